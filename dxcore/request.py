@@ -1,0 +1,120 @@
+"""What a user asks of a protocol. A setting left as None is the search's to choose."""
+
+from dataclasses import dataclass
+
+from dxcore.constraints import (
+    DEFAULT_BETA_MAX_N_PER_M3,
+    DEFAULT_INNER_DISTANCE_DC,
+    DEFAULT_ION,
+    DEFAULT_OUTER_DISTANCE_DC,
+    Constraints,
+    critical_distance_um,
+)
+from dxcore.costs import COSTS, DEFAULT_ETA
+from dxcore.errors import DesignError, require_between
+from dxcore.ions import Ion, ion
+
+METHODS = (*COSTS, "fastest", "tolerant")
+MAX_DURATION_US = 2000.0
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The errors that a `tolerant` protocol is to forgive.
+
+    The axial stray field and the relative error of the filters' cutoff lie anywhere within plus or
+    minus their value. Each channel's relative gain error is normal, with `gain_error` as its rms.
+    """
+
+    stray_field_v_per_m: float = 2.0
+    gain_error: float = 0.0
+    cutoff_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_between("tolerate.stray_field_v_per_m", self.stray_field_v_per_m, 0, 50)
+        require_between("tolerate.gain_error", self.gain_error, 0, 0.02)
+        require_between("tolerate.cutoff_error", self.cutoff_error, 0, 0.3)
+
+
+@dataclass(frozen=True)
+class CoolingRequest:
+    """Cool `hot_ion` from `initial_quanta` to below `target_quanta`.
+
+    Give a distance in critical distances or in micrometres, not both. With no duration, the search
+    finds the cooling time.
+    """
+
+    hot_ion: Ion | str | float = DEFAULT_ION
+    coolant_ion: Ion | str | float | None = None
+    method: str = "exact"
+    beta_max_n_per_m3: float | None = None
+    outer_distance_dc: float | None = None
+    outer_distance_um: float | None = None
+    inner_distance_dc: float | None = None
+    inner_distance_um: float | None = None
+    duration_us: float | None = None
+    initial_quanta: float = 10.0
+    target_quanta: float = 0.1
+    eta: float = DEFAULT_ETA
+    tolerate: Tolerance | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise DesignError("method", f"{self.method!r} is none of {', '.join(METHODS)}.")
+        for end in ("outer", "inner"):
+            if None not in (getattr(self, f"{end}_distance_{unit}") for unit in ("dc", "um")):
+                raise DesignError(
+                    f"{end}_distance_um", f"give {end}_distance_um or {end}_distance_dc, not both."
+                )
+        require_between("initial_quanta", self.initial_quanta, 1e-3, 1e4)
+        require_between("target_quanta", self.target_quanta, 1e-6, 1e4)
+        if self.target_quanta >= self.initial_quanta:
+            raise DesignError(
+                "target_quanta",
+                f"{self.target_quanta:g} is not below initial_quanta = {self.initial_quanta:g}, "
+                "so there is nothing to cool. Lower the target.",
+            )
+        require_between("eta", self.eta, 1e-4, 0.1)
+        if self.duration_us is not None:
+            require_between("duration_us", self.duration_us, 0.01, MAX_DURATION_US)
+        if self.tolerate is not None and self.method != "tolerant":
+            raise DesignError(
+                "tolerate",
+                f"the method {self.method!r} would ignore it. Set the method to 'tolerant'.",
+            )
+        self.ions  # noqa: B018 - refuses an unknown species now
+
+    @property
+    def ions(self) -> tuple[Ion, Ion]:
+        hot = ion(self.hot_ion, "hot_ion")
+        return hot, hot if self.coolant_ion is None else ion(self.coolant_ion, "coolant_ion")
+
+    @property
+    def tolerance(self) -> Tolerance | None:
+        return (self.tolerate or Tolerance()) if self.method == "tolerant" else None
+
+    @property
+    def inner_is_free(self) -> bool:
+        return self.inner_distance_dc is None and self.inner_distance_um is None
+
+    def constraints(
+        self,
+        beta_max_n_per_m3: float = DEFAULT_BETA_MAX_N_PER_M3,
+        inner_distance_dc: float = DEFAULT_INNER_DISTANCE_DC,
+    ) -> Constraints:
+        """The constraints, with the arguments standing in for whatever the request leaves open."""
+        beta = beta_max_n_per_m3 if self.beta_max_n_per_m3 is None else self.beta_max_n_per_m3
+        d_c = critical_distance_um(beta)
+
+        def distance(in_dc: float | None, in_um: float | None, default: float) -> float:
+            return in_um / d_c if in_um is not None else default if in_dc is None else in_dc
+
+        outer = distance(self.outer_distance_dc, self.outer_distance_um, DEFAULT_OUTER_DISTANCE_DC)
+        inner = distance(self.inner_distance_dc, self.inner_distance_um, inner_distance_dc)
+        try:
+            return Constraints(*self.ions, beta, outer, inner)
+        except DesignError as error:
+            in_um = error.field.replace("_dc", "_um")
+            if getattr(self, in_um) is None:
+                raise
+            raise DesignError(in_um, error.message) from None

@@ -1,0 +1,46 @@
+"""What a user should know about a waveform that meets its target."""
+
+from dxcore import CoolingRequest
+from dxcore.units import Floats
+from electrodes.linearisation import RADIAL_DOUBT
+from electrodes.playback import Player, Scenario
+from electrodes.rig import DOUBTFUL_Q
+from electrodes.verdict import Verdict
+
+
+def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRequest) -> list[str]:
+    rig, found = player.rig, []
+    bare = [channel.name for channel in rig.hardware.channels if not channel.filter.poles]
+    if bare:
+        which = "" if len(bare) == len(rig.hardware.channels) else f" for {', '.join(bare)}"
+        found.append(
+            f"No filter was given{which}. Real lines have one, and a filter that is not compensated "
+            "undoes the cooling: describe yours in `filter`."
+        )
+    if rig.basis.axial_only:
+        found.append(
+            "This trap is known on its axis only, so the waveform was played in 1D. Transverse "
+            "fields, radial confinement and the tilt of the axial mode were not checked, and on a "
+            "surface trap they undo the cooling."
+        )
+    for species, q in dict(zip(rig.ions, rig.mathieu_q, strict=True)).items():
+        if q > DOUBTFUL_Q:
+            found.append(
+                f"The Mathieu q of {species} is {q:.2f}. Above {DOUBTFUL_Q} the pseudopotential that "
+                "the waveform was played in is doubtful; a lower rf amplitude makes it safer."
+            )
+    if verdict.coolant_quanta > 1.05 * request.initial_quanta + request.target_quanta:
+        found.append(
+            f"The coolant ends with {verdict.coolant_quanta:.3g} quanta, more than the "
+            f"{request.initial_quanta:g} that it took from the hot ion."
+        )
+    if not rig.basis.axial_only:
+        detuned = [Scenario(request.initial_quanta, rf_error=s * RADIAL_DOUBT) for s in (-1, 1)]
+        radial = player.play(volts, detuned).quanta[:, 0, 1:].sum(axis=1).max()
+        if radial > request.target_quanta:
+            found.append(
+                f"The DAC's steps drive the radial modes. With the radial frequency off by "
+                f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
+                "would remove that."
+            )
+    return found

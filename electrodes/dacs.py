@@ -1,0 +1,243 @@
+"""DACs that play samples. Volts become integer codes here and nowhere else.
+
+The presets follow the devices' drivers; none was tried on hardware.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dxcore.errors import DesignError, require_between
+from dxcore.units import Floats, Integers
+
+MAX_SAMPLES = 100_000
+MAX_PERIOD_NS = 100_000
+
+
+@dataclass(frozen=True)
+class Dac:
+    """A device and its sample period. It puts out (code - zero_code) / codes_per_volt.
+
+    Periods run from `shortest_period_ns` in steps of `period_step_ns`. A serial device needs
+    `ns_per_channel` for each channel in use. A device with banks of `bank_size` outputs needs
+    `shared_bank_period_ns` once two outputs of a bank are in use. A waveform has at least
+    `min_samples`, and a multiple of `sample_step`.
+    """
+
+    preset: str
+    description: str
+    period_ns: int
+    shortest_period_ns: int
+    period_step_ns: int = 1
+    channel_count: int = 32
+    bits: int = 16
+    limit_v: float = 10.0
+    codes_per_volt: float = 3276.8
+    zero_code: int = 0
+    lowest_code: int = -32768
+    highest_code: int = 32767
+    max_samples: int = MAX_SAMPLES
+    min_samples: int = 1
+    sample_step: int = 1
+    ns_per_channel: int = 0
+    bank_size: int = 1
+    shared_bank_period_ns: int = 0
+    adjustable: bool = False
+
+    def volts(self, codes: ArrayLike) -> Floats:
+        return np.asarray((np.asarray(codes) - self.zero_code) / self.codes_per_volt)
+
+    def codes(self, volts: ArrayLike, field: str = "volts") -> Integers:
+        """The nearest codes. A voltage beyond the range is refused, never clipped or wrapped."""
+        wanted = np.asarray(volts, float)
+        with np.errstate(over="ignore"):
+            codes = np.rint(wanted * self.codes_per_volt) + self.zero_code
+        outside = ~((codes >= self.lowest_code) & (codes <= self.highest_code))
+        if outside.any():
+            low, high = self.volts([self.lowest_code, self.highest_code])
+            raise DesignError(
+                field,
+                f"{wanted[outside].flat[0]:.7g} V is outside the range of the {self.preset} DAC: "
+                f"use {low:.7g} to {high:.7g} V.",
+            )
+        return np.asarray(codes, np.int64)
+
+    def padded_length(self, samples: int) -> int:
+        """The length at which the device can play this many samples."""
+        length = self.sample_step * math.ceil(max(samples, self.min_samples) / self.sample_step)
+        if length > self.max_samples:
+            raise DesignError(
+                "dac.period_ns",
+                f"the waveform needs {length} samples of {self.period_ns} ns, above the limit of "
+                f"{self.max_samples} for the {self.preset} DAC. Use a longer period.",
+            )
+        return length
+
+    def shortest_period_for(self, channels: Sequence[int]) -> int:
+        banks = Counter(channel // self.bank_size for channel in channels)
+        shared = self.shared_bank_period_ns if max(banks.values(), default=0) > 1 else 0
+        return max(self.shortest_period_ns, self.ns_per_channel * len(channels), shared)
+
+    def check_channels(self, channels: Sequence[int]) -> None:
+        """Refuse outputs that the device lacks, or cannot update within its period."""
+        for channel, uses in Counter(channels).items():
+            if uses > 1:
+                raise DesignError(
+                    "wiring.channels",
+                    f"channel {channel} is used twice. Give each electrode its own, or list "
+                    "electrodes that share a wire in wiring.joined.",
+                )
+            if not 0 <= channel < self.channel_count:
+                raise DesignError(
+                    "wiring.channels",
+                    f"the {self.preset} DAC has no channel {channel}: it counts from 0 to "
+                    f"{self.channel_count - 1}. Renumber the channels, drive fewer electrodes, or "
+                    "join some in wiring.joined.",
+                )
+        needed = self.shortest_period_for(channels)
+        if self.period_ns < needed:
+            remedy = (
+                "drive fewer channels"
+                if self.ns_per_channel
+                else f"only one output in each bank of {self.bank_size}"
+            )
+            raise DesignError(
+                "dac.period_ns",
+                f"{self.period_ns} ns is too short for these {len(channels)} channels of the "
+                f"{self.preset} DAC. Use at least {needed} ns, or {remedy}.",
+            )
+
+
+_OFFSET_BINARY = Dac("", "", 0, 0, zero_code=32768, lowest_code=0, highest_code=65535)
+
+DAC_PRESETS = {
+    dac.preset: dac
+    for dac in (
+        Dac(
+            "generic",
+            "Any DAC with signed codes, 12 to 20 bits and a full scale of limit_v.",
+            period_ns=20,
+            shortest_period_ns=1,
+            channel_count=1024,
+            adjustable=True,
+        ),
+        replace(
+            _OFFSET_BINARY,
+            preset="fastino",
+            description="ARTIQ Fastino, in whole frames. Its own bandwidth belongs in the filter.",
+            period_ns=392,
+            shortest_period_ns=392,
+            period_step_ns=392,
+        ),
+        replace(
+            _OFFSET_BINARY,
+            preset="zotino",
+            description="ARTIQ Zotino, written serially. Its 75 kHz filter belongs in the filter.",
+            period_ns=808,
+            shortest_period_ns=808,
+            ns_per_channel=808,
+        ),
+        Dac("ni6733", "NI 6733. Its driver takes volts.", 1000, 1000, channel_count=8),
+        Dac(
+            "ni6738",
+            "NI 6738: 1 MS/s with one output per bank of four, else 350 kS/s. It takes volts.",
+            period_ns=1000,
+            shortest_period_ns=1000,
+            bank_size=4,
+            shared_bank_period_ns=2858,
+        ),
+        Dac(
+            "ioncontrol",
+            "Sandia's IonControl FPGA, which truncates volts x 3276.7 toward zero.",
+            period_ns=2060,
+            shortest_period_ns=2060,
+            period_step_ns=20,
+            channel_count=112,
+            codes_per_volt=3276.7,
+            lowest_code=-32767,
+            highest_code=32766,
+        ),
+        Dac(
+            "death",
+            "ETH's DEATH. Its files hold volts; 16 bits across +-8.9 V are assumed.",
+            period_ns=10,
+            shortest_period_ns=10,
+            period_step_ns=10,
+            limit_v=8.9,
+            codes_per_volt=32768 / 8.9,
+            max_samples=16384,
+        ),
+        Dac(
+            "awg",
+            "A PCIe waveform generator with signed codes and a full scale of limit_v.",
+            period_ns=20,
+            shortest_period_ns=1,
+            channel_count=1024,
+            min_samples=96,
+            sample_step=32,
+            adjustable=True,
+        ),
+    )
+}
+
+
+def dac(
+    preset: str = "generic",
+    period_ns: int | None = None,
+    bits: int | None = None,
+    limit_v: float | None = None,
+    min_samples: int | None = None,
+    sample_step: int | None = None,
+) -> Dac:
+    """A preset, with the given settings in place of its own.
+
+    `limit_v` is the full scale of an adjustable DAC. On any other it only narrows the range in use.
+    """
+    if preset not in DAC_PRESETS:
+        raise DesignError("dac.preset", f"{preset[:40]!r} is none of {', '.join(DAC_PRESETS)}.")
+    own = DAC_PRESETS[preset]
+    device = replace(
+        own,
+        period_ns=own.period_ns if period_ns is None else period_ns,
+        bits=own.bits if bits is None else bits,
+        limit_v=own.limit_v if limit_v is None else limit_v,
+        min_samples=own.min_samples if min_samples is None else min_samples,
+        sample_step=own.sample_step if sample_step is None else sample_step,
+    )
+    _check_period(device)
+    require_between("dac.min_samples", device.min_samples, 1, device.max_samples)
+    require_between("dac.sample_step", device.sample_step, 1, 4096)
+    if device.adjustable:
+        require_between("dac.bits", device.bits, 12, 20)
+        require_between("dac.limit_v", device.limit_v, 0.1, 200)
+        half = 2 ** (device.bits - 1)
+        return replace(
+            device, codes_per_volt=half / device.limit_v, lowest_code=-half, highest_code=half - 1
+        )
+    fixed = f"The {preset} DAC has a fixed scale; the generic preset has not."
+    require_between("dac.bits", device.bits, own.bits, own.bits, fixed)
+    require_between("dac.limit_v", device.limit_v, 0.1, own.limit_v, fixed)
+    reach = math.floor(device.limit_v * own.codes_per_volt + 1e-6)
+    return replace(
+        device,
+        lowest_code=max(own.lowest_code, own.zero_code - reach),
+        highest_code=min(own.highest_code, own.zero_code + reach),
+    )
+
+
+def _check_period(device: Dac) -> None:
+    period, shortest, step = device.period_ns, device.shortest_period_ns, device.period_step_ns
+    require_between(
+        "dac.period_ns", period, shortest, MAX_PERIOD_NS, f"The DAC is {device.preset}."
+    )
+    if (period - shortest) % step:
+        below = period - (period - shortest) % step
+        raise DesignError(
+            "dac.period_ns",
+            f"{period} ns is off the {device.preset} DAC's grid of {step} ns, so samples would "
+            f"jitter. Use {below} or {below + step}.",
+        )

@@ -1,0 +1,116 @@
+"""The low-pass filter between a DAC output and its electrode."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from dxcore.errors import DesignError, require_between
+from dxcore.units import Complexes, Floats
+
+MAX_ORDER = 8
+RAD_PER_US_PER_KHZ = 2e-3 * math.pi
+_LOWEST_KHZ, _HIGHEST_KHZ = 0.1, 1e7
+
+
+@dataclass(frozen=True)
+class LineFilter:
+    """H(s) = prod(1 - s / zero) / prod(1 - s / pole), with s in rad/us; its DC gain is 1.
+
+    With no poles, it is a plain wire.
+    """
+
+    poles: tuple[complex, ...] = ()
+    zeros: tuple[complex, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not len(self.zeros) <= len(self.poles) <= MAX_ORDER:
+            raise DesignError(
+                "filter",
+                f"{len(self.poles)} poles and {len(self.zeros)} zeros: use at most {MAX_ORDER} "
+                "poles, and no more zeros than poles.",
+            )
+        for root in self.poles + self.zeros:
+            size = abs(root) / RAD_PER_US_PER_KHZ
+            require_between("filter", size, _LOWEST_KHZ, _HIGHEST_KHZ, "That is a corner, in kHz.")
+        if any(pole.real >= 0 for pole in self.poles):
+            raise DesignError("filter", "a pole is unstable: its real part must be negative.")
+        if np.iscomplexobj(np.poly(self.poles)) or np.iscomplexobj(np.poly(self.zeros)):
+            raise DesignError("filter", "list each complex pole and zero with its conjugate.")
+
+    def response(self, frequency_mhz: Floats) -> Complexes:
+        s = 2j * np.pi * np.asarray(frequency_mhz)[..., None]
+        above, below = (np.prod(1 - s / np.array(r, complex), -1) for r in (self.zeros, self.poles))
+        return np.asarray(above / below)
+
+    def faster_by(self, fraction: float) -> "LineFilter":
+        """The filter with every corner frequency higher by this fraction."""
+        poles, zeros = (tuple(r * (1 + fraction) for r in rs) for rs in (self.poles, self.zeros))
+        return LineFilter(poles, zeros)
+
+
+def rc(cutoffs_khz: Sequence[float]) -> LineFilter:
+    """A cascade of independent real poles."""
+    for cutoff in cutoffs_khz:
+        require_between("filter.cutoffs_khz", cutoff, _LOWEST_KHZ, _HIGHEST_KHZ)
+    return poles_and_zeros([-cutoff for cutoff in cutoffs_khz])
+
+
+def butterworth(order: int, cutoff_khz: float) -> LineFilter:
+    require_between("filter.order", order, 1, MAX_ORDER)
+    require_between("filter.cutoff_khz", cutoff_khz, _LOWEST_KHZ, _HIGHEST_KHZ)
+    angles = np.pi * np.arange(1 - order, order, 2) / (2 * order)
+    return poles_and_zeros(list(-cutoff_khz * np.exp(1j * angles)))
+
+
+def poles_and_zeros(poles_khz: Sequence[complex], zeros_khz: Sequence[complex] = ()) -> LineFilter:
+    """Roots in the s-plane, divided by 2 pi: an RC stage of 500 kHz has its pole at -500."""
+    poles, zeros = (
+        tuple(complex(r) * RAD_PER_US_PER_KHZ for r in rs) for rs in (poles_khz, zeros_khz)
+    )
+    return LineFilter(poles, zeros)
+
+
+def rc_ladder(ohms: Sequence[float], nanofarads: Sequence[float]) -> LineFilter:
+    """Stages of a series resistor and a capacitor to ground, from the DAC on, loading each other."""
+    if not ohms or len(ohms) != len(nanofarads) or not min(*ohms, *nanofarads) > 0:
+        raise DesignError(
+            "filter.stages", "each stage needs a positive resistance and capacitance."
+        )
+    conductance = np.append(1 / np.array(ohms, float), 0.0)
+    capacitance = np.array(nanofarads, float) * 1e-3  # ohm x uF = us
+    between = -conductance[1:-1] / np.sqrt(capacitance[:-1] * capacitance[1:])
+    rates = linalg.eigvalsh_tridiagonal((conductance[:-1] + conductance[1:]) / capacitance, between)
+    return LineFilter(tuple(complex(-rate) for rate in rates))
+
+
+@lru_cache(maxsize=256)
+def discretise(line: LineFilter, step_us: float) -> Floats:
+    """[[A, B], [C, D]] for an input held over one step: state' = A state + B u, y = C state + D u."""
+    order = len(line.poles)
+    if not order:
+        return np.ones((1, 1))
+    below = np.poly(line.poles)
+    above = np.atleast_1d(np.poly(line.zeros))
+    above = np.pad(above * below[-1] / above[-1], (order + 1 - len(above), 0))
+    system = np.zeros((order + 1, order + 1))
+    system[:order, :order], (scale, _) = linalg.matrix_balance(
+        np.vstack([-below[1:], np.eye(order - 1, order)]), permute=False, separate=True
+    )
+    system[0, order] = 1 / scale[0]
+    stepped = linalg.expm(system * step_us)
+    stepped[order] = [*((above[1:] - above[0] * below[1:]) * scale), above[0]]
+    return np.asarray(stepped)
+
+
+def discretise_all(lines: Sequence[LineFilter], step_us: float) -> Floats:
+    """[row, column, channel]: each line's `discretise`, padded with idle states to one size."""
+    size = max(len(line.poles) for line in lines) + 1
+    systems = np.zeros((size, size, len(lines)))
+    for channel, line in enumerate(lines):
+        start = size - len(line.poles) - 1
+        systems[start:, start:, channel] = discretise(line, step_us)
+    return systems

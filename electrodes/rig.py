@@ -1,0 +1,133 @@
+"""Everything that acts on the ions: the trap, its rf drive, the hardware and any known field."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dxcore.errors import DesignError, require_between
+from dxcore.ions import Ion
+from dxcore.units import V_PER_M, VOLT, Floats
+from electrodes.basis import Basis, derivatives
+from electrodes.hardware import Hardware
+from electrodes.taylor import term
+
+DEFAULT_RF_FREQUENCY_MHZ = 45.0
+DOUBTFUL_Q = 0.4  # the pseudopotential's radial frequency is then over 3% low
+UNSTABLE_Q = 0.908
+
+
+@dataclass(frozen=True)
+class Rf:
+    """The rf drive; the amplitude is zero to peak."""
+
+    amplitude_v: float = 100.0
+    frequency_mhz: float = DEFAULT_RF_FREQUENCY_MHZ
+
+    def __post_init__(self) -> None:
+        require_between("rf.amplitude_v", self.amplitude_v, 0.1, 1e4)
+        require_between("rf.frequency_mhz", self.frequency_mhz, 0.1, 1e3)
+
+    @classmethod
+    def default_for(cls, hot_ion: Ion) -> "Rf":
+        """100 V at 40 u, scaled with the root of the mass number: the same radial stiffness."""
+        return cls(round(100 * math.sqrt(round(hot_ion.mass_u) / 40), 2))
+
+    @property
+    def omega(self) -> float:
+        return 2 * math.pi * self.frequency_mhz
+
+    def pseudo_strength(self, mass_u: float) -> float:
+        """The pseudopotential, in volts, per unit of |grad phi_rf|^2."""
+        return VOLT * self.amplitude_v**2 / (4 * mass_u * self.omega**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """A trap with two ions in it. `stray_field_v_per_m` is a known field along x, y and z."""
+
+    basis: Basis
+    hardware: Hardware
+    rf: Rf
+    ions: tuple[Ion, Ion]
+    stray_field_v_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        names = [name for channel in self.hardware.channels for name in channel.electrodes]
+        used = Counter(self.basis.index(n, "wiring") for n in [*names, *self.hardware.background_v])
+        for index, uses in used.items():
+            if uses > 1:
+                raise DesignError(
+                    "wiring",
+                    f"{self.basis.electrodes[index]} is named twice. An electrode is on one "
+                    "channel or in the background.",
+                )
+        if self.basis.axial_only and any(self.stray_field_v_per_m[1:]):
+            raise DesignError(
+                "transverse_field_v_per_m",
+                "this trap is known on its axis only, so no transverse field can be cancelled. "
+                "Leave it out, or import a 3D basis.",
+            )
+        for species, q in zip(self.ions, self.mathieu_q, strict=True):
+            if q >= UNSTABLE_Q:
+                raise DesignError(
+                    "rf.amplitude_v",
+                    f"{self.rf.amplitude_v:g} V at {self.rf.frequency_mhz:g} MHz gives {species} a "
+                    f"Mathieu q of {q:.3g}, which is unstable from {UNSTABLE_Q}. Use less than "
+                    f"{self.rf.amplitude_v * UNSTABLE_Q / q:.4g} V, or a higher rf frequency.",
+                )
+
+    @property
+    def masses(self) -> Floats:
+        return np.array([species.mass_u for species in self.ions])
+
+    @cached_property
+    def pseudo_strengths(self) -> Floats:
+        return np.array([self.rf.pseudo_strength(mass) for mass in self.masses])
+
+    @cached_property
+    def rf_curvature(self) -> float:
+        """The stiffest second derivative of |grad phi_rf|^2 at the centre."""
+        yy, yz, zz = self.basis.rf[np.argmin(np.abs(self.basis.x_um)), _TRANSVERSE]
+        return float(np.linalg.eigvalsh([[2 * yy, yz], [yz, 2 * zz]])[-1])
+
+    @cached_property
+    def radial_omegas(self) -> Floats:
+        """Each ion's radial frequency from the rf alone."""
+        return np.sqrt(VOLT * self.pseudo_strengths * self.rf_curvature / self.masses)
+
+    @property
+    def mathieu_q(self) -> Floats:
+        """Zero for a trap known on its axis only, whose rf is not modelled."""
+        return math.sqrt(8) * self.radial_omegas / self.rf.omega * (not self.basis.axial_only)
+
+    @cached_property
+    def table(self) -> Floats:
+        """Potential energy [point, column, term]: each channel, all that is static, then the rf."""
+        basis, channels = self.basis, self.hardware.channels
+        weights = np.zeros((len(channels) + 1, len(basis.electrodes)))
+        for row, channel in enumerate(channels):
+            weights[row, [basis.index(name) for name in channel.electrodes]] = 1
+        for name, volts in self.hardware.background_v.items():
+            weights[-1, basis.index(name)] = volts
+        table = VOLT * np.concatenate([weights @ basis.dc, basis.rf[:, None]], axis=1)
+        table[:, -2, _LINEAR] -= V_PER_M * np.array(self.stray_field_v_per_m)
+        table[:, -2, 0] -= V_PER_M * self.stray_field_v_per_m[0] * basis.x_um
+        return np.ascontiguousarray(table)
+
+    def matrices(
+        self, positions: Floats, orders: tuple[tuple[int, int, int], ...]
+    ) -> tuple[Floats, Floats, Floats]:
+        """Derivatives of the potential energy at `positions` [time, ion] on the axis.
+
+        They come per volt [time, ion, order, channel], then for all that is static and for the
+        pseudopotential, both [time, ion, order].
+        """
+        every = derivatives(self.basis.x_um, self.table, positions, orders)
+        return every[..., :-2], every[..., -2], every[..., -1] * self.pseudo_strengths[:, None]
+
+
+_LINEAR = [term(1), term(0, 1), term(0, 0, 1)]
+_TRANSVERSE = [term(0, 2), term(0, 1, 1), term(0, 0, 2)]

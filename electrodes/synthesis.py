@@ -1,0 +1,159 @@
+"""One protocol to one waveform: sample, refine, round, then judge the codes that came out."""
+
+import math
+
+import numpy as np
+
+from dxcore import CoolingRequest, DesignError, Protocol, TargetMissedError
+from dxcore.progress import Progress, portion
+from dxcore.units import Floats
+from electrodes.budget import error_budget
+from electrodes.cautions import cautions
+from electrodes.ensembles import Ensemble, ensemble
+from electrodes.linearisation import Objective
+from electrodes.playback import Player, Scenario
+from electrodes.ramps import Ramps
+from electrodes.refinement import refine
+from electrodes.rig import Rig
+from electrodes.rounding import choose_codes
+from electrodes.sampling import sample
+from electrodes.verdict import Verdict, judge, trace
+from electrodes.waveform import Extremes, Spread, Waveform, extremes
+
+_MOST_STEPS = 400_000
+_HOPELESS = 10  # in targets: rounding will not mend so much
+
+
+def synthesise(
+    rig: Rig,
+    request: CoolingRequest,
+    protocol: Protocol,
+    ramps: Ramps | None,
+    progress: Progress,
+) -> Waveform:
+    """Raises `OutOfReachError` or `TargetMissedError` if the rig cannot play this protocol well."""
+    progress("mapping onto the electrodes", 0.0)
+    samples = sample(rig, protocol, ramps)
+    player = Player(rig, samples.positions_um, protocol.constraints.omega)
+    _check_steps(player, len(samples.volts))
+    errors = ensemble(rig, request, protocol.constraints)
+    objective = Objective(player, errors.training)
+    nominal, target = errors.training[0], request.target_quanta
+
+    refining = portion(progress, 0.1, 0.7)
+    volts = refine(
+        objective,
+        samples.compensator,
+        samples.volts,
+        errors.enough,
+        errors.iterations,
+        errors.least_damping,
+        refining,
+    )
+    unrounded = judge(player, volts, nominal)
+    if not unrounded.hot_total_quanta < _HOPELESS * target:
+        raise _missed(rig, protocol, unrounded, target, rounding=False)
+    progress("choosing the codes", 0.7)
+    codes = choose_codes(objective, volts, errors.enough)
+    volts = rig.hardware.volts(codes)
+    if not rig.hardware.allows(volts):
+        raise AssertionError("the codes overstep a limit")
+
+    progress("playing the codes", 0.8)
+    verdict = judge(player, volts, nominal)
+    if not verdict.hot_total_quanta < target:
+        raise _missed(rig, protocol, verdict, target, unrounded.hot_total_quanta < target)
+    spread = _check_tolerance(player, volts, errors, verdict, request)
+    worst = extremes(player, volts, trace(player, volts, nominal))
+    _check_stability(rig, worst)
+    progress("finding the error budget", 0.85)
+    hot, coolant = player.rest(volts[0], [Scenario()]).position[0, :, 0]
+    return Waveform(
+        rig=rig,
+        protocol=protocol,
+        codes=codes,
+        rest_positions_um=(float(hot), float(coolant)),
+        protocol_start_us=samples.protocol_start_us,
+        ramp_us=samples.ramp_us,
+        verdict=verdict,
+        spread=spread if request.tolerance else None,
+        extremes=worst,
+        budget=error_budget(player, volts, request.initial_quanta, target),
+        warnings=cautions(player, volts, verdict, request),
+    )
+
+
+def _check_steps(player: Player, samples: int) -> None:
+    steps = player.timing(samples)[2]
+    if steps > _MOST_STEPS:
+        raise DesignError(
+            "duration_us",
+            f"checking {samples * player.rig.hardware.period_us:.4g} us at a radial frequency of "
+            f"{player.rig.radial_omegas.max() / (2 * math.pi):.3g} MHz takes {steps} steps, above the "
+            f"limit of {_MOST_STEPS}. Use a shorter protocol or a lower rf amplitude.",
+        )
+
+
+def _check_tolerance(
+    player: Player, volts: Floats, errors: Ensemble, verdict: Verdict, request: CoolingRequest
+) -> Spread | None:
+    if not errors.checks:
+        return None
+    quanta = np.minimum(player.coarse().play(volts, errors.checks).hot_quanta, 1e9)
+    figure = float(np.percentile(quanta, errors.percentile)) + verdict.hot_zero_point_quanta
+    if not figure < request.target_quanta:
+        which = (
+            "at worst" if errors.percentile == 100 else f"in {errors.percentile:g}% of draws up to"
+        )
+        raise TargetMissedError(
+            "tolerate" if request.tolerance else "duration_us",
+            f"played under the errors it is to forgive, the waveform leaves {which} {figure:.3g} "
+            f"quanta (median {np.median(quanta):.3g}), and the target is {request.target_quanta:g}. "
+            "Tolerate less, allow a longer duration, or raise the target.",
+            figure,
+        )
+    median, most = np.percentile(quanta, [50, 90])
+    return Spread(float(median), float(most), float(quanta.max()), len(quanta))
+
+
+def _check_stability(rig: Rig, worst: Extremes) -> None:
+    """The pseudopotential cannot show a parametric instability, so check the Mathieu edge."""
+    for species, a, q in zip(rig.ions, worst.highest_mathieu_a, rig.mathieu_q, strict=True):
+        if q and a > 1 - q - q**2 / 8 + q**3 / 64:
+            raise DesignError(
+                "rf.amplitude_v",
+                f"during the waveform {species} reaches Mathieu a = {a:.3g} at q = {q:.3g}, which is "
+                f"unstable. Use less than {rig.rf.amplitude_v:g} V, or a higher rf frequency.",
+            )
+
+
+def _missed(
+    rig: Rig, protocol: Protocol, verdict: Verdict, target: float, rounding: bool
+) -> TargetMissedError:
+    total, dac = verdict.hot_total_quanta, rig.hardware.dac
+    result = (
+        f"leaves the hot ion {total:.3g} quanta ({verdict.hot_radial_quanta:.2g} radial)"
+        if total < 1e6
+        else "loses the ions"
+    )
+    per_cycle = 1 / (protocol.constraints.axial_frequency_mhz * rig.hardware.period_us)
+    if rounding:
+        field, cause = (
+            "dac.bits",
+            f"Rounding to {dac.bits} bits binds: use more bits or more samples.",
+        )
+    elif per_cycle < 8:
+        field = "dac.period_ns"
+        cause = (
+            f"The period binds: {dac.period_ns} ns is {per_cycle:.2g} samples per motional cycle. "
+            "Use a shorter one, a filter that smooths the steps, or a lower beta_max."
+        )
+    else:
+        field = "target_quanta"
+        cause = "Raise the target or the rf amplitude, or lower beta_max or the initial energy."
+    return TargetMissedError(
+        field,
+        f"played, the {protocol.duration_us:.4g} us protocol {result}, and the target is "
+        f"{target:g}. {cause}",
+        total,
+    )

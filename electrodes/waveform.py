@@ -1,0 +1,94 @@
+"""A finished waveform: integer codes, and what they do when they are played."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxcore import Protocol
+from dxcore.units import Floats, Integers
+from electrodes.budget import ErrorBudget
+from electrodes.forces import statics
+from electrodes.playback import Player
+from electrodes.rig import Rig
+from electrodes.simulation import Replay
+from electrodes.verdict import Trajectory, Verdict
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The worst that the ions and the DAC go through. Radial figures need a 3D basis."""
+
+    peak_v: float
+    headroom_v: float
+    peak_slew_v_per_us: float
+    closest_distance_um: float
+    lowest_radial_frequency_mhz: float | None
+    highest_mathieu_a: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The hot ion's final quanta over the errors that the waveform was made to tolerate."""
+
+    median_quanta: float
+    percentile_90_quanta: float
+    worst_quanta: float
+    cases: int
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """`codes` is [sample, channel]. The ions start and end near `rest_positions_um` on the axis.
+
+    `as_asked` says that no setting had to differ from its default to get here.
+    """
+
+    rig: Rig
+    protocol: Protocol
+    codes: Integers
+    rest_positions_um: tuple[float, float]
+    protocol_start_us: float
+    ramp_us: float
+    verdict: Verdict
+    spread: Spread | None
+    extremes: Extremes
+    budget: ErrorBudget
+    warnings: list[str]
+    as_asked: bool = True
+
+    @property
+    def volts(self) -> Floats:
+        """Exactly what the codes put out, [sample, channel]."""
+        return self.rig.hardware.volts(self.codes)
+
+    @property
+    def replay(self) -> Replay:
+        """For playing the codes under errors."""
+        frequency = self.protocol.constraints.axial_frequency_mhz
+        return Replay(self.rig, self.codes, self.rest_positions_um, frequency)
+
+    @property
+    def duration_us(self) -> float:
+        return len(self.codes) * self.rig.hardware.dac.period_ns / 1000
+
+
+def extremes(player: Player, volts: Floats, trajectory: Trajectory) -> Extremes:
+    rig, count = player.rig, len(trajectory.time_us)
+    low, high = rig.hardware.volt_range
+    pseudo = np.tile(rig.pseudo_strengths, (count, 1))
+    places = trajectory.position_um.reshape(count, 6)
+    lines = np.ascontiguousarray(trajectory.line_v)
+    _, stiffness = statics(rig.table, player.grid, lines, pseudo, np.zeros((count, 3)), places)
+    blocks = np.stack([stiffness[:, 1:3, 1:3], stiffness[:, 4:, 4:]], axis=1)
+    squares = np.linalg.eigvalsh(blocks) / rig.masses[:, None]  # [time, ion, radial mode]
+    lowest = math.sqrt(max(squares.min(), 0.0)) / (2 * math.pi)
+    hot_a, coolant_a = 4 * (squares.max(axis=(0, 2)) - rig.radial_omegas**2) / rig.rf.omega**2
+    return Extremes(
+        peak_v=float(np.abs(volts).max()),
+        headroom_v=float(np.minimum(volts - low, high - volts).min()),
+        peak_slew_v_per_us=float(np.abs(np.diff(volts, axis=0)).max() / rig.hardware.period_us),
+        closest_distance_um=float(np.min(places[:, 3] - places[:, 0])),
+        lowest_radial_frequency_mhz=None if rig.basis.axial_only else lowest,
+        highest_mathieu_a=(float(hot_a), float(coolant_a)),
+    )
