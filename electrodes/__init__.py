@@ -15,16 +15,22 @@ from electrodes.ramps import Ramps
 from electrodes.rig import Rf, Rig
 from electrodes.simulation import Replay
 from electrodes.step_response import fit_step_response
+from electrodes.traps.capability import Capability, capability
+from electrodes.traps.importing import ImportedTrap, import_trap
+from electrodes.traps.options import ImportOptions
 from electrodes.verdict import Trajectory, Verdict
 from electrodes.waveform import Waveform
 
 __all__ = [
     "DAC_PRESETS",
     "Basis",
+    "Capability",
     "Channel",
     "Dac",
     "ErrorBudget",
     "Hardware",
+    "ImportOptions",
+    "ImportedTrap",
     "LineFilter",
     "Ramps",
     "Replay",
@@ -35,10 +41,12 @@ __all__ = [
     "Verdict",
     "Waveform",
     "butterworth",
+    "capability",
     "dac",
     "design_waveform",
     "fit_step_response",
     "hoa2",
+    "import_trap",
     "poles_and_zeros",
     "rc",
     "rc_ladder",

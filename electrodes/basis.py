@@ -10,10 +10,10 @@ from scipy.interpolate import make_interp_spline
 
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
-from electrodes.taylor import POWERS, TERMS, axis_derivatives
+from electrodes.taylor import POWERS, TERMS, axis_derivatives, term
 
 Potentials = Callable[[Floats, Floats, Floats], Floats]
-"""From x, y and z in um, which broadcast together, to values [..., column]."""
+"""From x [point, 1] and y and z [line], in um, to values [point, line, column]."""
 
 _STENCIL = 7
 
@@ -61,6 +61,13 @@ class Basis:
         return matches[0]
 
 
+def harmonic_rf(points: int, curvature_y: float, curvature_z: float) -> Floats:
+    """An `rf` table with these second derivatives, the same all along the axis."""
+    table = np.zeros((points, TERMS))
+    table[:, term(0, 2)], table[:, term(0, 0, 2)] = curvature_y / 2, curvature_z / 2
+    return table
+
+
 def plain_name(name: str) -> str:
     return re.sub(r"(?<!\d)0+(?=\d)", "", name.strip().casefold())
 
@@ -90,8 +97,10 @@ def tabulate(potentials: Potentials, x_um: Floats, radius_um: float) -> Floats:
     `radius_um` is how far off the axis to look: about a twentieth of the way to an electrode.
     """
     nodes = np.cos(np.pi * (np.arange(_STENCIL) + 0.5) / _STENCIL)
-    across = radius_um * nodes
-    values = np.stack([potentials(x_um[:, None], np.array(y), across) for y in across], axis=1)
+    y, z = (radius_um * each.ravel() for each in np.meshgrid(nodes, nodes, indexing="ij"))
+    parts = np.array_split(x_um, math.ceil(len(x_um) / 64))
+    values = np.concatenate([potentials(part[:, None], y, z) for part in parts])
+    values = values.reshape(len(x_um), _STENCIL, _STENCIL, -1)
     fit = np.linalg.inv(np.vander(nodes, increasing=True))[:4] / radius_um ** np.arange(4)[:, None]
     transverse = np.einsum("ja,kb,xabc->xjkc", fit, fit, values, optimize=True)
     table = np.empty((len(x_um), values.shape[-1], TERMS))

@@ -98,7 +98,7 @@ class Player:
         self, rig: Rig, positions_um: Floats, axial_omega: float, resolution: float = FINE
     ) -> None:
         self.rig, self.positions_um, self.axial_omega = rig, positions_um, axial_omega
-        radial = 0.0 if rig.basis.axial_only else rig.radial_omegas.max() / resolution
+        radial = rig.radial_omegas.max() / resolution
         period = rig.hardware.period_us
         self.per_sample = math.ceil(period * max(radial, axial_omega / _AXIAL_RADIANS))
         self.step_us = period / self.per_sample

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dxcore import Constraints, DesignError
+from dxcore import Constraints, DesignError, critical_distance_um
 from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
 from dxcore.units import Floats
 from electrodes.mapping import OutOfReachError, pose, solve
@@ -12,7 +12,7 @@ from electrodes.rig import Rig
 
 HEADROOM = 0.55  # the default beta_max over the reachable one, for filters and corrections
 
-_STRONGEST, _WEAKEST = 1e2, 1e-9
+_STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0
 
 
 def inner_volts(rig: Rig, constraints: Constraints) -> Floats:
@@ -37,12 +37,14 @@ def reachable_beta_n_per_m3(
             attempt(beta)
             break
         except OutOfReachError as error:
-            beta, reason = beta / 3, error
+            beta, reason = beta / _STEP, error
             if beta < _WEAKEST:
                 raise
-        except DesignError as error:  # the wells have grown past the trap's grid
-            raise reason or error from None
-    low, high = beta, min(3 * beta, _STRONGEST)
+        except DesignError:  # the wells have grown past the trap's grid
+            if reason and reason.field != "dac.limit_v":
+                raise reason from None
+            raise _grid_too_small(rig, beta) from None
+    low, high = beta, min(_STEP * beta, _STRONGEST)
     while high > 1.01 * low:
         middle = math.sqrt(low * high)
         try:
@@ -51,6 +53,17 @@ def reachable_beta_n_per_m3(
         except OutOfReachError:
             high = middle
     return low
+
+
+def _grid_too_small(rig: Rig, beta: float) -> DesignError:
+    grid = rig.basis.x_um
+    return DesignError(
+        "trap",
+        f"these electrodes cannot make a beta_max of {_STEP * beta:.2g} N/m^3 within their voltage "
+        f"limits, and any weaker double well has its ions over {critical_distance_um(beta):.3g} um "
+        f"apart, while the trap is known only from {grid[0]:.3g} to {grid[-1]:.3g} um. Import a "
+        "longer grid, or raise dac.limit_v.",
+    )
 
 
 def default_beta_n_per_m3(rig: Rig) -> float:

@@ -15,6 +15,7 @@ from electrodes.hardware import Hardware
 from electrodes.taylor import term
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
+REFERENCE_MASS_U = 40
 DOUBTFUL_Q = 0.4  # the pseudopotential's radial frequency is then over 3% low
 UNSTABLE_Q = 0.908
 
@@ -33,7 +34,7 @@ class Rf:
     @classmethod
     def default_for(cls, hot_ion: Ion) -> "Rf":
         """100 V at 40 u, scaled with the root of the mass number: the same radial stiffness."""
-        return cls(round(100 * math.sqrt(round(hot_ion.mass_u) / 40), 2))
+        return cls(round(100 * math.sqrt(round(hot_ion.mass_u) / REFERENCE_MASS_U), 2))
 
     @property
     def omega(self) -> float:
@@ -85,6 +86,8 @@ class Rig:
 
     @cached_property
     def pseudo_strengths(self) -> Floats:
+        if self.basis.axial_only:  # the rf only keeps the ions on the axis, whatever its setting
+            return np.full(2, Rf().pseudo_strength(REFERENCE_MASS_U))
         return np.array([self.rf.pseudo_strength(mass) for mass in self.masses])
 
     @cached_property

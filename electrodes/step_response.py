@@ -51,9 +51,12 @@ def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> St
     time, level = time[::stride], level[::stride] / final
     delay = max(float(np.trapezoid(1 - level, time)), float(time[1] - time[0]))
 
-    fits = [
-        _fit(time / delay, level, p, z) for p in range(1, _ORDERS + 1) for z in range(min(p, 3))
-    ]
+    fits: list[tuple[float, Complexes, Complexes]] = []
+    for order in range(1, _ORDERS + 1):
+        lowest = min((fit[0] for fit in fits), default=np.inf)
+        fits += [_fit(time / delay, level, order, zeros) for zeros in range(min(order, 3))]
+        if lowest < max(1.1 * min(fit[0] for fit in fits), 1e-6) and lowest < MOST_RESIDUAL:
+            break
     enough = max(1.1 * min(residual for residual, _, _ in fits), 1e-6)
     residual, poles, zeros = next(fit for fit in fits if fit[0] <= enough)
     if not residual < MOST_RESIDUAL:

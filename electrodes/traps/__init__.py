@@ -1,0 +1,1 @@
+"""Import a lab's own electrode basis, from any of the forms that field solvers write."""
