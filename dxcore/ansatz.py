@@ -24,7 +24,8 @@ from dxcore.wells import Wells
 _ENVELOPE = Polynomial([1, 0, -4]) ** 5
 _TERMS = [_ENVELOPE * Polynomial.basis(power) for power in (0, 2, 4)]
 _COEFFICIENTS = np.array(
-    [np.pad(p.coef, (0, 15 - len(p.coef)))[::2] for p in _TERMS + [t.deriv(2) for t in _TERMS]]
+    [np.pad(p.coef, (0, 15 - len(p.coef)))[::2] for p in _TERMS + [t.deriv(2) for t in _TERMS]],
+    float,
 )
 
 

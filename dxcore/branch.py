@@ -37,6 +37,7 @@ class Landscape:
     method: str = "exact"
     eta: float = DEFAULT_ETA
     enough: float = NEGLIGIBLE_QUANTA
+    parameters: int | None = None  # in place of the cost's own count
 
     def __post_init__(self) -> None:
         if self.method not in COSTS:
@@ -48,9 +49,8 @@ class Landscape:
         costs = np.maximum(costs, self.enough)
         same = np.abs(shapes[:, None] - shapes).max(axis=2) < 0.5
         width = same.sum(axis=1) * (np.isfinite(costs) & (costs <= max(3.0, 100 * costs.min())))
-        by_cost = self.parameter_count == 1 or costs.min() <= self.enough
         chosen: list[int] = []
-        for index in np.argsort(costs, kind="stable") if by_cost else np.lexsort((costs, -width)):
+        for index in np.lexsort((costs, -width * (self.parameter_count > 1))):
             if width[index] and not same[index, chosen].any():
                 chosen.append(index)
         return [Branch(self, shapes[index]) for index in chosen]
@@ -60,10 +60,12 @@ class Landscape:
         shapes, costs = self.descend(duration_us, self.seeds, 1e-3, _FAR)
         return [self.protocol(duration_us, shape) for shape in shapes[np.isfinite(costs)]]
 
-    def polish(self, duration_us: float, shape: Floats) -> Protocol:
-        """The local minimum next to a shape."""
-        shapes, _ = self.descend(duration_us, shape[None, : self.parameter_count], 1e-5, _NEAR)
-        return self.protocol(duration_us, shapes[0])
+    def settle(self, duration_us: float, guesses: list[Floats], tolerance: float) -> Floats:
+        """The shape of the lowest minimum next to any of the guesses."""
+        # With one parameter the cost's zeros come and go, so keep looking around.
+        starts = np.stack([*guesses, *(self.seeds if self.parameter_count == 1 else ())])
+        shapes, costs = self.descend(duration_us, starts, tolerance, _NEAR)
+        return np.asarray(shapes[np.argmin(np.maximum(costs, self.enough))])
 
     def descend(
         self, duration: float, starts: Floats, tolerance: float, damping: float
@@ -85,7 +87,7 @@ class Landscape:
 
     @cached_property
     def parameter_count(self) -> int:
-        return COSTS[self.method].parameter_count(self.constraints)
+        return self.parameters or COSTS[self.method].parameter_count(self.constraints)
 
     @cached_property
     def anchor_us(self) -> float:
@@ -99,7 +101,7 @@ class Landscape:
     def seeds(self) -> Floats:
         """Shapes spread over the gentle ones, the gentlest first."""
         if self.parameter_count == 1:
-            grid = np.linspace(-4, 4, 33)[:, None]
+            grid = np.geomspace(1, 41, _STARTS)[:, None] - 5
         else:
             # A gentle approach needs a bracket that dips toward zero without crossing it.
             a, margin = np.meshgrid(np.linspace(-13, -1, 9), [0.1, 0.25, 0.45, 0.7, 1.2])
@@ -121,7 +123,8 @@ class Branch:
     def at(self, duration_us: float) -> Protocol:
         """The optimal protocol on this branch at any run-time."""
         nearest = round(math.log(duration_us / self.landscape.anchor_us, STEP))
-        return self.landscape.polish(duration_us, self._shape(nearest))
+        shape = self.landscape.settle(duration_us, [self._shape(nearest)], 1e-5)
+        return self.landscape.protocol(duration_us, shape)
 
     def rung(self, index: int) -> Protocol:
         """The protocol at the run-time anchor * STEP^index."""
@@ -132,16 +135,14 @@ class Branch:
 
     def _shape(self, index: int) -> Floats:
         """The shape on a rung, by continuation from the anchor."""
-        land = self.landscape
         way = 1 if index > 0 else -1
         for rung in range(way, index + way, way):
             if rung not in self._shapes:
                 last = self._shapes[rung - way]
                 ahead = 2 * last - self._shapes.get(rung - 2 * way, last)
-                # With one parameter the cost's zeros come and go, so keep looking around.
-                starts = [last, ahead, *(land.seeds if land.parameter_count == 1 else ())]
-                shapes, costs = land.descend(self._duration(rung), np.stack(starts), 0.01, _NEAR)
-                self._shapes[rung] = shapes[np.argmin(np.maximum(costs, land.enough))]
+                self._shapes[rung] = self.landscape.settle(
+                    self._duration(rung), [last, ahead], 0.01
+                )
         return self._shapes[index]
 
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dxcore.branch import Landscape, rough_swap_time_us
+from dxcore.branch import Branch, Landscape, rough_swap_time_us
 from dxcore.constraints import MAX_INNER_DISTANCE_DC, Constraints
-from dxcore.cooling_time import first_minimum
+from dxcore.cooling_time import exchange_angle, first_minimum
+from dxcore.costs import COSTS
 from dxcore.errors import DesignError, TargetMissedError
 from dxcore.fastest import fastest_protocols
 from dxcore.progress import Progress, silent
@@ -68,6 +69,15 @@ def protocols(
         raise _missed(request, *best)
 
 
+def is_as_asked(request: CoolingRequest, protocol: Protocol, defaults: Constraints) -> bool:
+    """Whether the result is the same whether the default constraints were spelled out or left open."""
+    later_swap = (
+        request.method in COSTS and not request.duration_us and exchange_angle(protocol) > math.pi
+    )
+    may_weaken = request.tolerance is not None and request.tolerance.gain_error > 0
+    return protocol.constraints == defaults and not later_swap and not may_weaken
+
+
 def further_apart(constraints: Constraints) -> Iterator[Constraints]:
     """The same constraints at ever larger inner distances."""
     for inner in INNER_DISTANCES_DC:
@@ -84,6 +94,23 @@ def _lowest(judged: list[Judged]) -> Judged:
     return min(judged, key=lambda pair: pair[1])
 
 
+def cooling_branch(
+    landscape: Landscape, initial_quanta: float, target_quanta: float, swap: int = 1
+) -> tuple[Branch, Protocol]:
+    """The first branch that cools in this swap, or else the one that comes nearest; and where."""
+    found = []
+    for branch in landscape.branches()[:_BRANCHES]:
+        protocol = first_minimum(branch, initial_quanta, target_quanta, swap)
+        found.append((protocol.final_quanta(initial_quanta)[0], branch, protocol))
+        if found[-1][0] < target_quanta:
+            break
+    if not found:
+        raise DesignError(
+            "eta", f"{landscape.eta:g} pushes an ion out of its well. Use a smaller one."
+        )
+    return min(found, key=lambda each: each[0])[1:]
+
+
 def _paper_protocol(
     request: CoolingRequest, constraints: Constraints, progress: Progress
 ) -> Judged:
@@ -98,15 +125,11 @@ def _paper_protocol(
     found: list[Judged] = []
     for number, (each, swap) in enumerate(tries):
         progress("searching for the cooling time", number / len(tries))
-        for branch in Landscape(each, request.method, request.eta).branches()[:_BRANCHES]:
-            protocol = first_minimum(branch, request.initial_quanta, request.target_quanta, swap)
-            found.append(_judge(protocol, request))
-            if found[-1][1] < request.target_quanta:
-                return found[-1]
-    if not found:
-        raise DesignError(
-            "eta", f"{request.eta:g} pushes an ion out of its well. Use a smaller one."
-        )
+        landscape = Landscape(each, request.method, request.eta)
+        _, protocol = cooling_branch(landscape, request.initial_quanta, request.target_quanta, swap)
+        found.append(_judge(protocol, request))
+        if found[-1][1] < request.target_quanta:
+            break
     return _lowest(found)
 
 
@@ -157,10 +180,8 @@ def _other_duration(request: CoolingRequest, protocol: Protocol) -> str:
     if request.method in ("fastest", "tolerant"):
         return remedy
     c = protocol.constraints
-    branches = Landscape(c, request.method, request.eta).branches()
-    if not branches:
-        return remedy
-    swap = first_minimum(branches[0], request.initial_quanta, request.target_quanta).duration_us
+    landscape = Landscape(c, request.method, request.eta)
+    swap = cooling_branch(landscape, request.initial_quanta, request.target_quanta)[1].duration_us
     if protocol.duration_us < swap:
         return f"The ions swap in {swap:.4g} us. {remedy} The method 'fastest' takes less."
     # The swap time grows about as the exchange time does.

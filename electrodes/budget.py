@@ -116,7 +116,7 @@ def _crossings(
     probe, largest = np.array([(min(a.small, a.largest), a.largest) for a in axes]).T
     good, good_level = np.zeros((2, len(axes)))
     bad, bad_level = np.full((2, len(axes)), np.inf)
-    answer, open_ = np.zeros(len(axes)), np.arange(len(axes))
+    answer, open_ = np.zeros(len(axes)), list(range(len(axes)))
     for _ in range(_ROUNDS):
         quanta = play([axes[i].scenario(probe[i]) for i in open_])
         levels = np.sqrt(np.maximum(quanta - floor, 0) / max(target - floor, 1e-3 * target))
@@ -132,7 +132,7 @@ def _crossings(
             elif good[i] < min(largest[i], (1 - _PRECISION) * bad[i]):
                 probe[i] = min(_next(good[i], good_level[i], bad[i], bad_level[i]), largest[i])
                 still.append(i)
-        open_ = np.array(still, int)
+        open_ = still
         if not still:
             break
     return answer

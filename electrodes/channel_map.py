@@ -17,7 +17,7 @@ class MapRow:
 
 def parse_map(text: str) -> list[MapRow]:
     """The rows in the order of their outputs, which must run from 0 without a gap."""
-    rows = []
+    rows: list[MapRow] = []
     for number, line in enumerate(text.lstrip("\ufeff").splitlines(), 1):
         cells = [cell.strip("\"'") for cell in re.split(r"[\s,;]+", line) if cell.strip("\"'")]
         if not cells or cells[0].startswith("#") or (not rows and "=" in line):

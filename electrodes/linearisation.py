@@ -25,7 +25,6 @@ RADIAL_DOUBT = 0.025  # how far a real radial frequency may be off, if only thro
 _MOST_SIDEBANDS = 16
 _RADIAL_WEIGHT = 0.5
 _HOT_RADIAL = slice(1, 5)  # among the residuals
-_MEAN = np.full((1, PHASES), 1 / PHASES)
 # The harmonics of the initial phase: the kick, the inherited motion, the anharmonic part, squeezing.
 _HARMONICS = np.array([SWING.conj() ** n for n in range(PHASES)]) / PHASES
 
@@ -47,13 +46,11 @@ class Objective:
 
     def residuals(self, volts: Floats) -> Floats:
         nominal = self.player.play(volts, self.scenarios[:1])
-        others = (
-            self._rough.play(volts, self.scenarios[1:]).amplitudes if self.scenarios[1:] else []
-        )
+        ends = [*nominal.amplitudes]
+        if len(self.scenarios) > 1:
+            ends += [*self._rough.play(volts, self.scenarios[1:]).amplitudes]
         parts = [self._shift_per_volt(nominal)[None] @ nominal.unsettled_v[0]]
-        for amplitudes, modes, projection in zip(
-            [*nominal.amplitudes, *others], self._modes, self._projections, strict=True
-        ):
+        for amplitudes, modes, projection in zip(ends, self._modes, self._projections, strict=True):
             each = np.array([amplitudes[:, ion, mode] for ion, mode, _ in modes])
             parts.append(projection @ np.hstack([each.real, each.imag]).ravel())
         return np.concatenate(parts)
@@ -87,7 +84,7 @@ class Objective:
             return modes
         squeezing = 1 / math.sqrt(max(scenario.initial_quanta, 1.0))
         coolant = _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
-        radial = [(ion, mode, _RADIAL_WEIGHT * _MEAN + 0j) for ion in (0, 1) for mode in (1, 2)]
+        radial = [(ion, mode, _RADIAL_WEIGHT * _HARMONICS[:1]) for ion in (0, 1) for mode in (1, 2)]
         return [*radial, (1, 0, coolant), *modes]
 
     def _shift_per_volt(self, outcome: Outcome) -> Floats:

@@ -43,6 +43,7 @@ class Problem:
     wanted: Floats
     radial: Floats
     floor: Floats
+    distance_um: Floats
 
     def nearest(self, volts: Floats) -> Floats:
         """The solution closest to `volts` [time, channel], ignoring bounds and confinement."""
@@ -79,6 +80,7 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
         wanted=np.hstack([goal / size, cancel]),
         radial=flat(per_volt[:, :, _RADIAL]),
         floor=flat(needed - fixed[:, :, _RADIAL]),
+        distance_um=distance[:, 0],
     )
 
 
@@ -94,8 +96,11 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
     unconfined = ((problem.radial @ free[..., None])[..., 0] < problem.floor).any(axis=1)
     bounded = np.flatnonzero(unconfined | ((free < low) | (free > high)).any(axis=1))
     volts = free.copy()
-    for instant in bounded:
-        volts[instant] = solve_instant(problem, instant, low, high)
+    for instant in bounded.tolist():
+        found = _solve_instant(problem, instant, low, high)
+        if found is None:
+            raise _out_of_reach(problem, free, instant, low, high)
+        volts[instant] = found
     if len(bounded) and smoothing > 0.5:
         volts = problem.nearest(
             free + gaussian_filter1d(volts - free, smoothing, 0, mode="nearest")
@@ -117,8 +122,26 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
     return volts
 
 
-def solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) -> Floats:
-    """The quadratic programme of one instant."""
+def _out_of_reach(
+    problem: Problem, free: Floats, instant: int, low: Floats, high: Floats
+) -> OutOfReachError:
+    where = f"with the ions {problem.distance_um[instant]:.3g} um apart"
+    if np.all((low <= free[instant]) & (free[instant] <= high)):
+        return OutOfReachError(
+            "dac.limit_v",
+            f"{where}, the rf is too weak to confine them radially, and no voltages within the limits "
+            "make up for it. Raise the rf amplitude, or lower beta_max.",
+        )
+    return OutOfReachError(
+        "dac.limit_v",
+        f"{where}, these {len(low)} channels need about {np.abs(free[instant]).max():.3g} V, and may "
+        f"use {low.min():.3g} to {high.max():.3g} V. Drive more electrodes, lower beta_max or the outer "
+        "distance, or raise the limit.",
+    )
+
+
+def _solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) -> Floats | None:
+    """The quadratic programme of one instant; None if it is infeasible."""
     soft, aim = problem.rows[instant, _HARD:], problem.wanted[instant]
     radial = problem.radial[instant]
     size = np.linalg.norm(radial, axis=1) + 1e-9
@@ -133,6 +156,4 @@ def solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) -> 
         sense,
         primal_tol=1e-9,
     )
-    if flag < 1:
-        raise OutOfReachError("dac.limit_v", "no voltages within the limits make these wells.")
-    return np.asarray(volts)
+    return np.asarray(volts) if flag >= 1 else None

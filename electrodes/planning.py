@@ -7,9 +7,8 @@ from dataclasses import replace
 
 from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError
 from dxcore.branch import rough_swap_time_us
-from dxcore.cooling_time import exchange_angle
 from dxcore.costs import COSTS
-from dxcore.design import INNER_DISTANCES_DC, protocols
+from dxcore.design import INNER_DISTANCES_DC, is_as_asked, protocols
 from dxcore.progress import Progress, portion, silent
 from dxcore.splines import sketch
 from dxcore.tolerant import weakened
@@ -77,7 +76,9 @@ def design_waveform(
                 raise
             continue  # a fallback that is no good on the ideal potential
         else:
-            return replace(waveform, as_asked=not failures and _as_asked(request, waveform, first))
+            return replace(
+                waveform, as_asked=not failures and is_as_asked(request, waveform.protocol, first)
+            )
         if isinstance(failures[-1], TargetMissedError):
             misses += 1
             too_short = _rough_duration(constraints) * (1.05 if misses < _PATIENCE else 1.2)
@@ -107,17 +108,6 @@ def _attempt(
         except TargetMissedError as error:
             failures.append(_PlaybackMissedError(error.field, error.message, error.best_quanta))
     raise _closest(failures)
-
-
-def _as_asked(request: CoolingRequest, waveform: Waveform, first: Constraints) -> bool:
-    """Whether the result is the same whether the defaults were spelled out or left open."""
-    protocol, tolerance = waveform.protocol, request.tolerance
-    later_swap = request.method in COSTS and exchange_angle(protocol) > math.pi
-    return (
-        protocol.constraints == first
-        and not later_swap
-        and not (tolerance and tolerance.gain_error)
-    )
 
 
 def tolerant_on_builtin_trap(request: CoolingRequest, progress: Progress = silent) -> Protocol:

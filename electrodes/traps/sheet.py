@@ -10,7 +10,7 @@ from dxcore.units import Floats
 from electrodes.traps.options import MAX_VALUES, UM_PER_UNIT
 
 _SPELLED = {
-    **dict.fromkeys(("µm", "μm", "æm", "micron", "micrometer", "micrometre"), "um"),  # noqa: RUF001
+    **dict.fromkeys(("µm", "μm", "æm", "micron", "micrometer", "micrometre"), "um"),
     **dict.fromkeys(("meter", "metre"), "m"),
     **dict.fromkeys(("millimeter", "millimetre"), "mm"),
 }

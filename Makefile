@@ -1,0 +1,28 @@
+# Every target installs what it needs into .venv. Pass flags as in: make serve ARGS="--port 8001"
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: serve test lint bench
+
+serve: .venv/has-core
+	$(BIN)/dxwave serve $(ARGS)
+
+test: .venv/has-test
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: .venv/has-lint .venv/has-cluster
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-bench .venv/has-cluster
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e ".$(if $(filter core,$*),,[$*])"
+	touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dxwave needs Python 3.11 or later: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,51 @@
+"""The paper's analyses, on the ideal quartic potential. Each returns a typed result.
+
+>>> from dxcore import Constraints
+>>> curve = cooling_curve(Constraints(inner_distance_dc=1.2))
+>>> round(curve.cooling_time_us, 1), round(resonance(curve.protocol).k, 2)
+(21.1, 0.66)
+"""
+
+from dxcore.analyses.auxiliary import Auxiliary, auxiliary_functions
+from dxcore.analyses.cooling import (
+    CoolingCurve,
+    EnergyDependence,
+    PhaseDependence,
+    Scaling,
+    cooling_curve,
+    energy_dependence,
+    phase_dependence,
+    scaling,
+)
+from dxcore.analyses.transport import (
+    Envelope,
+    Excitation,
+    FieldMap,
+    critical_time,
+    excitation,
+    field_map,
+    optimised,
+)
+from dxcore.analyses.lorentzian import Resonance, resonance
+
+__all__ = [
+    "Auxiliary",
+    "CoolingCurve",
+    "EnergyDependence",
+    "Envelope",
+    "Excitation",
+    "FieldMap",
+    "PhaseDependence",
+    "Resonance",
+    "Scaling",
+    "auxiliary_functions",
+    "cooling_curve",
+    "critical_time",
+    "energy_dependence",
+    "excitation",
+    "field_map",
+    "optimised",
+    "phase_dependence",
+    "resonance",
+    "scaling",
+]

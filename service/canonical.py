@@ -1,0 +1,158 @@
+"""One spelling for each request, its ID, and the objects that the physics takes.
+
+A request that leaves beta_max or the inner distance out lets the service change them; one that
+spells out the defaults does not. As long as the defaults can be played, both mean the same
+waveform, and it is stored under the ID of the open request. So a request has two IDs: that of its
+job, and the shared one. They differ only if it spells out one of those two defaults.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel
+
+from dxcore import CoolingRequest, DesignError, Ion, Tolerance
+from dxcore.constraints import (
+    DEFAULT_BETA_MAX_N_PER_M3,
+    DEFAULT_INNER_DISTANCE_DC,
+    DEFAULT_OUTER_DISTANCE_DC,
+)
+from electrodes import Basis, Ramps, Rf, Rig
+from electrodes.ramps import static_volts
+from service import wiring
+from service.problems import ProblemError, design_problem
+from service.schemas.request import (
+    DacRequest,
+    ProtocolRequest,
+    RampsRequest,
+    RfRequest,
+    Tolerate,
+    TransverseField,
+    WaveformRequest,
+)
+from service.version import ALGORITHM_VERSION
+
+ID_LENGTH = 32
+
+
+@dataclass(frozen=True)
+class Order:
+    """A valid request, ready to compute. `request` is its canonical JSON."""
+
+    kind: str
+    id: str
+    shared_id: str
+    request: str
+    trap_id: str | None = None
+
+
+@contextmanager
+def refusals(prefix: str = "protocol.") -> Iterator[None]:
+    """Turn the physics' refusals into 422s that name the field as the request does."""
+    try:
+        yield
+    except DesignError as error:
+        of_protocol = error.field.split(".")[0] in ProtocolRequest.model_fields
+        raise ProblemError(design_problem(error, prefix * of_protocol + error.field)) from None
+
+
+def digest(*parts: Any) -> str:
+    text = json.dumps(parts, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def protocol_order(request: ProtocolRequest) -> Order:
+    with refusals(prefix=""):
+        canonical = _canonical_protocol(request, DEFAULT_BETA_MAX_N_PER_M3)
+    opened = _opened(canonical, DEFAULT_BETA_MAX_N_PER_M3)
+    return Order("protocol", _id(canonical), _id(opened), canonical.model_dump_json())
+
+
+def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, basis: Basis) -> Order:
+    """Makes every check that takes no time."""
+    with refusals():
+        protocol = _canonical_protocol(request.protocol, basis.beta_max_n_per_m3)
+        wired = wiring.plan(request.wiring, basis)
+        dac = wiring.device(request.dac, wired)
+        default_rf = Rf.default_for(cooling_request(protocol).ions[0])
+        across = request.transverse_field_v_per_m
+        canonical = WaveformRequest(
+            protocol=protocol,
+            trap=trap_id,
+            rf=RfRequest(
+                amplitude_v=request.rf.amplitude_v or default_rf.amplitude_v,
+                frequency_mhz=request.rf.frequency_mhz,
+            ),
+            dac=DacRequest(**{name: getattr(dac, name) for name in DacRequest.model_fields}),
+            filter=wiring.canonical_filter(request.filter),
+            wiring=wired.wiring,
+            stray_field_v_per_m=request.stray_field_v_per_m + 0.0,
+            transverse_field_v_per_m=TransverseField(y=across.y + 0.0, z=across.z + 0.0),
+        )
+        checked = rig(canonical, basis, fit=False)
+        if request.ramps:
+            volts = static_volts(checked, Ramps(request.ramps.static_v))
+            names = [channel.electrodes[0] for channel in checked.hardware.channels]
+            static = dict(zip(names, (volts + 0.0).tolist(), strict=True))
+            canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
+    opened = canonical.model_copy(update={"protocol": _opened(protocol, basis.beta_max_n_per_m3)})
+    own, shared = (_id(each, trap_sha256) for each in (canonical, opened))
+    return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
+
+
+def cooling_request(protocol: ProtocolRequest) -> CoolingRequest:
+    tolerate = Tolerance(**protocol.tolerate.model_dump()) if protocol.tolerate else None
+    return CoolingRequest(**protocol.model_dump(exclude={"tolerate"}), tolerate=tolerate)
+
+
+def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
+    """The rig of a canonical request."""
+    wired = wiring.plan(request.wiring, basis)
+    hardware = wiring.hardware(wiring.device(request.dac, wired), wired, request.filter, fit)
+    across = request.transverse_field_v_per_m
+    return Rig(
+        basis,
+        hardware,
+        Rf(**request.rf.model_dump()),
+        cooling_request(request.protocol).ions,
+        (request.stray_field_v_per_m, across.y, across.z),
+    )
+
+
+def species(ion: Ion) -> str | float:
+    return ion.name or ion.mass_u
+
+
+def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:
+    cooling = cooling_request(request)
+    if beta := request.beta_max_n_per_m3 or default_beta:
+        cooling.constraints(beta)
+    hot, coolant = cooling.ions
+    no_outer = request.outer_distance_dc is None and request.outer_distance_um is None
+    return request.model_copy(
+        update={
+            "hot_ion": species(hot),
+            "coolant_ion": species(coolant),
+            "outer_distance_dc": DEFAULT_OUTER_DISTANCE_DC
+            if no_outer
+            else request.outer_distance_dc,
+            "tolerate": (request.tolerate or Tolerate()) if cooling.tolerance else None,
+        }
+    )
+
+
+def _opened(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:
+    defaults = {"beta_max_n_per_m3": default_beta, "inner_distance_dc": DEFAULT_INNER_DISTANCE_DC}
+    return request.model_copy(
+        update={k: None for k, v in defaults.items() if getattr(request, k) == v}
+    )
+
+
+def _id(request: BaseModel, trap_sha256: str = "") -> str:
+    # Defaults are left out, so that a field added later changes no ID.
+    content = request.model_dump(mode="json", exclude_defaults=True)
+    return digest(ALGORITHM_VERSION, type(request).__name__, content, trap_sha256)[:ID_LENGTH]

@@ -1,0 +1,26 @@
+"""The `dxwave` command."""
+
+import sys
+from collections.abc import Sequence
+
+from service.cli.arguments import parser
+from service.client import DxwaveError
+from service.problems import ProblemError
+
+REFUSED, FAILED, INTERRUPTED = 1, 3, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        options.run(options)
+    except (DxwaveError, ProblemError) as error:
+        status = error.status if isinstance(error, DxwaveError) else error.problem.status
+        print(f"dxwave: {error}", file=sys.stderr)
+        return REFUSED if status and status < 500 and status != 429 else FAILED
+    except OSError as error:
+        print(f"dxwave: {error}", file=sys.stderr)
+        return FAILED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0

@@ -1,0 +1,215 @@
+"""The command line's grammar."""
+
+import argparse
+import os
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from typing import Any, get_args
+
+from service import plots
+from service.cli import commands
+from service.cli.serve import serve
+from service.exports import FORMATS
+from service.settings import Settings, default_data_dir
+from service.version import VERSION
+
+_EPILOG = """exit codes:
+  0  done
+  1  refused: the request cannot work, or there is no such waveform
+  2  wrong arguments
+  3  failed: no service, a file or disk error, or a crash; trying again may help"""
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="dxwave",
+        description="DAC codes that cool a trapped ion by exchange with a cold one.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"dxwave {VERSION}")
+    group = top.add_subparsers(required=True, metavar="COMMAND")
+    _serve(_command(group, "serve", serve, "run the HTTP service"))
+
+    design = _on_store(group, "design", commands.design, "design a waveform")
+    design.add_argument(
+        "request",
+        nargs="?",
+        help="a JSON, TOML or YAML file, or - for standard input (default: {})",
+    )
+    _output(design)
+    design.add_argument(
+        "--label", action="append", default=[], help="a label to add; may be repeated"
+    )
+    design.add_argument("--note", help="a note to keep with it")
+
+    get = _on_store(group, "get", commands.get, "fetch a stored waveform")
+    get.add_argument("id")
+    _output(get)
+
+    listing = _on_store(
+        group, "list", commands.list_waveforms, "list the stored waveforms, the newest first"
+    )
+    listing.add_argument(
+        "--label", action="append", default=[], help="only with this label; may be repeated"
+    )
+    listing.add_argument("--trap", help="only on this trap")
+    listing.add_argument("--species", help="only with this ion, such as 40Ca+")
+    for bound in ("since", "until"):
+        listing.add_argument(
+            f"--{bound}",
+            type=datetime.fromisoformat,
+            metavar="DATE",
+            help="such as 2030-01-31, in UTC",
+        )
+    listing.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+    plot = _on_store(group, "plot", commands.plot, "plot a stored waveform")
+    plot.add_argument("id")
+    plot.add_argument("-o", "--output", type=Path, required=True, help="a .png or .svg file")
+    plot.add_argument(
+        "--kind", choices=get_args(plots.Kind), default="all", help="one panel (default: all)"
+    )
+
+    trap = group.add_parser("trap", help="import and list traps").add_subparsers(
+        required=True, metavar="COMMAND"
+    )
+    _trap_import(_on_store(trap, "import", commands.import_trap, "import an electrode basis"))
+    _on_store(trap, "list", commands.list_traps, "list the traps")
+
+    backup = _command(group, "backup", commands.backup, "copy the store, also while it is in use")
+    backup.add_argument(
+        "target", type=Path, help="a new folder, which can then be served with --data-dir"
+    )
+    _data_dir(backup)
+
+    again = _command(
+        group, "reproduce", commands.reproduce, "recompute the paper's figures and numbers"
+    )
+    again.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("reproduction"),
+        help="a folder for the plots (default: %(default)s)",
+    )
+    return top
+
+
+def _command(
+    group: Any, name: str, run: Callable[[argparse.Namespace], None], help: str
+) -> argparse.ArgumentParser:
+    command = group.add_parser(name, help=help, description=f"{help[0].upper()}{help[1:]}.")
+    command.set_defaults(run=run)
+    return command
+
+
+def _on_store(
+    group: Any, name: str, run: Callable[[argparse.Namespace], None], help: str
+) -> argparse.ArgumentParser:
+    """A command that works on a service, or without one on the local store."""
+    command = _command(group, name, run, help)
+    where = command.add_mutually_exclusive_group()
+    where.add_argument(
+        "--url", help="of a running service [DXWAVE_URL]; without one, the work is done here"
+    )
+    _data_dir(where)
+    return command
+
+
+def _data_dir(command: Any) -> None:
+    folder = str(default_data_dir()).replace("%", "%%")
+    command.add_argument(
+        "--data-dir",
+        type=Path,
+        metavar="DIR",
+        help=f"the store [DXWAVE_DATA_DIR] (default: {folder})",
+    )
+
+
+def _output(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        help="a file, whose suffix picks the format (default: standard output)",
+    )
+    command.add_argument("--format", choices=FORMATS, help="in place of the suffix (default: json)")
+    command.add_argument(
+        "--log2-width",
+        type=int,
+        choices=range(6),
+        default=0,
+        help="for fastino: that of the gateware",
+    )
+    command.add_argument(
+        "--no-comments",
+        dest="comments",
+        action="store_false",
+        help="for csv: leave out the lines with # on top",
+    )
+
+
+def _within(kind: Callable[[str], Any], low: float, high: float) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not low <= kind(text) <= high:
+            raise argparse.ArgumentTypeError(f"{text} is not from {low:g} to {high:g}")
+        return kind(text)
+
+    return number
+
+
+def _serve(command: argparse.ArgumentParser) -> None:
+    _data_dir(command)
+    for flag, kind, default, help in (
+        ("host", str, "127.0.0.1", "the address to listen on"),
+        ("port", _within(int, 0, 65535), 8000, "the port"),
+        ("workers", _within(int, 1, 256), Settings.workers, "jobs at a time"),
+        ("max-queue", _within(int, 1, 1e5), Settings.max_queue, "jobs that may wait"),
+        (
+            "job-timeout",
+            _within(float, 0.1, 1e6),
+            Settings.job_timeout_s,
+            "seconds that a job may run",
+        ),
+        (
+            "allowed-hosts",
+            str,
+            "",
+            "host names, with commas between, under which the page may be used",
+        ),
+        ("scheduler", str, "", "the address of a Dask scheduler to run the jobs on"),
+        ("log-level", _log_level, "info", "debug, info, warning or error"),
+    ):
+        variable = f"DXWAVE_{flag.upper().replace('-', '_')}"
+        shown = f" (default: {default})" if default else ""
+        command.add_argument(
+            f"--{flag}",
+            type=kind,
+            default=os.environ.get(variable) or str(default),
+            help=f"{help} [{variable}]{shown}",
+        )
+    command.epilog = (
+        "DXWAVE_API_KEY turns on a bearer key. It has no flag, which other users could read."
+    )
+
+
+def _log_level(text: str) -> str:
+    if text.lower() not in ("debug", "info", "warning", "error"):
+        raise argparse.ArgumentTypeError(f"{text!r} is none of debug, info, warning, error")
+    return text.upper()
+
+
+def _trap_import(command: argparse.ArgumentParser) -> None:
+    command.add_argument("name", help="for requests to call it by")
+    command.add_argument(
+        "files", nargs="+", type=Path, help="basis files, a folder of them, or a zip"
+    )
+    command.add_argument("--length-unit", help="m, cm, mm, um or nm, if the files name none")
+    command.add_argument("--axial-axis", help="x, y or z")
+    command.add_argument(
+        "--centre-um", type=float, help="where along the axis the ions are to meet"
+    )
+    command.add_argument("--rf-electrode", help="its name, if that is not RF")
+    command.add_argument("--options", default="{}", help="any option, as JSON")

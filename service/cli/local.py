@@ -1,0 +1,94 @@
+"""The client's methods, done in this process on the local store."""
+
+import json
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from threadpoolctl import threadpool_limits
+
+from dxcore import Progress
+from dxcore.progress import silent
+from service import plots, tasks, traps
+from service.exports import export
+from service.exports.common import ExportOptions
+from service.problems import ProblemError, validation_problem
+from service.schemas.common import field_paths
+from service.schemas.document import Notes
+from service.schemas.request import WaveformRequest
+from service.store.results import Stored, unknown
+from service.store.store import Store
+
+
+class Local:
+    """Safe beside a running service on the same store."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self._store = Store(data_dir)
+        threadpool_limits(1)  # as in a worker, so that both give the same codes
+
+    def design(self, request: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
+        order = self._store.order(_validated(WaveformRequest, request))
+        if self._store.results.answering(order) is None:
+            trap = self._store.traps.named_in_request(order.trap_id or "")
+            self._store.results.put(order.id, tasks.compute(order, trap, progress))
+        stored = self._store.results.answering(order)
+        assert stored is not None
+        return json.loads(stored.body)
+
+    def export(self, id: str, format: str, **options: Any) -> bytes:
+        return export(self._waveform(id).body, format, ExportOptions(**options)).content
+
+    def plot(self, id: str, kind: str, format: str) -> bytes:
+        stored = self._waveform(id)
+        return plots.plot_waveform(
+            stored.body, self._store.traps.named_in_request(stored.trap), kind, format, silent
+        )
+
+    def annotate(
+        self, id: str, labels: list[str] | None = None, note: str | None = None
+    ) -> dict[str, Any]:
+        notes = _validated(Notes, {"labels": labels, "note": note})
+        return self._store.results.annotate(id, notes).model_dump(mode="json")
+
+    def waveforms(
+        self,
+        label: list[str],
+        trap: str | None,
+        species: str | None,
+        since: datetime | None,
+        until: datetime | None,
+    ) -> Iterator[dict[str, Any]]:
+        selection, offset = self._store.selection(label, trap, species, since, until), 0
+        while entries := self._store.results.page(selection, 500, offset)[0]:
+            yield from (entry.model_dump(mode="json") for entry in entries)
+            offset += len(entries)
+
+    def traps(self) -> list[dict[str, Any]]:
+        return [document.model_dump(mode="json") for document in self._store.traps.documents()]
+
+    def import_trap(
+        self, name: str, files: list[Path], options: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        settled = traps.checked_options(name, json.dumps(options).encode())
+        uploads = [(path.name, path) for path in files]
+        with self._store.traps.scratch() as scratch:
+            trap = tasks.import_trap(
+                name, traps.content_hash(uploads, settled), uploads, settled, scratch, silent
+            )
+        return self._store.traps.add(name, trap, uploads).model_dump(mode="json")
+
+    def _waveform(self, id: str) -> Stored:
+        stored = self._store.results.get(id.strip())
+        if stored is None or stored.kind != "waveform":
+            raise unknown("finished waveform", id)
+        return stored
+
+
+def _validated(model: type[BaseModel], content: Mapping[str, Any]) -> Any:
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        raise ProblemError(validation_problem(error.errors(), list(field_paths(model)))) from None

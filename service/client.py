@@ -1,0 +1,258 @@
+"""A client for dxwave in one file, which needs only the standard library of Python 3.8 or later.
+
+Copy it next to your experiment; the service also serves it at /client.py.
+
+    client = Client("http://127.0.0.1:8000")
+    waveform = client.design({"dac": {"preset": "fastino"}})
+    codes = client.get(waveform["id"])["samples"]["codes"]
+
+Requests are identified by their content, so sending one twice is harmless. The client therefore
+retries after a lost connection or a full queue.
+"""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import http.client
+import json
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode, urlsplit
+
+__all__ = ["Client", "DxwaveError"]
+
+_POLL_S = 1.0
+
+
+class DxwaveError(Exception):
+    """The service's own message. `status` is the HTTP status, or None if it did not answer."""
+
+    def __init__(self, message: str, status: int | None = None, problem: Any = None) -> None:
+        super().__init__(message)
+        self.status, self.problem = status, problem
+
+
+class Client:
+    """`url` and `api_key` default to DXWAVE_URL and DXWAVE_API_KEY.
+
+    A connection that fails is tried again for `retry_s`. One answer may take `timeout_s`.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        api_key: str | None = None,
+        retry_s: float = 30.0,
+        timeout_s: float = 630.0,
+    ) -> None:
+        self.url = (url or os.environ.get("DXWAVE_URL") or "http://127.0.0.1:8000").rstrip("/")
+        self.api_key = api_key or os.environ.get("DXWAVE_API_KEY")
+        self.retry_s, self.timeout_s = retry_s, timeout_s
+        self._parts = urlsplit(self.url if "://" in self.url else f"http://{self.url}")
+
+    def design(
+        self,
+        request: Mapping[str, Any] | None = None,
+        progress: Callable[[str, float], None] | None = None,
+    ) -> dict[str, Any]:
+        """The waveform document of a request, however long it takes."""
+        return _verified(self._finish("/v1/waveforms", request, progress))
+
+    def protocol(
+        self,
+        request: Mapping[str, Any] | None = None,
+        progress: Callable[[str, float], None] | None = None,
+    ) -> dict[str, Any]:
+        """The design on the ideal potential; `request` is a waveform request's `protocol`."""
+        return self._finish("/v1/protocols", request, progress)
+
+    def sweep(
+        self,
+        base: Mapping[str, Any],
+        axes: Mapping[str, Iterable[Any]],
+        progress: Callable[[str, float], None] | None = None,
+    ) -> dict[str, Any]:
+        """The finished sweep. Check each of its `points` for an `error`."""
+        body = {"base": base, "axes": {name: list(values) for name, values in axes.items()}}
+        return self._finish("/v1/sweeps", body, progress)
+
+    def get(self, id: str) -> dict[str, Any]:
+        """A waveform's document, with its codes checked against their checksum."""
+        return _verified(self._poll("/v1/waveforms", self._json("GET", _waveform(id)), None))
+
+    def export(self, id: str, format: str, **options: Any) -> bytes:
+        """A finished waveform in a format such as "csv", or "fastino" with `log2_width`."""
+        return self._send("GET", _waveform(id), {"format": format, **options})
+
+    def plot(self, id: str, kind: str = "all", format: str = "png") -> bytes:
+        return self._send("GET", _waveform(id, "/plot"), {"kind": kind, "format": format})
+
+    def simulate(self, id: str, **errors: Any) -> dict[str, Any]:
+        """Play a waveform under errors such as `stray_field_v_per_m=0.2`."""
+        return self._json("POST", _waveform(id, "/simulate"), body=errors)
+
+    def annotate(
+        self, id: str, labels: Iterable[str] | None = None, note: str | None = None
+    ) -> dict[str, Any]:
+        listed = [labels] if isinstance(labels, str) else None if labels is None else list(labels)
+        return self._json("PATCH", _waveform(id, "/notes"), body={"labels": listed, "note": note})
+
+    def waveforms(self, **filters: Any) -> Iterator[dict[str, Any]]:
+        """Every stored waveform, the newest first; filter by label, trap, species, since, until."""
+        offset = 0
+        while True:
+            page = self._json("GET", "/v1/waveforms", {**filters, "offset": offset, "limit": 200})
+            yield from page["items"]
+            offset += len(page["items"])
+            if not page["next"]:
+                return
+
+    def traps(self) -> list[dict[str, Any]]:
+        return self._json("GET", "/v1/traps")["items"]
+
+    def import_trap(
+        self, name: str, files: Iterable[str | Path], options: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """Upload basis files, without holding them in memory."""
+        boundary = uuid.uuid4().hex
+        parts: list[bytes | Path] = []
+        for field, value in (("name", name), ("options", _dumps(options or {}))):
+            head = f'--{boundary}\r\nContent-Disposition: form-data; name="{field}"\r\n\r\n'
+            parts.append(f"{head}{value}\r\n".encode())
+        for path in map(Path, [files] if isinstance(files, (str, Path)) else files):
+            label = path.name.translate(dict.fromkeys(b'"\\\r\n', "_"))
+            head = (
+                f'--{boundary}\r\nContent-Disposition: form-data; name="files"; filename="{label}"'
+            )
+            parts += [f"{head}\r\n\r\n".encode(), path, b"\r\n"]
+        parts.append(f"--{boundary}--\r\n".encode())
+        return json.loads(
+            self._send("POST", "/v1/traps", {}, parts, f"multipart/form-data; boundary={boundary}")
+        )
+
+    def _finish(
+        self, route: str, body: Any, progress: Callable[[str, float], None] | None
+    ) -> dict[str, Any]:
+        return self._poll(route, self._json("POST", route, {"wait": _POLL_S}, body or {}), progress)
+
+    def _poll(
+        self, route: str, answer: dict[str, Any], progress: Callable[[str, float], None] | None
+    ) -> dict[str, Any]:
+        while answer["status"] in ("queued", "running"):
+            if progress:
+                progress(
+                    answer["progress"].get("stage", "sweeping"), answer["progress"]["fraction"]
+                )
+            answer = self._json("GET", f"{route}/{answer['id']}", {"wait": _POLL_S})
+        if answer["status"] == "failed":
+            raise DxwaveError(answer["error"]["detail"], answer["error"]["status"], answer["error"])
+        return answer
+
+    def _json(
+        self, method: str, path: str, query: Mapping[str, Any] | None = None, body: Any = None
+    ) -> Any:
+        return json.loads(
+            self._send(method, path, query or {}, [] if body is None else [_dumps(body).encode()])
+        )
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, Any],
+        parts: Iterable[bytes | Path] = (),
+        content_type: str = "application/json",
+    ) -> bytes:
+        given = urlencode({k: v for k, v in query.items() if v is not None}, doseq=True)
+        size = sum(part.stat().st_size if isinstance(part, Path) else len(part) for part in parts)
+        headers = {
+            "Accept-Encoding": "gzip",
+            "Content-Type": content_type,
+            "Content-Length": str(size),
+        }
+        if self.api_key:
+            headers["Authorization"] = f"Bearer {self.api_key}"
+        deadline, pause = time.monotonic() + self.retry_s, 0.1
+        while True:
+            try:
+                response, content = self._once(
+                    method, f"{self._parts.path}{path}?{given}", headers, parts
+                )
+            except (OSError, http.client.HTTPException) as error:
+                failure = DxwaveError(f"No dxwave answers at {self.url}: {error}")
+            else:
+                if response.status < 300:
+                    return content
+                failure = _refusal(response, content)
+                if response.status not in (429, 502, 503):
+                    raise failure
+                hint = response.getheader("Retry-After", "")
+                pause = float(hint) if hint.isdecimal() else pause
+            if time.monotonic() + pause > deadline:
+                raise failure
+            time.sleep(pause)
+            pause = min(2 * pause, 2.0)
+
+    def _once(
+        self, method: str, target: str, headers: dict[str, str], parts: Iterable[bytes | Path]
+    ) -> tuple[http.client.HTTPResponse, bytes]:
+        secure = self._parts.scheme == "https"
+        kind = http.client.HTTPSConnection if secure else http.client.HTTPConnection
+        connection = kind(self._parts.netloc, timeout=self.timeout_s)
+        try:
+            connection.request(method, target, _chunks(parts), headers)
+            response = connection.getresponse()
+            content = response.read()
+        finally:
+            connection.close()
+        return response, gzip.decompress(content) if response.getheader(
+            "Content-Encoding"
+        ) == "gzip" else content
+
+
+def _waveform(id: str, rest: str = "") -> str:
+    if not id.strip():
+        raise DxwaveError("The waveform's ID is empty.")
+    return f"/v1/waveforms/{quote(id.strip(), safe='')}{rest}"
+
+
+def _dumps(value: Any) -> str:
+    def plain(item: Any) -> Any:  # NumPy's arrays and numbers
+        if not hasattr(item, "tolist"):
+            raise TypeError(f"{item!r} cannot be sent as JSON")
+        return item.tolist()
+
+    return json.dumps(value, default=plain)
+
+
+def _chunks(parts: Iterable[bytes | Path]) -> Iterator[bytes]:
+    for part in parts:
+        if isinstance(part, Path):
+            with part.open("rb") as file:
+                while chunk := file.read(2**20):
+                    yield chunk
+        else:
+            yield part
+
+
+def _refusal(response: http.client.HTTPResponse, content: bytes) -> DxwaveError:
+    try:
+        problem = json.loads(content)
+        return DxwaveError(problem["detail"], response.status, problem)
+    except (ValueError, KeyError, TypeError):
+        return DxwaveError(
+            f"{response.status} {response.reason}: {content[:200]!r}", response.status
+        )
+
+
+def _verified(document: dict[str, Any]) -> dict[str, Any]:
+    samples = document["samples"]
+    text = json.dumps(samples["codes"], separators=(",", ":"))
+    if hashlib.sha256(text.encode()).hexdigest() != samples["sha256"]:
+        raise DxwaveError(f"The codes of {document['id']} do not match their checksum.")
+    return document

@@ -1,0 +1,93 @@
+"""The running service's parts, and how a request waits for them."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from fastapi import Request
+from filelock import FileLock, Timeout
+
+from service.jobs.dispatcher import Dispatcher, Ticket
+from service.jobs.runner import Task
+from service.metrics import Metrics
+from service.problems import Problem, ProblemError, refuse
+from service.settings import Settings
+from service.store.database import storage_errors
+from service.store.store import Store
+from service.sweeps import Sweeps
+from service.traps import built_in
+
+T = TypeVar("T")
+
+
+class Context:
+    """Opens the store, which only one service may run jobs from."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.metrics = settings, Metrics()
+        self.store = Store(settings.data_dir)
+        self._lock = FileLock(settings.data_dir / "service.lock", thread_local=False)
+        with storage_errors():
+            try:
+                self._lock.acquire(timeout=2)
+            except Timeout:
+                detail = f"Another dxwave serves {settings.data_dir}. Stop it, or use another --data-dir."
+                raise refuse(409, detail) from None
+        self.store.traps.clear_scratch()
+        self.dispatcher = Dispatcher(self.store, settings, self.metrics.job_finished)
+        self.sweeps = Sweeps(self.store, self.dispatcher)
+        self._waiters: set[asyncio.Event] = set()
+        self._closing = False
+
+    def start(self) -> None:
+        built_in()
+        self.dispatcher.start()
+
+    def release_waiters(self) -> None:
+        """Let every waiting request answer now, so that shutdown need not wait for it."""
+        self._closing = True
+        for waiter in self._waiters:
+            waiter.set()
+
+    def close(self) -> None:
+        self.dispatcher.stop()
+        self.store.close()
+        self._lock.release()
+
+    async def wait(self, tickets: Sequence[Ticket], seconds: float | None) -> None:
+        """Until the tickets are finished, the time is up or the service stops."""
+        loop = asyncio.get_running_loop()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                for ticket in tickets:
+                    if self._closing or ticket.outcome.done():
+                        continue
+                    waiter = asyncio.Event()
+
+                    def wake(_: "Future[Any]", waiter: asyncio.Event = waiter) -> None:
+                        with contextlib.suppress(RuntimeError):  # the loop has ended
+                            loop.call_soon_threadsafe(waiter.set)
+
+                    ticket.outcome.add_done_callback(wake)
+                    self._waiters.add(waiter)
+                    try:
+                        await waiter.wait()
+                    finally:
+                        self._waiters.discard(waiter)
+
+    async def errand(self, function: Callable[..., T], *args: Any) -> T:
+        """`function(*args, progress)`, from a worker process."""
+        ticket = self.dispatcher.errand(Task(function, args))
+        await self.wait([ticket], None)
+        if not ticket.outcome.done():
+            raise refuse(503, "The service is shutting down. Try again.", {"Retry-After": "5"})
+        outcome = ticket.outcome.result()
+        if isinstance(outcome, Problem):
+            raise ProblemError(outcome)
+        return outcome
+
+
+def context(request: Request) -> Context:
+    return request.app.state.context

@@ -1,0 +1,236 @@
+"""From the physics' results to the documents that are stored."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from dxcore import Protocol
+from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
+from dxcore.units import Floats
+from electrodes import Waveform
+from electrodes.filters import RAD_PER_US_PER_KHZ
+from service import wiring
+from service.schemas import document as schema
+from service.schemas.equipment import TrapDocument
+from service.schemas.request import ProtocolRequest, StepResponseFilter, WaveformRequest
+from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
+
+_MOST_CURVE_POINTS = 4000
+
+
+def protocol_document(
+    id: str, request: ProtocolRequest, protocol: Protocol, warnings: list[str]
+) -> schema.ProtocolDocument:
+    hot, coolant = protocol.final_quanta(request.initial_quanta)
+    return schema.ProtocolDocument(
+        id=id,
+        status="done",
+        request=_filled(request, protocol),
+        summary=schema.ProtocolSummary(
+            **_summary(protocol), hot_quanta=hot, coolant_quanta=coolant
+        ),
+        protocol=_curves(protocol, stride=1),
+        warnings=warnings + _choices(request, protocol, None),
+        provenance=schema.Provenance(**_provenance()),
+    )
+
+
+def waveform_document(
+    id: str, request: WaveformRequest, trap: TrapDocument, waveform: Waveform
+) -> schema.WaveformDocument:
+    protocol = waveform.protocol
+    filled = request.model_copy(update={"protocol": _filled(request.protocol, protocol)})
+    if filled.ramps:
+        filled.ramps = filled.ramps.model_copy(update={"duration_us": round(waveform.ramp_us, 3)})
+    default_beta = None if waveform.as_asked else trap.capability.default_beta_max_n_per_m3
+    return schema.WaveformDocument(
+        id=id,
+        status="done",
+        request=filled,
+        summary=schema.Summary(
+            **_summary(protocol),
+            **asdict(waveform.verdict),
+            duration_us=waveform.duration_us,
+            peak_v=waveform.extremes.peak_v,
+            ideal_hot_quanta=protocol.final_quanta(request.protocol.initial_quanta)[0],
+            tolerated=schema.Spread(**asdict(waveform.spread)) if waveform.spread else None,
+        ),
+        budget=_budget(waveform),
+        warnings=[
+            *waveform.warnings,
+            *_choices(request.protocol, protocol, default_beta),
+            *_fitted_filters(request),
+            *(f"Trap: {warning}" for warning in trap.warnings if "fit" in warning),
+        ],
+        provenance=schema.WaveformProvenance(
+            **_provenance(), trap=trap.name, trap_sha256=trap.sha256
+        ),
+        protocol=_curves(protocol, stride=2),
+        samples=_samples(request, waveform),
+    )
+
+
+def _filled(request: ProtocolRequest, protocol: Protocol) -> ProtocolRequest:
+    c = protocol.constraints
+    return request.model_copy(
+        update={
+            "beta_max_n_per_m3": c.beta_max_n_per_m3,
+            "inner_distance_dc": None if request.inner_distance_um else c.inner_distance_dc,
+            "duration_us": protocol.duration_us,
+        }
+    )
+
+
+def _choices(request: ProtocolRequest, protocol: Protocol, default_beta: float | None) -> list[str]:
+    """Say where the service chose something other than the default."""
+    c, found = protocol.constraints, []
+    if default_beta and request.beta_max_n_per_m3 is None and c.beta_max_n_per_m3 != default_beta:
+        found.append(
+            f"The default beta_max cannot be played here, so {c.beta_max_n_per_m3:g} N/m^3 was chosen."
+        )
+    given = request.inner_distance_dc or request.inner_distance_um
+    if not given and c.inner_distance_dc != DEFAULT_INNER_DISTANCE_DC:
+        why = (
+            f"To forgive gain errors, the protocol uses {c.beta_share:.1%} of beta_max"
+            if c.beta_share < 1
+            else "The default inner distance does not meet the target here"
+        )
+        found.append(f"{why}, so {c.inner_distance_dc:g} d_c was chosen.")
+    return found
+
+
+def _fitted_filters(request: WaveformRequest) -> list[str]:
+    places = {"filter": request.filter}
+    places |= {
+        f"wiring.lines.{name}.filter": line.filter for name, line in request.wiring.lines.items()
+    }
+    found = []
+    for place, spec in places.items():
+        if isinstance(spec, StepResponseFilter):
+            fit = wiring.step_fit(spec)
+            poles, zeros = (
+                ", ".join(f"{root / RAD_PER_US_PER_KHZ:.5g}" for root in roots) or "none"
+                for roots in (fit.filter.poles, fit.filter.zeros)
+            )
+            found.append(
+                f"The step response in {place} was played as the filter fitted to it, which leaves "
+                f"{fit.residual:.2g} of the step (rms). Poles in kHz: {poles}. Zeros: {zeros}."
+            )
+    return found
+
+
+def _summary(protocol: Protocol) -> dict[str, Any]:
+    c = protocol.constraints
+    return {
+        "hot_mass_u": c.hot_ion.mass_u,
+        "coolant_mass_u": c.coolant_ion.mass_u,
+        "critical_distance_um": c.critical_distance_um,
+        "outer_distance_um": c.outer_distance_um,
+        "inner_distance_um": c.inner_distance_um,
+        "axial_frequency_mhz": c.axial_frequency_mhz,
+        "protocol_duration_us": protocol.duration_us,
+        "motional_cycles": protocol.motional_cycles,
+    }
+
+
+def _curves(protocol: Protocol, stride: int) -> schema.ProtocolCurves:
+    last = len(protocol.time_us) - 1
+    kept = [*range(0, last, max(stride, math.ceil(last / _MOST_CURVE_POINTS))), last]
+
+    def short(values: Floats) -> list[float]:
+        return [float(f"{value:.10g}") for value in values[kept].tolist()]
+
+    names = [name for name in schema.ProtocolCurves.model_fields if name != "parameters"]
+    curves = {name: short(getattr(protocol, name)) for name in names}
+    return schema.ProtocolCurves(parameters=protocol.parameters, **curves)
+
+
+def _samples(request: WaveformRequest, waveform: Waveform) -> schema.Samples:
+    hardware = waveform.rig.hardware
+    columns = [
+        (i, c.number, name) for i, c in enumerate(hardware.channels) for name in c.electrodes
+    ]
+    indices, channels, names = map(list, zip(*columns, strict=True))
+    codes = waveform.codes[:, indices].tolist()
+    return schema.Samples(
+        electrodes=names,
+        channels=channels,
+        period_ns=hardware.dac.period_ns,
+        codes=codes,
+        volts=waveform.volts[:, indices].tolist(),
+        zero_code=hardware.dac.zero_code,
+        codes_per_volt=hardware.dac.codes_per_volt,
+        held=wiring.held_outputs(hardware.dac, wiring.plan(request.wiring, waveform.rig.basis)),
+        idle_code=int(hardware.dac.codes(request.wiring.idle_v)),
+        protocol_start_us=waveform.protocol_start_us,
+        rest_positions_um=list(waveform.rest_positions_um),
+        sha256=hashlib.sha256(json.dumps(codes, separators=(",", ":")).encode()).hexdigest(),
+    )
+
+
+def _budget(waveform: Waveform) -> schema.Budget:
+    budget, extremes = waveform.budget, waveform.extremes
+
+    def rounded(interval: tuple[float, float] | None) -> Any:
+        return interval and [_three_digits(end) for end in interval]
+
+    channels = [
+        schema.ChannelBudget(
+            electrodes=list(channel.electrodes),
+            channel=channel.number,
+            gain=_three_digits(gain),
+            offset_v=_three_digits(offset),
+        )
+        for channel, gain, offset in zip(
+            waveform.rig.hardware.channels,
+            budget.channel_gain,
+            budget.channel_offset_v,
+            strict=True,
+        )
+    ]
+    return schema.Budget(
+        stray_field_v_per_m=rounded(budget.stray_field_v_per_m),
+        transverse_field_y_v_per_m=rounded(budget.field_y_v_per_m),
+        transverse_field_z_v_per_m=rounded(budget.field_z_v_per_m),
+        common_gain=rounded(budget.common_gain),
+        filter_cutoff=rounded(budget.filter_cutoff),
+        rf_amplitude=rounded(budget.rf_amplitude),
+        channels=channels,
+        worst_gain=min(channels, key=lambda channel: channel.gain),
+        worst_offset=min(channels, key=lambda channel: channel.offset_v),
+        max_initial_quanta=_three_digits(budget.max_initial_quanta),
+        thermal_hot_quanta=budget.thermal_hot_quanta
+        if budget.thermal_hot_quanta < math.inf
+        else None,
+        lowest_radial_frequency_mhz=extremes.lowest_radial_frequency_mhz,
+        peak_slew_v_per_us=extremes.peak_slew_v_per_us,
+        headroom_v=extremes.headroom_v,
+        closest_distance_um=extremes.closest_distance_um,
+    )
+
+
+def _three_digits(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+@cache
+def _libraries() -> dict[str, str]:
+    return {
+        name: metadata.version(name)
+        for name in ("numpy", "scipy", "numba", "daqp", "periodictable")
+    }
+
+
+def _provenance() -> dict[str, Any]:
+    return {
+        "document_version": DOCUMENT_VERSION,
+        "dxwave_version": VERSION,
+        "algorithm_version": ALGORITHM_VERSION,
+        "libraries": _libraries(),
+        "created": datetime.now(UTC),
+    }

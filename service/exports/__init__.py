@@ -1,0 +1,85 @@
+"""A stored waveform in the formats that control systems load. A format is one row of `FORMATS`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dxcore import Progress
+from service.exports import arrays, dwc, fastino, ioncontrol, raw, table
+from service.exports.common import ExportOptions
+from service.problems import refuse
+from service.schemas.document import WaveformDocument
+
+
+@dataclass(frozen=True)
+class Format:
+    """`write` is None for the stored document itself. `preset` is the only DAC that it fits."""
+
+    name: str
+    media_type: str
+    suffix: str
+    write: Callable[[WaveformDocument, ExportOptions], bytes] | None
+    preset: str | None = None
+    headers: Callable[[WaveformDocument], dict[str, str]] | None = None
+
+
+FORMATS = {
+    each.name: each
+    for each in (
+        Format("json", "application/json", ".json", None),
+        Format("csv", "text/csv", ".csv", table.write),
+        Format("npz", "application/x-npz", ".npz", arrays.write_npz),
+        Format("hdf5", "application/x-hdf5", ".h5", arrays.write_hdf5),
+        Format("raw", "application/octet-stream", ".bin", raw.write, headers=raw.headers),
+        Format(
+            "fastino",
+            "application/vnd.dxwave.fastino+json",
+            ".fastino.json",
+            fastino.write,
+            "fastino",
+        ),
+        Format("ioncontrol", "application/zip", ".zip", ioncontrol.write, "ioncontrol"),
+        Format("dwc", "application/vnd.dxwave.dwc+json", ".dwc.json", dwc.write, "death"),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Export:
+    content: bytes
+    headers: dict[str, str]
+
+
+def formats_for(preset: str) -> list[str]:
+    return [each.name for each in FORMATS.values() if each.preset in (None, preset)]
+
+
+def find_format(name: str) -> Format:
+    found = FORMATS.get(name.lower().removesuffix(".json"))
+    if found is None:
+        raise refuse(406, f"There is no format {name[:40]!r}. {offered()}")
+    return found
+
+
+def offered() -> str:
+    return f"The formats are {', '.join(f'{f.name} ({f.media_type})' for f in FORMATS.values())}."
+
+
+def export(
+    stored: bytes, name: str, options: ExportOptions, progress: Progress | None = None
+) -> Export:
+    """A stored document in a format that fits its DAC."""
+    chosen = find_format(name)
+    if chosen.write is None:
+        return Export(stored, {})
+    document = WaveformDocument.model_validate_json(stored)
+    preset = document.request.dac.preset
+    if chosen.preset not in (None, preset):
+        raise refuse(
+            406,
+            f"The format {chosen.name} needs a waveform made with dac.preset {chosen.preset!r}, and this "
+            f"one was made for {preset!r}. Rounding or resampling it again would undo the cooling, so "
+            f"request a new one. It fits {', '.join(formats_for(preset))}.",
+        )
+    return Export(
+        chosen.write(document, options), chosen.headers(document) if chosen.headers else {}
+    )

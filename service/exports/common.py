@@ -1,0 +1,69 @@
+"""What the exports share."""
+
+import io
+import zipfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxcore.units import Integers
+from service.schemas.document import WaveformDocument
+
+
+@dataclass(frozen=True)
+class ExportOptions:
+    """`log2_width` is that of a Fastino's gateware. `comments` puts the provenance above a CSV."""
+
+    log2_width: int = 0
+    comments: bool = True
+
+
+def provenance(document: WaveformDocument) -> dict[str, str]:
+    """Facts that hold none of a user's text, so any format can carry them."""
+    source = document.provenance
+    return {
+        "id": document.id,
+        "dxwave_version": source.dxwave_version,
+        "algorithm_version": str(source.algorithm_version),
+        "created": source.created.isoformat(),
+        "trap_sha256": source.trap_sha256,
+        "dac": document.request.dac.preset,
+        "period_ns": str(document.samples.period_ns),
+        "codes_sha256": document.samples.sha256,
+    }
+
+
+def outputs_in_use(document: WaveformDocument) -> list[int]:
+    samples = document.samples
+    return sorted({*samples.channels, *(held.channel for held in samples.held)})
+
+
+def codes_by_output(document: WaveformDocument, outputs: Iterable[int]) -> Integers:
+    """[sample, output]. An output that is not driven has its held code, or else the idle one."""
+    samples = document.samples
+    codes = np.array(samples.codes, np.int64)
+    known = {held.channel: np.full(len(codes), held.code) for held in samples.held}
+    known |= dict(zip(samples.channels, codes.T, strict=True))
+    idle = np.full(len(codes), samples.idle_code)
+    return np.column_stack([known.get(output, idle) for output in outputs])
+
+
+def zipped(members: Iterable[tuple[str, bytes]]) -> bytes:
+    """A zip without dates, so that the same members give the same bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in members:
+            member = zipfile.ZipInfo(name)
+            member.external_attr = 0o644 << 16
+            archive.writestr(member, content, zipfile.ZIP_DEFLATED, 3)
+    return buffer.getvalue()
+
+
+def spreadsheet_text(text: str) -> str:
+    """Keep a spreadsheet from taking text for a formula."""
+    return (
+        f"'{text}"
+        if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r")
+        else text
+    )

@@ -1,0 +1,147 @@
+"""Local worker processes. Each can be killed without touching the others."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from dxcore import Progress
+from service import tasks
+from service.jobs.runner import Task, WorkerLostError, log
+from service.problems import Problem
+
+_POLL_S = 0.1
+_SPARE_IDLE_S = 60.0
+
+
+class Worker:
+    """One process, started again whenever it is found dead."""
+
+    def __init__(self) -> None:
+        self.busy, self.idle_since = False, time.monotonic()
+        self._process: Any = None
+
+    @property
+    def alive(self) -> bool:
+        return self._process is not None and self._process.is_alive()
+
+    def start(self) -> None:
+        self.kill()
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(
+            target=_serve, args=(theirs,), name="dxwave worker", daemon=True
+        )
+        self._process.start()
+        self._ready = False
+        theirs.close()
+
+    def wait_until_ready(self) -> None:
+        self._receive(lambda: None)
+        self._ready = True
+
+    def run(self, task: Task, progress: Progress, stop: Callable[[], Problem | None]) -> Any:
+        if not self.alive:
+            self.start()
+        if not self._ready:
+            kind, value = self._receive(stop)
+            if kind == "stopped":
+                return value
+            self._ready = True
+        # A frozen worker would block a large send for ever, and nothing could stop the job.
+        threading.Thread(target=_send, args=(self._pipe, task), daemon=True).start()
+        while True:
+            kind, value = self._receive(stop)
+            if kind != "progress":
+                return value
+            progress(*value)
+
+    def release(self) -> None:
+        self.busy, self.idle_since = False, time.monotonic()
+
+    def kill(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._process.join()
+            self._process = None
+
+    def _receive(self, stop: Callable[[], Problem | None]) -> tuple[str, Any]:
+        try:
+            while not (reason := stop()):
+                if self._pipe.poll(_POLL_S):
+                    return self._pipe.recv()
+        except (EOFError, OSError):
+            self.kill()
+            raise WorkerLostError from None
+        self.kill()
+        return "stopped", reason
+
+
+class ProcessPool:
+    """A fixed number of workers, and a spare that lives only while it is needed.
+
+    Only the dispatcher's thread may call `acquire` and `tend`.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.workers, self._spare = [Worker() for _ in range(size)], Worker()
+
+    def start(self) -> None:
+        for worker in self.workers:
+            worker.start()
+        for worker in self.workers:
+            worker.wait_until_ready()
+
+    def acquire(self, may_use_spare: bool) -> Worker | None:
+        for worker in [*self.workers, *[self._spare] * may_use_spare]:
+            if not worker.busy:
+                worker.busy = True
+                return worker
+        return None
+
+    def tend(self) -> None:
+        """Replace dead workers before a job needs them, and retire an idle spare."""
+        for worker in self.workers:
+            if not worker.busy and not worker.alive:
+                log.info("starting a new worker")
+                worker.start()
+        if not self._spare.busy and time.monotonic() - self._spare.idle_since > _SPARE_IDLE_S:
+            self._spare.kill()
+
+    def close(self) -> None:
+        for worker in [*self.workers, self._spare]:
+            worker.kill()
+
+
+def _send(pipe: Any, task: Task) -> None:
+    with contextlib.suppress(OSError):
+        pipe.send(task)
+
+
+def _serve(pipe: Connection) -> None:
+    for sign in (signal.SIGINT, signal.SIGTERM):  # the service decides when its workers end
+        signal.signal(sign, signal.SIG_IGN)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(10)  # a fetch matters more than any computation
+    threadpool_limits(1)  # threads would only contend, and could change the last bits
+    tasks.warm_up()
+    with contextlib.suppress(EOFError, OSError):
+        pipe.send(("ready", None))
+        while True:
+            task = pipe.recv()
+            pipe.send(("outcome", task.attempt(lambda *report: pipe.send(("progress", report)))))
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(0)

@@ -1,0 +1,36 @@
+"""Plots of waveforms and sweeps. Matplotlib is imported only by the process that draws."""
+
+from typing import Literal
+
+from dxcore import Progress
+from service.schemas.document import WaveformDocument
+from service.schemas.sweep import SweepDocument
+from service.traps import Trap
+
+Kind = Literal["all", "voltages", "controls", "paths", "energy", "stray_field", "layout"]
+ImageFormat = Literal["png", "svg"]
+Quantity = Literal[
+    "hot_quanta",
+    "ideal_hot_quanta",
+    "hot_radial_quanta",
+    "coolant_quanta",
+    "duration_us",
+    "protocol_duration_us",
+    "motional_cycles",
+    "axial_frequency_mhz",
+    "peak_v",
+]
+
+MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml"}
+
+
+def plot_waveform(stored: bytes, trap: Trap, kind: str, format: str, progress: Progress) -> bytes:
+    from service.plots.waveform import draw
+
+    return draw(WaveformDocument.model_validate_json(stored), trap, kind, format)
+
+
+def plot_sweep(sweep: SweepDocument, quantity: str, format: str, progress: Progress) -> bytes:
+    from service.plots.sweep import draw
+
+    return draw(sweep, quantity, format)

@@ -1,0 +1,163 @@
+"""The six panels of a waveform."""
+
+from functools import cached_property
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Rectangle
+
+from electrodes import Scenario, Trajectory
+from electrodes.hoa2_model import RECTANGLES_UM, RF_RAILS_UM
+from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
+from service.schemas.document import WaveformDocument
+from service.tasks import replay_of
+from service.traps import BUILT_IN, Trap
+
+_PANELS = ("voltages", "controls", "paths", "energy", "stray_field", "layout")
+_IONS = (("hot ion", HOT), ("coolant", COOLANT))
+_MOST_IN_LEGEND = 24
+
+
+def draw(document: WaveformDocument, trap: Trap, kind: str, format: str) -> bytes:
+    panels = _Panels(document, trap)
+    if kind != "all":
+        return render(getattr(panels, kind), (5.8, 3.5), format)
+
+    def everything(figure: Figure) -> None:
+        summary = document.summary
+        figure.suptitle(
+            f"{document.request.protocol.initial_quanta:g} quanta to {summary.hot_quanta:.2g} in "
+            f"{summary.duration_us:.3g} {MICRO}s (simulated), waveform {document.id}"
+        )
+        for name, part in zip(_PANELS, figure.subfigures(3, 2, squeeze=False).flat, strict=True):
+            getattr(panels, name)(part)
+
+    return render(everything, (11.6, 10), format)
+
+
+class _Panels:
+    def __init__(self, document: WaveformDocument, trap: Trap) -> None:
+        self.document, self.trap, self.replay = document, trap, replay_of(document, trap)
+        self.protocol, self.hardware = document.request.protocol, self.replay.rig.hardware
+        shades = colormaps["turbo"](np.linspace(0.05, 0.95, len(self.hardware.channels)))
+        self.colours = [tuple(shade) for shade in shades]
+
+    @cached_property
+    def motion(self) -> Trajectory:
+        return self.replay.trajectory(Scenario(self.protocol.initial_quanta))
+
+    def voltages(self, figure: FigureBase) -> None:
+        axes, volts = figure.subplots(), self.hardware.volts(self.replay.codes)
+        edges = np.arange(len(volts) + 1) * self.hardware.period_us
+        for channel, values, colour in zip(
+            self.hardware.channels, volts.T, self.colours, strict=True
+        ):
+            axes.plot(
+                edges,
+                [*values, values[-1]],
+                drawstyle="steps-post",
+                color=colour,
+                lw=1,
+                label=f" {channel.name[:16]}",
+            )
+        for limit in np.unique(np.round(self.hardware.volt_range, 2)):
+            axes.axhline(limit, color=MUTED, linestyle="--", linewidth=0.8)
+        axes.set(title="DAC voltages and their limits", xlabel=TIME, ylabel="voltage (V)")
+        if len(volts.T) <= _MOST_IN_LEGEND:
+            axes.legend(
+                loc="center left",
+                bbox_to_anchor=(1, 0.5),
+                fontsize=7,
+                labelspacing=0.2,
+                handlelength=1,
+            )
+
+    def controls(self, figure: FigureBase) -> None:
+        curves = self.document.protocol
+        time = np.array(curves.time_us) + self.document.samples.protocol_start_us
+        rows = figure.subplots(3, sharex=True)
+        for axes, values, scale, label in zip(
+            rows,
+            (curves.alpha_n_per_m, curves.beta_n_per_m3, curves.gamma_n),
+            (1e15, 1e3, 1e18),
+            (f"{ALPHA} (fN/m)", f"{BETA} (mN/m³)", f"{GAMMA} (aN)"),
+            strict=True,
+        ):
+            axes.plot(time, scale * np.array(values), color="black")
+            axes.set_ylabel(label)
+        rows[0].set_title(f"The design: V = {GAMMA}x + {ALPHA}x² + {BETA}x⁴")
+        rows[-1].set_xlabel(TIME)
+
+    def paths(self, figure: FigureBase) -> None:
+        self._both_ions(
+            figure, self.motion.position_um[:, :, 0], "The ions' paths, as played", f"x ({MICRO}m)"
+        )
+
+    def energy(self, figure: FigureBase) -> None:
+        self._both_ions(figure, self.motion.quanta, "The energy swap", "axial energy (quanta)")
+
+    def stray_field(self, figure: FigureBase) -> None:
+        axes, (low, high) = figure.subplots(), self.document.budget.stray_field_v_per_m
+        fields = np.linspace(-2, 2, 81) * max(-low, high)
+        quanta = self.replay.hot_quanta(
+            [Scenario(self.protocol.initial_quanta, (f, 0, 0)) for f in fields]
+        )
+        target = self.protocol.target_quanta
+        axes.semilogy(fields, quanta, color=HOT)
+        axes.axhline(target, color=MUTED, linestyle="--", linewidth=0.8, label="target")
+        axes.axvspan(low, high, color=COOLANT, alpha=0.08, label=f"{low:g} to {high:g} V/m")
+        axes.set(
+            title="Against a stray field",
+            xlabel="axial field (V/m)",
+            ylabel="hot ion's final quanta",
+        )
+        axes.set_ylim(bottom=max(min(quanta) / 2, 1e-3 * target))
+        axes.legend(loc="lower right")
+
+    def layout(self, figure: FigureBase) -> None:
+        axes = figure.subplots()
+        axes.set_xlabel(f"x ({MICRO}m)")
+        driven = {
+            n: colour
+            for c, colour in zip(self.hardware.channels, self.colours, strict=True)
+            for n in c.electrodes
+        }
+        if self.trap.document.id == BUILT_IN:
+            for name, (left, right, front, back, _) in RECTANGLES_UM.items():
+                fill = driven.get(name, "#e5e7eb")
+                axes.add_patch(
+                    Rectangle(
+                        (left, front), right - left, back - front, fc=fill, ec="white", alpha=0.6
+                    )
+                )
+                middle = (left + right) / 2, np.clip((front + back) / 2, -178, 178)
+                axes.text(*middle, name, ha="center", va="center", fontsize=6.5, clip_on=True)
+            for side in (-1, 1):
+                axes.axhspan(*(side * edge for edge in RF_RAILS_UM), color="#d1d5db")
+                axes.text(0, side * sum(RF_RAILS_UM) / 2, "rf", ha="center", va="center")
+            axes.set(
+                title="The model trap, from above",
+                xlim=(-385, 385),
+                ylim=(-200, 200),
+                ylabel=f"y ({MICRO}m)",
+            )
+        else:  # a basis holds no shapes, so show where each electrode acts
+            basis = self.trap.basis
+            potentials = basis.matrices(basis.x_um, ((0, 0, 0),))[:, 0]
+            for name, values in zip(basis.electrodes, potentials.T, strict=True):
+                if name in driven:
+                    axes.plot(basis.x_um, values, color=driven[name], linewidth=1)
+            axes.set(
+                title=f"The driven electrodes of {self.trap.document.name}",
+                ylabel="potential on the axis (V/V)",
+            )
+        for x, (_, colour) in zip(self.replay.rest_positions_um, _IONS, strict=True):
+            axes.plot(x, 0, "o", color=colour)
+
+    def _both_ions(self, figure: FigureBase, values: np.ndarray, title: str, label: str) -> None:
+        axes = figure.subplots()
+        for series, (name, colour) in zip(values.T, _IONS, strict=True):
+            axes.plot(self.motion.time_us, series, color=colour, label=name)
+        axes.set(title=title, xlabel=TIME, ylabel=label)
+        axes.legend(loc="center left")

@@ -1,0 +1,87 @@
+"""Errors as RFC 9457 problem documents."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from http import HTTPStatus
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from dxcore import DesignError, TargetMissedError
+
+_MOST_ERRORS = 20
+
+
+class FieldError(BaseModel):
+    field: str = Field(description="Its dotted path in the request.")
+    message: str
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str = Field(description="Names the field, the value, the limit and a remedy.")
+    errors: list[FieldError] = Field([], description="The same, field by field.")
+    best_quanta: float | None = Field(None, description="The closest result, if one was reached.")
+
+
+class ProblemError(Exception):
+    """Raised anywhere, answered as its problem document."""
+
+    def __init__(self, problem: Problem, headers: Mapping[str, str] | None = None) -> None:
+        super().__init__(problem.detail)
+        self.problem, self.headers = problem, dict(headers or {})
+
+
+def problem(status: int, detail: str, errors: Sequence[FieldError] = ()) -> Problem:
+    title = HTTPStatus(status).phrase
+    return Problem(title=title, status=status, detail=_printable(detail), errors=list(errors))
+
+
+def refuse(status: int, detail: str, headers: Mapping[str, str] | None = None) -> ProblemError:
+    return ProblemError(problem(status, detail), headers)
+
+
+def invalid(*errors: tuple[str, str]) -> Problem:
+    """A 422 from pairs of a field and what is wrong with it."""
+    kept = [
+        FieldError(field=_printable(f), message=_printable(m)) for f, m in errors[:_MOST_ERRORS]
+    ]
+    return problem(422, " ".join(f"{e.field}: {e.message}" for e in kept), kept)
+
+
+def design_problem(error: DesignError, field: str | None = None) -> Problem:
+    found = invalid((field or error.field, error.message))
+    if isinstance(error, TargetMissedError) and error.best_quanta < 1e9:
+        found.best_quanta = error.best_quanta
+    return found
+
+
+def validation_problem(errors: Sequence[Mapping[str, Any]], known_fields: Sequence[str]) -> Problem:
+    """Pydantic's errors in the same words. `known_fields` are dotted paths to suggest."""
+    return invalid(*(_explained(error, known_fields) for error in errors[:_MOST_ERRORS]))
+
+
+def _explained(error: Mapping[str, Any], known_fields: Sequence[str]) -> tuple[str, str]:
+    parts = [str(part)[:64] for part in error["loc"]]
+    parts = parts[1:] if parts[:1] in (["body"], ["query"], ["path"]) else parts
+    # A union puts the name of its alternative in the path, where the request has none.
+    parts = [
+        part
+        for before, part in zip(["", *parts], parts, strict=False)
+        if not (before == "filter" and error["type"] != "union_tag_invalid") and "[" not in part
+    ]
+    field = ".".join(parts) or "body"
+    if error["type"] == "extra_forbidden":
+        leaves = {path.rsplit(".", 1)[-1]: path for path in reversed(known_fields)}
+        close = [leaves[leaf] for leaf in get_close_matches(parts[-1], leaves, 1)]
+        return field, "there is no such field." + "".join(f" Did you mean {c}?" for c in close)
+    message = error["msg"].removeprefix("Value error, ").rstrip(".")
+    value = error.get("input")
+    shown = "" if isinstance(value, dict | list | None) else f", not {value!r:.60}"
+    return field, f"{message[:1].lower()}{message[1:]}{shown}."
+
+
+def _printable(text: str) -> str:
+    return text.encode("utf-8", "replace").decode()

@@ -1,0 +1,94 @@
+"""What the routes share: strict parsing, and the way that they appear in the OpenAPI schema."""
+
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any
+
+from fastapi import APIRouter, FastAPI, Query, Request, Response
+from fastapi.routing import APIRoute
+from pydantic import BaseModel
+
+from service.parsing import parse_json
+from service.problems import Problem, ProblemError, invalid
+
+Wait = Annotated[
+    float, Query(ge=0, le=600, description="Seconds to wait for the result before answering 202.")
+]
+Log2Width = Annotated[int, Query(ge=0, le=5, description="For `fastino`: that of the gateware.")]
+
+
+class _ParsedRequest(Request):
+    parsed: Any
+
+    async def body(self) -> bytes:
+        return b"{}"  # only says that there is one
+
+    async def json(self) -> Any:
+        return self.parsed
+
+
+class StrictRoute(APIRoute):
+    """Refuses unknown query parameters, and reads a body as JSON whatever its declared type.
+
+    `curl -d` declares a form, and PowerShell may send UTF-16.
+    """
+
+    def get_route_handler(self) -> Callable[[Request], Awaitable[Response]]:  # type: ignore[override]
+        handler = super().get_route_handler()
+        known = [parameter.alias for parameter in self.dependant.query_params]
+        takes_json = "body" in self.endpoint.__annotations__
+
+        async def strict(request: Request) -> Response:
+            for name in request.query_params:
+                if name not in known:
+                    message = f"there is no such query parameter. This route has: {', '.join(known) or 'none'}."
+                    raise ProblemError(invalid((name[:64], message)))
+            if not takes_json:
+                return await handler(request)
+            others = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
+            request.scope["headers"] = [*others, (b"content-type", b"application/json")]
+            parsed = _ParsedRequest(request.scope)
+            parsed.parsed = parse_json(await request.body())
+            return await handler(parsed)
+
+        return strict
+
+
+def new_router(prefix: str, tag: str) -> APIRouter:
+    return APIRouter(
+        prefix=prefix, tags=[tag], route_class=StrictRoute, responses={"4XX": {"model": Problem}}
+    )
+
+
+def as_json(model: BaseModel, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    return Response(model.model_dump_json(), status, headers, "application/json")
+
+
+def files(description: str, *media_types: str) -> dict[str, Any]:
+    """For a route's `responses`: an answer that is no JSON document."""
+    return {"description": description, "content": {media_type: {} for media_type in media_types}}
+
+
+def describe_problems(app: FastAPI, secured: bool) -> None:
+    """Say in the schema that every error is a problem document, and whether a key is needed."""
+    generate = app.openapi
+    content = {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}}
+
+    def openapi() -> dict[str, Any]:
+        schema = generate()
+        for path, operations in schema["paths"].items():
+            for operation in operations.values() if path.startswith("/v1") else ():
+                operation["responses"]["4XX"] = {
+                    "description": "Refused; `detail` says why.",
+                    "content": content,
+                }
+                operation["responses"]["5XX"] = {
+                    "description": "A passing failure.",
+                    "content": content,
+                }
+                if secured:
+                    operation["security"] = [{"key": []}]
+        if secured:
+            schema["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+        return schema
+
+    app.openapi = openapi  # type: ignore[method-assign]

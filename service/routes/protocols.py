@@ -1,0 +1,46 @@
+"""Protocols on the ideal quartic potential."""
+
+from fastapi import Request, Response
+
+from service.analysis import analyse
+from service.canonical import protocol_order
+from service.context import context
+from service.schemas.analyses import Analyses
+from service.routes.common import Wait, as_json, new_router
+from service.routes.stored_jobs import document_response, finished, look_up, place, status_response
+from service.schemas.document import JobStatus, ProtocolDocument
+from service.schemas.request import ProtocolRequest
+
+router = new_router("/v1/protocols", "protocols")
+
+
+@router.post(
+    "",
+    status_code=201,
+    response_model=ProtocolDocument,
+    responses={
+        200: {"model": ProtocolDocument, "description": "Cached."},
+        202: {"model": JobStatus},
+    },
+)
+async def design_protocol(request: Request, body: ProtocolRequest, wait: Wait = 30) -> Response:
+    """Design alpha(t), beta(t) and gamma(t), with no electrodes or DAC."""
+    return await place(request, protocol_order(body), wait)
+
+
+@router.get(
+    "/{id}", response_model=ProtocolDocument | JobStatus, responses={202: {"model": JobStatus}}
+)
+async def get_protocol(request: Request, id: str, wait: Wait = 0) -> Response:
+    """The document; or its status, with 202 while it is unfinished."""
+    found = await look_up(request, "protocol", id, wait)
+    if isinstance(found, JobStatus):
+        return status_response(request, "protocol", found)
+    return await document_response(request, found)
+
+
+@router.get("/{id}/analyses", response_model=Analyses)
+async def get_analyses(request: Request, id: str) -> Response:
+    """The paper's analyses around a protocol. They take seconds, and are not stored."""
+    stored = await finished(request, "protocol", id)
+    return as_json(await context(request).errand(analyse, stored.body))

@@ -1,0 +1,87 @@
+"""The life of a stored job over HTTP, which is the same for waveforms and protocols."""
+
+import asyncio
+
+from fastapi import Request, Response
+
+from service.canonical import Order
+from service.context import context
+from service.jobs.dispatcher import Priority
+from service.problems import Problem, ProblemError, refuse
+from service.routes.common import as_json
+from service.routes.negotiation import cacheable
+from service.schemas.document import JobStatus
+from service.store.results import Stored, unknown
+
+
+async def place(request: Request, order: Order, wait: float) -> Response:
+    """200 from the store, 201 if computed within `wait` seconds, else 202."""
+    app = context(request)
+    if stored := await asyncio.to_thread(app.store.results.answering, order):
+        app.metrics.cache_hits.inc()
+        return await document_response(request, stored)
+    failure = (await asyncio.to_thread(app.dispatcher.failures, [order.id], order.kind)).get(
+        order.id
+    )
+    if failure and failure.status == 422:  # any other failure may pass, and is tried again
+        raise ProblemError(failure)
+    (ticket,) = await asyncio.to_thread(app.dispatcher.submit, [order], Priority.SINGLE)
+    await app.wait([ticket], wait)
+    if not ticket.outcome.done():
+        return status_response(request, order.kind, ticket.status)
+    if isinstance(outcome := ticket.outcome.result(), Problem):
+        raise ProblemError(outcome)
+    return await document_response(request, await finished(request, order.kind, outcome), 201)
+
+
+async def look_up(request: Request, kind: str, id: str, wait: float = 0) -> Stored | JobStatus:
+    app = context(request)
+    stored = app.store.results.in_memory(id)
+    if stored is None:
+        # A job is stored before its ticket goes, so look for the ticket first.
+        if ticket := app.dispatcher.ticket(id, kind):
+            await app.wait([ticket], wait)
+            if not ticket.outcome.done():
+                return ticket.status
+        stored = await asyncio.to_thread(app.store.results.get, id)
+    if stored and stored.kind == kind:
+        return stored
+    if failure := (await asyncio.to_thread(app.dispatcher.failures, [id], kind)).get(id):
+        return JobStatus(id=id, status="failed", error=failure)
+    raise unknown(kind, id)
+
+
+async def finished(request: Request, kind: str, id: str, wait: float = 0) -> Stored:
+    """For what cannot be answered with a status, such as an export."""
+    found = await look_up(request, kind, id, wait)
+    if isinstance(found, JobStatus):
+        why = (
+            f"has failed: {found.error.detail}"
+            if found.error
+            else f"is {found.status}. Wait for it with ?wait=."
+        )
+        raise refuse(409, f"The {kind} {id} {why}")
+    return found
+
+
+async def document_response(request: Request, stored: Stored, status: int = 200) -> Response:
+    headers = _location(request, stored.kind, stored.id) if request.method == "POST" else {}
+    return await cacheable(
+        request,
+        stored.body,
+        "application/json",
+        stored.sha256[:32],
+        headers,
+        status,
+        lambda: stored.gzipped,
+    )
+
+
+def status_response(request: Request, kind: str, status: JobStatus) -> Response:
+    if status.status == "failed":
+        return as_json(status, 200, {"Cache-Control": "no-store"})
+    return as_json(status, 202, {**_location(request, kind, status.id), "Retry-After": "1"})
+
+
+def _location(request: Request, kind: str, id: str) -> dict[str, str]:
+    return {"Location": f"{request.scope.get('root_path', '')}/v1/{kind}s/{id}"}

@@ -1,0 +1,100 @@
+"""Sweeps over a request's fields."""
+
+import asyncio
+from typing import Annotated, Literal
+
+from fastapi import Query, Request, Response
+
+from service import plots
+from service.context import context
+from service.exports import find_format
+from service.exports.common import ExportOptions
+from service.jobs.dispatcher import Priority
+from service.problems import refuse
+from service.routes.common import Log2Width, Wait, as_json, files, new_router
+from service.routes.negotiation import attachment
+from service.schemas.sweep import SweepDocument, SweepRequest
+from service.sweeps import as_table
+
+router = new_router("/v1/sweeps", "sweeps")
+
+
+@router.post(
+    "",
+    status_code=201,
+    response_model=SweepDocument,
+    responses={
+        200: {"model": SweepDocument, "description": "Cached."},
+        202: {"model": SweepDocument},
+    },
+)
+async def start_sweep(request: Request, body: SweepRequest, wait: Wait = 30) -> Response:
+    """Design a waveform at every point of a grid. A point that fails does not stop the others."""
+    id, new = await asyncio.to_thread(context(request).sweeps.start, body)
+    sweep = await _awaited(request, id, wait)
+    status = 202 if sweep.status != "done" else 201 if new else 200
+    return as_json(sweep, status, {"Location": f"{request.url.path}/{id}"})
+
+
+@router.get(
+    "/{id}",
+    response_model=SweepDocument,
+    responses={
+        200: files("The finished sweep.", "text/csv", "application/zip"),
+        202: {"model": SweepDocument},
+    },
+)
+async def get_sweep(
+    request: Request,
+    id: str,
+    wait: Wait = 0,
+    format: Literal["json", "csv", "zip"] = "json",
+    waveform_format: Annotated[str, Query(description="Of the waveforms in the zip.")] = "json",
+    log2_width: Log2Width = 0,
+) -> Response:
+    """The document, with 202 while it runs; once done, also a table or one archive."""
+    sweep = await _awaited(request, id, wait)
+    if format == "json":
+        return as_json(sweep, 200 if sweep.status == "done" else 202)
+    if sweep.status != "done":
+        raise refuse(
+            409, f"The sweep is {sweep.progress.fraction:.0%} done. Wait for it with ?wait=."
+        )
+    headers = attachment(f"dxwave_sweep_{sweep.id}.{format}")
+    if format == "csv":
+        return Response(await asyncio.to_thread(as_table, sweep), 200, headers, "text/csv")
+    chosen, options = find_format(waveform_format), ExportOptions(log2_width)
+    content = await asyncio.to_thread(context(request).sweeps.archive, sweep, chosen, options)
+    return Response(content, 200, headers, "application/zip")
+
+
+@router.get(
+    "/{id}/plot",
+    response_class=Response,
+    responses={200: files("A plot.", *plots.MEDIA_TYPES.values())},
+)
+async def plot_sweep(
+    request: Request,
+    id: str,
+    quantity: plots.Quantity = "hot_quanta",
+    format: plots.ImageFormat = "png",
+) -> Response:
+    """A figure of the summary against the last axis, with one line for each value of the others."""
+    sweep = await _awaited(request, id, 0)
+    image = await context(request).errand(plots.plot_sweep, sweep, quantity, format)
+    return Response(image, media_type=plots.MEDIA_TYPES[format])
+
+
+@router.post("/{id}/cancel")
+def cancel_sweep(request: Request, id: str) -> SweepDocument:
+    """Stop the unfinished points, but for any that were also requested singly."""
+    app = context(request)
+    app.dispatcher.cancel([t for t in app.sweeps.tickets(id) if t.priority == Priority.SWEEP])
+    return app.sweeps.document(id)
+
+
+async def _awaited(request: Request, id: str, wait: float) -> SweepDocument:
+    app = context(request)
+    if wait:
+        await app.wait(await asyncio.to_thread(app.sweeps.tickets, id), wait)
+    return await asyncio.to_thread(app.sweeps.document, id)

@@ -1,0 +1,125 @@
+"""Traps: upload, describe, and their basis matrices."""
+
+import asyncio
+import re
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from fastapi import File, Form, Query, Request, Response, UploadFile
+
+from service import tasks, traps
+from service.canonical import ID_LENGTH
+from service.context import context
+from service.jobs.dispatcher import WORKER_LOST
+from service.problems import ProblemError, invalid
+from service.routes.common import as_json, new_router
+from service.schemas.equipment import BasisDocument, TrapDocument, TrapList
+from service.store.database import storage_errors
+from service.store.results import unknown
+from service.traps import Trap, Upload
+
+router = new_router("/v1/traps", "traps")
+
+_DERIVATIVES = ("x", "xx", "xxx", "xxxx", "y", "z", "xy", "xz", "yy", "yz", "zz")
+
+
+@router.post("", status_code=201, response_model=TrapDocument)
+async def upload_trap(
+    request: Request,
+    name: Annotated[str, Form(description="Letters, digits, spaces and . _ + -")],
+    files: Annotated[list[UploadFile], File(description="The basis files, or a zip of them.")],
+    options: Annotated[str, Form(description="JSON: what the files cannot say.")] = "{}",
+) -> Response:
+    """Import an electrode basis. A name that exists then means this upload; no waveform changes."""
+    app, settled = context(request), traps.checked_options(name, options.encode())
+    with app.store.traps.scratch() as scratch:
+        uploads = await asyncio.to_thread(_save, files, scratch)
+        sha256 = await asyncio.to_thread(traps.content_hash, uploads, settled)
+        trap = await asyncio.to_thread(app.store.traps.find, sha256[:ID_LENGTH])
+        try:
+            trap = trap or await app.errand(
+                tasks.import_trap, name, sha256, uploads, settled, scratch
+            )
+        except ProblemError as error:
+            if error.problem is not WORKER_LOST:
+                raise
+            raise ProblemError(
+                invalid(("files", "reading them crashed the worker: one is corrupt or too large."))
+            ) from None
+        document = await asyncio.to_thread(app.store.traps.add, name, trap, uploads)
+    return as_json(document, 201, {"Location": f"{request.url.path}/{document.id}"})
+
+
+@router.get("")
+def list_traps(request: Request) -> TrapList:
+    return TrapList(items=context(request).store.traps.documents())
+
+
+@router.get("/{id}")
+async def get_trap(
+    request: Request,
+    id: str,
+    limit_v: Annotated[float | None, Query(ge=0.1, le=200, description="Default: 10.")] = None,
+) -> TrapDocument:
+    """What a trap, by ID or name, can do within a voltage limit."""
+    trap = await asyncio.to_thread(_find, request, id)
+    if limit_v is None:
+        return trap.document
+    capability = await context(request).errand(tasks.trap_capability, trap, limit_v)
+    return trap.document.model_copy(update={"capability": capability})
+
+
+@router.get("/{id}/basis", response_model=BasisDocument)
+def get_basis(
+    request: Request,
+    id: str,
+    points: Annotated[int, Query(ge=2, le=401, description="Evenly over the usable range.")] = 101,
+    x_um: Annotated[
+        list[float], Query(max_length=401, description="Positions, in place of `points`.")
+    ] = [],  # noqa: B006
+) -> Response:
+    """The basis matrices on the trap's axis."""
+    trap = _find(request, id)
+    basis = trap.basis
+    x = np.array(x_um) if x_um else np.linspace(basis.x_um[0], basis.x_um[-1], points)
+    if not np.all((basis.x_um[0] <= x) & (x <= basis.x_um[-1])):
+        raise ProblemError(
+            invalid(("x_um", f"use positions from {basis.x_um[0]:.6g} to {basis.x_um[-1]:.6g} um."))
+        )
+    names = ["", *(name for name in _DERIVATIVES if not basis.axial_only or set(name) == {"x"})]
+    values = basis.matrices(x, tuple((n.count("x"), n.count("y"), n.count("z")) for n in names))
+    matrices = {name or "phi": values[:, row].tolist() for row, name in enumerate(names)}
+    return as_json(
+        BasisDocument(
+            id=trap.document.id,
+            electrodes=list(basis.electrodes),
+            x_um=x.tolist(),
+            matrices=matrices,
+        )
+    )
+
+
+@router.delete("/{id}", status_code=204)
+def delete_trap(request: Request, id: str) -> None:
+    """Remove a trap that no waveform uses."""
+    context(request).store.traps.delete(_find(request, id).document.id)
+
+
+def _find(request: Request, id: str) -> Trap:
+    if trap := context(request).store.traps.find(id):
+        return trap
+    raise unknown("trap", id)
+
+
+def _save(files: list[UploadFile], folder: Path) -> list[Upload]:
+    """A file's own name is only ever a label; on the disk it is a number."""
+    uploads = []
+    for number, file in enumerate(files):
+        with storage_errors(), (folder / str(number)).open("wb") as target:
+            shutil.copyfileobj(file.file, target)
+        uploads.append(
+            (re.split(r"[/\\]", file.filename or "file")[-1][:200], folder / str(number))
+        )
+    return uploads

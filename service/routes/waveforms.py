@@ -1,0 +1,166 @@
+"""Waveforms: design, fetch, export, list, annotate, simulate, plot and delete."""
+
+import asyncio
+import hashlib
+from datetime import datetime
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+from pydantic import Field
+
+from service import plots, tasks
+from service.context import context
+from service.exports import FORMATS, export
+from service.exports.common import ExportOptions
+from service.problems import refuse
+from service.routes.common import Log2Width, Wait, as_json, files, new_router
+from service.routes.negotiation import attachment, cacheable, choose_format
+from service.routes.stored_jobs import document_response, finished, look_up, place, status_response
+from service.schemas.document import JobStatus, Notes, WaveformDocument, WaveformEntry, WaveformPage
+from service.schemas.request import WaveformRequest
+from service.schemas.simulation import SimulationRequest, SimulationResult
+from service.store.results import unknown
+
+router = new_router("/v1/waveforms", "waveforms")
+
+_KIND = "waveform"
+_LARGE = 2**19  # bytes of a document whose export would hold up other requests
+
+Moment = Annotated[
+    Annotated[datetime, Field(gt=datetime(1970, 1, 1), lt=datetime(9000, 1, 1))] | None,
+    Query(description="A date or a time; UTC unless it says otherwise."),
+]
+
+
+@router.get(
+    "/{id}",
+    response_model=WaveformDocument | JobStatus,
+    responses={
+        200: files(
+            "The document or an export.", *(f.media_type for f in FORMATS.values() if f.write)
+        ),
+        202: {"model": JobStatus},
+        304: {"description": "Unchanged."},
+    },
+)
+async def get_waveform(
+    request: Request,
+    id: str,
+    format: Annotated[
+        str | None, Query(description=f"One of {', '.join(FORMATS)}. Beats Accept.")
+    ] = None,
+    wait: Wait = 0,
+    log2_width: Log2Width = 0,
+    comments: Annotated[
+        bool, Query(description="For `csv`: the provenance, in lines with #.")
+    ] = True,
+) -> Response:
+    """The document or an export. Until it is done, JSON gives its status and other formats 409."""
+    chosen = choose_format(request, format)
+    if chosen.write is None:
+        found = await look_up(request, _KIND, id, wait)
+        if isinstance(found, JobStatus):
+            return status_response(request, _KIND, found)
+        return await document_response(request, found)
+    stored = await finished(request, _KIND, id, wait)
+    run = context(request).errand if len(stored.body) > _LARGE else asyncio.to_thread
+    made = await run(export, stored.body, chosen.name, ExportOptions(log2_width, comments))
+    headers = {
+        **made.headers,
+        **attachment(f"dxwave_{stored.id}{chosen.suffix}"),
+        "X-Dxwave-Id": stored.id,
+    }
+    tag = hashlib.sha256(made.content).hexdigest()[:32]
+    return await cacheable(request, made.content, chosen.media_type, tag, headers)
+
+
+@router.post(
+    "",
+    status_code=201,
+    response_model=WaveformDocument,
+    responses={
+        200: {"model": WaveformDocument, "description": "Cached."},
+        202: {"model": JobStatus},
+    },
+)
+async def design_waveform(request: Request, body: WaveformRequest, wait: Wait = 30) -> Response:
+    """DAC codes that cool the ion. A request that cannot meet its target gets 422."""
+    return await place(request, await asyncio.to_thread(context(request).store.order, body), wait)
+
+
+@router.get("")
+def list_waveforms(
+    request: Request,
+    label: Annotated[
+        list[str], Query(max_length=32, description="Repeat it to demand several.")
+    ] = [],  # noqa: B006
+    trap: Annotated[str | None, Query(description="A name or an ID.")] = None,
+    species: Annotated[str | None, Query(description="Of either ion.")] = None,
+    since: Moment = None,
+    until: Moment = None,
+    limit: Annotated[int, Query(ge=1, le=500)] = 50,
+    offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+) -> WaveformPage:
+    """The finished waveforms, without their samples."""
+    store = context(request).store
+    items, total = store.results.page(
+        store.selection(label, trap, species, since, until), limit, offset
+    )
+    following = request.url.include_query_params(offset=offset + limit)
+    more = f"{following.path}?{following.query}" if offset + limit < total else None
+    return WaveformPage(items=items, total=total, limit=limit, offset=offset, next=more)
+
+
+@router.get("/{id}/notes")
+def get_notes(request: Request, id: str) -> WaveformEntry:
+    """A waveform's labels and note. They are no part of its document, which never changes."""
+    return context(request).store.results.entry(id)
+
+
+@router.patch("/{id}/notes")
+def set_notes(request: Request, id: str, body: Notes) -> WaveformEntry:
+    return context(request).store.results.annotate(id, body)
+
+
+@router.post("/{id}/simulate", response_model=SimulationResult)
+async def simulate_waveform(request: Request, id: str, body: SimulationRequest) -> Response:
+    """Play the stored codes under errors."""
+    app, stored = context(request), await finished(request, _KIND, id)
+    trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
+    return as_json(await app.errand(tasks.simulate, stored.body, trap, body))
+
+
+@router.get(
+    "/{id}/plot",
+    response_class=Response,
+    responses={200: files("A plot.", *plots.MEDIA_TYPES.values())},
+)
+async def plot_waveform(
+    request: Request, id: str, kind: plots.Kind = "all", format: plots.ImageFormat = "png"
+) -> Response:
+    app, stored = context(request), await finished(request, _KIND, id)
+    trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
+    image = await app.errand(plots.plot_waveform, stored.body, trap, kind, format)
+    return Response(image, media_type=plots.MEDIA_TYPES[format])
+
+
+@router.post("/{id}/cancel", response_model=JobStatus)
+async def cancel_waveform(request: Request, id: str) -> Response:
+    """Stop an unfinished job. A finished waveform stays, and the answer is 409."""
+    dispatcher = context(request).dispatcher
+    if ticket := dispatcher.ticket(id, _KIND):
+        await asyncio.to_thread(dispatcher.cancel, [ticket])
+    found = await look_up(request, _KIND, id)
+    if not isinstance(found, JobStatus):
+        raise refuse(409, f"The waveform {id} is finished. DELETE removes it.")
+    return status_response(request, _KIND, found)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_waveform(request: Request, id: str) -> None:
+    """Remove a waveform or a failed job, or cancel and remove an unfinished one."""
+    app = context(request)
+    if ticket := app.dispatcher.ticket(id, _KIND):
+        app.dispatcher.cancel([ticket])
+    if not app.store.results.delete(id) | app.store.journal.forget(id, _KIND):
+        raise unknown(_KIND, id)

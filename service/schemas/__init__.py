@@ -1,0 +1,1 @@
+"""The requests and documents of the HTTP interface."""

@@ -1,0 +1,206 @@
+"""The documents that the service stores and returns."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from service.problems import Problem
+from service.schemas.common import Described, Name, Strict
+from service.schemas.request import ProtocolRequest, WaveformRequest
+
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class ProtocolSummary(Described):
+    hot_mass_u: float
+    coolant_mass_u: float
+    critical_distance_um: float
+    outer_distance_um: float
+    inner_distance_um: float
+    axial_frequency_mhz: float
+    protocol_duration_us: float
+    motional_cycles: float
+    hot_quanta: float
+    """The hot ion's final axial energy, averaged over its initial phase."""
+    coolant_quanta: float
+
+
+class Spread(Described):
+    """The hot ion's final quanta over the tolerated errors."""
+
+    median_quanta: float
+    percentile_90_quanta: float
+    worst_quanta: float
+    cases: int
+
+
+class Summary(ProtocolSummary):
+    """The quanta come from playing the integer codes."""
+
+    duration_us: float
+    """Of all samples."""
+    peak_v: float
+    hot_radial_quanta: float
+    hot_zero_point_quanta: float
+    """What squeezed zero-point motion adds to the classical `hot_quanta`."""
+    ideal_hot_quanta: float
+    """Of the protocol on the ideal potential."""
+    tolerated: Spread | None = None
+
+
+class ProtocolCurves(Described):
+    """V(x) = gamma x + alpha x^2 + beta x^4, as designed on the ideal potential."""
+
+    parameters: dict[str, float]
+    time_us: list[float]
+    alpha_n_per_m: list[float]
+    beta_n_per_m3: list[float]
+    gamma_n: list[float]
+    distance_um: list[float]
+
+
+class HeldOutput(Described):
+    """A DAC output on an electrode that is not driven."""
+
+    electrode: str
+    channel: int
+    code: int
+    volts: float
+
+
+class Samples(Described):
+    electrodes: list[str]
+    channels: list[int]
+    """Each electrode's DAC output. Joined electrodes share one."""
+    period_ns: int
+    codes: list[list[int]]
+    """[sample][electrode]. The first and the last sample are equal."""
+    volts: list[list[float]]
+    """Exactly what `codes` put out, calibration included."""
+    zero_code: int
+    codes_per_volt: float
+    """The DAC's nominal volts are (code - zero_code) / codes_per_volt."""
+    held: list[HeldOutput]
+    idle_code: int
+    """For every other output."""
+    protocol_start_us: float
+    """When, after the first sample begins, the protocol's time 0 is."""
+    rest_positions_um: Interval
+    """Where the hot ion and the coolant start and end."""
+    sha256: str
+    """Of the codes as JSON without spaces."""
+
+
+class ChannelBudget(Described):
+    electrodes: list[str]
+    channel: int
+    gain: float
+    offset_v: float
+
+
+class Budget(Described):
+    """How much of each error, alone, the played codes forgive before the hot ion misses its target.
+
+    Gains, the cutoff and the rf amplitude are fractional errors. Null means that it does not apply.
+    """
+
+    stray_field_v_per_m: Interval
+    transverse_field_y_v_per_m: Interval | None
+    transverse_field_z_v_per_m: Interval | None
+    common_gain: Interval
+    filter_cutoff: Interval | None
+    rf_amplitude: Interval | None
+    channels: list[ChannelBudget]
+    """Each figure holds for both signs."""
+    worst_gain: ChannelBudget
+    worst_offset: ChannelBudget
+    max_initial_quanta: float
+    thermal_hot_quanta: float | None
+    """The mean result for a thermal state of `initial_quanta`; null if its tail is lost."""
+    lowest_radial_frequency_mhz: float | None
+    peak_slew_v_per_us: float
+    headroom_v: float
+    closest_distance_um: float
+
+
+class Provenance(Described):
+    document_version: int
+    dxwave_version: str
+    algorithm_version: int
+    libraries: dict[str, str]
+    created: datetime
+
+
+class WaveformProvenance(Provenance):
+    trap: str
+    trap_sha256: str
+
+
+class ProtocolDocument(Described):
+    id: str
+    status: Literal["done"]
+    request: ProtocolRequest
+    summary: ProtocolSummary
+    protocol: ProtocolCurves
+    warnings: list[str]
+    provenance: Provenance
+
+
+class WaveformDocument(Described):
+    id: str
+    status: Literal["done"]
+    request: WaveformRequest
+    """With every default and every choice of the service filled in."""
+    summary: Summary
+    budget: Budget
+    warnings: list[str]
+    provenance: WaveformProvenance
+    protocol: ProtocolCurves
+    samples: Samples
+
+
+class JobProgress(Described):
+    stage: str
+    fraction: float
+
+
+class JobStatus(Described):
+    """What stands in for a document that is unfinished or has failed."""
+
+    id: str
+    status: Literal["queued", "running", "failed"]
+    progress: JobProgress | None = None
+    error: Problem | None = None
+
+
+class Notes(Strict):
+    """The user's own words. In an update, what is left out stays as it is."""
+
+    labels: Annotated[list[Name], Field(max_length=32)] | None = None
+    note: Annotated[str, Field(max_length=10_000)] | None = None
+
+
+class WaveformEntry(Described):
+    id: str
+    status: Literal["done"] = "done"
+    created: datetime
+    trap: str
+    hot_ion: str
+    coolant_ion: str
+    method: str
+    dac: str
+    summary: Summary
+    labels: list[str]
+    note: str
+
+
+class WaveformPage(Described):
+    """The newest first."""
+
+    items: list[WaveformEntry]
+    total: int
+    limit: int
+    offset: int
+    next: str | None = None
+    """The path of the next page."""

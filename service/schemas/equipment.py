@@ -1,0 +1,114 @@
+"""Traps and DACs."""
+
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import StrictBool
+
+from service.schemas.common import Described, Name, Number, Strict, one_message
+from service.schemas.document import Interval
+
+TRAP_NAME = r"[A-Za-z0-9][A-Za-z0-9 ._+-]{0,63}"
+
+
+class TrapOptions(Strict):
+    """What a file cannot say about itself."""
+
+    length_unit: Name | None = None
+    """m, cm, mm, um or nm."""
+    axial_axis: Name | None = None
+    """x, y or z."""
+    centre_um: Annotated[
+        Number | list[Number] | None, one_message("use a number, or [x, y, z]")
+    ] = None
+    """Where the ions meet: along the axis, or as [x, y, z] if there is no rf to find the axis from."""
+    names: Annotated[
+        list[Name] | dict[Name, Name] | None, one_message("use a list of names, or {old: new}")
+    ] = None
+    rf_electrode: Name | None = None
+    rf_is_pseudopotential: StrictBool | None = None
+    radial_frequencies_mhz: list[Number] | None = None
+    """In place of the rf potential: the two that 100 V at 45 MHz gives an ion of 40 u."""
+
+
+class TrapCapability(Described):
+    """For two 40Ca+ ions under the default rf, with the default electrodes within +-`limit_v`."""
+
+    limit_v: float
+    reachable_beta_max_n_per_m3: float | None
+    critical_distance_um: float | None
+    """At the reachable beta_max."""
+    default_beta_max_n_per_m3: float | None
+    radial_frequency_mhz: float | None
+    obstacle: str | None
+    """Why the default request cannot work here, if that is already plain."""
+
+
+class TrapDocument(Described):
+    id: str
+    name: str
+    sha256: str
+    created: datetime | None
+    form: str
+    files: list[str]
+    options: TrapOptions
+    electrodes: list[str]
+    default_electrodes: list[str]
+    axial_only: bool
+    axes: str
+    """The file's axes that became x (along the trap), y and z."""
+    centre_um: list[float]
+    """Where the ions meet, in the file's coordinates and the order of `axes`."""
+    ion_height_um: float | None
+    """The rf null's last coordinate."""
+    best_centre_um: float | None
+    usable_range_um: Interval
+    """Along the axis, from the centre."""
+    fit_residual_v: float
+    """The largest rms misfit of a default electrode, per volt."""
+    fit_residuals_v: dict[str, float]
+    capability: TrapCapability
+    warnings: list[str]
+
+
+class TrapList(Described):
+    """A name that was used again means its newest upload; the older ones keep their IDs."""
+
+    items: list[TrapDocument]
+
+
+class BasisDocument(Described):
+    """Each matrix is [position][electrode]: a derivative on the axis, in V/um^n per volt."""
+
+    id: str
+    electrodes: list[str]
+    x_um: list[float]
+    matrices: dict[str, list[list[float]]]
+    """`phi`, and its derivatives by name: `x`, `xx`, `xxx`, `xxxx`, `y`, `z`, `xz` and so on."""
+
+
+class DacEntry(Described):
+    preset: str
+    description: str
+    period_ns: int
+    shortest_period_ns: int
+    period_step_ns: int
+    ns_per_channel: int
+    channel_count: int
+    bits: int
+    adjustable: bool
+    """Whether `bits` and the full scale can be set."""
+    min_v: float
+    max_v: float
+    zero_code: int
+    codes_per_volt: float
+    lowest_code: int
+    highest_code: int
+    max_samples: int
+    min_samples: int
+    sample_step: int
+    formats: list[str]
+
+
+class DacList(Described):
+    items: list[DacEntry]

@@ -1,0 +1,200 @@
+"""What a waveform request may say. Every field is optional."""
+
+from typing import Annotated, Literal
+
+from pydantic import ConfigDict, Field
+
+from dxcore import CoolingRequest, Tolerance
+from service.schemas.common import Name, Number, Positive, Strict, Whole, one_message
+
+Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
+Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000)]
+StrayField = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e5, le=1e5)]
+Root = Annotated[
+    Number | Annotated[list[Number], Field(min_length=2, max_length=2)],
+    one_message("use a number, or [real, imaginary]"),
+]
+
+
+class Tolerate(Strict):
+    """The errors that a `tolerant` protocol is to forgive."""
+
+    stray_field_v_per_m: Number = Tolerance.stray_field_v_per_m
+    """An unknown axial field, anywhere within plus or minus this."""
+    gain_error: Number = 0.0
+    """The rms gain error of each channel, as a fraction."""
+    cutoff_error: Number = 0.0
+    """An error common to all filters' corners, within plus or minus this fraction."""
+
+
+class ProtocolRequest(Strict):
+    """The cooling protocol, on the ideal quartic potential."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"inner_distance_dc": 1.1}]})
+
+    hot_ion: Species = "40Ca+"
+    """An isotope such as "40Ca+" or "Yb171", or a mass in u."""
+    coolant_ion: Species | None = None
+    """Default: the hot ion's species."""
+    method: Literal["exact", "approximate", "nonrobust", "harmonic", "fastest", "tolerant"] = (
+        "exact"
+    )
+    beta_max_n_per_m3: Positive | None = None
+    """Default: 0.00085 on hoa2, else 55% of what the trap can reach; less if that cannot be played."""
+    outer_distance_dc: Positive | None = None
+    """In critical distances. Default: 5."""
+    outer_distance_um: Positive | None = None
+    inner_distance_dc: Positive | None = None
+    """In critical distances, at least 1. Default: 1.05; more if that cannot be played."""
+    inner_distance_um: Positive | None = None
+    duration_us: Positive | None = None
+    """Default: the cooling time."""
+    initial_quanta: Positive = CoolingRequest.initial_quanta
+    target_quanta: Positive = CoolingRequest.target_quanta
+    eta: Positive = CoolingRequest.eta
+    """The perturbation of the paper's robust costs: the ions' shift over the inner distance."""
+    tolerate: Tolerate | None = None
+    """For the method `tolerant` only."""
+
+
+class RfRequest(Strict):
+    amplitude_v: Positive | None = None
+    """Zero to peak. Default: 100 V at 40 u, scaled with the root of the hot ion's mass number."""
+    frequency_mhz: Positive = 45.0
+
+
+class DacRequest(Strict):
+    """What is left out comes from the preset; `GET /v1/dacs` lists them."""
+
+    preset: Name = "generic"
+    period_ns: Whole | None = None
+    bits: Whole | None = None
+    """12 to 20, for `generic` and `awg`."""
+    limit_v: Positive | None = None
+    """The full scale of `generic` and `awg`. On other presets it narrows the range in use."""
+    min_samples: Whole | None = None
+    sample_step: Whole | None = None
+    """The number of samples is a multiple of this; the last sample is repeated to get there."""
+
+
+class RcFilter(Strict):
+    """A cascade of independent real poles."""
+
+    type: Literal["rc"]
+    cutoffs_khz: Annotated[list[Positive], Field(min_length=1, max_length=8)]
+
+
+class ButterworthFilter(Strict):
+    type: Literal["butterworth"]
+    order: Whole
+    cutoff_khz: Positive
+
+
+class Stage(Strict):
+    resistance_ohm: Annotated[Positive, Field(ge=1e-3)]
+    capacitance_nf: Annotated[Positive, Field(ge=1e-6)]
+
+
+class LadderFilter(Strict):
+    """RC stages from the DAC on, which load each other. Add the chip's capacitance to the last."""
+
+    type: Literal["rc_ladder"]
+    stages: Annotated[list[Stage], Field(min_length=1, max_length=8)]
+
+
+class PoleZeroFilter(Strict):
+    """Roots in the s-plane over 2 pi: an RC stage of 500 kHz has its pole at -500."""
+
+    type: Literal["poles_zeros"]
+    poles_khz: Annotated[list[Root], Field(min_length=1, max_length=8)]
+    """Numbers, or [real, imaginary] with the conjugate listed too."""
+    zeros_khz: Annotated[list[Root], Field(max_length=8)] = []
+
+
+class StepResponseFilter(Strict):
+    """The line's measured answer to a step at time 0, in any unit. A filter is fitted to it."""
+
+    type: Literal["step_response"]
+    time_us: Annotated[list[Number], Field(min_length=20, max_length=20_000)]
+    response: Annotated[list[Number], Field(min_length=20, max_length=20_000)]
+
+
+Filter = Annotated[
+    RcFilter | ButterworthFilter | LadderFilter | PoleZeroFilter | StepResponseFilter,
+    Field(discriminator="type"),
+]
+
+
+class Line(Strict):
+    """One channel's own settings. It puts out gain x (the DAC's nominal volts) + offset_v."""
+
+    filter: Filter | None = None
+    """In place of the request's `filter`."""
+    gain: Number = 1.0
+    offset_v: Volts = 0.0
+    min_v: Volts | None = None
+    max_v: Volts | None = None
+    slew_v_per_us: Positive | None = None
+
+
+class Wiring(Strict):
+    """Which electrodes are driven, and from which DAC outputs. All others are grounded."""
+
+    electrodes: Annotated[list[Name], Field(max_length=500)] | None = None
+    """Those to drive. Default: the trap's own choice, less any in `background_v`."""
+    joined: Annotated[
+        list[Annotated[list[Name], Field(min_length=2, max_length=500)]], Field(max_length=250)
+    ] = []
+    """Groups of electrodes that share one wire."""
+    background_v: Annotated[dict[Name, Volts], Field(max_length=500)] = {}
+    """Fixed voltages on electrodes that are not driven."""
+    channels: Annotated[dict[Name, Whole], Field(max_length=500)] | None = None
+    """Each electrode's DAC output, from 0. Default: in order. Undriven ones are held there."""
+    map_file: Annotated[str, Field(max_length=100_000)] | None = None
+    """The text of an IonControl map file, in place of `channels`."""
+    idle_v: Volts = 0.0
+    """For outputs that reach no electrode but that an export has to write."""
+    slew_v_per_us: Positive | None = None
+    """For every channel without a limit of its own."""
+    lines: Annotated[dict[Name, Line], Field(max_length=500)] = {}
+    """Each channel's own settings, under the name of an electrode on it."""
+
+
+class TransverseField(Strict):
+    y: StrayField = 0.0
+    z: StrayField = 0.0
+
+
+class RampsRequest(Strict):
+    """Slow ramps from the lab's own two wells to the protocol, and back."""
+
+    static_v: Annotated[dict[Name, Volts], Field(max_length=500)]
+    """A voltage for every driven electrode."""
+    duration_us: Annotated[Positive, Field(le=2000)] | None = None
+    """Of each ramp. Default: about ten motional cycles."""
+
+
+EXAMPLES = [
+    {},
+    {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}},
+    {"protocol": {"hot_ion": "40Ca+", "coolant_ion": "24Mg+"}, "stray_field_v_per_m": 5},
+    {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 2}}},
+]
+
+
+class WaveformRequest(Strict):
+    model_config = ConfigDict(json_schema_extra={"examples": EXAMPLES})  # type: ignore[dict-item]
+
+    protocol: ProtocolRequest = ProtocolRequest()
+    trap: Name = "hoa2"
+    """The name or the ID of a trap."""
+    rf: RfRequest = RfRequest()
+    dac: DacRequest = DacRequest()
+    filter: Filter | None = None
+    """All that lies between the DAC's codes and each electrode."""
+    wiring: Wiring = Wiring()
+    stray_field_v_per_m: StrayField = 0.0
+    """A known axial field, positive toward +x, that the waveform is to cancel."""
+    transverse_field_v_per_m: TransverseField = TransverseField()
+    """Likewise, across the axis."""
+    ramps: RampsRequest | None = None

@@ -1,0 +1,126 @@
+"""The SQLite file: opening, migrating, transactions, and what its failures mean."""
+
+import errno
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from alembic import command
+from alembic.config import Config
+from alembic.script import ScriptDirectory
+from sqlalchemy import URL, Connection, create_engine, event
+from sqlalchemy.exc import DBAPIError
+
+from service.problems import ProblemError, refuse
+
+FILE_NAME = "dxwave.sqlite3"
+
+_BUSY_TIMEOUT_S = 3.0
+
+
+def timestamp(moment: datetime | None = None) -> str:
+    """In UTC and of fixed width, so that text order is time order. A time with no zone is UTC."""
+    moment = moment or datetime.now(UTC)
+    moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return moment.isoformat(timespec="microseconds")
+
+
+class Database:
+    """Opens the file in a data folder, and brings it to this release's format."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        config = Config()
+        config.set_main_option("script_location", "service.store:migrations")
+        scripts = ScriptDirectory.from_config(config)
+        with storage_errors():
+            folder.mkdir(parents=True, exist_ok=True)
+            found = self._stored_format()
+        if found and found not in {script.revision for script in scripts.walk_revisions()}:
+            raise refuse(
+                500,
+                f"{self.path} has store format {found}, from a newer release of dxwave; this one "
+                f"knows formats up to {scripts.get_current_head()}. It was left untouched: upgrade "
+                "dxwave, or use another data folder.",
+            )
+        self._engine = create_engine(
+            URL.create("sqlite", database=str(self.path)),
+            connect_args={"timeout": _BUSY_TIMEOUT_S, "isolation_level": None},
+            max_overflow=-1,  # writers that wait for a lock must not starve the readers
+        )
+        event.listen(self._engine, "connect", _configure)
+        if found != scripts.get_current_head():
+            with self.writing() as connection:
+                config.attributes["connection"] = connection
+                command.upgrade(config, "head")
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with storage_errors(), self._engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """One transaction, which is on the disk when it ends."""
+        with storage_errors(), self._engine.begin() as connection:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    def _stored_format(self) -> str | None:
+        if not self.path.exists():
+            return None
+        with closing(read_only(self.path)) as connection:
+            tables = {row[0] for row in connection.execute("SELECT name FROM sqlite_master")}
+            if "alembic_version" not in tables:
+                return None
+            return connection.execute("SELECT max(version_num) FROM alembic_version").fetchone()[0]
+
+
+def read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", _BUSY_TIMEOUT_S, uri=True)
+
+
+def _configure(connection: sqlite3.Connection, _: Any) -> None:
+    for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+@contextmanager
+def storage_errors() -> Iterator[None]:
+    """Say what a failure of the disk or the database means."""
+    try:
+        yield
+    except DBAPIError as error:
+        if not isinstance(error.orig, sqlite3.Error):
+            raise
+        raise _explained(error.orig) from error
+    except (sqlite3.Error, OSError) as error:
+        raise _explained(error) from error
+
+
+def _explained(error: sqlite3.Error | OSError) -> ProblemError:
+    name = getattr(error, "sqlite_errorname", "")
+    if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+        return refuse(
+            503,
+            "The database is locked by another program. Stored waveforms can still be fetched. "
+            "Close that program's transaction and try again.",
+            {"Retry-After": "5"},
+        )
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    if full or name.startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE")):
+        return refuse(
+            507,
+            f"The disk of the data folder is full or cannot be written ({error}). Stored waveforms "
+            "can still be fetched. Free some space and try again.",
+        )
+    return refuse(
+        500,
+        f"The data folder cannot be used ({error}). Check its permissions, or restore a backup.",
+    )

@@ -1,0 +1,71 @@
+"""Accepted jobs and sweeps, written down so that a restart can finish them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+
+from sqlalchemy import delete, select, update
+from sqlalchemy.dialects.sqlite import insert
+
+from service.canonical import Order
+from service.problems import Problem
+from service.store.database import Database, timestamp
+from service.store.tables import jobs, sweeps
+
+
+class Journal:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def accept(self, orders: Sequence[Order], priority: int) -> None:
+        """Write jobs down, in place of any earlier failure under their IDs."""
+        with self._database.writing() as connection:
+            connection.execute(delete(jobs).where(jobs.c.id.in_([order.id for order in orders])))
+            connection.execute(
+                insert(jobs), [asdict(order) | {"priority": priority} for order in orders]
+            )
+
+    def pending(self) -> list[tuple[Order, int]]:
+        """Every unfinished job with its priority, the oldest first."""
+        query = select(jobs).where(jobs.c.error.is_(None)).order_by(jobs.c.number)
+        with self._database.reading() as connection:
+            rows = connection.execute(query).all()
+        return [(Order(r.kind, r.id, r.shared_id, r.request, r.trap_id), r.priority) for r in rows]
+
+    def fail(self, ids: Sequence[str], problem: Problem) -> None:
+        with self._database.writing() as connection:
+            connection.execute(
+                update(jobs).where(jobs.c.id.in_(ids)).values(error=problem.model_dump_json())
+            )
+
+    def failures(self, ids: Iterable[str], kind: str) -> dict[str, Problem]:
+        query = select(jobs.c.id, jobs.c.error).where(
+            jobs.c.id.in_(list(ids)), jobs.c.kind == kind, jobs.c.error.is_not(None)
+        )
+        with self._database.reading() as connection:
+            return {
+                id: Problem.model_validate_json(error) for id, error in connection.execute(query)
+            }
+
+    def forget(self, id: str, kind: str) -> bool:
+        with self._database.writing() as connection:
+            return bool(
+                connection.execute(
+                    delete(jobs).where(jobs.c.id == id, jobs.c.kind == kind)
+                ).rowcount
+            )
+
+    def add_sweep(self, id: str, request: str, points: str) -> bool:
+        """Returns whether it is new."""
+        if self.sweep(id):
+            return False
+        row = {"id": id, "created": timestamp(), "request": request, "points": points}
+        with self._database.writing() as connection:
+            return bool(
+                connection.execute(insert(sweeps).values(row).on_conflict_do_nothing()).rowcount
+            )
+
+    def sweep(self, id: str) -> tuple[str, str] | None:
+        """A sweep's request and points, as JSON."""
+        with self._database.reading() as connection:
+            row = connection.execute(select(sweeps).where(sweeps.c.id == id)).first()
+        return (row.request, row.points) if row else None

@@ -1,0 +1,217 @@
+"""Finished documents. Once written, a document never changes; only its notes do."""
+
+import gzip
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from functools import cached_property
+
+from sqlalchemy import ColumnElement, Connection, delete, func, or_, select, update
+from sqlalchemy.dialects.sqlite import insert
+
+from service.canonical import Order
+from service.problems import ProblemError, refuse
+from service.schemas.document import Notes, Summary, WaveformEntry
+from service.store.database import Database, timestamp
+from service.store.tables import aliases, documents, jobs, labels, results
+from service.tasks import Result
+
+_CACHE_BYTES = 48 * 2**20
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A document whose checksum has been verified."""
+
+    id: str
+    kind: str
+    trap: str
+    as_asked: bool
+    sha256: str
+    body: bytes
+
+    @cached_property
+    def gzipped(self) -> bytes:
+        return gzip.compress(self.body, 3, mtime=0)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which waveforms to list. Each of `labels` must be there; `species` is either ion's."""
+
+    labels: Sequence[str] = ()
+    traps: Sequence[str] | None = None
+    species: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+
+
+class Results:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._recent: OrderedDict[str, Stored] = OrderedDict()
+        self._lock = threading.Lock()
+        self._bytes = self._deletions = 0
+
+    def in_memory(self, id: str) -> Stored | None:
+        """A recently used document, without touching the disk."""
+        with self._lock:
+            if id in self._recent:
+                self._recent.move_to_end(id)
+            return self._recent.get(id)
+
+    def get(self, id: str) -> Stored | None:
+        if found := self.in_memory(id):
+            return found
+        deletions = self._deletions
+        columns = (results.c[name] for name in ("id", "kind", "trap", "as_asked"))
+        query = select(*columns, documents.c.sha256, documents.c.body).join(documents)
+        with self._database.reading() as connection:
+            row = connection.execute(query.where(_is(id))).first()
+        if row is None:
+            return None
+        found = Stored(**row._asdict())
+        if (
+            not isinstance(found.body, bytes)
+            or hashlib.sha256(found.body).hexdigest() != found.sha256
+        ):
+            raise refuse(
+                500,
+                f"{found.id} fails its checksum: the store is damaged, so it is not served. Restore "
+                "a backup, or delete it and send its request again.",
+            )
+        with self._lock:
+            if deletions == self._deletions and id not in self._recent:
+                self._recent[id] = found
+                self._bytes += len(found.body)
+                while self._bytes > _CACHE_BYTES:
+                    self._bytes -= len(self._recent.popitem(last=False)[1].body)
+        return found
+
+    def answering(self, order: Order) -> Stored | None:
+        """The stored document that answers an order."""
+        shared = self.get(order.shared_id) if order.shared_id != order.id else None
+        return shared if shared and shared.as_asked else self.get(order.id)
+
+    def summaries(self, orders: Sequence[tuple[str, str]]) -> dict[str, tuple[str, str]]:
+        """From the ID of each answered (ID, shared ID) to its result's ID and summary JSON."""
+        query = select(results.c.id, results.c.summary, results.c.as_asked)
+        ids = {each for pair in orders for each in pair}
+        with self._database.reading() as connection:
+            rows = {row.id: row for row in connection.execute(query.where(results.c.id.in_(ids)))}
+        shared = {id: rows[other] for id, other in orders if other in rows and rows[other].as_asked}
+        found = {id: shared.get(id) or rows.get(id) for id, _ in orders}
+        return {id: (row.id, row.summary) for id, row in found.items() if row}
+
+    def put(self, job_id: str, result: Result) -> None:
+        """Store a result and close its job, both or neither. The first document under an ID stays."""
+        row = asdict(result)
+        body = row.pop("document")
+        with self._database.writing() as connection:
+            for table, values in (
+                (results, {**row, "created": timestamp(), "note": ""}),
+                (
+                    documents,
+                    {"id": result.id, "sha256": hashlib.sha256(body).hexdigest(), "body": body},
+                ),
+                *(
+                    [(aliases, {"id": job_id, "result_id": result.id})]
+                    if job_id != result.id
+                    else []
+                ),
+            ):
+                connection.execute(insert(table).values(values).on_conflict_do_nothing())
+            connection.execute(delete(jobs).where(jobs.c.id == job_id))
+
+    def delete(self, id: str) -> bool:
+        with self._database.writing() as connection:
+            gone = connection.execute(delete(results).where(_is(id), _WAVEFORM)).rowcount
+        with self._lock:
+            self._recent.clear()
+            self._bytes, self._deletions = 0, self._deletions + 1
+        return bool(gone)
+
+    def page(
+        self, selection: Selection, limit: int, offset: int
+    ) -> tuple[list[WaveformEntry], int]:
+        """Some waveforms, the newest first, and how many there are in all."""
+        where = [_WAVEFORM]
+        for label in selection.labels:
+            where.append(results.c.id.in_(select(labels.c.id).where(labels.c.label == label)))
+        if selection.traps is not None:
+            where.append(results.c.trap.in_(selection.traps))
+        if selection.species:
+            where.append(
+                or_(*(results.c[ion] == selection.species for ion in ("hot_ion", "coolant_ion")))
+            )
+        if selection.since:
+            where.append(results.c.created >= timestamp(selection.since))
+        if selection.until:
+            where.append(results.c.created < timestamp(selection.until))
+        with self._database.reading() as connection:
+            total = connection.scalar(select(func.count()).select_from(results).where(*where))
+            return _entries(connection, where, limit, offset), total or 0
+
+    def entry(self, id: str) -> WaveformEntry:
+        with self._database.reading() as connection:
+            return _entry(connection, id)
+
+    def annotate(self, id: str, notes: Notes) -> WaveformEntry:
+        with self._database.writing() as connection:
+            own = _entry(connection, id).id
+            if notes.note is not None:
+                connection.execute(
+                    update(results).where(results.c.id == own).values(note=notes.note)
+                )
+            if notes.labels is not None:
+                connection.execute(delete(labels).where(labels.c.id == own))
+                for label in set(notes.labels):
+                    connection.execute(insert(labels).values(id=own, label=label))
+            return _entry(connection, own)
+
+
+def unknown(kind: str, id: str) -> ProblemError:
+    return refuse(
+        404, f"There is no {kind} with the ID {id[:64]!r}. Check it, or send its request again."
+    )
+
+
+_WAVEFORM = results.c.kind == "waveform"
+
+
+def _is(id: str) -> ColumnElement[bool]:
+    real = select(aliases.c.result_id).where(aliases.c.id == id).scalar_subquery()
+    return results.c.id == func.coalesce(real, id)
+
+
+def _entry(connection: Connection, id: str) -> WaveformEntry:
+    for entry in _entries(connection, [_WAVEFORM, _is(id)], 1, 0):
+        return entry
+    raise unknown("finished waveform", id)
+
+
+def _entries(
+    connection: Connection, where: list[ColumnElement[bool]], limit: int, offset: int
+) -> list[WaveformEntry]:
+    query = (
+        select(results).where(*where).order_by(results.c.created.desc()).limit(limit).offset(offset)
+    )
+    rows = connection.execute(query).mappings().all()
+    tags: dict[str, list[str]] = {row["id"]: [] for row in rows}
+    for id, label in connection.execute(
+        select(labels).where(labels.c.id.in_(tags)).order_by(labels.c.label)
+    ):
+        tags[id].append(label)
+    return [
+        WaveformEntry.model_validate(
+            {
+                **row,
+                "summary": Summary.model_validate_json(row["summary"]),
+                "labels": tags[row["id"]],
+            }
+        )
+        for row in rows
+    ]

@@ -1,0 +1,93 @@
+"""The tables. A change here needs a migration in `migrations/versions`."""
+
+from sqlalchemy import (
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData()
+
+# Documents live apart from what listings read, so that a listing never pages through samples.
+results = Table(
+    "results",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("created", Text, nullable=False),
+    Column("as_asked", Boolean, nullable=False),
+    Column("trap", Text, nullable=False),
+    Column("hot_ion", Text, nullable=False),
+    Column("coolant_ion", Text, nullable=False),
+    Column("method", Text, nullable=False),
+    Column("dac", Text, nullable=False),
+    Column("summary", Text, nullable=False),
+    Column("note", Text, nullable=False),
+    Index("results_by_date", "kind", "created"),
+)
+
+
+def _of_result(name: str, primary_key: bool = True) -> Column[str]:
+    key = ForeignKey("results.id", ondelete="CASCADE")
+    return Column(name, Text, key, primary_key=primary_key, nullable=False)
+
+
+documents = Table(
+    "documents",
+    metadata,
+    _of_result("id"),
+    Column("sha256", Text, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+)
+
+labels = Table("labels", metadata, _of_result("id"), Column("label", Text, primary_key=True))
+
+# A job's ID, where its result was stored under the ID that it shares with an equal request.
+aliases = Table(
+    "aliases", metadata, Column("id", Text, primary_key=True), _of_result("result_id", False)
+)
+
+# A job is pending until it has an error; success removes it.
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("kind", Text, nullable=False),
+    Column("shared_id", Text, nullable=False),
+    Column("request", Text, nullable=False),
+    Column("trap_id", Text),
+    Column("priority", Integer, nullable=False),
+    Column("error", Text),
+)
+
+traps = Table(
+    "traps",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("document", Text, nullable=False),
+    Column("basis_sha256", Text, nullable=False),
+)
+
+trap_names = Table(
+    "trap_names",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("trap_id", Text, ForeignKey("traps.id", ondelete="CASCADE"), nullable=False),
+)
+
+sweeps = Table(
+    "sweeps",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("created", Text, nullable=False),
+    Column("request", Text, nullable=False),
+    Column("points", Text, nullable=False),
+)

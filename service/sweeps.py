@@ -1,0 +1,200 @@
+"""Sweeps: a grid of ordinary waveform jobs, with one document over them."""
+
+import csv
+import io
+import itertools
+import json
+import math
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from service.canonical import ID_LENGTH, Order, digest
+from service.exports import Format, export
+from service.exports.common import ExportOptions, spreadsheet_text, zipped
+from service.jobs.dispatcher import Dispatcher, Priority, Ticket
+from service.problems import Problem, ProblemError, invalid, problem, refuse, validation_problem
+from service.schemas.common import field_paths
+from service.schemas.document import Summary
+from service.schemas.request import WaveformRequest
+from service.schemas.sweep import MAX_POINTS, SweepDocument, SweepPoint, SweepProgress, SweepRequest
+from service.store.results import unknown
+from service.store.store import Store
+
+MAX_ARCHIVE_BYTES = 2**30
+
+_DELETED = problem(410, "Its waveform was deleted. Send the sweep again to compute it again.")
+
+
+class _Point(BaseModel):
+    """What is stored of a point: its job's IDs, or why it has no job."""
+
+    values: dict[str, Any]
+    ids: tuple[str, str] | None = None
+    error: Problem | None = None
+
+
+_POINTS = TypeAdapter(list[_Point])
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    store: Store
+    dispatcher: Dispatcher
+
+    def start(self, request: SweepRequest) -> tuple[str, bool]:
+        """The sweep's ID, and whether anything is new. Sent again, it retries its passing failures."""
+        points, orders = self._expand(request)
+        id = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))[
+            :ID_LENGTH
+        ]
+        failures = self.dispatcher.failures([order.id for order in orders], "waveform")
+        wanted = [o for o in orders if o.id not in failures or failures[o.id].status != 422]
+        tickets = self.dispatcher.submit(wanted, Priority.SWEEP)
+        working = any(not ticket.outcome.done() for ticket in tickets)
+        new = self.store.journal.add_sweep(
+            id, request.model_dump_json(), _POINTS.dump_json(points).decode()
+        )
+        return id, new or working
+
+    def tickets(self, id: str) -> list[Ticket]:
+        return list(self._tickets(self._load(id)[1]).values())
+
+    def document(self, id: str) -> SweepDocument:
+        request, stored = self._load(id)
+        # A job is stored before its ticket goes, so in this order none is missed.
+        tickets = self._tickets(stored)
+        pairs = [point.ids for point in stored if point.ids]
+        failures = self.dispatcher.failures([own for own, _ in pairs], "waveform")
+        summaries = self.store.results.summaries(pairs)
+        points = []
+        for point in stored:
+            own = point.ids[0] if point.ids else ""
+            if own in summaries:
+                found, summary = summaries[own][0], Summary.model_validate_json(summaries[own][1])
+                points.append(
+                    SweepPoint(
+                        values=point.values, status="done", waveform_id=found, summary=summary
+                    )
+                )
+            elif own in tickets:
+                points.append(SweepPoint(values=point.values, status=tickets[own].status.status))
+            else:
+                error = point.error or failures.get(own, _DELETED)
+                points.append(SweepPoint(values=point.values, status="failed", error=error))
+        done, failed = (
+            sum(point.status == status for point in points) for status in ("done", "failed")
+        )
+        share = round((done + failed) / len(points), 4)
+        return SweepDocument(
+            id=id,
+            status="done" if done + failed == len(points) else "running",
+            progress=SweepProgress(total=len(points), done=done, failed=failed, fraction=share),
+            request=request,
+            points=points,
+        )
+
+    def archive(self, sweep: SweepDocument, chosen: Format, options: ExportOptions) -> bytes:
+        """A zip of the document, the table and every finished waveform."""
+
+        def members() -> Iterator[tuple[str, bytes]]:
+            yield "sweep.json", sweep.model_dump_json().encode()
+            yield "sweep.csv", as_table(sweep)
+            size = 0
+            for id in dict.fromkeys(point.waveform_id for point in sweep.points):
+                if id and (stored := self.store.results.get(id)):
+                    size += len(stored.body)
+                    if size > MAX_ARCHIVE_BYTES:
+                        raise refuse(
+                            413, "The waveforms are over 1 GiB together. Fetch them one by one."
+                        )
+                    yield (
+                        f"waveforms/{id}{chosen.suffix}",
+                        export(stored.body, chosen.name, options).content,
+                    )
+
+        return zipped(members())
+
+    def _load(self, id: str) -> tuple[SweepRequest, list[_Point]]:
+        row = self.store.journal.sweep(id)
+        if row is None:
+            raise unknown("sweep", id)
+        return SweepRequest.model_validate_json(row[0]), _POINTS.validate_json(row[1])
+
+    def _tickets(self, points: list[_Point]) -> dict[str, Ticket]:
+        found = (self.dispatcher.ticket(point.ids[0], "waveform") for point in points if point.ids)
+        return {ticket.id: ticket for ticket in found if ticket}
+
+    def _expand(self, request: SweepRequest) -> tuple[list[_Point], list[Order]]:
+        count = math.prod(map(len, request.axes.values()))
+        if count > MAX_POINTS:
+            message = f"they make {count} points, above the limit of {MAX_POINTS}. Split the sweep."
+            raise ProblemError(invalid(("axes", message)))
+        try:
+            json.dumps(request.axes, allow_nan=False, ensure_ascii=False).encode()
+        except ValueError:
+            raise ProblemError(
+                invalid(("axes", "a value is NaN, infinite or not valid text."))
+            ) from None
+        base, points, orders = request.base.model_dump(), [], []
+        for combination in itertools.product(*request.axes.values()):
+            values = dict(zip(request.axes, combination, strict=True))
+            try:
+                orders.append(self.store.order(WaveformRequest.model_validate(_with(base, values))))
+                points.append(_Point(values=values, ids=(orders[-1].id, orders[-1].shared_id)))
+            except ValidationError as error:
+                found = validation_problem(error.errors(), list(field_paths(WaveformRequest)))
+                points.append(_Point(values=values, error=found))
+            except ProblemError as error:
+                if error.problem.status != 422:
+                    raise
+                points.append(_Point(values=values, error=error.problem))
+        if not orders:
+            assert points[0].error is not None
+            detail = f"No point of the sweep is valid. The first: {points[0].error.detail}"
+            raise ProblemError(problem(422, detail, points[0].error.errors))
+        return points, orders
+
+
+def _with(base: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """The request with each dotted field set. A whole number picks an item of a list."""
+    request = deepcopy(base)
+    for path, value in values.items():
+        place: Any = request
+        *parents, last = path.split(".")
+        try:
+            for part in parents:
+                key = int(part) if isinstance(place, list) else part
+                if isinstance(place, dict) and place.get(key) is None:
+                    place[key] = {}
+                place = place[key]
+            place[int(last) if isinstance(place, list) else last] = deepcopy(value)
+        except (ValueError, IndexError, TypeError):
+            raise ProblemError(
+                invalid((f"axes.{path}", "the base request has no such place."))
+            ) from None
+    return request
+
+
+def as_table(sweep: SweepDocument) -> bytes:
+    """CSV with one row for each point."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, dict | list):
+            return json.dumps(value)
+        return spreadsheet_text(value) if isinstance(value, str) else value
+
+    figures = [name for name in Summary.model_fields if name != "tolerated"]
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerow([*map(cell, sweep.request.axes), "status", "waveform_id", *figures, "error"])
+    for point in sweep.points:
+        numbers = [getattr(point.summary, name, None) for name in figures]
+        error = point.error.detail if point.error else None
+        writer.writerow(
+            map(cell, [*point.values.values(), point.status, point.waveform_id, *numbers, error])
+        )
+    return out.getvalue().encode()

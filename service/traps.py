@@ -1,0 +1,131 @@
+"""Traps as the service keeps them: a description, and a basis that travels as bytes."""
+
+import hashlib
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from electrodes import Basis, ImportedTrap, capability, hoa2
+from electrodes.hoa2_model import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
+from electrodes.traps.importing import FIT_VERSION
+from service.canonical import ID_LENGTH, digest
+from service.parsing import parse_json
+from service.problems import ProblemError, invalid, validation_problem
+from service.schemas.common import field_paths
+from service.schemas.equipment import TRAP_NAME, TrapCapability, TrapDocument, TrapOptions
+
+BUILT_IN = "hoa2"
+
+Upload = tuple[str, Path]  # the name that the user's file had, and where it is now
+
+
+@dataclass(frozen=True)
+class Trap:
+    """All that a worker needs of a trap. `packed` is empty for the built-in one."""
+
+    document: TrapDocument
+    packed: bytes = b""
+
+    @property
+    def basis(self) -> Basis:
+        return _unpack(self.packed) if self.packed else hoa2()
+
+
+@cache
+def built_in() -> Trap:
+    model = ImportedTrap(
+        basis=hoa2(),
+        form="built-in",
+        axes="xyz",
+        centre_um=(0.0, 0.0, ION_HEIGHT_UM),
+        best_centre_um=0.0,
+        residuals_v={},
+        warnings=[
+            "This is a gapless-plane model of the HOA-2, matched to public second-order figures; "
+            "its quartic term could not be checked. To run ions, upload your own basis."
+        ],
+    )
+    document = describe(model, BUILT_IN, digest(RECTANGLES_UM, RF_RAILS_UM), [], TrapOptions())
+    return Trap(document.model_copy(update={"id": BUILT_IN, "created": None}))
+
+
+def checked_options(name: str, options: bytes) -> TrapOptions:
+    """Check an upload's name, and read its options from JSON."""
+    if not re.fullmatch(TRAP_NAME, name) or name.casefold() == BUILT_IN:
+        message = (
+            f"{name[:70]!r} cannot be used. Take up to 64 letters, digits, spaces and . _ + -, "
+            f"starting with a letter or a digit, and not {BUILT_IN!r}."
+        )
+        raise ProblemError(invalid(("name", message)))
+    try:
+        return TrapOptions.model_validate(parse_json(options, "options"))
+    except ValidationError as error:
+        errors = [{**each, "loc": ("options", *each["loc"])} for each in error.errors()]
+        raise ProblemError(validation_problem(errors, list(field_paths(TrapOptions)))) from None
+
+
+def content_hash(files: Sequence[Upload], options: TrapOptions) -> str:
+    hashes = []
+    for name, path in files:
+        with path.open("rb") as file:
+            hashes.append((name, hashlib.file_digest(file, "sha256").hexdigest()))
+    return digest(FIT_VERSION, sorted(hashes), options.model_dump(exclude_defaults=True))
+
+
+def describe(
+    imported: ImportedTrap, name: str, sha256: str, files: list[str], options: TrapOptions
+) -> TrapDocument:
+    basis = imported.basis
+    return TrapDocument(
+        id=sha256[:ID_LENGTH],
+        name=name,
+        sha256=sha256,
+        created=datetime.now(UTC),
+        form=imported.form,
+        files=files,
+        options=options,
+        electrodes=list(basis.electrodes),
+        default_electrodes=list(basis.driven),
+        axial_only=basis.axial_only,
+        axes=imported.axes,
+        centre_um=list(imported.centre_um),
+        ion_height_um=None if basis.axial_only else imported.centre_um[2],
+        best_centre_um=imported.best_centre_um,
+        usable_range_um=[basis.x_um[0], basis.x_um[-1]],
+        fit_residual_v=max(
+            (imported.residuals_v.get(each, 0.0) for each in basis.driven), default=0.0
+        ),
+        fit_residuals_v=imported.residuals_v,
+        capability=TrapCapability(**asdict(capability(basis))),
+        warnings=imported.warnings,
+    )
+
+
+def pack(basis: Basis) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(
+        buffer,
+        electrodes=np.array(basis.electrodes, str),
+        driven=np.array(basis.driven, str),
+        x_um=basis.x_um,
+        dc=basis.dc,
+        rf=basis.rf,
+        axial_only=basis.axial_only,
+    )
+    return buffer.getvalue()
+
+
+@lru_cache(maxsize=2)
+def _unpack(packed: bytes) -> Basis:
+    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+        names, driven = (tuple(arrays[key].tolist()) for key in ("electrodes", "driven"))
+        return Basis(
+            names, arrays["x_um"], arrays["dc"], arrays["rf"], driven, bool(arrays["axial_only"])
+        )

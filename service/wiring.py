@@ -1,0 +1,218 @@
+"""From a request's `wiring`, `dac` and `filter` to the hardware that they describe."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import electrodes
+from dxcore import DesignError
+from electrodes import Basis, Channel, Dac, Hardware, LineFilter
+from electrodes.basis import plain_name
+from electrodes.channel_map import format_map, parse_map
+from electrodes.step_response import StepFit
+from service.schemas.document import HeldOutput
+from service.schemas.request import (
+    ButterworthFilter,
+    DacRequest,
+    Filter,
+    LadderFilter,
+    Line,
+    PoleZeroFilter,
+    RcFilter,
+    StepResponseFilter,
+    Wiring,
+)
+
+_Group = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A wiring in its one canonical spelling, with each channel's electrodes and output."""
+
+    wiring: Wiring
+    outputs: dict[_Group, int]
+    held: dict[str, int]
+
+
+def plan(wiring: Wiring, basis: Basis) -> Plan:
+    def own(name: str, field: str) -> str:
+        return basis.electrodes[basis.index(name, f"wiring.{field}")]
+
+    def once(names: list[str], field: str) -> list[str]:
+        found = [own(name, field) for name in names]
+        for name in found:
+            if found.count(name) > 1:
+                raise DesignError(f"wiring.{field}", f"{name} is named twice. Name it once.")
+        return found
+
+    background = dict(
+        zip(once([*wiring.background_v], "background_v"), wiring.background_v.values(), strict=True)
+    )
+    joined = once([name for group in wiring.joined for name in group], "joined")
+    if wiring.electrodes is None:
+        driven = [name for name in basis.driven if name not in background]
+    else:
+        driven = once(wiring.electrodes, "electrodes")
+    driven += [name for name in joined if name not in driven]
+    if both := [name for name in driven if name in background]:
+        raise DesignError("wiring.background_v", f"{both[0]} is driven too. Leave it out of one.")
+    partners = {
+        own(name, "joined"): {own(n, "joined") for n in g} for g in wiring.joined for name in g
+    }
+    groups = list(
+        dict.fromkeys(
+            tuple(n for n in driven if n in partners.get(name, {name})) for name in driven
+        )
+    )
+
+    numbers, map_text = _numbers(wiring, basis, groups)
+    outputs = {group: _output(group, numbers, wiring) for group in groups}
+    lines = {}
+    for name, line in zip(once([*wiring.lines], "lines"), wiring.lines.values(), strict=True):
+        first = next((group[0] for group in groups if name in group), None)
+        if first is None or first in lines:
+            why = "is not driven" if first is None else f"shares its wire with {first}"
+            raise DesignError("wiring.lines", f"{name} {why}. Leave it out.")
+        lines[first] = line.model_copy(update={"filter": canonical_filter(line.filter)})
+    canonical = Wiring(
+        electrodes=[name for group in groups for name in group],
+        joined=[list(group) for group in groups if len(group) > 1],
+        background_v={
+            name: background[name] + 0.0 for name in basis.electrodes if background.get(name)
+        },
+        channels=None if map_text else {**numbers, **{n: outputs[g] for g in groups for n in g}},
+        map_file=map_text,
+        idle_v=wiring.idle_v + 0.0,
+        slew_v_per_us=wiring.slew_v_per_us,
+        lines={name: line for name, line in lines.items() if line != Line()},
+    )
+    return Plan(canonical, outputs, {n: number for n, number in numbers.items() if n not in driven})
+
+
+def _numbers(
+    wiring: Wiring, basis: Basis, groups: list[_Group]
+) -> tuple[dict[str, int], str | None]:
+    """Each electrode's output, and the map file in its plain form if there is one."""
+    if wiring.map_file is None:
+        if wiring.channels is None:
+            return {name: number for number, group in enumerate(groups) for name in group}, None
+        pairs = [
+            (basis.electrodes[basis.index(n, "wiring.channels")], c)
+            for n, c in wiring.channels.items()
+        ]
+        if len(dict(pairs)) < len(pairs):
+            raise DesignError("wiring.channels", "an electrode is named twice. Name it once.")
+        return dict(pairs), None
+    if wiring.channels is not None:
+        raise DesignError("wiring.map_file", "give map_file or channels, not both.")
+    rows = parse_map(wiring.map_file)
+    # Maps name a shared wire by running its electrodes together, as in Q17Q19.
+    known = {
+        plain_name("".join(order)): group[0] for group in groups for order in (group, group[::-1])
+    }
+    known |= {plain_name(name): name for name in basis.electrodes}
+    pairs = [
+        (known[plain_name(row.name)], row.output) for row in rows if plain_name(row.name) in known
+    ]
+    if len(dict(pairs)) < len(pairs):
+        raise DesignError("wiring.map_file", "an electrode is on two outputs. List it once.")
+    return dict(pairs), format_map(rows)
+
+
+def _output(group: _Group, numbers: dict[str, int], wiring: Wiring) -> int:
+    found = {numbers[name] for name in group if name in numbers}
+    if len(found) != 1:
+        raise DesignError(
+            "wiring.map_file" if wiring.map_file else "wiring.channels",
+            f"{'+'.join(group)} is driven, so it needs one output; it has {len(found)}. Give it one, "
+            "or change wiring.electrodes or wiring.joined.",
+        )
+    return found.pop()
+
+
+def device(request: DacRequest, wired: Plan) -> Dac:
+    """The DAC, at the shortest period that its channels allow if the request names none."""
+    found = electrodes.dac(**request.model_dump())
+    if request.period_ns is None:
+        shortest = found.shortest_period_for(list(wired.outputs.values()))
+        found = replace(found, period_ns=max(found.period_ns, shortest))
+    return found
+
+
+def held_outputs(dac: Dac, wired: Plan) -> list[HeldOutput]:
+    """Undriven electrodes that are on the DAC too, with the codes nearest to their voltages."""
+    found = []
+    for name, channel in sorted(wired.held.items(), key=lambda pair: pair[1]):
+        code = int(dac.codes(wired.wiring.background_v.get(name, 0.0), "wiring.background_v"))
+        found.append(
+            HeldOutput(electrode=name, channel=channel, code=code, volts=float(dac.volts(code)))
+        )
+    return found
+
+
+def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> Hardware:
+    """Without `fit`, measured step responses are left out: a quick check of all the rest."""
+    wiring, channels = wired.wiring, []
+    for group, number in wired.outputs.items():
+        line = wiring.lines.get(group[0], Line())
+        try:
+            line_filter = _filter(line.filter or common, fit)
+        except DesignError as error:
+            where = f"wiring.lines.{group[0]}." if line.filter else ""
+            raise DesignError(where + error.field, error.message) from None
+        low, high = (-math.inf if line.min_v is None else line.min_v), line.max_v
+        slew = line.slew_v_per_us or wiring.slew_v_per_us or math.inf
+        channels.append(
+            Channel(
+                number,
+                group,
+                line_filter,
+                line.gain,
+                line.offset_v,
+                low,
+                math.inf if high is None else high,
+                slew,
+            )
+        )
+    # Held outputs are written once, so only their numbers matter, not the time that they take.
+    every = [*wired.outputs.values(), *wired.held.values()]
+    replace(dac, period_ns=max(dac.period_ns, dac.shortest_period_for(every))).check_channels(every)
+    dac.codes(wiring.idle_v, "wiring.idle_v")
+    background = wiring.background_v | {
+        held.electrode: held.volts for held in held_outputs(dac, wired)
+    }
+    return Hardware(dac, tuple(channels), background)
+
+
+def canonical_filter(spec: Filter | None) -> Filter | None:
+    if isinstance(spec, RcFilter):
+        return RcFilter(type="rc", cutoffs_khz=sorted(spec.cutoffs_khz))
+    return spec
+
+
+def step_fit(spec: StepResponseFilter) -> StepFit:
+    return _cached_fit(tuple(spec.time_us), tuple(spec.response))
+
+
+_cached_fit = lru_cache(maxsize=128)(electrodes.fit_step_response)
+
+
+def _filter(spec: Filter | None, fit: bool) -> LineFilter:
+    match spec:
+        case RcFilter():
+            return electrodes.rc(spec.cutoffs_khz)
+        case ButterworthFilter():
+            return electrodes.butterworth(spec.order, spec.cutoff_khz)
+        case LadderFilter():
+            ohms = [stage.resistance_ohm for stage in spec.stages]
+            return electrodes.rc_ladder(ohms, [stage.capacitance_nf for stage in spec.stages])
+        case PoleZeroFilter():
+            poles, zeros = (
+                [complex(*root) if isinstance(root, list) else root for root in roots]
+                for roots in (spec.poles_khz, spec.zeros_khz)
+            )
+            return electrodes.poles_and_zeros(poles, zeros)
+        case StepResponseFilter() if fit:
+            return step_fit(spec).filter
+    return LineFilter()
