@@ -48,7 +48,8 @@ def protocols(
     """The protocols that meet the target, the preferred one first, each designed when asked for.
 
     With the inner distance and the duration both left out, the paper's methods move the ions
-    further apart if their first swap misses the target. Raises `TargetMissedError` if there is none.
+    further apart if their first swap misses the target. Raises `TargetMissedError` if there is
+    none.
     """
     _check_length(request, constraints)
     judged: Iterator[Judged]
@@ -70,7 +71,7 @@ def protocols(
 
 
 def is_as_asked(request: CoolingRequest, protocol: Protocol, defaults: Constraints) -> bool:
-    """Whether the result is the same whether the default constraints were spelled out or left open."""
+    """Whether spelling the default constraints out and leaving them open give the same result."""
     later_swap = (
         request.method in COSTS and not request.duration_us and exchange_angle(protocol) > math.pi
     )
@@ -151,17 +152,18 @@ def _check_length(request: CoolingRequest, constraints: Constraints) -> None:
     if duration > MAX_DURATION_US or cycles > _MOST_CYCLES:
         raise DesignError(
             "duration_us" if request.duration_us else "inner_distance_dc",
-            f"the protocol would take about {duration:.4g} us or {cycles:.4g} motional cycles, above "
-            f"the limits of {MAX_DURATION_US:g} us and {_MOST_CYCLES} cycles. Use a shorter duration, "
-            "a smaller inner distance or a larger beta_max.",
+            f"the protocol would take about {duration:.4g} us or {cycles:.4g} motional cycles, "
+            f"above the limits of {MAX_DURATION_US:g} us and {_MOST_CYCLES} cycles. Use a shorter "
+            "duration, a smaller inner distance or a larger beta_max.",
         )
 
 
 def _missed(request: CoolingRequest, protocol: Protocol, quanta: float) -> TargetMissedError:
     left = f"leaves {quanta:.3g} quanta" if quanta < 1e6 else "loses the ions"
     result = (
-        f"the best {request.method} protocol, of {protocol.duration_us:.4g} us, {left} on the ideal "
-        f"potential, and the target is {request.target_quanta:g} of {request.initial_quanta:g}."
+        f"the best {request.method} protocol, of {protocol.duration_us:.4g} us, {left} on the "
+        f"ideal potential, and the target is {request.target_quanta:g} of "
+        f"{request.initial_quanta:g}."
     )
     if request.duration_us:
         return TargetMissedError(

@@ -37,7 +37,11 @@ def ion(species: "str | float | Ion", field: str = "ion") -> Ion:
         require_between(field, species, 1, 1000, "A number is the ion's mass in u.")
         return Ion(float(species))
     match = _NAME.fullmatch(species.strip().translate(_PLAIN_DIGITS))
-    if match is None or bool(match["before"]) == bool(match["after"]):
+    if (
+        match is None
+        or bool(match["before"]) == bool(match["after"])
+        or (match["early"] and match["late"])
+    ):
         raise DesignError(
             field,
             f"{species[:40]!r} is not a singly charged isotope: write it like '40Ca+' or 'Ca40', "

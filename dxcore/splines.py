@@ -118,7 +118,7 @@ class SplineAnsatz:
 
 
 def sketch(constraints: Constraints) -> Protocol:
-    """A gentle approach and return that is not optimised: a quick test of what hardware can follow."""
+    """A gentle approach and return, not optimised: a quick test of what hardware can follow."""
     ramp = RAMP_CYCLES * constraints.ramp_stretch / constraints.axial_frequency_mhz
     duration = 2 * ramp + constraints.exchange_time_us(constraints.inner_distance_um)
     ansatz = SplineAnsatz(constraints, duration, ramp, 9, 4)

@@ -23,7 +23,7 @@ from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
 
 _MARGIN = 0.15  # aim this far below the target, to leave room for real hardware
-_HOLDS = (2.0, 3.0, 4.0, 5.5, 7.5, 10.0)  # time between the ramps, in exchange times
+_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.5, 10.0)  # time between the ramps, in exchange times
 _SWEEPS = (0.03, 0.06, 0.1)  # the starts' shift, in inner distances
 _SMOOTHING = 0.02
 _SHARES = (0.5, 0.25, 0.125)
@@ -63,7 +63,7 @@ def weakened(constraints: Constraints, request: CoolingRequest, noise: FieldNois
         if noise.field_v_per_m * chosen.beta_share <= harmless or too_far:
             break
         weaker = replace(constraints, inner_distance_dc=inner, beta_share=share)
-        if request.duration_us and request.duration_us < _durations(weaker)[1]:
+        if request.duration_us and request.duration_us < _durations(weaker)[2]:
             break
         chosen = weaker
     return chosen

@@ -1,4 +1,4 @@
-"""The quartic double well V(x) = gamma x + alpha x^2 + beta x^4, described by where it holds ions."""
+"""The quartic double well V(x) = gamma x + alpha x^2 + beta x^4, by where it holds two ions."""
 
 from dataclasses import dataclass
 

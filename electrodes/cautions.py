@@ -14,8 +14,8 @@ def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRe
     if bare:
         which = "" if len(bare) == len(rig.hardware.channels) else f" for {', '.join(bare)}"
         found.append(
-            f"No filter was given{which}. Real lines have one, and a filter that is not compensated "
-            "undoes the cooling: describe yours in `filter`."
+            f"No filter was given{which}. Real lines have one, and a filter that is not "
+            "compensated undoes the cooling: describe yours in `filter`."
         )
     if rig.basis.axial_only:
         found.append(
@@ -26,8 +26,9 @@ def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRe
     for species, q in dict(zip(rig.ions, rig.mathieu_q, strict=True)).items():
         if q > DOUBTFUL_Q:
             found.append(
-                f"The Mathieu q of {species} is {q:.2f}. Above {DOUBTFUL_Q} the pseudopotential that "
-                "the waveform was played in is doubtful; a lower rf amplitude makes it safer."
+                f"The Mathieu q of {species} is {q:.2f}. Above {DOUBTFUL_Q} the pseudopotential "
+                "that the waveform was played in is doubtful; a lower rf amplitude makes it "
+                "safer."
             )
     if verdict.coolant_quanta > 1.05 * request.initial_quanta + request.target_quanta:
         found.append(
@@ -39,8 +40,8 @@ def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRe
         radial = player.play(volts, detuned).quanta[:, 0, 1:].sum(axis=1).max()
         if radial > request.target_quanta:
             found.append(
-                f"The DAC's steps drive the radial modes. With the radial frequency off by "
-                f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
-                "would remove that."
+                "The DAC's steps drive the radial modes. With the radial frequency off by "
+                f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower "
+                "filter would remove that."
             )
     return found

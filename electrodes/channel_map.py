@@ -19,7 +19,9 @@ def parse_map(text: str) -> list[MapRow]:
     """The rows in the order of their outputs, which must run from 0 without a gap."""
     rows: list[MapRow] = []
     for number, line in enumerate(text.lstrip("\ufeff").splitlines(), 1):
-        cells = [cell.strip("\"'") for cell in re.split(r"[\s,;]+", line) if cell.strip("\"'")]
+        # Tabs separate the cells, and names may hold spaces; spreadsheets save other delimiters.
+        delimiter = next((each for each in "\t;," if each in line.strip()), None)
+        cells = [kept for cell in line.split(delimiter) if (kept := cell.strip().strip('"'))]
         if not cells or cells[0].startswith("#") or (not rows and "=" in line):
             continue
         if len(cells) != 3 or not all(re.fullmatch(r"[0-9]{1,6}", cell) for cell in cells[1:]):
@@ -38,8 +40,8 @@ def parse_map(text: str) -> list[MapRow]:
             fault = f"{row.output} twice" if row.output < position else f"no {position}"
             raise DesignError(
                 _FIELD,
-                f"the outputs have {fault}. IonControl uses them by position, so they must run from "
-                f"0 to {len(rows) - 1}.",
+                f"the outputs have {fault}. IonControl uses them by position, so they must run "
+                f"from 0 to {len(rows) - 1}.",
             )
         if row.name.casefold() in names:
             raise DesignError(_FIELD, f"{row.name} is listed twice. Give each output its own name.")

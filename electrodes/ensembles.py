@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import ortho_group
 
 from dxcore import Constraints, CoolingRequest, Tolerance
 from dxcore.costs import COSTS
@@ -58,9 +57,9 @@ def ensemble(rig: Rig, request: CoolingRequest, constraints: Constraints) -> Ens
     channels = len(rig.hardware.channels)
     # Orthogonal pairs give the draws the right covariance exactly.
     size = max(_PAIRS, channels)
-    gains = np.sqrt(size) * ortho_group.rvs(size, random_state=0)[:_PAIRS, :channels]
+    random = np.random.default_rng(0)
+    gains = np.sqrt(size) * np.linalg.qr(random.normal(size=(size, size))).Q[:_PAIRS, :channels]
     training = _draws(quanta, tolerance, 2 * spread_evenly(2 * _PAIRS, 2) - 1, [*gains, *-gains])
-    random = np.random.default_rng(1)
     bounded = random.uniform(-1, 1, (_CHECKED_DRAWS, 2))
     checks = _draws(
         quanta, tolerance, bounded, list(random.normal(size=(_CHECKED_DRAWS, channels)))

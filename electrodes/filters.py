@@ -75,7 +75,7 @@ def poles_and_zeros(poles_khz: Sequence[complex], zeros_khz: Sequence[complex] =
 
 
 def rc_ladder(ohms: Sequence[float], nanofarads: Sequence[float]) -> LineFilter:
-    """Stages of a series resistor and a capacitor to ground, from the DAC on, loading each other."""
+    """Stages of a series resistor and a capacitor to ground, from the DAC on, under load."""
     if not ohms or len(ohms) != len(nanofarads) or not min(*ohms, *nanofarads) > 0:
         raise DesignError(
             "filter.stages", "each stage needs a positive resistance and capacitance."
@@ -89,7 +89,7 @@ def rc_ladder(ohms: Sequence[float], nanofarads: Sequence[float]) -> LineFilter:
 
 @lru_cache(maxsize=256)
 def discretise(line: LineFilter, step_us: float) -> Floats:
-    """[[A, B], [C, D]] for an input held over one step: state' = A state + B u, y = C state + D u."""
+    """[[A, B], [C, D]] for u held over one step: state' = A state + B u, y = C state + D u."""
     order = len(line.poles)
     if not order:
         return np.ones((1, 1))

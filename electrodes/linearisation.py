@@ -25,8 +25,8 @@ RADIAL_DOUBT = 0.025  # how far a real radial frequency may be off, if only thro
 _MOST_SIDEBANDS = 16
 _RADIAL_WEIGHT = 0.5
 _HOT_RADIAL = slice(1, 5)  # among the residuals
-# The harmonics of the initial phase: the kick, the inherited motion, the anharmonic part, squeezing.
-_HARMONICS = np.array([SWING.conj() ** n for n in range(PHASES)]) / PHASES
+# Harmonics of the initial phase: the kick, inherited motion, the anharmonic part, squeezing.
+_HARMONICS: Complexes = np.array([SWING.conj() ** n / PHASES for n in range(PHASES)])
 
 _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
 
@@ -62,7 +62,7 @@ class Objective:
         return np.concatenate([first, *rest], axis=1), positions
 
     def radial_sidebands(self, by_sample: Floats) -> Floats:
-        """Like a Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.
+        """A Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.
 
         A real radial frequency differs from the model's by percent, so rounding noise must be kept
         out of a whole band around it.

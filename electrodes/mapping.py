@@ -85,7 +85,7 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
 
 
 def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -> Floats:
-    """Voltages [time, channel] between `low` and `high` [channel].
+    """Voltages [time, channel] between `low` and `high`, each [channel] or [time, channel].
 
     Where a bound takes hold, the exact solution has a corner, which filter compensation would turn
     into a spike. The corners are rounded over about `smoothing` instants; that may overstep a
@@ -93,13 +93,14 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
     """
     count, _, channels = problem.rows.shape
     free = problem.nearest(np.zeros((count, channels)))
+    low, high = (np.broadcast_to(bound, free.shape) for bound in (low, high))
     unconfined = ((problem.radial @ free[..., None])[..., 0] < problem.floor).any(axis=1)
     bounded = np.flatnonzero(unconfined | ((free < low) | (free > high)).any(axis=1))
     volts = free.copy()
     for instant in bounded.tolist():
-        found = _solve_instant(problem, instant, low, high)
+        found = _solve_instant(problem, instant, low[instant], high[instant])
         if found is None:
-            raise _out_of_reach(problem, free, instant, low, high)
+            raise _out_of_reach(problem, free, instant, low[instant], high[instant])
         volts[instant] = found
     if len(bounded) and smoothing > 0.5:
         volts = problem.nearest(
@@ -116,8 +117,8 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
         raise OutOfReachError(
             "wiring.electrodes",
             f"a transverse field of {miss[:, _HARD:].max() * _TRANSVERSE_ALLOWANCE / V_PER_M:.3g} "
-            "V/m is left at the ions, which would push them off the rf null. Drive more electrodes, "
-            "on both sides of the axis, or lower beta_max.",
+            "V/m is left at the ions, which would push them off the rf null. Drive more "
+            "electrodes, on both sides of the axis, or lower beta_max.",
         )
     return volts
 
@@ -129,14 +130,14 @@ def _out_of_reach(
     if np.all((low <= free[instant]) & (free[instant] <= high)):
         return OutOfReachError(
             "dac.limit_v",
-            f"{where}, the rf is too weak to confine them radially, and no voltages within the limits "
-            "make up for it. Raise the rf amplitude, or lower beta_max.",
+            f"{where}, the rf is too weak to confine them radially, and no voltages within the "
+            "limits make up for it. Raise the rf amplitude, or lower beta_max.",
         )
     return OutOfReachError(
         "dac.limit_v",
-        f"{where}, these {len(low)} channels need about {np.abs(free[instant]).max():.3g} V, and may "
-        f"use {low.min():.3g} to {high.max():.3g} V. Drive more electrodes, lower beta_max or the outer "
-        "distance, or raise the limit.",
+        f"{where}, these {len(low)} channels need about {np.abs(free[instant]).max():.3g} V, and "
+        f"may use {low.min():.3g} to {high.max():.3g} V. Drive more electrodes, lower beta_max or "
+        "the outer distance, or raise the limit.",
     )
 
 

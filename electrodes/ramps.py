@@ -91,7 +91,8 @@ def static_volts(rig: Rig, ramps: Ramps) -> Floats:
         if not low <= volts[-1] <= high:
             raise DesignError(
                 _FIELD,
-                f"{volts[-1]:g} V on {channel.name} is out of range: use {low:.7g} to {high:.7g} V.",
+                f"{volts[-1]:g} V on {channel.name} is out of range: use {low:.7g} to {high:.7g} "
+                "V.",
             )
     if given:
         raise DesignError(

@@ -74,7 +74,9 @@ def check_reach(rig: Rig, constraints: Constraints) -> None:
     """Refuse constraints whose inner wells the rig cannot make, and say what it can."""
     try:
         inner_volts(rig, constraints)
-    except OutOfReachError:
+    except OutOfReachError as obstacle:
+        if obstacle.field != "dac.limit_v":
+            raise
         beta = constraints.beta_max_n_per_m3
         try:
             reach = reachable_beta_n_per_m3(rig, constraints.inner_distance_dc)
@@ -85,8 +87,8 @@ def check_reach(rig: Rig, constraints: Constraints) -> None:
         low, high = rig.hardware.volt_range
         raise OutOfReachError(
             "beta_max_n_per_m3",
-            f"{beta:.3g} N/m^3 is out of reach: between {low.min():.4g} and {high.max():.4g} V, and "
-            f"with {rig.rf.amplitude_v:g} V of rf to confine the ions radially, these electrodes "
-            f"make at most {reach:.3g}. Use about {HEADROOM * reach:.2g}, leave it out, or raise the "
-            "voltage limit or the rf amplitude.",
+            f"{beta:.3g} N/m^3 is out of reach: between {low.min():.4g} and {high.max():.4g} V, "
+            f"and with {rig.rf.amplitude_v:g} V of rf to confine the ions radially, these "
+            f"electrodes make at most {reach:.3g}. Use about {HEADROOM * reach:.2g}, leave it "
+            "out, or raise the voltage limit or the rf amplitude.",
         ) from None

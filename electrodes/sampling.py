@@ -33,8 +33,8 @@ class Samples:
 def sample(rig: Rig, protocol: Protocol, ramps: Ramps | None = None) -> Samples:
     """Samples that make the electrodes follow the protocol.
 
-    The limits apply after compensation. A channel that oversteps them gets a narrower range in the
-    mapping, which hands its work to the others.
+    The limits apply after compensation. A channel that oversteps them has its whole swing scaled
+    down in the mapping, which hands its work to the others.
     """
     hardware, c = rig.hardware, protocol.constraints
     period = hardware.period_us
@@ -66,24 +66,31 @@ def sample(rig: Rig, protocol: Protocol, ramps: Ramps | None = None) -> Samples:
         volts = hardware.volts(np.rint(hardware.exact_codes(whole[0]))) + compensator.apply(change)
         # A lab's own static voltages may lie right at a limit; only the protocol needs room.
         own = volts[len(ramp) : len(ramp) + count]
-        over, under = own.max(axis=0) - (top - spare / 2), (bottom + spare / 2) - own.min(axis=0)
-        slews = np.abs(np.diff(volts, axis=0)).max(axis=0) / hardware.largest_step_v
-        if max(over.max(), under.max()) <= 0 and slews.max() < 1 - _SPARE:
+        if np.all(_share_that_fits(hardware, own, spare / 2) == 1):
             if not hardware.allows(volts, SPARE_CODES):
-                raise _refusal(hardware, volts, "ramps.static_v", "the ramps")
+                raise _refusal(hardware, volts, "ramps.static_v", "the ramp")
             ramp_us = len(ramp) * period
             return Samples(volts, compensator, positions, start + ramp_us, ramp_us)
         refusal = refusal or _refusal(hardware, volts, "filter", "undoing the hold and the filter")
-        shrink = np.where(slews > 1 - _SPARE, 1 - 0.9 / np.maximum(slews, 0.9), 0.0)
-        peak, trough = course.max(axis=0), course.min(axis=0)
-        over = np.maximum(over + spare / 2 * (over > 0), shrink * (peak - course[0]))
-        under = np.maximum(under + spare / 2 * (under > 0), shrink * (course[0] - trough))
-        high = np.where(over > 0, np.minimum(high, peak) - over, high)
-        low = np.where(under > 0, np.maximum(low, trough) + under, low)
-        if np.any(low >= high):
-            break
+        share, swing = _share_that_fits(hardware, own, spare), course - course[0]
+        narrowed = course - (1 - share) * swing
+        matters = (share < 1) & (np.abs(swing) > _SPARE * np.abs(swing).max(axis=0))
+        high = np.where(matters & (swing > 0), narrowed, high)
+        low = np.where(matters & (swing < 0), narrowed, low)
     assert refusal is not None
     raise refusal
+
+
+def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats:
+    """How much of each channel's swing from its first sample keeps `spare` within its limits."""
+    bottom, top = hardware.volt_range
+    swing = volts - volts[0]
+    room = np.where(swing > 0, top - spare - volts[0], volts[0] - bottom - spare)
+    needs = np.abs(swing) / np.maximum(room, 1e-3 * spare)
+    slews = (
+        np.abs(np.diff(volts, axis=0)) / hardware.largest_step_v / (1 - 4 * spare / (top - bottom))
+    )
+    return 1 / np.maximum(1, np.vstack([needs, slews]).max(axis=0))
 
 
 def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOfReachError:
@@ -95,13 +102,13 @@ def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOf
         channel = hardware.channels[np.argmax(slews)]
         return OutOfReachError(
             f"wiring.lines.{channel.electrodes[0]}.slew_v_per_us",
-            f"{channel.name} needs {slews.max() * channel.slew_v_per_us:.3g} V/us, and its limit is "
-            f"{channel.slew_v_per_us:g}. Raise the limit, or allow a slower protocol.",
+            f"{channel.name} needs {slews.max() * channel.slew_v_per_us:.3g} V/us, and its limit "
+            f"is {channel.slew_v_per_us:g}. Raise the limit, or allow a slower protocol.",
         )
     at, worst = np.unravel_index(np.argmax(swings), swings.shape)
     return OutOfReachError(
         field,
-        f"{cause} takes {volts[at, worst]:.3g} V on {hardware.channels[worst].name}, whose range is "
-        f"{low[worst]:.4g} to {high[worst]:.4g} V. Use a faster filter, a lower beta_max or a slower "
-        "protocol.",
+        f"{cause} takes {volts[at, worst]:.3g} V on {hardware.channels[worst].name}, whose range "
+        f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use a faster filter, a lower beta_max or a "
+        "slower protocol.",
     )

@@ -89,8 +89,8 @@ def _check_steps(player: Player, samples: int) -> None:
         raise DesignError(
             "duration_us",
             f"checking {samples * player.rig.hardware.period_us:.4g} us at a radial frequency of "
-            f"{player.rig.radial_omegas.max() / (2 * math.pi):.3g} MHz takes {steps} steps, above the "
-            f"limit of {_MOST_STEPS}. Use a shorter protocol or a lower rf amplitude.",
+            f"{player.rig.radial_omegas.max() / (2 * math.pi):.3g} MHz takes {steps} steps, above "
+            f"the limit of {_MOST_STEPS}. Use a shorter protocol or a lower rf amplitude.",
         )
 
 
@@ -108,8 +108,9 @@ def _check_tolerance(
         raise TargetMissedError(
             "tolerate" if request.tolerance else "duration_us",
             f"played under the errors it is to forgive, the waveform leaves {which} {figure:.3g} "
-            f"quanta (median {np.median(quanta):.3g}), and the target is {request.target_quanta:g}. "
-            "Tolerate less, allow a longer duration, or raise the target.",
+            f"quanta (median {np.median(quanta):.3g}), and the target is "
+            f"{request.target_quanta:g}. Tolerate less, allow a longer duration, or raise the "
+            "target.",
             figure,
         )
     median, most = np.percentile(quanta, [50, 90])
@@ -122,8 +123,8 @@ def _check_stability(rig: Rig, worst: Extremes) -> None:
         if q and a > 1 - q - q**2 / 8 + q**3 / 64:
             raise DesignError(
                 "rf.amplitude_v",
-                f"during the waveform {species} reaches Mathieu a = {a:.3g} at q = {q:.3g}, which is "
-                f"unstable. Use less than {rig.rf.amplitude_v:g} V, or a higher rf frequency.",
+                f"during the waveform {species} reaches Mathieu a = {a:.3g} at q = {q:.3g}, which "
+                f"is unstable. Use less than {rig.rf.amplitude_v:g} V, or a higher rf frequency.",
             )
 
 

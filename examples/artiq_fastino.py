@@ -1,8 +1,8 @@
 """Fetch a waveform by its ID and play it on a Fastino by DMA.
 
 Put the service's client beside this file: curl -O http://127.0.0.1:8000/client.py
-This was run against a stand-in for ARTIQ, not on a crate. Check it on an oscilloscope: all writes of
-a sample must reach the same frame of 392 ns, and nothing here aligns the start to the frames.
+This was run against a stand-in for ARTIQ, not on a crate. Check it on an oscilloscope: all writes
+of a sample must reach the same frame of 392 ns, and nothing here aligns the start to the frames.
 """
 
 import json

@@ -33,7 +33,10 @@ class Context:
             try:
                 self._lock.acquire(timeout=2)
             except Timeout:
-                detail = f"Another dxwave serves {settings.data_dir}. Stop it, or use another --data-dir."
+                detail = (
+                    f"Another dxwave serves {settings.data_dir}. Stop it, or use another "
+                    "--data-dir."
+                )
                 raise refuse(409, detail) from None
         self.store.traps.clear_scratch()
         self.dispatcher = Dispatcher(self.store, settings, self.metrics.job_finished)

@@ -91,7 +91,8 @@ def _choices(request: ProtocolRequest, protocol: Protocol, default_beta: float |
     c, found = protocol.constraints, []
     if default_beta and request.beta_max_n_per_m3 is None and c.beta_max_n_per_m3 != default_beta:
         found.append(
-            f"The default beta_max cannot be played here, so {c.beta_max_n_per_m3:g} N/m^3 was chosen."
+            f"The default beta_max cannot be played here, so {c.beta_max_n_per_m3:g} N/m^3 was "
+            "chosen."
         )
     given = request.inner_distance_dc or request.inner_distance_um
     if not given and c.inner_distance_dc != DEFAULT_INNER_DISTANCE_DC:

@@ -114,7 +114,8 @@ class Guard:
         ):
             raise refuse(
                 403,
-                f"A page at {name[:64]!r} may not change anything here. If that is this service's name, pass it as --allowed-hosts.",
+                f"A page at {name[:64]!r} may not change anything here. If that is this service's "
+                "name, pass it as --allowed-hosts.",
             )
 
 

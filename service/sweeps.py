@@ -46,7 +46,7 @@ class Sweeps:
     dispatcher: Dispatcher
 
     def start(self, request: SweepRequest) -> tuple[str, bool]:
-        """The sweep's ID, and whether anything is new. Sent again, it retries its passing failures."""
+        """The sweep's ID, and whether anything is new. Passing failures are tried again."""
         points, orders = self._expand(request)
         id = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))[
             :ID_LENGTH

@@ -125,8 +125,8 @@ def _output(group: _Group, numbers: dict[str, int], wiring: Wiring) -> int:
     if len(found) != 1:
         raise DesignError(
             "wiring.map_file" if wiring.map_file else "wiring.channels",
-            f"{'+'.join(group)} is driven, so it needs one output; it has {len(found)}. Give it one, "
-            "or change wiring.electrodes or wiring.joined.",
+            f"{'+'.join(group)} is driven, so it needs one output; it has {len(found)}. Give it "
+            "one, or change wiring.electrodes or wiring.joined.",
         )
     return found.pop()
 

@@ -17,6 +17,7 @@ from dxcore.analyses.cooling import (
     phase_dependence,
     scaling,
 )
+from dxcore.analyses.lorentzian import Resonance, resonance
 from dxcore.analyses.transport import (
     Envelope,
     Excitation,
@@ -26,7 +27,6 @@ from dxcore.analyses.transport import (
     field_map,
     optimised,
 )
-from dxcore.analyses.lorentzian import Resonance, resonance
 
 __all__ = [
     "Auxiliary",

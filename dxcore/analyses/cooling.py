@@ -18,7 +18,7 @@ _PAPERS_PHASES = 25
 
 @dataclass(frozen=True)
 class CoolingCurve:
-    """The hot ion's final `quanta` at each run-time, and the first swap, whether or not it is good."""
+    """The hot ion's final `quanta` at each run-time, and the first swap, good or not."""
 
     duration_us: Floats
     quanta: Floats
@@ -89,7 +89,7 @@ def energy_dependence(protocol: Protocol, initial_quanta: ArrayLike) -> EnergyDe
 
 
 def scaling(constraints: Constraints, factors: ArrayLike = (0.1, 1, 10, 100)) -> Scaling:
-    """Multiply beta_max by each factor, keep the distances in d_c, and search afresh with `exact`."""
+    """Scale beta_max by each factor, keep the distances in d_c, and search anew with `exact`."""
     rows = []
     for beta in (np.ravel(factors) * constraints.beta_max_n_per_m3).tolist():
         scaled = replace(constraints, beta_max_n_per_m3=beta)

@@ -1,4 +1,4 @@
-"""What the transport alone does to ions that start at rest, and from which run-time on it is harmless."""
+"""What the transport does to ions that start at rest, and from which run-time it is harmless."""
 
 import math
 from collections.abc import Sequence

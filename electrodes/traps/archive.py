@@ -55,8 +55,8 @@ def _check(name: str, members: list[zipfile.ZipInfo], room: int, before: int) ->
     if room < 0 or before + len(members) > MAX_FILES:
         raise DesignError(
             "files",
-            f"{name} unpacks to {len(members)} files of {sum(m.file_size for m in members):.3g} bytes. "
-            f"The limits are {MAX_FILES} files and {MAX_UNPACKED_BYTES:.3g} bytes in all.",
+            f"{name} unpacks to {len(members)} files of {sum(m.file_size for m in members):.3g} "
+            f"bytes. The limits are {MAX_FILES} files and {MAX_UNPACKED_BYTES:.3g} bytes in all.",
         )
     if any(member.header_offset < 0 for member in members):
         raise zipfile.BadZipFile("a member lies before the start")

@@ -43,8 +43,8 @@ def capability(basis: Basis, limit_v: float = 10.0) -> Capability:
     needed, obstacle = DEFAULT_OUTER_DISTANCE_DC * critical_distance_um(default) / 2, None
     if needed > min(-basis.x_um[0], basis.x_um[-1]):
         obstacle = (
-            f"At the default outer distance the ions are at +-{needed:.3g} um, but the trap is known "
-            f"only from {basis.x_um[0]:.3g} to {basis.x_um[-1]:.3g} um."
+            f"At the default outer distance the ions are at +-{needed:.3g} um, but the trap is "
+            f"known only from {basis.x_um[0]:.3g} to {basis.x_um[-1]:.3g} um."
         )
     radial = None if basis.axial_only else float(rig.radial_omegas[0] / (2 * np.pi))
     return Capability(limit_v, reach, critical_distance_um(reach), default, radial, obstacle)

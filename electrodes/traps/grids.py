@@ -33,8 +33,8 @@ def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
     if varying.sum() not in (1, 3) or not names:
         raise DesignError(
             "files",
-            f"the data has {len(names)} electrodes, at points that vary along {varying.sum()} axes. "
-            "Export the electrodes on a line along the trap axis, or in a 3D box around it.",
+            f"the data has {len(names)} electrodes, at points that vary along {varying.sum()} "
+            "axes. Export the electrodes on a line along the trap axis, or in a 3D box around it.",
         )
     order = axis_order(_axial_axis(sheet, options, rf_name))
     points, axial_only = sheet.points[:, order], not varying.all()
@@ -147,8 +147,8 @@ def _null(
         raise option_error(
             "rf_electrode",
             f"{rf_name} has no null inside the box at {centre:g} um along the axis. Check "
-            "rf_electrode, rf_is_pseudopotential and axial_axis; the box needs at least five points "
-            "each way around the null.",
+            "rf_electrode, rf_is_pseudopotential and axial_axis; the box needs at least five "
+            "points each way around the null.",
         )
     return list(found)
 

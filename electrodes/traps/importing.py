@@ -34,8 +34,8 @@ _NOISY = 2e-6  # V per V; at half of this, a waveform on the HOA-2 model leaves 
 class ImportedTrap:
     """A basis and how it came about. Positions are in the file's coordinates, in um.
 
-    `axes` are the file's axes that became x, y and z. `centre_um` is the basis's origin, as (x, y, z)
-    in that order. `residuals_v` is each electrode's rms misfit, per volt.
+    `axes` are the file's axes that became x, y and z. `centre_um` is the basis's origin, as (x, y,
+    z) in that order. `residuals_v` is each electrode's rms misfit, per volt.
     """
 
     basis: Basis

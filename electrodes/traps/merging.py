@@ -47,8 +47,8 @@ def merge(sheets: list[tuple[str, Sheet]], options: ImportOptions) -> Sheet:
             if len(bad):
                 raise DesignError(
                     "files",
-                    f"{file}: {name[:40]!r} is {values[bad[0]]} at {own[bad[0]].tolist()} um (and at "
-                    f"{len(bad) - 1} more points). Export only points that are in the vacuum.",
+                    f"{file}: {name[:40]!r} is {values[bad[0]]} at {own[bad[0]].tolist()} um (and "
+                    f"at {len(bad) - 1} more points). Export only points that are in the vacuum.",
                 )
             pairs.append((from_files.get(file, name), values[order]))
     assert points is not None
@@ -82,7 +82,8 @@ def renamed(pairs: list[tuple[str, T]], options: ImportOptions) -> dict[str, T]:
         if not (0 < len(name) <= _LONGEST_NAME and name.isprintable()):
             raise option_error(
                 "names",
-                f"{name[:70]!r} is no name of 1 to {_LONGEST_NAME} printable characters. Rename it.",
+                f"{name[:70]!r} is no name of 1 to {_LONGEST_NAME} printable characters. Rename "
+                "it.",
             )
         if uses[plain_name(name)] > 1:
             raise DesignError(
@@ -109,8 +110,8 @@ def _scale(file: str, sheet: Sheet, options: ImportOptions) -> float:
     if given and sheet.um_per_unit not in (None, given):
         raise option_error(
             "length_unit",
-            f"{file} says that its unit is {sheet.um_per_unit:g} um, not {options.length_unit}. Leave "
-            "the option out, or correct the file.",
+            f"{file} says that its unit is {sheet.um_per_unit:g} um, not {options.length_unit}. "
+            "Leave the option out, or correct the file.",
         )
     scale = given or sheet.um_per_unit
     if scale is None:
@@ -133,7 +134,8 @@ def _sorted_without_repeats(file: str, points: Floats, sheet: Sheet) -> Integers
             raise DesignError(
                 "files",
                 f"{file}: {name[:40]!r} has two different values at "
-                f"{points[order[repeats[clash[0]]]].tolist()} um. Is a coordinate missing or rounded?",
+                f"{points[order[repeats[clash[0]]]].tolist()} um. Is a coordinate missing or "
+                "rounded?",
             )
     order = np.delete(order, repeats)
     return slice(None) if np.array_equal(order, np.arange(len(points))) else order

@@ -16,8 +16,10 @@ _SPELLED = {
 }
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _COORDINATE = re.compile(
-    r"(?:(?:pos(?:ition)?|coord(?:inate)?s?)[ _]?(?P<late>[xyz])|(?P<axis>[xyz])(?:[ _]?(?:pos(?:ition)?|axis))?"
-    r"|(?:axial[ _]?)?pos(?:ition)?|axial|axis|transport_axis)(?:(?:\s+in\s+|[ _/,]+)(?P<unit>[^\W\d_]+))?"
+    r"(?:(?:pos(?:ition)?|coord(?:inate)?s?)[ _]?(?P<late>[xyz])"
+    r"|(?P<axis>[xyz])(?:[ _]?(?:pos(?:ition)?|axis))?"
+    r"|(?:axial[ _]?)?pos(?:ition)?|axial|axis|transport_axis)"
+    r"(?:(?:\s+in\s+|[ _/,]+)(?P<unit>[^\W\d_]+))?"
 )
 
 
@@ -82,8 +84,8 @@ def common_unit(units: list[float | None]) -> float | None:
 def check_size(values: int) -> None:
     if values > MAX_VALUES:
         raise BadFileError(
-            f"it holds or promises {values:.3g} numbers, above the limit of {MAX_VALUES:.3g}. Export "
-            "only the region around the ions."
+            f"it holds or promises {values:.3g} numbers, above the limit of {MAX_VALUES:.3g}. "
+            "Export only the region around the ions."
         )
 
 

@@ -12,7 +12,7 @@ _MARKS = (
 
 
 def encoding_of(head: bytes) -> str:
-    """By the byte-order mark, else the zero bytes of UTF-16, else UTF-8 or Windows' Western page."""
+    """By the byte-order mark, else UTF-16's zero bytes, else UTF-8 or Windows' Western page."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

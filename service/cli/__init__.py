@@ -3,14 +3,15 @@
 import sys
 from collections.abc import Sequence
 
-from service.cli.arguments import parser
-from service.client import DxwaveError
-from service.problems import ProblemError
-
 REFUSED, FAILED, INTERRUPTED = 1, 3, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    # Every worker process imports this module again, and needs none of these.
+    from service.cli.arguments import parser
+    from service.client import DxwaveError
+    from service.problems import ProblemError
+
     options = parser().parse_args(arguments)
     try:
         options.run(options)

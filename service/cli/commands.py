@@ -35,8 +35,9 @@ def design(options: Namespace) -> None:
         backend.annotate(id, [*backend.annotate(id)["labels"], *options.label], options.note)
     low, high = document["budget"]["stray_field_v_per_m"]
     _say(
-        f"{id}: {document['request']['protocol']['initial_quanta']:g} quanta to {summary['hot_quanta']:.2g} in "
-        f"{summary['duration_us']:.4g} us (simulated), forgiving {low:g} to {high:g} V/m",
+        f"{id}: {document['request']['protocol']['initial_quanta']:g} quanta to "
+        f"{summary['hot_quanta']:.2g} in {summary['duration_us']:.4g} us (simulated), forgiving "
+        f"{low:g} to {high:g} V/m",
         document["warnings"],
     )
     _export(backend, id, format, options, document["warnings"])
@@ -97,7 +98,8 @@ def import_trap(options: Namespace) -> None:
         )
     ]
     _say(
-        f"Reading and fitting {len(files)} file(s) of {sum(f.stat().st_size for f in files) / 1e6:.3g} MB",
+        f"Reading and fitting {len(files)} file(s) of "
+        f"{sum(f.stat().st_size for f in files) / 1e6:.3g} MB",
         [],
     )
     trap = _backend(options).import_trap(options.name, files, settings)

@@ -39,7 +39,7 @@ for _tag, _pattern in (
 
 
 def read_request(source: str) -> dict[str, Any]:
-    """From a path, or "-" for standard input. The suffix names the language, or else the content."""
+    """From a path, or "-" for standard input. The suffix names the language, else the content."""
     text = decode(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes())
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
     guess = (

@@ -30,12 +30,8 @@ def serve(options: argparse.Namespace) -> None:
     )
     listener = _bind(options.host, options.port)  # fail now, not after the warm-up
     address, port = listener.getsockname()[:2]
-    if not settings.api_key and not ipaddress.ip_address(address).is_loopback:
-        log.warning(
-            "listening on %s with no key: whoever can reach this port can add and delete waveforms. "
-            "Set DXWAVE_API_KEY.",
-            address,
-        )
+    if warning := exposure_warning(address, settings.api_key):
+        log.warning(warning)
     app = create_app(settings)
 
     class Server(uvicorn.Server):
@@ -59,6 +55,15 @@ def serve(options: argparse.Namespace) -> None:
     server.run([listener])
     if not server.started:
         raise refuse(500, "The service did not start; the log above says why.")
+
+
+def exposure_warning(address: str, api_key: str | None) -> str | None:
+    if api_key or ipaddress.ip_address(address).is_loopback:
+        return None
+    return (
+        f"listening on {address} with no key: whoever can reach this port can add and delete "
+        "waveforms. Set DXWAVE_API_KEY."
+    )
 
 
 def _bind(host: str, port: int) -> socket.socket:

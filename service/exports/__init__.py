@@ -76,9 +76,9 @@ def export(
     if chosen.preset not in (None, preset):
         raise refuse(
             406,
-            f"The format {chosen.name} needs a waveform made with dac.preset {chosen.preset!r}, and this "
-            f"one was made for {preset!r}. Rounding or resampling it again would undo the cooling, so "
-            f"request a new one. It fits {', '.join(formats_for(preset))}.",
+            f"The format {chosen.name} needs a waveform made with dac.preset {chosen.preset!r}, "
+            f"and this one was made for {preset!r}. Rounding or resampling it again would undo "
+            f"the cooling, so request a new one. It fits {', '.join(formats_for(preset))}.",
         )
     return Export(
         chosen.write(document, options), chosen.headers(document) if chosen.headers else {}

@@ -26,6 +26,7 @@ from service.store.store import Store
 MAX_SWEEP_JOBS = 5000
 
 _ATTEMPTS = 2
+_WARM_UP_S = 120.0
 _RETRY_AFTER = {"Retry-After": "5"}
 _STOPPING = problem(503, "The service is shutting down. An accepted job goes on after the restart.")
 _CANCELLED = problem(409, "The job was cancelled. Send the request again to restart it.")
@@ -42,20 +43,21 @@ class Priority(IntEnum):
 
 @dataclass(eq=False)
 class Ticket:
-    """One piece of work. `outcome` gets a `Problem`, or else the task's value or the result's ID."""
+    """One piece of work. `outcome` gets a `Problem`, the task's value or the result's ID."""
 
     id: str
     priority: Priority
     work: Order | Task
     outcome: "Future[Any]" = field(default_factory=Future)
     progress: JobProgress | None = None
-    deadline: float | None = None  # set while it runs
+    taken: float | None = None  # when a worker was given to it
+    begun: float | None = None  # when that worker, by then warm, began
     attempts: int = 0
     cancelled: bool = False
 
     @property
     def status(self) -> JobStatus:
-        if self.deadline is None:
+        if self.taken is None:
             return JobStatus(
                 id=self.id, status="queued", progress=JobProgress(stage="queued", fraction=0)
             )
@@ -63,6 +65,7 @@ class Ticket:
         return JobStatus(id=self.id, status="running", progress=progress)
 
     def report(self, stage: str, fraction: float) -> None:
+        self.begun = self.begun or time.monotonic()
         done = max(fraction, self.progress.fraction if self.progress else 0.0)
         self.progress = JobProgress(stage=stage, fraction=round(done, 3))
 
@@ -85,7 +88,7 @@ class Dispatcher:
         self._stopping = False
 
     def start(self) -> None:
-        """Returns once the workers are warm."""
+        """Returns once a worker is warm."""
         self._pool.start()
         for order, priority in self._store.journal.pending():
             self._tickets[order.id] = Ticket(order.id, Priority(priority), order)
@@ -166,12 +169,15 @@ class Dispatcher:
         limit = MAX_SWEEP_JOBS if priority == Priority.SWEEP else self._settings.max_queue
         with self._changed:
             waiting = sum(
-                t.priority == priority and t.deadline is None for t in self._tickets.values()
+                t.priority == priority and t.taken is None for t in self._tickets.values()
             )
         if self._stopping:
             raise ProblemError(_STOPPING, _RETRY_AFTER)
         if waiting + more > limit:
-            detail = f"The queue is full: {waiting} jobs are waiting, and the limit is {limit}. Try again later."
+            detail = (
+                f"The queue is full: {waiting} jobs are waiting, and the limit is {limit}. Try "
+                "again later."
+            )
             raise refuse(429, detail, _RETRY_AFTER)
 
     def _spawn(self, target: Callable[..., None], *args: Any) -> None:
@@ -195,7 +201,7 @@ class Dispatcher:
         firsts: dict[Priority, Ticket] = {}
         sweeping = False
         for ticket in self._tickets.values():
-            if ticket.deadline is None:
+            if ticket.taken is None:
                 firsts.setdefault(ticket.priority, ticket)
             else:
                 sweeping |= ticket.priority == Priority.SWEEP
@@ -204,7 +210,7 @@ class Dispatcher:
             # The spare keeps errands, and single requests behind a sweep, from waiting.
             urgent = priority == Priority.ERRAND or (priority == Priority.SINGLE and sweeping)
             if runner := runner or self._pool.acquire(may_use_spare=urgent):
-                ticket.deadline = time.monotonic() + self._settings.job_timeout_s
+                ticket.taken = time.monotonic()
                 self._spawn(self._run, ticket, runner)
                 return True
         return False
@@ -226,7 +232,7 @@ class Dispatcher:
             runner.release()
             self._changed.notify_all()
             if outcome is WORKER_LOST and ticket.attempts < _ATTEMPTS:
-                ticket.deadline = None
+                ticket.taken = ticket.begun = None
                 return
         with self._journal_lock:
             if ticket.cancelled:
@@ -239,11 +245,12 @@ class Dispatcher:
             self._close(ticket, outcome)
 
     def _reason_to_stop(self, ticket: Ticket) -> Problem | None:
-        if ticket.deadline is not None and time.monotonic() > ticket.deadline:
-            limit = self._settings.job_timeout_s
+        limit = self._settings.job_timeout_s
+        if time.monotonic() > (ticket.begun or (ticket.taken or 0) + _WARM_UP_S) + limit:
             return problem(
                 504,
-                f"The job passed its time limit of {limit:g} s. Ask for less, or raise --job-timeout.",
+                f"The job passed its time limit of {limit:g} s. Ask for less, or raise "
+                "--job-timeout.",
             )
         return _STOPPING if self._stopping else _CANCELLED if ticket.cancelled else None
 

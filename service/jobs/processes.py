@@ -18,7 +18,7 @@ from service.jobs.runner import Task, WorkerLostError, log
 from service.problems import Problem
 
 _POLL_S = 0.1
-_SPARE_IDLE_S = 60.0
+_IDLE_S = 20.0
 
 
 class Worker:
@@ -85,38 +85,38 @@ class Worker:
 
 
 class ProcessPool:
-    """A fixed number of workers, and a spare that lives only while it is needed.
+    """Up to `size` workers and a spare. The first stays warm; the others live only while needed.
 
     Only the dispatcher's thread may call `acquire` and `tend`.
     """
 
     def __init__(self, size: int) -> None:
-        self.workers, self._spare = [Worker() for _ in range(size)], Worker()
+        self._workers = [Worker() for _ in range(size + 1)]
 
     def start(self) -> None:
-        for worker in self.workers:
-            worker.start()
-        for worker in self.workers:
-            worker.wait_until_ready()
+        self._workers[0].start()
+        self._workers[0].wait_until_ready()
 
     def acquire(self, may_use_spare: bool) -> Worker | None:
-        for worker in [*self.workers, *[self._spare] * may_use_spare]:
-            if not worker.busy:
-                worker.busy = True
-                return worker
-        return None
+        free = [worker for worker in self._workers if not worker.busy]
+        if len(free) <= (0 if may_use_spare else 1):
+            return None
+        worker = max(free, key=lambda each: each.alive)
+        worker.busy = True
+        return worker
 
     def tend(self) -> None:
-        """Replace dead workers before a job needs them, and retire an idle spare."""
-        for worker in self.workers:
-            if not worker.busy and not worker.alive:
-                log.info("starting a new worker")
-                worker.start()
-        if not self._spare.busy and time.monotonic() - self._spare.idle_since > _SPARE_IDLE_S:
-            self._spare.kill()
+        """Replace the first worker before a job needs it, and retire the others once idle."""
+        first, *others = self._workers
+        if not first.busy and not first.alive:
+            log.info("starting a new worker")
+            first.start()
+        for worker in others:
+            if not worker.busy and time.monotonic() - worker.idle_since > _IDLE_S:
+                worker.kill()
 
     def close(self) -> None:
-        for worker in [*self.workers, self._spare]:
+        for worker in self._workers:
             worker.kill()
 
 

@@ -21,6 +21,7 @@ class Task:
     def attempt(self, progress: Progress) -> Any:
         """The function's value, or the `Problem` that stopped it."""
         try:
+            progress("starting", 0.0)
             return self.function(*self.args, progress)
         except ProblemError as error:
             return error.problem

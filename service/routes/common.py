@@ -40,7 +40,10 @@ class StrictRoute(APIRoute):
         async def strict(request: Request) -> Response:
             for name in request.query_params:
                 if name not in known:
-                    message = f"there is no such query parameter. This route has: {', '.join(known) or 'none'}."
+                    message = (
+                        "there is no such query parameter. This route has: "
+                        f"{', '.join(known) or 'none'}."
+                    )
                     raise ProblemError(invalid((name[:64], message)))
             if not takes_json:
                 return await handler(request)

@@ -5,9 +5,9 @@ from fastapi import Request, Response
 from service.analysis import analyse
 from service.canonical import protocol_order
 from service.context import context
-from service.schemas.analyses import Analyses
 from service.routes.common import Wait, as_json, new_router
 from service.routes.stored_jobs import document_response, finished, look_up, place, status_response
+from service.schemas.analyses import Analyses
 from service.schemas.document import JobStatus, ProtocolDocument
 from service.schemas.request import ProtocolRequest
 

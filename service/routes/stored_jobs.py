@@ -13,6 +13,8 @@ from service.routes.negotiation import cacheable
 from service.schemas.document import JobStatus
 from service.store.results import Stored, unknown
 
+_SMALL = 2**19
+
 
 async def place(request: Request, order: Order, wait: float) -> Response:
     """200 from the store, 201 if computed within `wait` seconds, else 202."""
@@ -36,7 +38,8 @@ async def place(request: Request, order: Order, wait: float) -> Response:
 
 async def look_up(request: Request, kind: str, id: str, wait: float = 0) -> Stored | JobStatus:
     app = context(request)
-    stored = app.store.results.in_memory(id)
+    # Readers never wait for a lock, so a small document is quicker read than handed to a thread.
+    stored = app.store.results.get(id, _SMALL)
     if stored is None:
         # A job is stored before its ticket goes, so look for the ticket first.
         if ticket := app.dispatcher.ticket(id, kind):

@@ -21,7 +21,7 @@ class TrapOptions(Strict):
     centre_um: Annotated[
         Number | list[Number] | None, one_message("use a number, or [x, y, z]")
     ] = None
-    """Where the ions meet: along the axis, or as [x, y, z] if there is no rf to find the axis from."""
+    """Where the ions meet: along the axis, or as [x, y, z] if no rf shows where the axis is."""
     names: Annotated[
         list[Name] | dict[Name, Name] | None, one_message("use a list of names, or {old: new}")
     ] = None

@@ -40,7 +40,7 @@ class ProtocolRequest(Strict):
         "exact"
     )
     beta_max_n_per_m3: Positive | None = None
-    """Default: 0.00085 on hoa2, else 55% of what the trap can reach; less if that cannot be played."""
+    """Default: 0.00085 on hoa2, else 55% of the trap's reach; less if that cannot be played."""
     outer_distance_dc: Positive | None = None
     """In critical distances. Default: 5."""
     outer_distance_um: Positive | None = None

@@ -9,7 +9,17 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import cached_property
 
-from sqlalchemy import ColumnElement, Connection, delete, func, or_, select, update
+from sqlalchemy import (
+    BindParameter,
+    ColumnElement,
+    Connection,
+    bindparam,
+    delete,
+    func,
+    or_,
+    select,
+    update,
+)
 from sqlalchemy.dialects.sqlite import insert
 
 from service.canonical import Order
@@ -56,21 +66,13 @@ class Results:
         self._lock = threading.Lock()
         self._bytes = self._deletions = 0
 
-    def in_memory(self, id: str) -> Stored | None:
-        """A recently used document, without touching the disk."""
-        with self._lock:
-            if id in self._recent:
-                self._recent.move_to_end(id)
-            return self._recent.get(id)
-
-    def get(self, id: str) -> Stored | None:
-        if found := self.in_memory(id):
+    def get(self, id: str, most_bytes: int = 2**62) -> Stored | None:
+        """A verified document. One above `most_bytes` is not read, and counts as missing."""
+        if found := self._in_memory(id):
             return found
         deletions = self._deletions
-        columns = (results.c[name] for name in ("id", "kind", "trap", "as_asked"))
-        query = select(*columns, documents.c.sha256, documents.c.body).join(documents)
         with self._database.reading() as connection:
-            row = connection.execute(query.where(_is(id))).first()
+            row = connection.execute(_FETCH, {"wanted": id, "most_bytes": most_bytes}).first()
         if row is None:
             return None
         found = Stored(**row._asdict())
@@ -80,8 +82,8 @@ class Results:
         ):
             raise refuse(
                 500,
-                f"{found.id} fails its checksum: the store is damaged, so it is not served. Restore "
-                "a backup, or delete it and send its request again.",
+                f"{found.id} fails its checksum: the store is damaged, so it is not served. "
+                "Restore a backup, or delete it and send its request again.",
             )
         with self._lock:
             if deletions == self._deletions and id not in self._recent:
@@ -107,7 +109,7 @@ class Results:
         return {id: (row.id, row.summary) for id, row in found.items() if row}
 
     def put(self, job_id: str, result: Result) -> None:
-        """Store a result and close its job, both or neither. The first document under an ID stays."""
+        """Store a result and close its job, both or neither. An ID keeps its first document."""
         row = asdict(result)
         body = row.pop("document")
         with self._database.writing() as connection:
@@ -172,6 +174,13 @@ class Results:
                     connection.execute(insert(labels).values(id=own, label=label))
             return _entry(connection, own)
 
+    def _in_memory(self, id: str) -> Stored | None:
+        """A recently used document, without touching the disk."""
+        with self._lock:
+            if id in self._recent:
+                self._recent.move_to_end(id)
+            return self._recent.get(id)
+
 
 def unknown(kind: str, id: str) -> ProblemError:
     return refuse(
@@ -182,9 +191,17 @@ def unknown(kind: str, id: str) -> ProblemError:
 _WAVEFORM = results.c.kind == "waveform"
 
 
-def _is(id: str) -> ColumnElement[bool]:
+def _is(id: str | BindParameter[str]) -> ColumnElement[bool]:
     real = select(aliases.c.result_id).where(aliases.c.id == id).scalar_subquery()
     return results.c.id == func.coalesce(real, id)
+
+
+# Built once: building a statement takes longer than running it.
+_FETCH = (
+    select(*results.c["id", "kind", "trap", "as_asked"], *documents.c["sha256", "body"])
+    .join(documents)
+    .where(_is(bindparam("wanted")), func.length(documents.c.body) <= bindparam("most_bytes"))
+)
 
 
 def _entry(connection: Connection, id: str) -> WaveformEntry:

@@ -75,7 +75,7 @@ def sheet_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> Sheet:
 
 
 def _in_grid_order(name: str, value: Floats, shape: tuple[int, ...]) -> Floats:
-    """The values with z running fastest. Other orders are taken only where the shape proves them."""
+    """The values with z running fastest. Another order is taken only if the shape proves it."""
     value, wanted = value.squeeze(), tuple(n for n in shape if n > 1)
     if value.shape == wanted:
         return value.ravel()

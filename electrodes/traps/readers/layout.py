@@ -47,6 +47,7 @@ def _polygons(name: str, value: object) -> list[Floats]:
         for p in polygons
     ):
         raise BadFileError(
-            f"{name[:40]!r} must be a list of polygons, each a list of at least three finite [x, y]."
+            f"{name[:40]!r} must be a list of polygons, each a list of at least three finite [x, "
+            "y]."
         )
     return polygons

@@ -27,6 +27,7 @@ _PREAMBLE_LINES = 200
 _LONGEST_LINE = 2**17
 _VOLTS = {"v": 1.0, "v/v": 1.0, "volt": 1.0, "volts": 1.0, "1": 1.0, "mv": 1e-3, "ev": 1.0}
 _UNIT_LINE = re.compile(r"\W*length[ _]unit\W+([^\W\d_]+)\W*", re.I)
+_NUMERIC = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?\s*", re.I)
 _ODD_CHARACTERS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\x1a": None})
 
 _Line = tuple[int, str]
@@ -93,7 +94,7 @@ def _find_header(top: list[_Line]) -> tuple[int, str, list[str]]:
     for index in range(1, len(top)):
         for delimiter in _DELIMITERS:
             cells = [cell for cell in _cells(top[index][1], delimiter) if cell.strip()]
-            if len(cells) < 2 or not _is_number(cells[0]) or sum(map(_is_number, cells)) < 2:
+            if len(cells) < 2 or not _NUMERIC.fullmatch(cells[0]):
                 continue
             headings = _headings(top[index - 1][1], delimiter, len(cells))
             if index > 1 and all(
@@ -141,8 +142,8 @@ def _numbers(lines: Iterator[_Line], delimiter: str, headings: list[str]) -> Flo
         except ValueError:
             column = next((index for index in kept if not _is_number(cells[index])), kept[0])
             raise BadFileError(
-                f"line {number} has {cells[column][:30]!r} under {headings[column][:40]!r}, which is "
-                "not a number."
+                f"line {number} has {cells[column][:30]!r} under {headings[column][:40]!r}, which "
+                "is not a number."
             ) from None
         check_size(len(values))
     return np.frombuffer(values).reshape(-1, len(kept))

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dxcore import DesignError
+from electrodes import DAC_PRESETS, Channel, Hardware, dac
+
+FASTINO = dac("fastino")
+
+
+def test_fastino_codes():
+    assert FASTINO.codes([-10, -1, 0, 1, 9.9, 9.9998]).tolist() == [
+        0,
+        29491,
+        32768,
+        36045,
+        65208,
+        65535,
+    ]
+    assert FASTINO.volts(65535) == pytest.approx(9.999695, abs=1e-6)
+
+
+@pytest.mark.parametrize("volts", [9.99999, 10.0, -10.1, float("nan"), float("inf"), 1e292, -1e308])
+def test_nothing_out_of_range_is_wrapped_or_clipped(volts):
+    with pytest.raises(DesignError, match="outside the range"):
+        FASTINO.codes([0, volts])
+
+
+def test_a_period_off_the_frame_grid_names_its_neighbours():
+    with pytest.raises(DesignError, match="392 or 784"):
+        dac("fastino", 400)
+    with pytest.raises(DesignError, match="2060 or 2080"):
+        dac("ioncontrol", 2070)
+
+
+def test_the_6738_is_slower_with_two_outputs_of_a_bank():
+    dac("ni6738", 1000).check_channels([0, 4])
+    with pytest.raises(DesignError, match=r"2858 ns.*bank of 4"):
+        dac("ni6738", 1000).check_channels([0, 1])
+
+
+def test_a_zotino_takes_its_time_for_each_channel():
+    assert dac("zotino").shortest_period_for(range(16)) == 16 * 808
+
+
+@pytest.mark.parametrize("channels", [[0, 32], [-1], [3, 3]])
+def test_a_channel_that_is_missing_or_used_twice_is_refused(channels):
+    with pytest.raises(DesignError, match=r"wiring\.channels"):
+        FASTINO.check_channels(channels)
+
+
+def test_lengths():
+    assert [dac("awg").padded_length(n) for n in (5, 96, 97)] == [96, 96, 128]
+    with pytest.raises(DesignError, match="16384"):
+        dac("death").padded_length(16385)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"bits": 11}, {"bits": 21}, {"preset": "fastino", "bits": 14}, {"preset": "shuttler"}],
+)
+def test_what_no_device_does_is_refused(settings):
+    with pytest.raises(DesignError):
+        dac(**settings)
+
+
+def test_a_limit_on_a_fixed_scale_narrows_the_range_only():
+    narrow = dac("fastino", limit_v=5)
+    assert narrow.volts([narrow.lowest_code, narrow.highest_code, 36045]).tolist() == [
+        -5,
+        5,
+        FASTINO.volts(36045),
+    ]
+
+
+@given(
+    st.sampled_from([*map(dac, DAC_PRESETS), *(dac(bits=n) for n in range(12, 21))]),
+    st.floats(0, 1),
+)
+def test_codes_survive_the_round_trip(device, where):
+    code = round(device.lowest_code + where * (device.highest_code - device.lowest_code))
+    assert device.codes(device.volts(code)) == code
+    assert abs(device.volts(code)) <= device.limit_v
+
+
+@given(
+    st.sampled_from([1.02, 0.5, -2.0]), st.floats(-0.5, 0.5), st.floats(-4, -1), st.floats(1, 30)
+)
+def test_a_calibrated_channel_keeps_its_limits_to_the_last_code(gain, offset, low, high):
+    channels = tuple(
+        Channel(n, (f"E{n}",), gain=gain, offset_v=offset, min_v=low, max_v=high) for n in range(4)
+    )
+    hardware = Hardware(FASTINO, channels)
+    bottom, top = hardware.volt_range
+    step = abs(gain) / 3276.8
+    assert low - 1e-12 <= bottom[0] <= low + step
+    assert min(high, 10 * abs(gain) + offset) - 1.01 * step <= top[0] <= high + 1e-12
+    assert np.all((np.array(hardware.code_range) >= 0) & (np.array(hardware.code_range) <= 65535))

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+from dxcore import CoolingRequest, DesignError, TargetMissedError
+from electrodes import Channel, Hardware, Ramps, dac, design_waveform, hoa2, rc
+
+SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
+
+
+def test_slow_hardware_gets_a_weaker_well_and_a_given_value_is_kept():
+    free = design_waveform(None, None, SLOW)
+    assert free.protocol.constraints.beta_max_n_per_m3 < 0.85e-3
+    assert not free.as_asked
+    pinned = design_waveform(CoolingRequest(beta_max_n_per_m3=0.7e-3), None, SLOW)
+    assert pinned.protocol.constraints.beta_max_n_per_m3 == 0.7e-3
+    assert pinned.protocol.constraints.inner_distance_dc > 1.05
+    assert free.duration_us < pinned.duration_us
+
+
+def test_with_nothing_left_open_the_limit_that_binds_is_named():
+    with pytest.raises(DesignError, match=r"filter: undoing .* takes 22.* V on Q"):
+        design_waveform(
+            CoolingRequest(beta_max_n_per_m3=0.85e-3, inner_distance_dc=1.05), None, SLOW
+        )
+
+
+def test_a_period_too_long_gives_the_best_figure():
+    request = CoolingRequest(beta_max_n_per_m3=0.85e-3, inner_distance_dc=1.05)
+    with pytest.raises(TargetMissedError, match="period binds") as refusal:
+        design_waveform(request, None, Hardware.plain(dac(period_ns=3000), hoa2().driven))
+    assert refusal.value.best_quanta > 0.1
+
+
+def test_a_beta_out_of_reach_names_what_is_in_reach():
+    with pytest.raises(DesignError, match=r"at most 0\.0015") as refusal:
+        design_waveform(CoolingRequest(beta_max_n_per_m3=5e-3))
+    assert refusal.value.field == "beta_max_n_per_m3"
+
+
+def test_voltage_and_slew_limits_hold_for_the_final_codes():
+    channels = tuple(
+        Channel(n, (name,), rc([800]), max_v=4 if name == "Q15" else 10, slew_v_per_us=1.0)
+        for n, name in enumerate(hoa2().driven)
+    )
+    waveform = design_waveform(None, None, Hardware(dac(period_ns=100), channels))
+    assert waveform.volts[:, 2].max() <= 4
+    assert np.abs(np.diff(waveform.volts, axis=0)).max() <= 0.1
+    assert waveform.verdict.hot_quanta < 0.01
+
+
+def test_the_same_request_gives_the_same_codes():
+    request = CoolingRequest(method="fastest")
+    assert np.array_equal(design_waveform(request).codes, design_waveform(request).codes)
+
+
+def test_a_doubtful_pseudopotential_is_warned_of():
+    warnings = design_waveform(CoolingRequest(coolant_ion="24Mg+")).warnings
+    assert any("Mathieu q of 24Mg+ is 0.46" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda volts: {**dict.fromkeys(volts, 0.0), "Q19": 1, "Q20": 1},
+            "do not hold two ions",
+        ),
+        (lambda volts: {**dict.fromkeys(volts, 0.0), "Q19": -1, "Q20": -1}, "keep swapping"),
+        (lambda volts: {**volts, "Q13": 10.0}, "out of range"),
+        (lambda volts: {**volts, "Q1": 1}, "not driven"),
+        (lambda volts: dict(list(volts.items())[1:]), "give Q13 one voltage"),
+    ],
+)
+def test_static_voltages_that_cannot_be_ramped_from_are_refused(change, message):
+    volts = dict(zip(hoa2().driven, design_waveform().volts[0], strict=True))
+    with pytest.raises(DesignError, match=message):
+        design_waveform(ramps=Ramps(change(volts)))

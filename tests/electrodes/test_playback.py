@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+
+from dxcore import CoolingRequest
+from electrodes import (
+    Channel,
+    Hardware,
+    Scenario,
+    butterworth,
+    dac,
+    design_waveform,
+    hoa2,
+    poles_and_zeros,
+    rc,
+)
+from electrodes.linearisation import Objective
+from electrodes.mapping import pose, solve
+from electrodes.playback import Player
+from electrodes.rig import Rig
+from electrodes.verdict import judge
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """Two species, and fifteen channels with filters of different orders."""
+    filters = [rc([500]), butterworth(3, 900), poles_and_zeros([-400], [-2000])]
+    groups = [*((name,) for name in hoa2().driven[:14]), ("Q39", "Q40")]
+    channels = tuple(Channel(n, group, filters[n % 3]) for n, group in enumerate(groups))
+    return design_waveform(
+        CoolingRequest(coolant_ion="24Mg+"), None, Hardware(dac("fastino"), channels)
+    )
+
+
+@pytest.fixture(scope="module")
+def fastino():
+    return design_waveform(None, None, Hardware.plain(dac("fastino"), hoa2().driven, rc([500])))
+
+
+def player(waveform):
+    return Player(
+        waveform.rig, np.array(waveform.rest_positions_um), waveform.protocol.constraints.omega
+    )
+
+
+def test_the_adjoint_matches_finite_differences(mixed):
+    errors = Scenario(10, (0.3, 2, -1), np.linspace(-1e-4, 1e-4, 15), cutoff_error=0.02)
+    objective = Objective(player(mixed), [Scenario(), errors, Scenario(0, coolant_quanta=1)])
+    change = 1e-7 * np.random.default_rng(0).normal(size=mixed.volts.shape)
+    change[[0, -1]] = 0
+    measured = (
+        objective.residuals(mixed.volts + change) - objective.residuals(mixed.volts - change)
+    ) / 2
+    predicted = np.einsum("src,sc->r", objective.jacobian(mixed.volts)[0], change)
+    assert predicted == pytest.approx(measured, rel=2e-3, abs=1e-4 * np.abs(measured).max())
+
+
+def test_constant_voltages_leave_the_ions_as_they_are(fastino):
+    quanta = player(fastino).play(np.tile(fastino.volts[0], (3, 1)), [Scenario()]).quanta[0]
+    assert quanta[0, 0] == pytest.approx(10, abs=2e-3)
+    assert quanta[:, 1:].max() < 1e-6
+
+
+def test_a_lost_ion_counts_as_infinitely_hot(fastino):
+    kicked = fastino.volts.copy()
+    kicked[1:-1, 4] = 10
+    assert player(fastino).play(kicked, [Scenario()]).hot_quanta[0] > 1e5
+    assert player(fastino).play(-fastino.volts, [Scenario()]).hot_quanta[0] == np.inf
+
+
+def test_the_choice_of_codes_beats_plain_rounding(fastino):
+    """Any other codes this near the same course do not cool."""
+    shift = np.random.default_rng(0).integers(-1, 2, fastino.codes.shape)
+    shift[[0, -1]] = 0
+    shaken = player(fastino).play(fastino.rig.hardware.volts(fastino.codes + shift), [Scenario()])
+    assert fastino.verdict.hot_quanta < 0.002 < 0.2 < shaken.hot_quanta[0]
+
+
+def test_every_figure_of_the_budget_is_where_playback_meets_the_target(fastino):
+    budget, each = fastino.budget, np.eye(16)
+    scenarios = [
+        Scenario(budget.max_initial_quanta),
+        *(Scenario(field_v_per_m=(size, 0, 0)) for size in budget.stray_field_v_per_m),
+        *(Scenario(field_v_per_m=(0, size, 0)) for size in budget.field_y_v_per_m),
+        *(Scenario(field_v_per_m=(0, 0, size)) for size in budget.field_z_v_per_m),
+        *(Scenario(gain_error=size) for size in budget.common_gain),
+        *(Scenario(cutoff_error=size) for size in budget.filter_cutoff),
+        *(Scenario(rf_error=size) for size in budget.rf_amplitude),
+    ]
+    assert [fastino.replay.verdict(s).hot_quanta for s in scenarios] == pytest.approx(
+        [0.1] * 13, rel=0.1
+    )
+    for name, sizes in (
+        ("gain_error", budget.channel_gain),
+        ("offset_error_v", budget.channel_offset_v),
+    ):
+        for unit in each * sizes:
+            both = fastino.replay.hot_quanta([Scenario(**{name: unit}), Scenario(**{name: -unit})])
+            assert max(both) == pytest.approx(0.1, rel=0.1)
+
+
+def test_the_thermal_result_is_the_mean_over_a_boltzmann_distribution(fastino):
+    energies = -10 * np.log(1 - (np.arange(400) + 0.5) / 400)
+    mean = np.mean(fastino.replay.hot_quanta([Scenario(each) for each in energies]))
+    assert fastino.budget.thermal_hot_quanta == pytest.approx(mean, rel=0.02)
+
+
+def test_squeezing_shows_as_zero_point_energy(fastino):
+    """A jump of the frequency by a factor f squeezes the vacuum to (f - 1/f)^2 / 4 sin^2 quanta."""
+
+    rig = Rig(hoa2(), Hardware.plain(dac(), hoa2().driven), fastino.rig.rf, fastino.rig.ions)
+    wells = fastino.protocol.wells
+    stiffer = wells.curvatures[:, [0, 0]] * [1, 1.21]
+    rest, jump = solve(pose(rig, wells.positions[:, [0, 0]], stiffer), *rig.hardware.volt_range)
+    quarter_cycle = round(1 / (4 * 1.1 * 0.44) / 0.02)
+    own = Player(rig, wells.positions[:, 0], 2.78)
+    verdict = judge(own, np.array([rest, *[jump] * quarter_cycle, rest]), Scenario())
+    assert verdict.hot_zero_point_quanta == pytest.approx((1.1 - 1 / 1.1) ** 2 / 4, rel=0.05)
+    assert fastino.verdict.hot_zero_point_quanta < 1e-4
+
+
+def test_rounding_noise_stays_out_of_a_band_around_the_radial_modes():
+    waveform = design_waveform()
+    radial = [
+        waveform.replay.verdict(Scenario(rf_error=error)).hot_radial_quanta
+        for error in (-0.02, -0.007, 0.013)
+    ]
+    assert max(radial) < 0.01

@@ -1,0 +1,257 @@
+"""Each form of basis file gives the model that it was written from."""
+
+import json
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import loadmat, savemat
+
+from dxcore import CoolingRequest, DesignError
+from electrodes import (
+    ImportOptions,
+    Replay,
+    Rig,
+    Scenario,
+    capability,
+    design_waveform,
+    hoa2,
+    import_trap,
+)
+from electrodes.hoa2_model import ION_HEIGHT_UM, dc_potentials
+from electrodes.traps.readers import read_file
+from tests.support import trap_files
+from tests.support.oracle import reference_file
+
+X = np.linspace(-40, 40, 9)
+AXIAL = tuple((n, 0, 0) for n in range(5))
+ACROSS = ((0, 1, 0), (0, 0, 1), (1, 0, 1), (0, 0, 2))
+
+
+def assert_is_the_model(trap, orders=AXIAL + ACROSS, names=("Q17", "Q20"), share=1e-3):
+    ours = trap.basis.matrices(X, orders)[..., [trap.basis.index(name) for name in names]]
+    exact = hoa2().matrices(X, orders)[..., [hoa2().index(name) for name in names]]
+    assert np.all(np.abs(ours - exact) < share * np.abs(exact).max(axis=(0, 2), keepdims=True))
+
+
+def on_the_true_trap(waveform):
+    rig = Rig(hoa2(), waveform.rig.hardware, waveform.rig.rf, waveform.rig.ions)
+    return (
+        Replay(rig, waveform.codes, waveform.rest_positions_um, 0.44).verdict(Scenario()).hot_quanta
+    )
+
+
+@pytest.fixture(scope="module")
+def grid():
+    axes = trap_files.small_grid()
+    return axes, trap_files.sampled(*axes)
+
+
+@pytest.mark.parametrize(("noise_v", "most_quanta"), [(0, 1e-3), (1e-7, 0.05)])
+def test_a_sandia_file_imports_with_no_options_and_its_waveform_cools(
+    tmp_path, noise_v, most_quanta
+):
+    trap = import_trap(
+        [trap_files.write_sandia(tmp_path / "data", trap_files.small_grid(), noise_v)]
+    )
+    assert (trap.form, len(trap.basis.electrodes), trap.basis.driven) == (
+        "sandia",
+        95,
+        hoa2().driven,
+    )
+    assert trap.centre_um == pytest.approx((0, 0, ION_HEIGHT_UM), abs=2e-3)
+    assert noise_v / 2 <= trap.residuals_v["Q17"] < noise_v + 1e-9
+    assert capability(trap.basis).radial_frequency_mhz == pytest.approx(4.437, abs=0.002)
+    assert_is_the_model(trap, share=3e-3)
+    assert on_the_true_trap(design_waveform(None, trap.basis)) < most_quanta
+
+
+@pytest.mark.parametrize("axis_vectors", [True, False])
+def test_the_older_sandia_versions(tmp_path, axis_vectors):
+    axes = (np.arange(-10.0, 11, 5), np.arange(-5.0, 6, 5), np.arange(65.0, 80, 5))
+    new = read_file("new", trap_files.write_sandia(tmp_path / "new", axes))
+    old = read_file("old", trap_files.write_sandia(tmp_path / "old", axes, 0, "<i4", axis_vectors))
+    assert np.array_equal(old.points, new.points)
+    assert np.array_equal(old.columns["Q17"], new.columns["Q17"])
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_zip_of_vtk_files(tmp_path, grid, binary):
+    axes, values = grid
+    with zipfile.ZipFile(tmp_path / "trap.zip", "w") as archive:
+        archive.writestr("__MACOSX/._junk", b"\0\5")
+        for name, value in values.items():
+            head = [
+                *(
+                    "# vtk DataFile Version 3.0",
+                    "made",
+                    "BINARY" if binary else "ASCII",
+                    "DATASET STRUCTURED_POINTS",
+                ),
+                "DIMENSIONS {} {} {}".format(*value.shape),
+                "SPACING 0.005 0.005 0.005",
+                "ORIGIN {} {} {}".format(*(axis[0] / 1000 for axis in axes)),
+                *(f"POINT_DATA {value.size}", "SCALARS phi double", "LOOKUP_TABLE default", ""),
+            ]
+            flat = value.T.ravel()
+            body = flat.astype(">f8").tobytes() if binary else " ".join(map(str, flat)).encode()
+            archive.writestr(f"../run/chip_v2_{name}.vtk", "\n".join(head).encode() + body)
+    with pytest.raises(DesignError, match=r"options\.length_unit.*span 0\.24"):
+        import_trap([tmp_path / "trap.zip"])
+    assert_is_the_model(import_trap([tmp_path / "trap.zip"], ImportOptions(length_unit="mm")))
+
+
+def test_npz_with_shuffled_points_and_the_trap_along_z(tmp_path, grid):
+    axes, values = grid
+    x, y, z = (each.ravel() for each in np.meshgrid(*axes, indexing="ij"))
+    order = np.random.default_rng(0).permutation(len(x))
+    arrays = {"X": y, "Y": z, "Z": x, **{name: value.ravel() for name, value in values.items()}}
+    np.savez(
+        tmp_path / "t.npz",
+        length_unit="um",
+        **{name: value[order] for name, value in arrays.items()},
+    )
+    trap = import_trap([tmp_path / "t.npz"])
+    assert trap.axes == "zxy"
+    assert_is_the_model(trap)
+
+
+def test_hdf5_with_a_pseudopotential_needs_its_scale(tmp_path, grid):
+    axes, values = grid
+    with h5py.File(tmp_path / "t.h5", "w") as file:
+        for name, axis in zip("xyz", axes, strict=True):
+            file.create_dataset(name, data=axis * 1e-6).attrs["units"] = "m"
+        for name in trap_files.NEAR:
+            file[f"dc/{name}"] = values[name]
+        y, z, step = *np.meshgrid(*axes[1:], indexing="ij"), 1e-3
+        rf = trap_files.rf_potential
+        square = (rf(y + step, z) - rf(y - step, z)) ** 2 + (rf(y, z + step) - rf(y, z - step)) ** 2
+        file["pseudopotential"] = np.broadcast_to(square, values["RF"].shape)
+    with pytest.raises(DesignError, match=r"options\.radial_frequencies_mhz"):
+        import_trap([tmp_path / "t.h5"])
+    trap = import_trap([tmp_path / "t.h5"], ImportOptions(radial_frequencies_mhz=[4, 4.5]))
+    assert trap.centre_um == pytest.approx((0, 0, ION_HEIGHT_UM), abs=0.1)
+    assert capability(trap.basis).radial_frequency_mhz == pytest.approx(4.5 * 40 / 39.962, rel=1e-4)
+
+
+def test_without_an_rf_the_options_stand_in(tmp_path, grid):
+    axes, values = grid
+    np.savez(
+        tmp_path / "t.npz",
+        **dict(zip(("x_um", "y_um", "z_um"), axes, strict=True)),
+        **{n: values[n] for n in trap_files.NEAR},
+    )
+    with pytest.raises(DesignError, match=r"options\.rf_electrode"):
+        import_trap([tmp_path / "t.npz"])
+    options = ImportOptions(
+        centre_um=[0, 0, ION_HEIGHT_UM], radial_frequencies_mhz=[4.4366, 4.4366]
+    )
+    assert (
+        on_the_true_trap(design_waveform(None, import_trap([tmp_path / "t.npz"], options).basis))
+        < 0.01
+    )
+
+
+def test_comsol_files_with_uneven_spacing_and_another_last_column(tmp_path):
+    x = 250 * np.sin(np.linspace(-1.2, 1.2, 150))
+    potentials = dc_potentials(x, np.array(0.0), np.array(ION_HEIGHT_UM))
+    for number in range(13, 27):
+        rows = (
+            f"{at}   0   70.58   {v}   266.1"
+            for at, v in zip(x, potentials[:, number - 1], strict=True)
+        )
+        head = (
+            "% Version:  COMSOL 6.1\n% Length unit:   µm\n% x      y      z      V (V)      "
+            "es.normE (V/m)\n"
+        )
+        (tmp_path / f"Q{number}.txt").write_text(head + "\n".join(rows), "cp1252")
+    trap = import_trap(sorted(tmp_path.iterdir()))
+    assert (trap.form, trap.basis.axial_only) == ("comsol", True)
+    assert_is_the_model(trap, AXIAL)
+
+
+def test_a_matlab_file_on_the_axis_is_played_in_one_dimension_with_a_warning(tmp_path):
+    x, columns = trap_files.on_axis()
+    electrodes = np.array(
+        [(np.column_stack([v, *[0 * v] * 5]),) for v in columns.values()], [("moments", "O")]
+    )
+    savemat(
+        tmp_path / "t.mat",
+        {"DATA": {"transport_axis": x * 1e-6, "electrode": electrodes}},
+        do_compression=True,
+    )
+    trap = import_trap([tmp_path / "t.mat"], ImportOptions(names=list(columns)))
+    assert_is_the_model(trap, AXIAL)
+    waveform = design_waveform(None, trap.basis)
+    assert (
+        waveform.protocol.constraints.beta_max_n_per_m3
+        == capability(trap.basis).default_beta_max_n_per_m3
+    )
+    assert waveform.verdict.hot_quanta < 0.001
+    assert waveform.budget.field_z_v_per_m is None
+    assert any("played in 1D" in warning for warning in waveform.warnings)
+
+
+def test_a_layout_matches_the_rectangles_closed_form(tmp_path):
+    layout = json.loads(trap_files.layout_text())
+    layout["Q17"] = [layout["Q17"][0][::-1]]
+    (tmp_path / "t.json").write_text(json.dumps(layout))
+    trap = import_trap([tmp_path / "t.json"])
+    assert trap.centre_um == pytest.approx((0, 0, ION_HEIGHT_UM), abs=2e-3)
+    exact = dc_potentials(X, np.array(0.0), np.array(trap.centre_um[2] - 15.64))[:, 16]
+    assert trap.basis.matrices(X, AXIAL[:1])[:, 0, trap.basis.index("Q17")] == pytest.approx(
+        exact, abs=1e-9
+    )
+
+
+def test_the_centre_can_be_moved_and_a_grid_too_short_is_refused_with_numbers(tmp_path):
+    (tmp_path / "t.csv").write_text(trap_files.table_text())
+    moved = import_trap([tmp_path / "t.csv"], ImportOptions(centre_um=70)).basis
+    assert moved.matrices([0.0], AXIAL)[0, :, moved.index("Q21")] == pytest.approx(
+        hoa2().matrices([70.0], AXIAL)[0, :, 20], rel=1e-3, abs=1e-11
+    )
+    with pytest.raises(DesignError, match=r"known from -3\d\d.* to 22\d.* needed"):
+        design_waveform(CoolingRequest(outer_distance_dc=20, beta_max_n_per_m3=2e-5), moved)
+
+
+def test_the_real_eth_file_yields_a_waveform_at_its_own_beta_max():
+    path = reference_file("data/eth-3d/DanielTrapMomentsTransport.mat")
+    trap, data = import_trap([path]), loadmat(path, simplify_cells=True)["DATA"]
+    moments = data["electrode"][7]["moments"][471, :3] * [1, 1e-6, 1e-12]
+    assert trap.basis.matrices([0.0], AXIAL[:3])[0, :, 7] == pytest.approx(
+        moments, rel=2e-3, abs=1e-7
+    )
+    assert capability(trap.basis).reachable_beta_max_n_per_m3 == pytest.approx(3e-5, rel=0.2)
+    assert design_waveform(None, trap.basis).verdict.hot_quanta < 0.01
+
+
+def test_the_real_comsol_files_match_and_say_why_they_yield_no_waveform():
+    folder = reference_file("data/comsol")
+    trap = import_trap(sorted(folder.iterdir()))
+    x, _, _, volts, _ = np.loadtxt(folder / "DC2.csv", delimiter=",", comments="%")[10:-10].T
+    assert trap.basis.matrices(x, AXIAL[:1])[:, 0, 1] == pytest.approx(volts, abs=2e-4)
+    with pytest.raises(DesignError, match=r"um apart, these 4 channels need about"):
+        design_waveform(None, trap.basis)
+
+
+def test_the_real_vtk_files_match_and_their_box_is_too_small_for_the_defaults():
+    files = sorted(reference_file("data/berkeley-vtk").iterdir())
+    trap = import_trap(files, ImportOptions(length_unit="mm"))
+    assert trap.basis.electrodes == tuple(f"DC{n}" for n in range(22))
+    words = next(file for file in files if file.stem.endswith("DC3")).read_text().split()
+    raw = np.array(words[words.index("potential") + 4 :][:8000], float).reshape(20, 20, 20)[
+        9, 10, 4
+    ]
+    x, y, z = np.array([218.9 + 20, -51.172 + 50, 28.82 + 45]) - trap.centre_um
+    orders = ((0, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0), (0, 1, 1), (0, 0, 2))
+    assert trap.basis.matrices([x], orders)[0, :, 3] @ [
+        1,
+        y,
+        z,
+        y * y / 2,
+        y * z,
+        z * z / 2,
+    ] == pytest.approx(raw, rel=1e-4)
+    with pytest.raises(DesignError, match=r"known from -47.* positions from -69"):
+        design_waveform(None, trap.basis)

@@ -1,0 +1,50 @@
+import httpx
+import pytest
+
+from tests.support.server import Server
+
+FASTINO = {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}}
+SLOW = {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 9}}}
+
+
+class Api(httpx.Client):
+    def __init__(self, server, **settings):
+        super().__init__(base_url=server.url, timeout=600, trust_env=False, **settings)
+
+    def design(self, request):
+        response = self.post("/v1/waveforms?wait=600", json=request)
+        assert response.status_code in (200, 201), response.text
+        return response.json()
+
+    def refusal(self, request, route="/v1/waveforms?wait=600"):
+        response = self.post(
+            route, **{"content" if isinstance(request, str | bytes) else "json": request}
+        )
+        assert response.status_code == 422, response.text[:500]
+        assert response.headers["content-type"] == "application/problem+json"
+        return response.json()
+
+    def start(self, request):
+        response = self.post("/v1/waveforms?wait=0", json=request)
+        assert response.status_code == 202, response.text[:500]
+        return response.json()["id"]
+
+    def status(self, id, wait=0):
+        return self.get(f"/v1/waveforms/{id}?wait={wait}").json()
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("service") / "data") as running:
+        yield running
+
+
+@pytest.fixture
+def api(server):
+    with Api(server) as client:
+        yield client
+
+
+@pytest.fixture
+def fastino(api):
+    return api.design(FASTINO)

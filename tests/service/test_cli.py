@@ -1,0 +1,168 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pytest
+
+from service import Client, DxwaveError
+from service.cli import main
+from service.cli.request_files import read_request
+from service.problems import ProblemError
+from tests.service.conftest import FASTINO
+from tests.support import trap_files
+
+REQUEST = {"protocol": {"hot_ion": "40Ca+", "target_quanta": 0.05}, "dac": {"period_ns": 20}}
+TEXTS = {
+    "json": json.dumps(REQUEST, indent=1),
+    "toml": '# µs\n[protocol]\nhot_ion = "40Ca+"\ntarget_quanta = 5e-2\n[dac]\nperiod_ns = 20\n',
+    "yaml": "# µs\nprotocol:\n  hot_ion: 40Ca+\n  target_quanta: 5e-2\ndac:\n  period_ns: 020\n",
+}
+
+
+@pytest.fixture(autouse=True)
+def no_settings(monkeypatch, tmp_path):
+    for name in [name for name in os.environ if name.startswith("DXWAVE_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("DXWAVE_DATA_DIR", str(tmp_path / "data"))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("language", TEXTS)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("extra_suffix", ["", ".txt"])
+def test_request_files_as_windows_editors_save_them(tmp_path, language, encoding, extra_suffix):
+    path = tmp_path / f"request.{language}{extra_suffix}"
+    path.write_text(TEXTS[language], encoding, newline="\r\n")
+    assert read_request(str(path)) == REQUEST
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("a.yaml", "a: 1\na: 2", "twice"),
+        ("a.toml", "a = ", "not valid TOML"),
+        ("a.json", "", "empty"),
+        ("a.yaml", "- 1", "by name"),
+        ("a.yaml", "a: !!python/name:os.system", "not valid YAML"),
+    ],
+)
+def test_bad_request_files(tmp_path, name, text, words):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ProblemError, match=words):
+        read_request(name)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_design_get_list_and_plot(tmp_path, capsys, server, fastino, remote):
+    where = ["--url", server.url] if remote else []
+    (tmp_path / "request.json").write_text(json.dumps(FASTINO))
+    assert main(["design", "request.json", "-o", "out.csv", "--label", "cli\x1b[2J", *where]) == 0
+    assert fastino["id"] in capsys.readouterr().err
+    assert (
+        np.loadtxt("out.csv", delimiter=",", comments=("#", "time"))[:, 17:].tolist()
+        == fastino["samples"]["codes"]
+    )
+    assert main(["get", fastino["id"], "-o", "out.fastino.json", *where]) == 0
+    assert "underflow" in capsys.readouterr().err
+    assert (
+        main(
+            ["list", "--species", "Ca40", "--label", "cli\x1b[2J", "--since", "2020-01-01", *where]
+        )
+        == 0
+    )
+    listing = capsys.readouterr().out
+    assert (fastino["id"] in listing, "\x1b" in listing) == (True, False)
+    assert main(["plot", fastino["id"], "-o", "out.svg", "--kind", "paths", *where]) == 0
+    assert "<svg" in (tmp_path / "out.svg").read_text()
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_trap_import(tmp_path, capsys, server, remote):
+    where = ["--url", server.url] if remote else []
+    (tmp_path / "basis.csv").write_text(trap_files.table_text(heading="x"))
+    assert main(["trap", "import", "from cli", "basis.csv", *where]) == 1
+    assert "length_unit" in capsys.readouterr().err
+    assert main(["trap", "import", "from cli", "basis.csv", "--length-unit", "um", *where]) == 0
+    id = json.loads(capsys.readouterr().out)["id"]
+    assert main(["trap", "list", *where]) == 0
+    assert id in capsys.readouterr().out
+
+
+def test_exit_codes_and_no_file_after_a_refusal(tmp_path, capsys):
+    (tmp_path / "bad.json").write_text('{"protocol": {"duration_us": 5}}')
+    assert main(["design", "bad.json", "-o", "out.csv"]) == 1
+    assert "swap in" in capsys.readouterr().err
+    assert main(["design", "-o", "out.xlsx"]) == main(["get", "nothing"]) == 1
+    assert main(["design", "missing.json"]) == main(["design", "-o", "no/folder.csv"]) == 3
+    with pytest.raises(SystemExit, match="2"):
+        main(["serve", "--workers", "0"])
+    assert not list(tmp_path.glob("*out*"))
+
+
+def test_the_served_client_needs_only_the_standard_library(api, server, tmp_path):
+    (tmp_path / "client.py").write_bytes(api.get("/client.py").content)
+    script = (
+        "from client import Client; "
+        f"print(Client({server.url!r}).design({{'protocol': {{'method': 'fastest'}}}})['status'])"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-S", "-E", "-c", script], text=True) == "done\n"
+    )
+
+
+def test_the_client_raises_the_servers_message_and_reports_progress(server):
+    client, reports = Client(server.url), []
+    with pytest.raises(DxwaveError, match="below the critical distance") as refusal:
+        client.design({"protocol": {"inner_distance_dc": 0.5}})
+    assert refusal.value.status == 422
+    sweep = client.sweep(
+        {}, {"stray_field_v_per_m": np.arange(30, 42)}, lambda *report: reports.append(report)
+    )
+    assert sweep["progress"]["done"] == 12
+    assert all(0 <= fraction < 1 for _, fraction in reports)
+
+
+def test_the_client_retries_what_may_pass_and_checks_the_codes(fastino):
+    damaged = {**fastino, "samples": {**fastino["samples"], "codes": [[0]]}}
+    answers = [
+        None,
+        (503, {"detail": "busy"}),
+        (429, {"detail": "full"}),
+        (200, fastino),
+        (200, damaged),
+    ]
+
+    class Flaky(BaseHTTPRequestHandler):
+        def do_GET(self):
+            if answer := answers.pop(0):
+                self.send_response(answer[0])
+                self.send_header("Retry-After", "0")
+                self.end_headers()
+                self.wfile.write(json.dumps(answer[1]).encode())
+
+    with HTTPServer(("127.0.0.1", 0), Flaky) as flaky:
+        threading.Thread(target=flaky.serve_forever, daemon=True).start()
+        client = Client(f"127.0.0.1:{flaky.server_port}")
+        assert client.get("any") == fastino
+        with pytest.raises(DxwaveError, match="checksum"):
+            client.get("any")
+        flaky.shutdown()
+    with socket.socket() as deaf, pytest.raises(DxwaveError, match="No dxwave answers"):
+        deaf.bind(("127.0.0.1", 0))
+        Client(f"127.0.0.1:{deaf.getsockname()[1]}", retry_s=0.2).get("any")
+
+
+def test_reproduce(tmp_path, capsys):
+    assert main(["reproduce", "-o", "paper"]) == 0
+    rows = {
+        cells[1].strip(): cells[2:4]
+        for cells in (line.split("|") for line in capsys.readouterr().out.splitlines())
+    }
+    for name, paper in (("T_crit, approximate cost (us)", 27.5), ("T_crit, exact cost (us)", 14.2)):
+        assert [float(cell) for cell in rows[name]] == pytest.approx([paper, paper], rel=0.05)
+    assert len(list((tmp_path / "paper").glob("figure*.png"))) == 8

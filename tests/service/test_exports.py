@@ -1,0 +1,279 @@
+"""Each export, decoded by its own rules back to the document's codes."""
+
+import csv
+import gzip
+import io
+import json
+import struct
+import zipfile
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import pytest
+
+from service.exports import export
+from service.exports.common import ExportOptions
+from tests.service.conftest import FASTINO
+from tests.support.oracle import reference_file
+
+DRIVEN = [f"Q{n}" for n in (*range(13, 27), 39, 40)]
+IONCONTROL = {
+    "dac": {"preset": "ioncontrol", "period_ns": 2100},
+    "filter": {"type": "rc", "cutoffs_khz": [200]},
+    "protocol": {"beta_max_n_per_m3": 2e-5},
+}
+
+
+def fetch(api, document, format, **options):
+    response = api.get(f"/v1/waveforms/{document['id']}", params={"format": format, **options})
+    assert response.status_code == 200, response.text
+    return response
+
+
+def edited(document, **samples):
+    return json.dumps({**document, "samples": {**document["samples"], **samples}}).encode()
+
+
+def unpack_fastino(exported):
+    """What the gateware makes of the writes: {channel: codes}."""
+    width, outputs = 2 ** exported["log2_width"], {}
+    for row in exported["words"]:
+        for first, words in zip(exported["groups"], row, strict=True):
+            assert first % width == 0
+            codes = (
+                words
+                if width == 1
+                else struct.unpack(f"<{width}H", struct.pack(f"<{width // 2}i", *words))
+            )
+            for offset, code in enumerate(codes):
+                outputs.setdefault(first + offset, []).append(code)
+    return outputs
+
+
+def test_csv(api, fastino):
+    text, samples = fetch(api, fastino, "csv").text, fastino["samples"]
+    assert f"# id={fastino['id']}" in text
+    rows = list(csv.DictReader(line for line in text.splitlines() if not line.startswith("#")))
+    assert [[int(row[f"{n}_code"]) for n in DRIVEN] for row in rows] == samples["codes"]
+    assert [[float(row[f"{n}_v"]) for n in DRIVEN] for row in rows] == samples["volts"]
+    assert [int(row["time_ns"]) for row in rows[:3]] == [0, 392, 784]
+    assert fetch(api, fastino, "csv", comments=False).text.startswith("time_ns,")
+
+
+def test_a_name_in_a_csv_is_never_a_formula(fastino):
+    content = export(
+        edited(fastino, electrodes=["=1+1", *DRIVEN[1:]]), "csv", ExportOptions(comments=False)
+    ).content
+    assert content.startswith(b"time_ns,'=1+1_v,")
+
+
+def test_npz_and_hdf5(api, fastino):
+    arrays = np.load(io.BytesIO(fetch(api, fastino, "npz").content), allow_pickle=False)
+    file = h5py.File(io.BytesIO(fetch(api, fastino, "hdf5").content))
+    for key in ("codes", "volts", "channels", "period_ns"):
+        assert arrays[key].tolist() == file[key][()].tolist() == fastino["samples"][key]
+    assert arrays["electrodes"].tolist() == file["electrodes"].asstr()[()].tolist() == DRIVEN
+    assert arrays["id"] == file.attrs["id"] == fastino["id"]
+    assert json.loads(str(arrays["document"]))["provenance"] == fastino["provenance"]
+
+
+@pytest.mark.parametrize(
+    ("dac", "letter"), [({"preset": "awg"}, "h"), ({"bits": 20}, "i"), ({"preset": "fastino"}, "H")]
+)
+def test_raw(api, dac, letter):
+    document = api.design({**FASTINO, "dac": dac})
+    response, codes = fetch(api, document, "raw"), document["samples"]["codes"]
+    assert [list(row) for row in struct.iter_unpack(f"<16{letter}", response.content)] == codes
+    assert response.headers["x-dxwave-shape"] == f"{len(codes)},16"
+    assert len(codes) % document["request"]["dac"]["sample_step"] == 0
+
+
+@pytest.mark.parametrize("log2_width", range(6))
+def test_fastino(api, fastino, log2_width):
+    exported = fetch(api, fastino, "fastino", log2_width=log2_width).json()
+    outputs = unpack_fastino(exported)
+    assert (
+        np.transpose([outputs[channel] for channel in range(16)]).tolist()
+        == fastino["samples"]["codes"]
+    )
+    assert exported["times_mu"][:3] == [0, 392, 784]
+    assert any(
+        "DMA" in warning and "log2_width 0" in warning for warning in exported["warnings"]
+    ) == (log2_width == 0)
+
+
+def test_fastino_words_are_signed(fastino):
+    stored = edited(fastino, channels=[0, 1, 2, 3], codes=[[29491, 36045, 32768, 32768]])
+    assert json.loads(export(stored, "fastino", ExportOptions(1)).content)["words"] == [
+        [[-1932692685], [-2147450880]]
+    ]
+
+
+def test_fastino_groups_are_whole(fastino):
+    stored = edited(fastino, channels=[1, 2, 7], codes=[[1, 2, 7]])
+    exported = json.loads(export(stored, "fastino", ExportOptions(2)).content)
+    assert exported["groups"] == [0, 4]
+    assert unpack_fastino(exported) == {n: [n if n in (1, 2, 7) else 32768] for n in range(8)}
+
+
+@pytest.mark.parametrize(("idle_v", "idle_code"), [(0, 32768), (1, 36045)])
+def test_no_fastino_channel_is_left_at_minus_ten_volts(api, idle_v, idle_code):
+    names = [*DRIVEN, "Q11", "Q12", "Q27", "Q28"]
+    channels = {**{name: n for n, name in enumerate(names)}, "Q1": 30, "Q2": 31}
+    wiring = {
+        "electrodes": names,
+        "channels": channels,
+        "idle_v": idle_v,
+        "background_v": {"Q1": -1},
+    }
+    exported = fetch(api, api.design({**FASTINO, "wiring": wiring}), "fastino", log2_width=5).json()
+    assert np.shape(exported["words"])[1:] == (1, 16)
+    outputs = unpack_fastino(exported)
+    assert [set(outputs[n]) for n in range(20, 32)] == [{idle_code}] * 10 + [{29491}, {32768}]
+
+
+@pytest.mark.parametrize("channel", [32, 1])
+def test_a_fastino_channel_beyond_31_or_used_twice_is_refused(api, channel):
+    channels = {**{name: n for n, name in enumerate(DRIVEN)}, "Q13": channel}
+    assert (
+        f"channel {channel}" in api.refusal({**FASTINO, "wiring": {"channels": channels}})["detail"]
+    )
+
+
+def test_the_6738_runs_at_full_rate_on_one_output_of_each_bank(api):
+    pairs = [DRIVEN[n : n + 2] for n in range(0, 16, 2)]
+    wiring = {"joined": pairs, "channels": {pair[0]: 4 * n for n, pair in enumerate(pairs)}}
+    document = api.design(
+        {
+            "dac": {"preset": "ni6738"},
+            "filter": {"type": "rc", "cutoffs_khz": [300]},
+            "wiring": wiring,
+        }
+    )
+    assert (document["samples"]["period_ns"], document["samples"]["channels"][:4]) == (
+        1000,
+        [0, 0, 4, 4],
+    )
+
+
+def read_ioncontrol(content):
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    voltages, mapped, graph = (archive.read(name) for name in archive.namelist())
+    assert archive.namelist()[2] == archive.namelist()[0].replace(".txt", "_shuttling.xml")
+    names, *rows = (
+        line.split("\t")
+        for line in voltages.decode("ascii").split("\n")
+        if not line.startswith("#")
+    )
+    outputs = [
+        line.split("\t") for line in mapped.decode("ascii").split("\n") if not line.startswith("#")
+    ]
+    assert [(name, int(number)) for name, number, _ in outputs] == [
+        (name, n) for n, name in enumerate(names)
+    ]
+    codes = [[int(float(cell) * 3276.7) for cell in row] for row in rows]
+    return (
+        dict(zip(names, np.transpose(codes).tolist(), strict=True)),
+        ElementTree.fromstring(graph),
+        outputs,
+    )
+
+
+def test_ioncontrol(api):
+    lines = [f"{name}\t{n}\t{100 + n}" for n, name in enumerate(["NC1", "Q01", *DRIVEN[::-1]])]
+    wiring = {"map_file": "#map\n" + "\n".join(lines), "background_v": {"Q1": 2}}
+    for document in (api.design(IONCONTROL), api.design({**IONCONTROL, "wiring": wiring})):
+        columns, graph, outputs = read_ioncontrol(fetch(api, document, "ioncontrol").content)
+        assert (
+            np.transpose([columns[name] for name in DRIVEN]).tolist()
+            == document["samples"]["codes"]
+        )
+        edge = graph.find("ShuttlingGraph/ShuttleEdge").attrib
+        assert (graph.tag, edge["steps"], edge["idleCount"], edge["_stopType"]) == (
+            "VoltageAdjust",
+            "1",
+            "2",
+            "",
+        )
+        assert int(edge["stopLine"]) == len(document["samples"]["codes"]) - 1
+    assert (set(columns["NC1"]), set(columns["Q01"]), outputs[2]) == (
+        {0},
+        {6553},
+        ["Q40", "2", "102"],
+    )
+
+
+def test_a_real_ioncontrol_map(api):
+    text = reference_file("data/ioncontrol/HOA-Sandia96-Map.txt").read_text()
+    document = api.design(
+        {
+            **IONCONTROL,
+            "wiring": {
+                "map_file": text,
+                "joined": [["Q17", "Q19"]],
+                "electrodes": [f"Q{n}" for n in (*range(9, 31), 39, 40)],
+            },
+        }
+    )
+    columns, _, _ = read_ioncontrol(fetch(api, document, "ioncontrol").content)
+    assert len(columns) == 96
+    assert columns["Q17Q19"] == [
+        row[document["samples"]["electrodes"].index("Q19")] for row in document["samples"]["codes"]
+    ]
+
+
+def test_dwc(api):
+    document = api.design({**FASTINO, "dac": {"preset": "death", "period_ns": 50}})
+    waveform = fetch(api, document, "dwc").json()["wav1"]
+    codes = np.array(waveform["samples"]) * 32768 / 8.9
+    assert pytest.approx(np.array(document["samples"]["codes"]), abs=1e-6) == codes[:16].T
+    assert (len(codes), codes[16:].any(), int(waveform["uid"], 16) < 2**31) == (32, False, True)
+    assert "slowdown=4" in waveform["description"]
+
+
+@pytest.mark.parametrize("format", ["ioncontrol", "dwc"])
+def test_an_export_for_another_dac_is_refused(api, fastino, format):
+    response = api.get(f"/v1/waveforms/{fastino['id']}?format={format}")
+    assert (response.status_code, "undo the cooling" in response.text) == (406, True)
+
+
+@pytest.mark.parametrize(
+    ("accept", "query", "expected"),
+    [
+        ("text/csv", "", "text/csv"),
+        ("text/csv", "?format=npz", "application/x-npz"),
+        ("text/csv;q=0.2, application/x-hdf5;q=0.9", "", "application/x-hdf5"),
+        ("text/html,application/xml;q=0.9,*/*;q=0.8", "", "application/json"),
+        ("application/json;q=0, text/*", "", "text/csv"),
+        ("image/png", "", "application/problem+json"),
+        ("*/*", "?format=xls", "application/problem+json"),
+    ],
+)
+def test_negotiation(api, fastino, accept, query, expected):
+    response = api.get(f"/v1/waveforms/{fastino['id']}{query}", headers={"Accept": accept})
+    assert response.headers["content-type"].startswith(expected)
+    assert (response.status_code == 406 and "hdf5" in response.json()["detail"]) == (
+        "problem" in expected
+    )
+
+
+def test_each_representation_has_its_own_strong_etag(api, fastino):
+    tags = set()
+    for format in ("json", "csv", "npz", "hdf5", "raw", "fastino", "fastino&log2_width=2"):
+        path = f"/v1/waveforms/{fastino['id']}?format={format}"
+        tag = api.get(path).headers["etag"]
+        again = api.get(path, headers={"If-None-Match": f'"other", {tag}'})
+        assert (tag[0], again.status_code, again.content) == ('"', 304, b"")
+        tags.add(tag)
+    assert len(tags) == 7
+
+
+def test_gzip_only_where_it_is_accepted(server, fastino):
+    connection, bodies = server.connection(), []
+    for encoding in ("gzip", "gzip;q=0"):
+        connection.request(
+            "GET", f"/v1/waveforms/{fastino['id']}", headers={"Accept-Encoding": encoding}
+        )
+        bodies.append(connection.getresponse().read())
+    assert gzip.decompress(bodies[0]) == bodies[1]

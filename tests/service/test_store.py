@@ -1,0 +1,75 @@
+"""Stores of every format open, whole. `stores/vN.zip` never changes once it is released."""
+
+import hashlib
+import json
+import sqlite3
+import zipfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from service.cli import main
+from service.problems import ProblemError
+from service.store.database import Database
+from service.store.tables import metadata
+from tests.service.conftest import Api
+from tests.service.test_traps import upload
+from tests.support.server import Server
+
+STORES = Path(__file__).parent / "stores"
+
+
+def test_the_migrations_make_the_tables_that_the_code_uses_and_have_a_fixture(tmp_path):
+    with Database(tmp_path).reading() as connection:
+        context = MigrationContext.configure(connection)
+        assert compare_metadata(context, metadata) == []
+        assert (STORES / f"v{context.get_current_revision()}.zip").exists()
+
+
+@pytest.mark.parametrize("fixture", sorted(STORES.glob("v*.zip")), ids=lambda path: path.stem)
+def test_a_store_of_each_format_opens_whole(tmp_path, fixture):
+    zipfile.ZipFile(fixture).extractall(tmp_path / "data")
+    expected = json.loads((tmp_path / "data" / "expected.json").read_text())
+    with Server(tmp_path / "data") as server:
+        api = Api(server)
+        for path, sha256 in expected["unchanged"].items():
+            assert hashlib.sha256(api.get(path).content).hexdigest() == sha256, path
+        for path, fields in expected["fields"].items():
+            assert api.get(path).json().items() >= fields.items(), path
+        for id in expected["waveforms"]:
+            played = api.post(f"/v1/waveforms/{id}/simulate").json()
+            assert played["hot_quanta"] == pytest.approx(
+                api.status(id)["summary"]["hot_quanta"], abs=1e-4
+            )
+            assert api.get(f"/v1/waveforms/{id}?format=npz").status_code == 200
+        assert api.status(expected["pending"], 600)["status"] == "done"
+
+
+def test_a_store_from_a_newer_release_is_refused_untouched(tmp_path):
+    Database(tmp_path).close()
+    with closing(sqlite3.connect(tmp_path / "dxwave.sqlite3")) as connection, connection:
+        connection.execute("UPDATE alembic_version SET version_num = '999'")
+    before = (tmp_path / "dxwave.sqlite3").read_bytes()
+    with pytest.raises(ProblemError, match="format 999, from a newer release"):
+        Database(tmp_path)
+    assert (tmp_path / "dxwave.sqlite3").read_bytes() == before
+
+
+def test_a_file_that_is_no_database_is_refused(tmp_path):
+    (tmp_path / "dxwave.sqlite3").write_text("not a database, but long enough to have a header")
+    with pytest.raises(ProblemError, match="not a database"):
+        Database(tmp_path)
+
+
+def test_a_backup_of_a_live_store_can_be_served(api, server, tmp_path):
+    upload(api, "backed-up")
+    document = api.design({"trap": "backed-up"})
+    api.post("/v1/sweeps?wait=0", json={"axes": {"stray_field_v_per_m": [21, 22, 23]}})
+    command = ["backup", str(tmp_path / "copy"), "--data-dir", str(server.data_dir)]
+    assert (main(command), main(command)) == (0, 1)
+    with Server(tmp_path / "copy") as restored:
+        assert Api(restored).status(document["id"]) == document
+        assert Api(restored).post(f"/v1/waveforms/{document['id']}/simulate").json()["meets_target"]
