@@ -128,7 +128,7 @@ def _ensemble(stray: float, noise: FieldNoise, fields: int) -> tuple[Disturbance
     normal = ndtri(0.05 + 0.9 * cube[:, 1:])
     normal *= scales / normal.std(axis=0)
     return tuple(
-        Disturbance(stray * (2 * u - 1), *n) for u, n in zip(cube[:, 0], normal, strict=True)
+        Disturbance(stray * np.cos(np.pi * u), *n) for u, n in zip(cube[:, 0], normal, strict=True)
     )
 
 

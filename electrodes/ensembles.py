@@ -1,5 +1,6 @@
 """The errors that each method is refined against, and those that it is then judged under."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,8 @@ _SURE_OF_MEDIAN = 65
 @dataclass(frozen=True)
 class Ensemble:
     """`training` starts with the nominal scenario. The `percentile` of `checks` must meet the
-    target. Refinement stops at a mean cost of `enough`, or after `iterations`.
+    target, and so must that of `extremes`, whose bounded errors are all at their bounds.
+    Refinement stops at a mean cost of `enough`, or after `iterations`.
     """
 
     training: list[Scenario]
@@ -34,6 +36,7 @@ class Ensemble:
     iterations: int
     least_damping: float = 0.0
     percentile: float = 100
+    extremes: Sequence[Scenario] = ()
 
 
 def ensemble(rig: Rig, request: CoolingRequest, constraints: Constraints) -> Ensemble:
@@ -59,13 +62,13 @@ def ensemble(rig: Rig, request: CoolingRequest, constraints: Constraints) -> Ens
     size = max(_PAIRS, channels)
     random = np.random.default_rng(0)
     gains = np.sqrt(size) * np.linalg.qr(random.normal(size=(size, size))).Q[:_PAIRS, :channels]
-    training = _draws(quanta, tolerance, 2 * spread_evenly(2 * _PAIRS, 2) - 1, [*gains, *-gains])
+    near_bounds = np.cos(np.pi * spread_evenly(2 * _PAIRS, 2))
+    training = _draws(quanta, tolerance, near_bounds, [*gains, *-gains])
     bounded = random.uniform(-1, 1, (_CHECKED_DRAWS, 2))
-    checks = _draws(
-        quanta, tolerance, bounded, list(random.normal(size=(_CHECKED_DRAWS, channels)))
-    )
+    fresh = list(random.normal(size=(_CHECKED_DRAWS, channels)))
+    checks, extremes = (_draws(quanta, tolerance, b, fresh) for b in (bounded, np.sign(bounded)))
     return Ensemble(
-        [nominal, probe, *training], checks, 0.05 * target, 10, _GENTLER, _SURE_OF_MEDIAN
+        [nominal, probe, *training], checks, 0.05 * target, 10, _GENTLER, _SURE_OF_MEDIAN, extremes
     )
 
 

@@ -99,8 +99,14 @@ def _check_tolerance(
 ) -> Spread | None:
     if not errors.checks:
         return None
-    quanta = np.minimum(player.coarse().play(volts, errors.checks).hot_quanta, 1e9)
-    figure = float(np.percentile(quanta, errors.percentile)) + verdict.hot_zero_point_quanta
+    groups = [each for each in (errors.checks, errors.extremes) if each]
+    quanta, *_ = played = [
+        np.minimum(player.coarse().play(volts, g).hot_quanta, 1e9) for g in groups
+    ]
+    figure = (
+        float(np.percentile(played, errors.percentile, axis=1).max())
+        + verdict.hot_zero_point_quanta
+    )
     if not figure < request.target_quanta:
         which = (
             "at worst" if errors.percentile == 100 else f"in {errors.percentile:g}% of draws up to"
