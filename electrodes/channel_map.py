@@ -30,6 +30,12 @@ def parse_map(text: str) -> list[MapRow]:
                 f"line {number} is {line.strip()[:60]!r}. Each line needs an electrode's name, its "
                 "output number and its D-sub pin; start a comment with #.",
             )
+        if not (cells[0].isascii() and cells[0].isprintable()):
+            raise DesignError(
+                _FIELD,
+                f"the name {cells[0][:40]!r} in line {number} is not plain ASCII, so it might not "
+                "match the voltage file's, and IonControl would play 0 V. Rename it.",
+            )
         rows.append(MapRow(cells[0], int(cells[1]), int(cells[2])))
     if not rows:
         raise DesignError(_FIELD, "it lists no electrode. Give the file's text, not its name.")

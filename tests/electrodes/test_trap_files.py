@@ -51,6 +51,9 @@ def read(folder, content):
         CLEAN.replace("\n", "\n\n,,,\n"),
         CLEAN.replace(",-", ",\N{MINUS SIGN}").replace("\n-", "\n\N{MINUS SIGN}"),
         "Basis, run 2024, 3\n\n" + CLEAN,
+        "\n".join([f"{HEAD},Remarks", f"{ROWS[0]},checked", *ROWS[1:]]),
+        "\n".join([HEAD, "-" + ",-" * 14, *ROWS]),
+        CLEAN.replace("(um)", "\uff08um\uff09").replace("-300.0", "\uff0d\uff1300.0"),
         "sep=;\n" + GERMAN,
         "\n".join([HEAD.upper(), *ROWS[::-1]]),
         "\n".join([HEAD, *ROWS, ROWS[3]]),
@@ -146,6 +149,8 @@ BOMB[BOMB.rindex(b"PK\x01\x02") + 24 : BOMB.rindex(b"PK\x01\x02") + 28] = (2**31
         (CLEAN + ROWS[0].replace("0.0", "0.1").replace("-300.1", "-300.0"), "two different values"),
         ("\n".join([HEAD, *ROWS[:5]]), "at least 9"),
         ("\n".join(ROWS), "row of headings"),
+        (HEAD, "no rows of numbers"),
+        (GERMAN.replace("-300,0", "-3 00,0"), "line 2 has '-3 00,0'"),
         ("x (um),index\n" + "".join(f"{n},{n}\n" for n in range(20)), "1 V on an electrode cannot"),
         (VTK[:-6], "ends within the 8 values"),
         (
@@ -230,6 +235,7 @@ def test_a_map_file_as_editors_save_it():
         ("A\t0\t1\nB\t2\t2", "no 1"),
         ("A\t0\t1\nB\t0\t2", "0 twice"),
         ("A\t0", "line 1"),
+        ("Ä\t0\t1", "not plain ASCII"),
         ("A\t0\t1\na\t1\t2", "listed twice"),
     ],
 )

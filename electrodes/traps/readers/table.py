@@ -1,7 +1,7 @@
 """Tables of text: COMSOL's exports, and whatever a spreadsheet saves."""
 
-import csv
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
+from electrodes.traps.readers.table_header import Header, Line, cells, find_header, is_number
 from electrodes.traps.sheet import (
     BadFileError,
     Sheet,
@@ -22,15 +23,11 @@ from electrodes.traps.sheet import (
 )
 from electrodes.traps.text import decode, encoding_of
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
 _PREAMBLE_LINES = 200
 _LONGEST_LINE = 2**17
 _VOLTS = {"v": 1.0, "v/v": 1.0, "volt": 1.0, "volts": 1.0, "1": 1.0, "mv": 1e-3, "ev": 1.0}
 _UNIT_LINE = re.compile(r"\W*length[ _]unit\W+([^\W\d_]+)\W*", re.I)
-_NUMERIC = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?\s*", re.I)
-_ODD_CHARACTERS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\x1a": None})
-
-_Line = tuple[int, str]
+_ODD_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None})
 
 
 def recognises(head: bytes) -> bool:
@@ -43,92 +40,52 @@ def read(path: Path) -> Sheet:
     with path.open(encoding=encoding, errors="replace") as file:
         lines = _lines(iter(lambda: file.readline(_LONGEST_LINE), ""))
         top = list(islice(lines, _PREAMBLE_LINES))
-        first, delimiter, headings = _find_header(top)
-        values = _numbers(chain(top[first:], lines), delimiter, headings)
-    stated = [match[1] for _, line in top[:first] if (match := _UNIT_LINE.fullmatch(line))]
-    comsol = any("comsol" in line.lower() and line.startswith("%") for _, line in top[:first])
-    return _sheet("comsol" if comsol else "table", headings, values, [*map(length_unit, stated)])
+        header = find_header(top)
+        preamble, rows = [line for _, line in top[: header.first_row]], top[header.first_row :]
+        kept = _numeric_columns(header, rows)
+        values = _numbers(chain(rows, lines), header, kept)
+    stated = [length_unit(match[1]) for line in preamble if (match := _UNIT_LINE.fullmatch(line))]
+    comsol = any("comsol" in line.lower() and line.startswith("%") for line in preamble)
+    columns = zip((header.headings[index] for index in kept), values.T, strict=True)
+    skipped = [h for index, h in enumerate(header.headings) if h and index not in kept]
+    return _sheet("comsol" if comsol else "table", list(columns), stated, skipped)
 
 
-def _lines(raw: Iterator[str]) -> Iterator[_Line]:
+def _lines(raw: Iterator[str]) -> Iterator[Line]:
     """The numbered lines that hold more than delimiters."""
     for number, line in enumerate(raw, 1):
         if len(line) >= _LONGEST_LINE:
             raise BadFileError(f"line {number} is longer than {_LONGEST_LINE} characters.")
-        line = line if line.isascii() and "\x1a" not in line else line.translate(_ODD_CHARACTERS)
+        if not line.isascii() or "\x1a" in line:
+            line = unicodedata.normalize("NFKC", line).translate(_ODD_CHARACTERS)
         if line.strip(' \t\n;,|"'):
             yield number, line.rstrip("\n")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return line.split()
-    cells = line.split(delimiter)
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    while cells and not cells[-1].strip():
-        cells.pop()
-    return cells
+def _numeric_columns(header: Header, rows: list[Line]) -> list[int]:
+    """Those with a heading and a number somewhere in the first rows; the others are remarks."""
+    table = [cells(line, header.delimiter) for _, line in rows]
+    return [
+        index
+        for index, heading in enumerate(header.headings)
+        if coordinate(heading)
+        or (heading and any(index < len(row) and is_number(row[index]) for row in table))
+    ]
 
 
-def _is_number(cell: str) -> bool:
-    try:
-        float(cell.replace(",", "."))
-    except ValueError:
-        return False
-    return True
-
-
-def _headings(line: str, delimiter: str, count: int) -> list[str]:
-    line = line.lstrip("%#").lstrip(" ") if line.lstrip('"')[:1] in "%#" else line
-    if delimiter != " ":
-        return [cell.strip().lstrip("%# ") for cell in _cells(line, delimiter)]
-    spaced = re.split(r"\s{2,}", line.strip())
-    return (
-        spaced if len(spaced) == count else re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line)
-    )
-
-
-def _find_header(top: list[_Line]) -> tuple[int, str, list[str]]:
-    """Where the numbers start, their delimiter, and the headings above them."""
-    for index in range(1, len(top)):
-        for delimiter in _DELIMITERS:
-            cells = [cell for cell in _cells(top[index][1], delimiter) if cell.strip()]
-            if len(cells) < 2 or not _NUMERIC.fullmatch(cells[0]):
-                continue
-            headings = _headings(top[index - 1][1], delimiter, len(cells))
-            if index > 1 and all(
-                not h or length_unit(h.strip("()[]")) or h.lower().strip("()[]") in _VOLTS
-                for h in headings
-            ):
-                names = _headings(top[index - 2][1], delimiter, len(cells))  # over a row of units
-                if len(names) == len(headings):
-                    headings = [
-                        f"{n} ({u.strip('()[]')})" if u else n
-                        for n, u in zip(names, headings, strict=True)
-                    ]
-            if any(map(coordinate, headings)):
-                return index, delimiter, headings
-    raise BadFileError(
-        "it is no basis file that dxwave knows. A table needs a row of headings, one of them a "
-        "position such as 'x (um)', above rows of numbers."
-    )
-
-
-def _numbers(lines: Iterator[_Line], delimiter: str, headings: list[str]) -> Floats:
-    """The values [row, column]; columns without a heading are left out."""
-    kept = [index for index, heading in enumerate(headings) if heading]
-    values = array("d")
+def _numbers(lines: Iterator[Line], header: Header, kept: list[int]) -> Floats:
+    """The values [row, kept column]."""
+    values, headings = array("d"), header.headings
     marks: dict[str, int] = {}
     for number, line in lines:
-        if line.lstrip().startswith(("%", "#")) and "#N/A" not in line:
+        if line.lstrip().startswith(("%", "# ")):
             continue
-        cells = _cells(line, delimiter)
-        if len(cells) != len(headings):
+        found = cells(line, header.delimiter)
+        if not kept[-1] < len(found) <= len(headings):
             raise BadFileError(
-                f"line {number} has {len(cells)} values under {len(headings)} headings."
+                f"line {number} has {len(found)} values under {len(headings)} headings."
             )
-        row = "\0".join(cells if len(kept) == len(cells) else [cells[index] for index in kept])
+        row = "\0".join(found if len(kept) == len(found) else [found[index] for index in kept])
         for mark in ".,":
             if mark in row:
                 marks.setdefault(mark, number)
@@ -138,22 +95,23 @@ def _numbers(lines: Iterator[_Line], delimiter: str, headings: list[str]) -> Flo
                 "with one decimal mark and no thousands separator."
             )
         try:
-            values.extend(map(float, row.replace(",", ".").split("\0")))
+            values.extend(map(float, row.replace(",", ".").split("\0", len(kept) - 1)))
         except ValueError:
-            column = next((index for index in kept if not _is_number(cells[index])), kept[0])
+            column = next((index for index in kept if not is_number(found[index])), kept[0])
             raise BadFileError(
-                f"line {number} has {cells[column][:30]!r} under {headings[column][:40]!r}, which "
+                f"line {number} has {found[column][:30]!r} under {headings[column][:40]!r}, which "
                 "is not a number."
             ) from None
         check_size(len(values))
     return np.frombuffer(values).reshape(-1, len(kept))
 
 
-def _sheet(form: str, headings: list[str], values: Floats, units: list[float | None]) -> Sheet:
-    points, axes = np.zeros((len(values), 3)), set()
+def _sheet(
+    form: str, table: list[tuple[str, Floats]], units: list[float | None], skipped: list[str]
+) -> Sheet:
+    points, axes = np.zeros((len(table[0][1]), 3)), set()
     columns: dict[str, Floats] = {}
-    skipped = []
-    for heading, column in zip(filter(None, headings), values.T, strict=True):
+    for heading, column in table:
         name, unit = split_unit(heading)
         if position := coordinate(heading):
             if position[0] in axes:
@@ -168,7 +126,7 @@ def _sheet(form: str, headings: list[str], values: Floats, units: list[float | N
     if not columns:
         raise BadFileError(f"none of its columns ({', '.join(skipped)[:200]}) is a potential in V.")
     notes = (
-        [f"Columns that are not in volts were left out: {', '.join(skipped)[:200]}."]
+        [f"Columns that hold no volts were left out: {', '.join(skipped)[:200]}."]
         if skipped
         else []
     )
