@@ -18,7 +18,7 @@ Interval = tuple[float, float]
 _ROUNDS = 24
 _PRECISION = 0.02
 _GROWTH = 20.0
-_SCAN = 10
+_SCAN, _LOBES = 10, 5
 _THERMAL_NODES = 5
 
 
@@ -155,9 +155,12 @@ def _first_crossing(
     target: float,
 ) -> float:
     """A composite pulse has side lobes, so make sure that no smaller error misses the target."""
-    sizes = found * np.arange(1, _SCAN) / _SCAN
-    misses = sizes[play([axis.scenario(size) for size in sizes]) >= target]
-    if not len(misses):
-        return found
-    nearer = _crossings(play, [_Axis(axis.scenario, misses[0], misses[0])], floor, target)[0]
-    return _first_crossing(play, axis, float(nearer), floor, target)
+    for _ in range(_LOBES):
+        sizes = found * np.arange(1, _SCAN) / _SCAN
+        misses = sizes[play([axis.scenario(size) for size in sizes]) >= target]
+        if not len(misses):
+            break
+        found = float(
+            _crossings(play, [_Axis(axis.scenario, misses[0], misses[0])], floor, target)[0]
+        )
+    return found

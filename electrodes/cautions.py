@@ -9,7 +9,8 @@ from electrodes.verdict import Verdict
 
 
 def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRequest) -> list[str]:
-    rig, found = player.rig, []
+    rig = player.rig
+    found = [rig.hardware.dac.caution] if rig.hardware.dac.caution else []
     bare = [channel.name for channel in rig.hardware.channels if not channel.filter.poles]
     if bare:
         which = "" if len(bare) == len(rig.hardware.channels) else f" for {', '.join(bare)}"

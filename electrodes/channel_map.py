@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from dxcore import DesignError
+from electrodes.basis import Basis, plain_name
 
 _FIELD = "wiring.map_file"
 
@@ -53,6 +54,17 @@ def parse_map(text: str) -> list[MapRow]:
             raise DesignError(_FIELD, f"{row.name} is listed twice. Give each output its own name.")
         names.add(row.name.casefold())
     return rows
+
+
+def electrodes_named(row_name: str, basis: Basis) -> list[str]:
+    """The trap's electrodes on a row's wire. Maps name a shared one by running them together."""
+    known = {plain_name(name): name for name in basis.electrodes}
+    if plain_name(row_name) in known:
+        return [known[plain_name(row_name)]]
+    parts = re.findall(r"[A-Za-z]+[0-9]+", row_name)
+    return [
+        known[plain_name(part)] for part in parts if len(parts) > 1 and plain_name(part) in known
+    ]
 
 
 def format_map(rows: list[MapRow]) -> str:

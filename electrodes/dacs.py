@@ -47,6 +47,7 @@ class Dac:
     bank_size: int = 1
     shared_bank_period_ns: int = 0
     adjustable: bool = False
+    caution: str = ""  # what a waveform for it has to assume
 
     def volts(self, codes: ArrayLike) -> Floats:
         return np.asarray((np.asarray(codes) - self.zero_code) / self.codes_per_volt)
@@ -112,6 +113,10 @@ class Dac:
             )
 
 
+_TAKES_VOLTS = (
+    "NI's driver turns volts into codes with its own calibration, which can move a sample by a "
+    "step. Single steps matter, so write raw codes if you can."
+)
 _OFFSET_BINARY = Dac("", "", 0, 0, zero_code=32768, lowest_code=0, highest_code=65535)
 
 DAC_PRESETS = {
@@ -140,14 +145,24 @@ DAC_PRESETS = {
             period_ns=808,
             shortest_period_ns=808,
             ns_per_channel=808,
+            caution="The Zotino's channels were taken to update together, and its 75 kHz "
+            "output stage to be part of the request's `filter`.",
         ),
-        Dac("ni6733", "NI 6733. Its driver takes volts.", 1000, 1000, channel_count=8),
+        Dac(
+            "ni6733",
+            "NI 6733. Its driver takes volts.",
+            1000,
+            1000,
+            channel_count=8,
+            caution=_TAKES_VOLTS,
+        ),
         Dac(
             "ni6738",
             "NI 6738: 1 MS/s with one output per bank of four, else 350 kS/s. It takes volts.",
             period_ns=1000,
             shortest_period_ns=1000,
             bank_size=4,
+            caution=_TAKES_VOLTS,
             shared_bank_period_ns=2858,
         ),
         Dac(
@@ -170,6 +185,7 @@ DAC_PRESETS = {
             limit_v=8.9,
             codes_per_volt=32768 / 8.9,
             max_samples=16384,
+            caution="The DEATH's code formula is not known; 16 bits across +-8.9 V were assumed.",
         ),
         Dac(
             "awg",

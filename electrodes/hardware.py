@@ -14,6 +14,8 @@ from electrodes.filters import LineFilter
 
 MAX_CHANNELS = 112
 
+_FEWEST_CODES = 300  # fewer leave the refinement and the rounding no room
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -55,11 +57,12 @@ class Hardware:
             require_between(f"{where}.offset_v", channel.offset_v, -100, 100)
             require_between(f"{where}.slew_v_per_us", channel.slew_v_per_us, 1e-4, math.inf)
         for channel, low, high in zip(self.channels, *self.code_range, strict=True):
-            if not low < high:
+            if not high - low >= _FEWEST_CODES:
                 raise DesignError(
                     f"wiring.lines.{channel.electrodes[0]}.max_v",
-                    f"the DAC has no codes between {channel.min_v:g} and {channel.max_v:g} V. "
-                    "Widen the limits, or hold the electrode fixed in wiring.background_v.",
+                    f"the DAC has under {_FEWEST_CODES} codes between {channel.min_v:g} and "
+                    f"{channel.max_v:g} V. Widen the limits, or hold the electrode fixed in "
+                    "wiring.background_v.",
                 )
 
     @classmethod

@@ -174,6 +174,9 @@ def sensitivities(
     lines, rows = np.empty((3, channels)), table.reshape(-1, TERMS)
     for step in range(steps - 1, -1, -1):
         points = nearest(table, grid, read(path, 3 * step))
+        if points[0] < 0:  # an ion was lost, and nothing can be said
+            out.fill(0.0)
+            return out
         at = origins(grid, points)
         for node in range(3):
             r = read(path, 3 * step + node)

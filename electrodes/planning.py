@@ -27,6 +27,8 @@ from electrodes.waveform import Waveform
 
 _BETA_STEP, _BETA_STEPS = 0.8, 36
 _PATIENCE = 6  # misses in playback, after which the steps in duration grow
+_WIDE_CYCLES, _WIDE_PATIENCE = 16, 20
+_FEWEST_SAMPLES = 7
 _MOST_PAPER_MISSES = 16
 _MOST_MISSES = {"fastest": 4, "tolerant": 2}  # each of these is a whole series of protocols
 
@@ -61,14 +63,20 @@ def design_waveform(
     if request.beta_max_n_per_m3:
         check_reach(rig, first)
 
+    hardware.dac.padded_length(
+        int((request.duration_us or _rough_duration(first) / 2) / hardware.period_us)
+    )
+
     failures: list[DesignError] = []
-    misses, too_short = 0, 0.0
-    for constraints in _choices(request, first):
-        if _rough_duration(constraints) < too_short:
+    misses, too_short, choices = 0, 0.0, list(_choices(request, first))
+    for number, constraints in enumerate(choices):
+        if number and not _worth_trying(rig, request, constraints, too_short, len(failures)):
             continue
-        begun = 1 - 0.5**misses  # nobody knows how many it takes
+        begun, end = (0.6 + 0.4 * n / len(choices) for n in (number, number + 1))
         try:
-            waveform = _attempt(rig, request, constraints, ramps, portion(progress, begun, 1))
+            waveform = _attempt(
+                rig, request, constraints, ramps, portion(progress, begun * bool(number), end)
+            )
         except (OutOfReachError, _PlaybackMissedError) as error:
             failures.append(error)
         except DesignError:
@@ -89,6 +97,17 @@ def design_waveform(
 
 class _PlaybackMissedError(TargetMissedError):
     """The protocol cools on the ideal potential, but not as this hardware plays it."""
+
+
+def _worth_trying(
+    rig: Rig, request: CoolingRequest, constraints: Constraints, too_short: float, failures: int
+) -> bool:
+    """Keeps a hopeless search short. Wide wells are slow to design, and seldom beat weak ones."""
+    duration = _rough_duration(constraints)
+    wide = duration * constraints.axial_frequency_mhz > _WIDE_CYCLES
+    if wide and failures > _WIDE_PATIENCE and request.beta_max_n_per_m3 is None:
+        return False
+    return duration >= max(too_short, _FEWEST_SAMPLES * rig.hardware.period_us)
 
 
 def _attempt(

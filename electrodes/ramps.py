@@ -82,6 +82,8 @@ def static_volts(rig: Rig, ramps: Ramps) -> Floats:
     """The static voltage of each channel, checked against its limits."""
     basis, hardware = rig.basis, rig.hardware
     given = {basis.electrodes[basis.index(name, _FIELD)]: v for name, v in ramps.static_v.items()}
+    if len(given) < len(ramps.static_v):
+        raise DesignError(_FIELD, "an electrode is named twice. Name it once.")
     volts = []
     for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
         values = {given.pop(name) for name in channel.electrodes if name in given}

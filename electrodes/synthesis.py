@@ -53,6 +53,9 @@ def synthesise(
     unrounded = judge(player, volts, nominal)
     if not unrounded.hot_total_quanta < _HOPELESS * target:
         raise _missed(rig, protocol, unrounded, target, rounding=False)
+    if not np.isfinite(objective.residuals(volts)).all():
+        field = "tolerate" if request.tolerance else "eta"
+        raise TargetMissedError(field, "an ion is lost under the errors to be forgiven. Lower it.")
     progress("choosing the codes", 0.7)
     codes = choose_codes(objective, volts, errors.enough)
     volts = rig.hardware.volts(codes)

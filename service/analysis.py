@@ -10,10 +10,10 @@ from dxcore import DesignError, Progress, Protocol, analyses
 from dxcore.ansatz import shape_of
 from dxcore.branch import Landscape
 from dxcore.costs import COSTS
-from service.canonical import cooling_request
 from service.problems import ProblemError, invalid
 from service.schemas.analyses import Analyses
 from service.schemas.document import ProtocolDocument
+from service.translation import cooling_request
 
 
 def analyse(stored: bytes, progress: Progress) -> Analyses:

@@ -1,4 +1,4 @@
-"""One spelling for each request, its ID, and the objects that the physics takes.
+"""One spelling for each request, and its ID.
 
 A request that leaves beta_max or the inner distance out lets the service change them; one that
 spells out the defaults does not. As long as the defaults can be played, both mean the same
@@ -8,23 +8,20 @@ job, and the shared one. They differ only if it spells out one of those two defa
 
 import hashlib
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel
 
-from dxcore import CoolingRequest, DesignError, Ion, Tolerance
+from dxcore import Ion
 from dxcore.constraints import (
     DEFAULT_BETA_MAX_N_PER_M3,
     DEFAULT_INNER_DISTANCE_DC,
     DEFAULT_OUTER_DISTANCE_DC,
 )
-from electrodes import Basis, Ramps, Rf, Rig
+from electrodes import Basis, Ramps, Rf
 from electrodes.ramps import static_volts
 from service import wiring
-from service.problems import ProblemError, design_problem
 from service.schemas.request import (
     DacRequest,
     ProtocolRequest,
@@ -34,6 +31,7 @@ from service.schemas.request import (
     TransverseField,
     WaveformRequest,
 )
+from service.translation import cooling_request, refusals, rig
 from service.version import ALGORITHM_VERSION
 
 ID_LENGTH = 32
@@ -48,16 +46,6 @@ class Order:
     shared_id: str
     request: str
     trap_id: str | None = None
-
-
-@contextmanager
-def refusals(prefix: str = "protocol.") -> Iterator[None]:
-    """Turn the physics' refusals into 422s that name the field as the request does."""
-    try:
-        yield
-    except DesignError as error:
-        of_protocol = error.field.split(".")[0] in ProtocolRequest.model_fields
-        raise ProblemError(design_problem(error, prefix * of_protocol + error.field)) from None
 
 
 def digest(*parts: Any) -> str:
@@ -102,25 +90,6 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
     opened = canonical.model_copy(update={"protocol": _opened(protocol, basis.beta_max_n_per_m3)})
     own, shared = (_id(each, trap_sha256) for each in (canonical, opened))
     return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
-
-
-def cooling_request(protocol: ProtocolRequest) -> CoolingRequest:
-    tolerate = Tolerance(**protocol.tolerate.model_dump()) if protocol.tolerate else None
-    return CoolingRequest(**protocol.model_dump(exclude={"tolerate"}), tolerate=tolerate)
-
-
-def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
-    """The rig of a canonical request."""
-    wired = wiring.plan(request.wiring, basis)
-    hardware = wiring.hardware(wiring.device(request.dac, wired), wired, request.filter, fit)
-    across = request.transverse_field_v_per_m
-    return Rig(
-        basis,
-        hardware,
-        Rf(**request.rf.model_dump()),
-        cooling_request(request.protocol).ions,
-        (request.stray_field_v_per_m, across.y, across.z),
-    )
 
 
 def species(ion: Ion) -> str | float:

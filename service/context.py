@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from fastapi import Request
 from filelock import FileLock, Timeout
 
-from service.jobs.dispatcher import Dispatcher, Ticket
+from service.jobs.dispatcher import Dispatcher
 from service.jobs.runner import Task
+from service.jobs.ticket import Ticket
 from service.metrics import Metrics
 from service.problems import Problem, ProblemError, refuse
 from service.settings import Settings
@@ -41,6 +42,7 @@ class Context:
         self.store.traps.clear_scratch()
         self.dispatcher = Dispatcher(self.store, settings, self.metrics.job_finished)
         self.sweeps = Sweeps(self.store, self.dispatcher)
+        self._writers = ThreadPoolExecutor(16, "writer")
         self._waiters: set[asyncio.Event] = set()
         self._closing = False
 
@@ -56,6 +58,7 @@ class Context:
 
     def close(self) -> None:
         self.dispatcher.stop()
+        self._writers.shutdown(cancel_futures=True)
         self.store.close()
         self._lock.release()
 
@@ -79,6 +82,10 @@ class Context:
                         await waiter.wait()
                     finally:
                         self._waiters.discard(waiter)
+
+    async def write(self, function: Callable[..., T], *args: Any) -> T:
+        """`function(*args)`, from threads that fetches do not use: a write may wait for a lock."""
+        return await asyncio.wrap_future(self._writers.submit(function, *args))
 
     async def errand(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args, progress)`, from a worker process."""

@@ -14,10 +14,12 @@ from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
 from dxcore.units import Floats
 from electrodes import Waveform
 from electrodes.filters import RAD_PER_US_PER_KHZ
+from electrodes.traps.importing import noise_warning
 from service import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
 from service.schemas.request import ProtocolRequest, StepResponseFilter, WaveformRequest
+from service.traps import BUILT_IN
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
 
 _MOST_CURVE_POINTS = 4000
@@ -65,7 +67,8 @@ def waveform_document(
             *waveform.warnings,
             *_choices(request.protocol, protocol, default_beta),
             *_fitted_filters(request),
-            *(f"Trap: {warning}" for warning in trap.warnings if "fit" in warning),
+            *wiring.cautions(request.wiring, waveform.rig.basis),
+            *_trap_cautions(trap, request),
         ],
         provenance=schema.WaveformProvenance(
             **_provenance(), trap=trap.name, trap_sha256=trap.sha256
@@ -103,6 +106,13 @@ def _choices(request: ProtocolRequest, protocol: Protocol, default_beta: float |
         )
         found.append(f"{why}, so {c.inner_distance_dc:g} d_c was chosen.")
     return found
+
+
+def _trap_cautions(trap: TrapDocument, request: WaveformRequest) -> list[str]:
+    if trap.id == BUILT_IN:
+        return trap.warnings
+    driven = {name: trap.fit_residuals_v[name] for name in request.wiring.electrodes or ()}
+    return noise_warning(driven)
 
 
 def _fitted_filters(request: WaveformRequest) -> list[str]:

@@ -6,7 +6,7 @@ import logging
 import re
 import time
 import uuid
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
@@ -106,7 +106,7 @@ class Guard:
         if (origin or "").lower().partition("://")[2] != host.lower() or not host:
             raise refuse(403, "A page from another origin may not change anything here.")
         # Any site can point its own name at this machine, and so pass for the same origin.
-        name = urlsplit(f"//{host}").hostname or ""
+        name = re.sub(r":\d*$", "", host.lower()).strip("[]")
         if not (
             self._settings.api_key
             or is_address(name)

@@ -1,11 +1,16 @@
-"""JSON as people's tools send it, read without silent losses."""
+"""JSON as people's tools send it, read and checked without silent losses."""
 
 import json
 import re
-from typing import Any
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
 
 from electrodes.traps.text import decode
-from service.problems import ProblemError, invalid
+from service.problems import ProblemError, invalid, validation_problem
+from service.schemas.common import field_paths
+
+M = TypeVar("M", bound=BaseModel)
 
 MAX_NESTING = 16
 
@@ -25,6 +30,15 @@ def parse_json(data: bytes, field: str = "body") -> Any:
         return json.loads(text, object_pairs_hook=without_repeats)
     except ValueError as error:
         raise ProblemError(invalid((field, f"it is not valid JSON: {error!s:.200}."))) from None
+
+
+def validated(model: type[M], content: Any, *within: str) -> M:
+    """The model, or a 422 whose fields' paths begin with `within`."""
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        errors = [{**each, "loc": (*within, *each["loc"])} for each in error.errors()]
+        raise ProblemError(validation_problem(errors, list(field_paths(model)))) from None
 
 
 def without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:

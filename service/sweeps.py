@@ -1,30 +1,26 @@
 """Sweeps: a grid of ordinary waveform jobs, with one document over them."""
 
-import csv
-import io
 import itertools
 import json
 import math
-from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter
 
 from service.canonical import ID_LENGTH, Order, digest
-from service.exports import Format, export
-from service.exports.common import ExportOptions, spreadsheet_text, zipped
-from service.jobs.dispatcher import Dispatcher, Priority, Ticket
-from service.problems import Problem, ProblemError, invalid, problem, refuse, validation_problem
-from service.schemas.common import field_paths
+from service.jobs.dispatcher import Dispatcher
+from service.jobs.ticket import Priority, Ticket
+from service.parsing import validated
+from service.problems import Problem, ProblemError, invalid, problem
 from service.schemas.document import Summary
 from service.schemas.request import WaveformRequest
 from service.schemas.sweep import MAX_POINTS, SweepDocument, SweepPoint, SweepProgress, SweepRequest
 from service.store.results import unknown
 from service.store.store import Store
 
-MAX_ARCHIVE_BYTES = 2**30
+MAX_REQUEST_BYTES = 2**24  # of all points' requests together
 
 _DELETED = problem(410, "Its waveform was deleted. Send the sweep again to compute it again.")
 
@@ -48,11 +44,9 @@ class Sweeps:
     def start(self, request: SweepRequest) -> tuple[str, bool]:
         """The sweep's ID, and whether anything is new. Passing failures are tried again."""
         points, orders = self._expand(request)
-        id = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))[
-            :ID_LENGTH
-        ]
-        failures = self.dispatcher.failures([order.id for order in orders], "waveform")
-        wanted = [o for o in orders if o.id not in failures or failures[o.id].status != 422]
+        content = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))
+        id, refused = content[:ID_LENGTH], self.store.journal.refusals(o.id for o in orders)
+        wanted = [order for order in orders if order.id not in refused]
         tickets = self.dispatcher.submit(wanted, Priority.SWEEP)
         working = any(not ticket.outcome.done() for ticket in tickets)
         new = self.store.journal.add_sweep(
@@ -97,26 +91,13 @@ class Sweeps:
             points=points,
         )
 
-    def archive(self, sweep: SweepDocument, chosen: Format, options: ExportOptions) -> bytes:
-        """A zip of the document, the table and every finished waveform."""
+    def cancel(self, id: str) -> None:
+        """Stop the unfinished points, but for any that were also requested singly."""
+        self.dispatcher.cancel([t for t in self.tickets(id) if t.priority == Priority.SWEEP])
 
-        def members() -> Iterator[tuple[str, bytes]]:
-            yield "sweep.json", sweep.model_dump_json().encode()
-            yield "sweep.csv", as_table(sweep)
-            size = 0
-            for id in dict.fromkeys(point.waveform_id for point in sweep.points):
-                if id and (stored := self.store.results.get(id)):
-                    size += len(stored.body)
-                    if size > MAX_ARCHIVE_BYTES:
-                        raise refuse(
-                            413, "The waveforms are over 1 GiB together. Fetch them one by one."
-                        )
-                    yield (
-                        f"waveforms/{id}{chosen.suffix}",
-                        export(stored.body, chosen.name, options).content,
-                    )
-
-        return zipped(members())
+    def delete(self, id: str) -> None:
+        self.cancel(id)
+        self.store.journal.delete_sweep(id)
 
     def _load(self, id: str) -> tuple[SweepRequest, list[_Point]]:
         row = self.store.journal.sweep(id)
@@ -129,25 +110,14 @@ class Sweeps:
         return {ticket.id: ticket for ticket in found if ticket}
 
     def _expand(self, request: SweepRequest) -> tuple[list[_Point], list[Order]]:
-        count = math.prod(map(len, request.axes.values()))
-        if count > MAX_POINTS:
-            message = f"they make {count} points, above the limit of {MAX_POINTS}. Split the sweep."
-            raise ProblemError(invalid(("axes", message)))
-        try:
-            json.dumps(request.axes, allow_nan=False, ensure_ascii=False).encode()
-        except ValueError:
-            raise ProblemError(
-                invalid(("axes", "a value is NaN, infinite or not valid text."))
-            ) from None
+        _check_size(request)
         base, points, orders = request.base.model_dump(), [], []
         for combination in itertools.product(*request.axes.values()):
             values = dict(zip(request.axes, combination, strict=True))
+            content = _with(base, values)
             try:
-                orders.append(self.store.order(WaveformRequest.model_validate(_with(base, values))))
+                orders.append(self.store.order(validated(WaveformRequest, content)))
                 points.append(_Point(values=values, ids=(orders[-1].id, orders[-1].shared_id)))
-            except ValidationError as error:
-                found = validation_problem(error.errors(), list(field_paths(WaveformRequest)))
-                points.append(_Point(values=values, error=found))
             except ProblemError as error:
                 if error.problem.status != 422:
                     raise
@@ -157,6 +127,30 @@ class Sweeps:
             detail = f"No point of the sweep is valid. The first: {points[0].error.detail}"
             raise ProblemError(problem(422, detail, points[0].error.errors))
         return points, orders
+
+
+def _check_size(request: SweepRequest) -> None:
+    def refuse_axes(message: str) -> ProblemError:
+        return ProblemError(invalid(("axes", message)))
+
+    count = math.prod(map(len, request.axes.values()))
+    if count > MAX_POINTS:
+        raise refuse_axes(f"they make {count} points, above the limit of {MAX_POINTS}. Split them.")
+    for outer, inner in itertools.permutations(request.axes, 2):
+        if inner.startswith(f"{outer}."):
+            raise refuse_axes(f"{inner} lies within {outer}, so one would undo the other.")
+    try:
+        size = len(request.base.model_dump_json()) + sum(
+            len(json.dumps(values, allow_nan=False, ensure_ascii=False).encode()) // len(values)
+            for values in request.axes.values()
+        )
+    except ValueError:
+        raise refuse_axes("a value is NaN, infinite or not valid text.") from None
+    if count * size > MAX_REQUEST_BYTES:
+        raise refuse_axes(
+            f"{count} requests of {size} bytes are above the limit of {MAX_REQUEST_BYTES} in all. "
+            "Use fewer points, or give a measured filter by its fitted poles."
+        )
 
 
 def _with(base: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
@@ -177,24 +171,3 @@ def _with(base: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
                 invalid((f"axes.{path}", "the base request has no such place."))
             ) from None
     return request
-
-
-def as_table(sweep: SweepDocument) -> bytes:
-    """CSV with one row for each point."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, dict | list):
-            return json.dumps(value)
-        return spreadsheet_text(value) if isinstance(value, str) else value
-
-    figures = [name for name in Summary.model_fields if name != "tolerated"]
-    out = io.StringIO()
-    writer = csv.writer(out)
-    writer.writerow([*map(cell, sweep.request.axes), "status", "waveform_id", *figures, "error"])
-    for point in sweep.points:
-        numbers = [getattr(point.summary, name, None) for name in figures]
-        error = point.error.detail if point.error else None
-        writer.writerow(
-            map(cell, [*point.values.values(), point.status, point.waveform_id, *numbers, error])
-        )
-    return out.getvalue().encode()

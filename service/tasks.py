@@ -12,12 +12,13 @@ from dxcore import CoolingRequest, DesignError, Progress
 from dxcore.design import is_as_asked
 from electrodes import ImportOptions, Ramps, Replay, Scenario
 from electrodes.planning import tolerant_on_builtin_trap
-from service import canonical, documents, traps
-from service.canonical import Order, refusals
+from service import documents, translation, traps
+from service.canonical import Order
 from service.schemas.document import ProtocolDocument, WaveformDocument
 from service.schemas.equipment import TrapCapability, TrapOptions
 from service.schemas.request import ProtocolRequest, WaveformRequest
 from service.schemas.simulation import IonPath, SimulationRequest, SimulationResult, Trajectories
+from service.translation import refusals
 from service.traps import Trap, Upload
 
 
@@ -45,9 +46,9 @@ def compute(order: Order, trap: Trap | None, progress: Progress) -> Result:
         return _protocol(order, progress)
     request = WaveformRequest.model_validate_json(order.request)
     with refusals():
-        rig = canonical.rig(request, trap.basis)
+        rig = translation.rig(request, trap.basis)
         waveform = electrodes.design_waveform(
-            canonical.cooling_request(request.protocol),
+            translation.cooling_request(request.protocol),
             rig.basis,
             rig.hardware,
             rf=rig.rf,
@@ -64,7 +65,7 @@ def compute(order: Order, trap: Trap | None, progress: Progress) -> Result:
 
 def _protocol(order: Order, progress: Progress) -> Result:
     request = ProtocolRequest.model_validate_json(order.request)
-    cooling, warnings = canonical.cooling_request(request), []
+    cooling, warnings = translation.cooling_request(request), []
     with refusals(prefix=""):
         if cooling.tolerance and cooling.tolerance.gain_error:
             protocol = tolerant_on_builtin_trap(cooling, progress)
@@ -98,7 +99,7 @@ def _result(
 
 
 def replay_of(document: WaveformDocument, trap: Trap) -> Replay:
-    rig, samples = canonical.rig(document.request, trap.basis), document.samples
+    rig, samples = translation.rig(document.request, trap.basis), document.samples
     columns = [samples.channels.index(channel.number) for channel in rig.hardware.channels]
     hot, coolant = samples.rest_positions_um
     codes = np.array(samples.codes)[:, columns]

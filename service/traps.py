@@ -10,15 +10,13 @@ from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
-from pydantic import ValidationError
 
 from electrodes import Basis, ImportedTrap, capability, hoa2
 from electrodes.hoa2_model import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
 from electrodes.traps.importing import FIT_VERSION
 from service.canonical import ID_LENGTH, digest
-from service.parsing import parse_json
-from service.problems import ProblemError, invalid, validation_problem
-from service.schemas.common import field_paths
+from service.parsing import parse_json, validated
+from service.problems import ProblemError, invalid
 from service.schemas.equipment import TRAP_NAME, TrapCapability, TrapDocument, TrapOptions
 
 BUILT_IN = "hoa2"
@@ -48,7 +46,8 @@ def built_in() -> Trap:
         best_centre_um=0.0,
         residuals_v={},
         warnings=[
-            "This is a gapless-plane model of the HOA-2, matched to public second-order figures; "
+            "The built-in trap is a gapless-plane model of the HOA-2, matched to public "
+            "second-order figures; "
             "its quartic term could not be checked. To run ions, upload your own basis."
         ],
     )
@@ -64,11 +63,7 @@ def checked_options(name: str, options: bytes) -> TrapOptions:
             f"starting with a letter or a digit, and not {BUILT_IN!r}."
         )
         raise ProblemError(invalid(("name", message)))
-    try:
-        return TrapOptions.model_validate(parse_json(options, "options"))
-    except ValidationError as error:
-        errors = [{**each, "loc": ("options", *each["loc"])} for each in error.errors()]
-        raise ProblemError(validation_problem(errors, list(field_paths(TrapOptions)))) from None
+    return validated(TrapOptions, parse_json(options, "options"), "options")
 
 
 def content_hash(files: Sequence[Upload], options: TrapOptions) -> str:
@@ -76,7 +71,9 @@ def content_hash(files: Sequence[Upload], options: TrapOptions) -> str:
     for name, path in files:
         with path.open("rb") as file:
             hashes.append((name, hashlib.file_digest(file, "sha256").hexdigest()))
-    return digest(FIT_VERSION, sorted(hashes), options.model_dump(exclude_defaults=True))
+    if not isinstance(options.names, list):  # a list of names goes by the files' order
+        hashes.sort()
+    return digest(FIT_VERSION, hashes, options.model_dump(exclude_defaults=True))
 
 
 def describe(

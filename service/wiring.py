@@ -7,8 +7,7 @@ from functools import lru_cache
 import electrodes
 from dxcore import DesignError
 from electrodes import Basis, Channel, Dac, Hardware, LineFilter
-from electrodes.basis import plain_name
-from electrodes.channel_map import format_map, parse_map
+from electrodes.channel_map import electrodes_named, format_map, parse_map
 from electrodes.step_response import StepFit
 from service.schemas.document import HeldOutput
 from service.schemas.request import (
@@ -107,14 +106,7 @@ def _numbers(
     if wiring.channels is not None:
         raise DesignError("wiring.map_file", "give map_file or channels, not both.")
     rows = parse_map(wiring.map_file)
-    # Maps name a shared wire by running its electrodes together, as in Q17Q19.
-    known = {
-        plain_name("".join(order)): group[0] for group in groups for order in (group, group[::-1])
-    }
-    known |= {plain_name(name): name for name in basis.electrodes}
-    pairs = [
-        (known[plain_name(row.name)], row.output) for row in rows if plain_name(row.name) in known
-    ]
+    pairs = [(name, row.output) for row in rows for name in electrodes_named(row.name, basis)]
     if len(dict(pairs)) < len(pairs):
         raise DesignError("wiring.map_file", "an electrode is on two outputs. List it once.")
     return dict(pairs), format_map(rows)
@@ -142,9 +134,14 @@ def device(request: DacRequest, wired: Plan) -> Dac:
 
 def held_outputs(dac: Dac, wired: Plan) -> list[HeldOutput]:
     """Undriven electrodes that are on the DAC too, with the codes nearest to their voltages."""
-    found = []
+    found: list[HeldOutput] = []
     for name, channel in sorted(wired.held.items(), key=lambda pair: pair[1]):
         code = int(dac.codes(wired.wiring.background_v.get(name, 0.0), "wiring.background_v"))
+        if found and found[-1].channel == channel and found[-1].code != code:
+            raise DesignError(
+                "wiring.background_v",
+                f"{found[-1].electrode} and {name} share output {channel}. Give them one voltage.",
+            )
         found.append(
             HeldOutput(electrode=name, channel=channel, code=code, volts=float(dac.volts(code)))
         )
@@ -176,13 +173,30 @@ def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> 
             )
         )
     # Held outputs are written once, so only their numbers matter, not the time that they take.
-    every = [*wired.outputs.values(), *wired.held.values()]
+    every = [*wired.outputs.values(), *set(wired.held.values())]
     replace(dac, period_ns=max(dac.period_ns, dac.shortest_period_for(every))).check_channels(every)
     dac.codes(wiring.idle_v, "wiring.idle_v")
     background = wiring.background_v | {
         held.electrode: held.volts for held in held_outputs(dac, wired)
     }
     return Hardware(dac, tuple(channels), background)
+
+
+def cautions(wiring: Wiring, basis: Basis) -> list[str]:
+    """What the waveform assumes, and no export can see to."""
+    found, held = [], plan(wiring, basis).held
+    if unsupplied := [name for name in wiring.background_v if name not in held]:
+        found.append(
+            f"{', '.join(unsupplied)}: no DAC output is named, so the exports do not set the "
+            "background voltage. It must come from another supply."
+        )
+    rows = parse_map(wiring.map_file) if wiring.map_file and wiring.idle_v else []
+    if unknown := [row.name for row in rows if not electrodes_named(row.name, basis)]:
+        found.append(
+            f"{', '.join(unknown)}: in the map but not in the trap's basis. They get idle_v, and "
+            "its field was not simulated."
+        )
+    return found
 
 
 def canonical_filter(spec: Filter | None) -> Filter | None:

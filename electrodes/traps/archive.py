@@ -5,9 +5,10 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from dxcore import DesignError
+from electrodes.traps.merging import natural_order
 from electrodes.traps.options import MAX_FILES, MAX_UNPACKED_BYTES
 
 Named = tuple[str, Path]
@@ -33,13 +34,13 @@ def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
                 if all(member.filename.endswith(".npy") for member in members):
                     found.append((name, path))
                     continue
-                for member in members:
+                for member in sorted(members, key=lambda m: natural_order(m.filename)):
                     inner = member.filename.replace("\\", "/")
                     if not _CLUTTER.search(inner):
                         target = scratch / str(len(found))
                         with archive.open(member) as source, target.open("wb") as sink:
                             shutil.copyfileobj(source, sink)  # stops at the size that was checked
-                        found.append((PurePosixPath(inner).name, target))
+                        found.append((inner, target))
         except DesignError:
             raise
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:

@@ -143,18 +143,21 @@ def _warnings(
         )
     if near := [name for name in nearest_electrodes(basis, around.feature_um) if name in unfit]:
         found.append(f"{', '.join(near)}: mostly the simulation's noise, so not driven by default.")
-    residuals = zip(around.residuals, around.names, strict=True)
-    residual, worst = max(
-        ((r, name) for r, name in residuals if name in basis.driven), default=(0, "")
-    )
-    if residual > _NOISY:
-        found.append(
-            f"The fit leaves {residual:.2g} V per volt on {worst}. Waveforms cool in the fitted "
-            "model; data this noisy does not pin the real fields down to what they need."
-        )
+    residuals = dict(zip(around.names, around.residuals, strict=True))
+    found += noise_warning({name: residuals[name] for name in basis.driven})
     if best and options.centre_um is None:
         found.append(
             f"The ions meet at {around.origin_um[0]:.4g} um. The quartic well is stronger at "
             f"{around.origin_um[0] + best:.4g} um; options.centre_um moves them there."
         )
     return found
+
+
+def noise_warning(residuals_v: dict[str, float]) -> list[str]:
+    """A warning if any of these electrodes was fitted too poorly to rely on, else nothing."""
+    residual, worst = max(((r, name) for name, r in residuals_v.items()), default=(0.0, ""))
+    warning = (
+        f"The fit leaves {residual:.2g} V per volt on {worst}. Waveforms cool in the fitted model; "
+        "data this noisy does not pin the real fields down to what they need."
+    )
+    return [warning] if residual > _NOISY else []

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import TypeVar
 
@@ -24,7 +24,16 @@ _LARGEST_VALUE = 1e12
 
 def merge(sheets: list[tuple[str, Sheet]], options: ImportOptions) -> Sheet:
     """The points come sorted, so that neither the files' nor the rows' order matters."""
+    given = [file for file, _ in sheets]
     sheets = sorted(sheets, key=lambda pair: natural_order(pair[0]))
+    if twice := [file for file, uses in Counter(given).items() if uses > 1]:
+        raise DesignError("files", f"two are called {twice[0]}. Rename them, or zip their folders.")
+    if isinstance(options.names, Sequence) and given != [file for file, _ in sheets]:
+        raise option_error(
+            "names",
+            "the files are not in the order of their names, so a list could mean either order. "
+            "Give the names as {old: new}.",
+        )
     from_files = _names_from_files(sheets)
     pairs: list[tuple[str, Floats]] = []
     points: Floats | None = None
@@ -75,6 +84,12 @@ def renamed(pairs: list[tuple[str, T]], options: ImportOptions) -> dict[str, T]:
             raise option_error(
                 "names",
                 f"{len(options.names)} names for {len(names)} electrodes: {', '.join(names)}.",
+            )
+        if any(new != old and new in names for old, new in zip(names, options.names, strict=True)):
+            raise option_error(
+                "names",
+                f"the list would move a name from one electrode to another; the files have "
+                f"{', '.join(names)}. If that is meant, give the names as {{old: new}}.",
             )
         names = list(options.names)
     uses = Counter(map(plain_name, names))
@@ -149,9 +164,12 @@ def _names_from_files(sheets: list[tuple[str, Sheet]]) -> dict[str, str]:
     )
     if len(set(single.values())) == len(single):
         single = {file: name for file, name in single.items() if generic.fullmatch(name)}
-    parts = [re.split(r"(?<=[_\- ])", PurePosixPath(file).stem) for file in single]
-    shared = len(os.path.commonprefix([p[:-1] for p in parts])) if len(parts) > 1 else 0  # noqa: RUF071
-    names = ["".join(p[shared:]) for p in parts]
-    if shared and all(name.isdigit() for name in names):
-        names = ["".join(p[shared - 1 :]) for p in parts]
-    return dict(zip(single, names, strict=True))
+    stems = [file.removesuffix(PurePosixPath(file).suffix) for file in single]
+    parts = [re.split(r"([_\-/ ])", stem) for stem in stems]
+    if len(parts) < 2:
+        return {file: PurePosixPath(file).stem for file in single}
+    start = len(os.path.commonprefix([p[:-1] for p in parts]))  # noqa: RUF071
+    end = len(os.path.commonprefix([p[start + 1 :][::-1] for p in parts]))  # noqa: RUF071
+    if start and all(p[start].isdigit() for p in parts):  # keep the "dc" of dc_1, dc_2
+        start -= 2
+    return {file: "".join(p[start : len(p) - end]) for file, p in zip(single, parts, strict=True)}

@@ -6,7 +6,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
 from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
@@ -14,8 +13,7 @@ from dxcore.progress import silent
 from service import plots, tasks, traps
 from service.exports import export
 from service.exports.common import ExportOptions
-from service.problems import ProblemError, validation_problem
-from service.schemas.common import field_paths
+from service.parsing import validated
 from service.schemas.document import Notes
 from service.schemas.request import WaveformRequest
 from service.store.results import Stored, unknown
@@ -30,7 +28,7 @@ class Local:
         threadpool_limits(1)  # as in a worker, so that both give the same codes
 
     def design(self, request: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
-        order = self._store.order(_validated(WaveformRequest, request))
+        order = self._store.order(validated(WaveformRequest, request))
         if self._store.results.answering(order) is None:
             trap = self._store.traps.named_in_request(order.trap_id or "")
             self._store.results.put(order.id, tasks.compute(order, trap, progress))
@@ -50,7 +48,7 @@ class Local:
     def annotate(
         self, id: str, labels: list[str] | None = None, note: str | None = None
     ) -> dict[str, Any]:
-        notes = _validated(Notes, {"labels": labels, "note": note})
+        notes = validated(Notes, {"labels": labels, "note": note})
         return self._store.results.annotate(id, notes).model_dump(mode="json")
 
     def waveforms(
@@ -85,10 +83,3 @@ class Local:
         if stored is None or stored.kind != "waveform":
             raise unknown("finished waveform", id)
         return stored
-
-
-def _validated(model: type[BaseModel], content: Mapping[str, Any]) -> Any:
-    try:
-        return model.model_validate(content)
-    except ValidationError as error:
-        raise ProblemError(validation_problem(error.errors(), list(field_paths(model)))) from None

@@ -56,15 +56,16 @@ def write(document: WaveformDocument, options: ExportOptions) -> bytes:
 
 def _map(document: WaveformDocument) -> list[MapRow]:
     """The request's map file; or one without gaps, whose pins are not known and so are 0."""
-    if document.request.wiring.map_file:
-        return parse_map(document.request.wiring.map_file)
-    samples = document.samples
-    names = {held.channel: held.electrode for held in samples.held}
-    for name, channel in zip(samples.electrodes, samples.channels, strict=True):
+    samples, text = document.samples, document.request.wiring.map_file
+    names: dict[int, str] = {}
+    held = [(each.electrode, each.channel) for each in samples.held]
+    for name, channel in [*zip(samples.electrodes, samples.channels, strict=True), *held]:
         names[channel] = names.get(channel, "") + name
-    for name in names.values():
-        if not name.isascii() or any(mark in name for mark in "#= "):
-            raise refuse(
-                406, f"IonControl cannot read the name {name!r}. Rename it when importing the trap."
-            )
-    return [MapRow(names.get(n, f"NC{n}"), n, 0) for n in range(outputs_in_use(document)[-1] + 1)]
+    made = [MapRow(names.get(n, f"NC{n}"), n, 0) for n in range(outputs_in_use(document)[-1] + 1)]
+    rows, outputs = parse_map(text) if text else made, DAC_PRESETS["ioncontrol"].channel_count
+    if len(rows) > outputs:
+        raise refuse(406, f"The map has {len(rows)} outputs, and IonControl has {outputs}.")
+    for row in rows:
+        if not row.name.isascii() or "#" in row.name or "=" in row.name:
+            raise refuse(406, f"IonControl cannot read the name {row.name!r}. Rename it.")
+    return rows

@@ -10,7 +10,9 @@ from service.schemas.document import WaveformDocument
 def write(document: WaveformDocument, options: ExportOptions) -> bytes:
     samples, out = document.samples, io.StringIO()
     if options.comments:
-        out.writelines(f"# {key}={value}\r\n" for key, value in provenance(document).items())
+        facts = provenance(document) | {"channels": " ".join(map(str, samples.channels))}
+        facts |= {f"held_code_of_channel_{held.channel}": str(held.code) for held in samples.held}
+        out.writelines(f"# {key}={value}\r\n" for key, value in facts.items())
     writer = csv.writer(out)
     names = [spreadsheet_text(name) for name in samples.electrodes]
     writer.writerow(["time_ns", *(f"{n}_v" for n in names), *(f"{n}_code" for n in names)])

@@ -7,10 +7,8 @@ that stores its result. The queue in memory is only a view of that journal.
 import itertools
 import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass, field
-from enum import IntEnum
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from service import tasks
@@ -18,56 +16,23 @@ from service.canonical import Order
 from service.jobs.cluster import Cluster
 from service.jobs.processes import ProcessPool
 from service.jobs.runner import Runner, Task, WorkerLostError, log
+from service.jobs.ticket import Priority, Ticket
 from service.problems import Problem, ProblemError, problem, refuse
-from service.schemas.document import JobProgress, JobStatus
 from service.settings import Settings
+from service.store.database import LOCKED
 from service.store.store import Store
 
 MAX_SWEEP_JOBS = 5000
 
 _ATTEMPTS = 2
-_WARM_UP_S = 120.0
+_JOURNAL_WAIT_S = 4.0
 _RETRY_AFTER = {"Retry-After": "5"}
 _STOPPING = problem(503, "The service is shutting down. An accepted job goes on after the restart.")
 _CANCELLED = problem(409, "The job was cancelled. Send the request again to restart it.")
+_BROKEN = problem(500, "The service failed on this job. Its log has the details; try again.")
 WORKER_LOST = problem(
     500, "The worker died twice on this job; did it run out of memory? Try again."
 )
-
-
-class Priority(IntEnum):
-    ERRAND = 0  # someone is waiting, and nothing is stored
-    SINGLE = 1
-    SWEEP = 2
-
-
-@dataclass(eq=False)
-class Ticket:
-    """One piece of work. `outcome` gets a `Problem`, the task's value or the result's ID."""
-
-    id: str
-    priority: Priority
-    work: Order | Task
-    outcome: "Future[Any]" = field(default_factory=Future)
-    progress: JobProgress | None = None
-    taken: float | None = None  # when a worker was given to it
-    begun: float | None = None  # when that worker, by then warm, began
-    attempts: int = 0
-    cancelled: bool = False
-
-    @property
-    def status(self) -> JobStatus:
-        if self.taken is None:
-            return JobStatus(
-                id=self.id, status="queued", progress=JobProgress(stage="queued", fraction=0)
-            )
-        progress = self.progress or JobProgress(stage="starting", fraction=0)
-        return JobStatus(id=self.id, status="running", progress=progress)
-
-    def report(self, stage: str, fraction: float) -> None:
-        self.begun = self.begun or time.monotonic()
-        done = max(fraction, self.progress.fraction if self.progress else 0.0)
-        self.progress = JobProgress(stage=stage, fraction=round(done, 3))
 
 
 class Dispatcher:
@@ -108,7 +73,7 @@ class Dispatcher:
 
     def submit(self, orders: Sequence[Order], priority: Priority) -> list[Ticket]:
         """A ticket for each order. Equal orders share one, and no order is taken unless all are."""
-        with self._journal_lock:
+        with self._journal():
             known = {
                 order.id: self._tickets[order.id] for order in orders if order.id in self._tickets
             }
@@ -118,6 +83,8 @@ class Dispatcher:
             if fresh:
                 self._check_room(priority, len(fresh))
                 self._store.journal.accept(fresh, priority)
+            if promoted := [id for id, ticket in known.items() if ticket.priority > priority]:
+                self._store.journal.promote(promoted, priority)
             with self._changed:
                 for id, order in new.items():
                     known[id] = Ticket(id, priority, order)
@@ -158,12 +125,30 @@ class Dispatcher:
         } | self._store.journal.failures(ids, kind)
 
     def cancel(self, tickets: Sequence[Ticket]) -> None:
-        with self._journal_lock:
+        with self._journal():
             live = [ticket for ticket in tickets if self._tickets.get(ticket.id) is ticket]
             self._store.journal.fail([ticket.id for ticket in live], _CANCELLED)
             for ticket in live:
                 ticket.cancelled = True
                 self._close(ticket, _CANCELLED)
+
+    def forget(self, id: str, kind: str) -> bool:
+        """Cancel a job if it is unfinished, and remove its record; False if it has none."""
+        if ticket := self.ticket(id, kind):
+            self.cancel([ticket])
+        found = self._store.journal.forget(id, kind)
+        self._unrecorded.pop(id, None)
+        return found
+
+    @contextmanager
+    def _journal(self) -> Iterator[None]:
+        """Those behind a writer who waits for a locked database do not each wait their turn."""
+        if not self._journal_lock.acquire(timeout=_JOURNAL_WAIT_S):
+            raise ProblemError(LOCKED)
+        try:
+            yield
+        finally:
+            self._journal_lock.release()
 
     def _check_room(self, priority: Priority, more: int) -> None:
         limit = MAX_SWEEP_JOBS if priority == Priority.SWEEP else self._settings.max_queue
@@ -188,14 +173,15 @@ class Dispatcher:
     def _dispatch(self) -> None:
         while not self._stopping:
             try:
+                with self._changed:
+                    if not self._start_next() and not self._stopping:
+                        self._changed.wait(1.0)
                 self._pool.tend()
                 if self._cluster:
                     self._cluster.tend()
-            except OSError:
-                log.exception("could not start a worker")
-            with self._changed:
-                if not self._stopping and not self._start_next():
-                    self._changed.wait(1.0)
+            except Exception:  # without this thread, no job would ever run again
+                log.exception("could not start a worker or a job")
+                time.sleep(1.0)
 
     def _start_next(self) -> bool:
         firsts: dict[Priority, Ticket] = {}
@@ -210,43 +196,69 @@ class Dispatcher:
             # The spare keeps errands, and single requests behind a sweep, from waiting.
             urgent = priority == Priority.ERRAND or (priority == Priority.SINGLE and sweeping)
             if runner := runner or self._pool.acquire(may_use_spare=urgent):
+                try:
+                    self._spawn(self._run, ticket, runner)
+                except RuntimeError:  # no thread to be had just now
+                    runner.release()
+                    raise
                 ticket.taken = time.monotonic()
-                self._spawn(self._run, ticket, runner)
                 return True
         return False
 
     def _run(self, ticket: Ticket, runner: Runner) -> None:
-        started, work = time.monotonic(), ticket.work
-        try:
-            if isinstance(work, Order):
-                trap = self._store.traps.named_in_request(work.trap_id) if work.trap_id else None
-                work = Task(tasks.compute, (work, trap))
-            outcome = runner.run(work, ticket.report, lambda: self._reason_to_stop(ticket))
-        except ProblemError as error:
-            outcome = error.problem
-        except (WorkerLostError, OSError):
-            ticket.attempts += 1
-            log.warning("job %s lost its worker, attempt %d", ticket.id, ticket.attempts)
-            outcome = WORKER_LOST
+        with self._changed:  # until the dispatcher has marked the ticket as taken
+            started = time.monotonic()
+        outcome = self._outcome(ticket, runner)
         with self._changed:
             runner.release()
             self._changed.notify_all()
             if outcome is WORKER_LOST and ticket.attempts < _ATTEMPTS:
                 ticket.taken = ticket.begun = None
                 return
+        if isinstance(ticket.work, Task):
+            self._close(ticket, outcome)
+            return
+        while not self._settle(ticket, outcome, time.monotonic() - started):
+            ticket.report("waiting for a locked database", 0.0)
+            time.sleep(0.5)
+
+    def _outcome(self, ticket: Ticket, runner: Runner) -> Any:
+        work = ticket.work
+        try:
+            if isinstance(work, Order):
+                trap = self._store.traps.find(work.trap_id) if work.trap_id else None
+                if work.trap_id and trap is None:
+                    return problem(409, f"The trap {work.trap_id} was deleted. Upload it again.")
+                work = Task(tasks.compute, (work, trap))
+            return runner.run(work, ticket.report, lambda: self._reason_to_stop(ticket))
+        except ProblemError as error:
+            return error.problem
+        except (WorkerLostError, OSError):
+            ticket.attempts += 1
+            log.warning("job %s lost its worker, attempt %d", ticket.id, ticket.attempts)
+            return WORKER_LOST
+        except Exception:
+            log.exception("job %s failed", ticket.id)
+            return _BROKEN
+
+    def _settle(self, ticket: Ticket, outcome: tasks.Result | Problem, seconds: float) -> bool:
+        """Record an order's outcome and close its ticket; False if that is worth trying again."""
         with self._journal_lock:
             if ticket.cancelled:
-                return
-            if isinstance(ticket.work, Order) and outcome is not _STOPPING:
-                outcome = self._record(ticket.id, outcome)
-                verdict = str(outcome.status) if isinstance(outcome, Problem) else "done"
-                self._on_finish(verdict, time.monotonic() - started)
-                log.info("job %s: %s after %.2f s", ticket.id, verdict, time.monotonic() - started)
-            self._close(ticket, outcome)
+                return True
+            answer = _STOPPING if outcome is _STOPPING else self._record(ticket.id, outcome)
+            if answer is LOCKED and not self._stopping:
+                return False
+            if answer is not _STOPPING:
+                verdict = str(answer.status) if isinstance(answer, Problem) else "done"
+                self._on_finish(verdict, seconds)
+                log.info("job %s: %s after %.2f s", ticket.id, verdict, seconds)
+            self._close(ticket, answer)
+            return True
 
     def _reason_to_stop(self, ticket: Ticket) -> Problem | None:
         limit = self._settings.job_timeout_s
-        if time.monotonic() > (ticket.begun or (ticket.taken or 0) + _WARM_UP_S) + limit:
+        if ticket.has_run_for(limit):
             return problem(
                 504,
                 f"The job passed its time limit of {limit:g} s. Ask for less, or raise "
@@ -261,10 +273,12 @@ class Dispatcher:
                 return outcome
             self._store.results.put(id, outcome)
             return outcome.id
-        except ProblemError as error:
-            log.error("job %s could not be stored: %s", id, error)
-            self._unrecorded[id] = outcome if isinstance(outcome, Problem) else error.problem
-            return self._unrecorded[id]
+        except Exception as error:
+            failure = error.problem if isinstance(error, ProblemError) else _BROKEN
+            if failure is not LOCKED:
+                log.error("job %s could not be stored: %r", id, error, exc_info=failure is _BROKEN)
+                self._unrecorded[id] = failure
+            return failure
 
     def _close(self, ticket: Ticket, outcome: Any) -> None:
         with self._changed:

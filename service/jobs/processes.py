@@ -36,10 +36,9 @@ class Worker:
         self.kill()
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(
-            target=_serve, args=(theirs,), name="dxwave worker", daemon=True
-        )
-        self._process.start()
+        process = context.Process(target=_serve, args=(theirs,), name="dxwave worker", daemon=True)
+        process.start()
+        self._process = process
         self._ready = False
         theirs.close()
 

@@ -1,5 +1,6 @@
 """What the routes share: strict parsing, and the way that they appear in the OpenAPI schema."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
@@ -14,6 +15,8 @@ Wait = Annotated[
     float, Query(ge=0, le=600, description="Seconds to wait for the result before answering 202.")
 ]
 Log2Width = Annotated[int, Query(ge=0, le=5, description="For `fastino`: that of the gateware.")]
+
+_QUICK_BYTES = 2**14
 
 
 class _ParsedRequest(Request):
@@ -50,7 +53,9 @@ class StrictRoute(APIRoute):
             others = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
             request.scope["headers"] = [*others, (b"content-type", b"application/json")]
             parsed = _ParsedRequest(request.scope)
-            parsed.parsed = parse_json(await request.body())
+            body = await request.body()
+            large = len(body) > _QUICK_BYTES
+            parsed.parsed = await asyncio.to_thread(parse_json, body) if large else parse_json(body)
             return await handler(parsed)
 
         return strict

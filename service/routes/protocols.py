@@ -6,7 +6,15 @@ from service.analysis import analyse
 from service.canonical import protocol_order
 from service.context import context
 from service.routes.common import Wait, as_json, new_router
-from service.routes.stored_jobs import document_response, finished, look_up, place, status_response
+from service.routes.stored_jobs import (
+    cancel,
+    document_response,
+    finished,
+    look_up,
+    place,
+    remove,
+    status_response,
+)
 from service.schemas.analyses import Analyses
 from service.schemas.document import JobStatus, ProtocolDocument
 from service.schemas.request import ProtocolRequest
@@ -44,3 +52,14 @@ async def get_analyses(request: Request, id: str) -> Response:
     """The paper's analyses around a protocol. They take seconds, and are not stored."""
     stored = await finished(request, "protocol", id)
     return as_json(await context(request).errand(analyse, stored.body))
+
+
+@router.post("/{id}/cancel", response_model=JobStatus)
+async def cancel_protocol(request: Request, id: str) -> Response:
+    """Stop an unfinished job."""
+    return await cancel(request, "protocol", id)
+
+
+@router.delete("/{id}", status_code=204)
+async def delete_protocol(request: Request, id: str) -> None:
+    await remove(request, "protocol", id)

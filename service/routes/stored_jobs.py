@@ -6,7 +6,7 @@ from fastapi import Request, Response
 
 from service.canonical import Order
 from service.context import context
-from service.jobs.dispatcher import Priority
+from service.jobs.ticket import Priority
 from service.problems import Problem, ProblemError, refuse
 from service.routes.common import as_json
 from service.routes.negotiation import cacheable
@@ -22,12 +22,9 @@ async def place(request: Request, order: Order, wait: float) -> Response:
     if stored := await asyncio.to_thread(app.store.results.answering, order):
         app.metrics.cache_hits.inc()
         return await document_response(request, stored)
-    failure = (await asyncio.to_thread(app.dispatcher.failures, [order.id], order.kind)).get(
-        order.id
-    )
-    if failure and failure.status == 422:  # any other failure may pass, and is tried again
-        raise ProblemError(failure)
-    (ticket,) = await asyncio.to_thread(app.dispatcher.submit, [order], Priority.SINGLE)
+    if refusals := await asyncio.to_thread(app.store.journal.refusals, [order.id]):
+        raise ProblemError(refusals[order.id])
+    (ticket,) = await app.write(app.dispatcher.submit, [order], Priority.SINGLE)
     await app.wait([ticket], wait)
     if not ticket.outcome.done():
         return status_response(request, order.kind, ticket.status)
@@ -65,6 +62,23 @@ async def finished(request: Request, kind: str, id: str, wait: float = 0) -> Sto
         )
         raise refuse(409, f"The {kind} {id} {why}")
     return found
+
+
+async def cancel(request: Request, kind: str, id: str) -> Response:
+    app = context(request)
+    if ticket := app.dispatcher.ticket(id, kind):
+        await app.write(app.dispatcher.cancel, [ticket])
+    found = await look_up(request, kind, id)
+    if not isinstance(found, JobStatus):
+        raise refuse(409, f"The {kind} {id} is finished. DELETE removes it.")
+    return status_response(request, kind, found)
+
+
+async def remove(request: Request, kind: str, id: str) -> None:
+    app = context(request)
+    had_job = await app.write(app.dispatcher.forget, id, kind)
+    if not (await app.write(app.store.results.delete, id, kind) or had_job):
+        raise unknown(kind, id)
 
 
 async def document_response(request: Request, stored: Stored, status: int = 200) -> Response:

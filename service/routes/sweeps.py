@@ -9,12 +9,11 @@ from service import plots
 from service.context import context
 from service.exports import find_format
 from service.exports.common import ExportOptions
-from service.jobs.dispatcher import Priority
+from service.exports.sweep import as_archive, as_table
 from service.problems import refuse
 from service.routes.common import Log2Width, Wait, as_json, files, new_router
 from service.routes.negotiation import attachment
 from service.schemas.sweep import SweepDocument, SweepRequest
-from service.sweeps import as_table
 
 router = new_router("/v1/sweeps", "sweeps")
 
@@ -30,7 +29,8 @@ router = new_router("/v1/sweeps", "sweeps")
 )
 async def start_sweep(request: Request, body: SweepRequest, wait: Wait = 30) -> Response:
     """Design a waveform at every point of a grid. A point that fails does not stop the others."""
-    id, new = await asyncio.to_thread(context(request).sweeps.start, body)
+    app = context(request)
+    id, new = await app.write(app.sweeps.start, body)
     sweep = await _awaited(request, id, wait)
     status = 202 if sweep.status != "done" else 201 if new else 200
     return as_json(sweep, status, {"Location": f"{request.url.path}/{id}"})
@@ -64,7 +64,9 @@ async def get_sweep(
     if format == "csv":
         return Response(await asyncio.to_thread(as_table, sweep), 200, headers, "text/csv")
     chosen, options = find_format(waveform_format), ExportOptions(log2_width)
-    content = await asyncio.to_thread(context(request).sweeps.archive, sweep, chosen, options)
+    content = await asyncio.to_thread(
+        as_archive, sweep, context(request).store.results.get, chosen, options
+    )
     return Response(content, 200, headers, "application/zip")
 
 
@@ -88,9 +90,14 @@ async def plot_sweep(
 @router.post("/{id}/cancel")
 def cancel_sweep(request: Request, id: str) -> SweepDocument:
     """Stop the unfinished points, but for any that were also requested singly."""
-    app = context(request)
-    app.dispatcher.cancel([t for t in app.sweeps.tickets(id) if t.priority == Priority.SWEEP])
-    return app.sweeps.document(id)
+    context(request).sweeps.cancel(id)
+    return context(request).sweeps.document(id)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_sweep(request: Request, id: str) -> None:
+    """Cancel a sweep and forget it. Its finished waveforms stay."""
+    context(request).sweeps.delete(id)
 
 
 async def _awaited(request: Request, id: str, wait: float) -> SweepDocument:

@@ -33,6 +33,9 @@ async def upload_trap(
     options: Annotated[str, Form(description="JSON: what the files cannot say.")] = "{}",
 ) -> Response:
     """Import an electrode basis. A name that exists then means this upload; no waveform changes."""
+    if others := set(await request.form()) - {"name", "files", "options"}:
+        message = "there is no such field. An upload has name, files, and options as JSON."
+        raise ProblemError(invalid((min(others)[:64], message)))
     app, settled = context(request), traps.checked_options(name, options.encode())
     with app.store.traps.scratch() as scratch:
         uploads = await asyncio.to_thread(_save, files, scratch)
@@ -48,7 +51,7 @@ async def upload_trap(
             raise ProblemError(
                 invalid(("files", "reading them crashed the worker: one is corrupt or too large."))
             ) from None
-        document = await asyncio.to_thread(app.store.traps.add, name, trap, uploads)
+        document = await app.write(app.store.traps.add, name, trap, uploads)
     return as_json(document, 201, {"Location": f"{request.url.path}/{document.id}"})
 
 

@@ -12,19 +12,25 @@ from service import plots, tasks
 from service.context import context
 from service.exports import FORMATS, export
 from service.exports.common import ExportOptions
-from service.problems import refuse
 from service.routes.common import Log2Width, Wait, as_json, files, new_router
 from service.routes.negotiation import attachment, cacheable, choose_format
-from service.routes.stored_jobs import document_response, finished, look_up, place, status_response
+from service.routes.stored_jobs import (
+    cancel,
+    document_response,
+    finished,
+    look_up,
+    place,
+    remove,
+    status_response,
+)
 from service.schemas.document import JobStatus, Notes, WaveformDocument, WaveformEntry, WaveformPage
 from service.schemas.request import WaveformRequest
 from service.schemas.simulation import SimulationRequest, SimulationResult
-from service.store.results import unknown
 
 router = new_router("/v1/waveforms", "waveforms")
 
 _KIND = "waveform"
-_LARGE = 2**19  # bytes of a document whose export would hold up other requests
+_HUGE = 2**23  # bytes of a document whose export would hold up other requests
 
 Moment = Annotated[
     Annotated[datetime, Field(gt=datetime(1970, 1, 1), lt=datetime(9000, 1, 1))] | None,
@@ -63,7 +69,7 @@ async def get_waveform(
             return status_response(request, _KIND, found)
         return await document_response(request, found)
     stored = await finished(request, _KIND, id, wait)
-    run = context(request).errand if len(stored.body) > _LARGE else asyncio.to_thread
+    run = context(request).errand if len(stored.body) > _HUGE else asyncio.to_thread
     made = await run(export, stored.body, chosen.name, ExportOptions(log2_width, comments))
     headers = {
         **made.headers,
@@ -147,20 +153,10 @@ async def plot_waveform(
 @router.post("/{id}/cancel", response_model=JobStatus)
 async def cancel_waveform(request: Request, id: str) -> Response:
     """Stop an unfinished job. A finished waveform stays, and the answer is 409."""
-    dispatcher = context(request).dispatcher
-    if ticket := dispatcher.ticket(id, _KIND):
-        await asyncio.to_thread(dispatcher.cancel, [ticket])
-    found = await look_up(request, _KIND, id)
-    if not isinstance(found, JobStatus):
-        raise refuse(409, f"The waveform {id} is finished. DELETE removes it.")
-    return status_response(request, _KIND, found)
+    return await cancel(request, _KIND, id)
 
 
 @router.delete("/{id}", status_code=204)
-def delete_waveform(request: Request, id: str) -> None:
+async def delete_waveform(request: Request, id: str) -> None:
     """Remove a waveform or a failed job, or cancel and remove an unfinished one."""
-    app = context(request)
-    if ticket := app.dispatcher.ticket(id, _KIND):
-        app.dispatcher.cancel([ticket])
-    if not app.store.results.delete(id) | app.store.journal.forget(id, _KIND):
-        raise unknown(_KIND, id)
+    await remove(request, _KIND, id)

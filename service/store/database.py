@@ -14,9 +14,15 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import URL, Connection, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
-from service.problems import ProblemError, refuse
+from service.problems import ProblemError, problem, refuse
 
 FILE_NAME = "dxwave.sqlite3"
+
+LOCKED = problem(
+    503,
+    "The database is locked by another program. Stored waveforms can still be fetched. Close that "
+    "program's transaction and try again.",
+)
 
 _BUSY_TIMEOUT_S = 3.0
 
@@ -107,12 +113,7 @@ def storage_errors() -> Iterator[None]:
 def _explained(error: sqlite3.Error | OSError) -> ProblemError:
     name = getattr(error, "sqlite_errorname", "")
     if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-        return refuse(
-            503,
-            "The database is locked by another program. Stored waveforms can still be fetched. "
-            "Close that program's transaction and try again.",
-            {"Retry-After": "5"},
-        )
+        return ProblemError(LOCKED)
     full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     if full or name.startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE")):
         return refuse(

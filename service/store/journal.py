@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
-from sqlalchemy import delete, select, update
+from sqlalchemy import ColumnElement, delete, select, update
 from sqlalchemy.dialects.sqlite import insert
 
 from service.canonical import Order
 from service.problems import Problem
 from service.store.database import Database, timestamp
 from service.store.tables import jobs, sweeps
+from service.version import VERSION
 
 
 class Journal:
@@ -31,15 +32,29 @@ class Journal:
             rows = connection.execute(query).all()
         return [(Order(r.kind, r.id, r.shared_id, r.request, r.trap_id), r.priority) for r in rows]
 
+    def promote(self, ids: Sequence[str], priority: int) -> None:
+        with self._database.writing() as connection:
+            connection.execute(update(jobs).where(jobs.c.id.in_(ids)).values(priority=priority))
+
     def fail(self, ids: Sequence[str], problem: Problem) -> None:
         with self._database.writing() as connection:
             connection.execute(
-                update(jobs).where(jobs.c.id.in_(ids)).values(error=problem.model_dump_json())
+                update(jobs)
+                .where(jobs.c.id.in_(ids))
+                .values(error=problem.model_dump_json(), failed_in=VERSION, request="")
             )
 
     def failures(self, ids: Iterable[str], kind: str) -> dict[str, Problem]:
+        return self._errors(ids, jobs.c.kind == kind)
+
+    def refusals(self, ids: Iterable[str]) -> dict[str, Problem]:
+        """The failures that are final. Any other may pass, and another release may do better."""
+        found = self._errors(ids, jobs.c.failed_in == VERSION)
+        return {id: problem for id, problem in found.items() if problem.status == 422}
+
+    def _errors(self, ids: Iterable[str], where: ColumnElement[bool]) -> dict[str, Problem]:
         query = select(jobs.c.id, jobs.c.error).where(
-            jobs.c.id.in_(list(ids)), jobs.c.kind == kind, jobs.c.error.is_not(None)
+            jobs.c.id.in_(list(ids)), jobs.c.error.is_not(None), where
         )
         with self._database.reading() as connection:
             return {
@@ -63,6 +78,10 @@ class Journal:
             return bool(
                 connection.execute(insert(sweeps).values(row).on_conflict_do_nothing()).rowcount
             )
+
+    def delete_sweep(self, id: str) -> None:
+        with self._database.writing() as connection:
+            connection.execute(delete(sweeps).where(sweeps.c.id == id))
 
     def sweep(self, id: str) -> tuple[str, str] | None:
         """A sweep's request and points, as JSON."""

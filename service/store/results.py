@@ -128,9 +128,11 @@ class Results:
                 connection.execute(insert(table).values(values).on_conflict_do_nothing())
             connection.execute(delete(jobs).where(jobs.c.id == job_id))
 
-    def delete(self, id: str) -> bool:
+    def delete(self, id: str, kind: str) -> bool:
         with self._database.writing() as connection:
-            gone = connection.execute(delete(results).where(_is(id), _WAVEFORM)).rowcount
+            gone = connection.execute(
+                delete(results).where(_is(id), results.c.kind == kind)
+            ).rowcount
         with self._lock:
             self._recent.clear()
             self._bytes, self._deletions = 0, self._deletions + 1

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from dxcore import ion
 from service import canonical
-from service.canonical import Order, refusals
+from service.canonical import Order
 from service.schemas.request import WaveformRequest
 from service.store.database import Database
 from service.store.journal import Journal
 from service.store.results import Results, Selection
 from service.store.trap_shelf import TrapShelf
+from service.translation import refusals
 
 
 class Store:

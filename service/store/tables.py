@@ -65,6 +65,7 @@ jobs = Table(
     Column("trap_id", Text),
     Column("priority", Integer, nullable=False),
     Column("error", Text),
+    Column("failed_in", Text),  # the release
 )
 
 traps = Table(

@@ -242,3 +242,35 @@ def test_a_map_file_as_editors_save_it():
 def test_a_map_that_ioncontrol_would_misread_is_refused(text, message):
     with pytest.raises(DesignError, match=message):
         parse_map(text)
+
+
+def one_file_each(folder, names):
+    x, columns = trap_files.on_axis()
+    for number in range(len(names)):
+        rows = zip(x, columns[f"Q{13 + number}"], strict=True)
+        (folder / str(number)).write_text("x (um),V\n" + "".join(f"{a},{b}\n" for a, b in rows))
+    return [(name, folder / str(number)) for number, name in enumerate(names)]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "first"),
+    [("run 2/Q{}/potential.csv", "Q13"), ("chip_Q{}_fine.csv", "Q13"), ("v1_dc_{}.txt", "dc_13")],
+)
+def test_electrodes_are_named_after_where_their_files_differ(tmp_path, pattern, first):
+    files = one_file_each(tmp_path, [pattern.format(n) for n in range(13, 27)])
+    (tmp_path / "all.zip").write_bytes(zipped(**{name: p.read_bytes() for name, p in files[::-1]}))
+    basis = import_trap([tmp_path / "all.zip"]).basis
+    assert basis.electrodes[0] == first
+    assert basis.x_um[basis.dc[:, 0, 0].argmax()] == pytest.approx(-210, abs=3)
+
+
+def test_names_are_never_handed_out_in_an_order_that_might_not_be_meant(tmp_path):
+    names = [f"Q{n}" for n in range(13, 27)]
+    files = one_file_each(tmp_path, [f"{name}.csv" for name in names])
+    for sent, listed, message in (
+        (files[::-1], [name.replace("Q", "E") for name in names], "either order"),
+        (files, names[::-1], "move a name"),
+        ([("a.csv", path) for _, path in files], names, "two are called a.csv"),
+    ):
+        with pytest.raises(DesignError, match=message):
+            import_trap(sent, ImportOptions(names=listed))

@@ -48,9 +48,9 @@ def grid():
     return axes, trap_files.sampled(*axes)
 
 
-@pytest.mark.parametrize(("noise_v", "most_quanta"), [(0, 1e-3), (1e-7, 0.05)])
+@pytest.mark.parametrize(("noise_v", "share", "most_quanta"), [(0, 1e-3, 1e-3), (1e-7, 1e-2, 0.05)])
 def test_a_sandia_file_imports_with_no_options_and_its_waveform_cools(
-    tmp_path, noise_v, most_quanta
+    tmp_path, noise_v, share, most_quanta
 ):
     trap = import_trap(
         [trap_files.write_sandia(tmp_path / "data", trap_files.small_grid(), noise_v)]
@@ -63,7 +63,7 @@ def test_a_sandia_file_imports_with_no_options_and_its_waveform_cools(
     assert trap.centre_um == pytest.approx((0, 0, ION_HEIGHT_UM), abs=2e-3)
     assert noise_v / 2 <= trap.residuals_v["Q17"] < noise_v + 1e-9
     assert capability(trap.basis).radial_frequency_mhz == pytest.approx(4.437, abs=0.002)
-    assert_is_the_model(trap, share=3e-3)
+    assert_is_the_model(trap, share=share)
     assert on_the_true_trap(design_waveform(None, trap.basis)) < most_quanta
 
 

@@ -123,13 +123,20 @@ def test_a_locked_database_or_a_full_disk_stops_writes_only(folder):
             ) == (503, True, True)
             assert (api.get(route).status_code, api.get("/v1/waveforms").status_code) == (200, 200)
 
+        # A result that meets a lock waits for it.
+        id = under_way(api, MEDIUM)
+        with database(folder) as connection:
+            connection.execute("BEGIN EXCLUSIVE")
+            until(lambda: "locked" in api.status(id)["progress"]["stage"])
+        assert api.status(id, 600)["status"] == "done"
+
         # No file may grow much further: the job is accepted, but its result does not fit.
         room = (folder / "dxwave.sqlite3-wal").stat().st_size + 60_000
         _, hard = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (room, hard))
         full = api.post("/v1/waveforms?wait=600", json={})
         assert (full.status_code, "disk" in full.text) == (507, True)
-        assert (api.get(route).status_code, api.get("/v1/waveforms").json()["total"]) == (200, 1)
+        assert (api.get(route).status_code, api.get("/v1/waveforms").json()["total"]) == (200, 2)
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (hard, hard))
         assert api.design({})["status"] == "done"
 

@@ -277,3 +277,15 @@ def test_gzip_only_where_it_is_accepted(server, fastino):
         )
         bodies.append(connection.getresponse().read())
     assert gzip.decompress(bodies[0]) == bodies[1]
+
+
+def test_undriven_electrodes_on_one_wire_of_the_map_get_their_background_voltage(api):
+    text = "".join(f"{name}\t{n}\t0\n" for n, name in enumerate([*DRIVEN, "Q11Q12", "L2T10"]))
+    wiring = {"map_file": text, "background_v": {"Q11": 1, "Q12": 1, "Q1": 0.5}, "idle_v": -1}
+    document = api.design({**FASTINO, "wiring": wiring})
+    outputs = unpack_fastino(fetch(api, document, "fastino", log2_width=5).json())
+    assert (set(outputs[16]), set(outputs[17])) == ({36045}, {29491})
+    assert [warning.split(":")[0] for warning in document["warnings"][:2]] == ["Q1", "L2T10"]
+    assert "held_code_of_channel_16=36045" in fetch(api, document, "csv").text
+    unequal = {**wiring, "background_v": {"Q11": 1}}
+    assert "share output 16" in api.refusal({**FASTINO, "wiring": unequal})["detail"]

@@ -42,6 +42,8 @@ def test_a_sweep_with_failing_points(api):
     archive = zipfile.ZipFile(io.BytesIO(api.get(f"{route}?format=zip").content))
     assert archive.read(f"waveforms/{point['waveform_id']}.json") == cached.content
     assert api.get(f"{route}/plot").content.startswith(b"\x89PNG")
+    assert (api.delete(route).status_code, api.get(route).status_code) == (204, 404)
+    assert api.status(point["waveform_id"])["status"] == "done"
 
 
 @pytest.mark.parametrize(
@@ -54,6 +56,7 @@ def test_a_sweep_with_failing_points(api):
             "1600 points",
         ),
         ({}, "at least 1"),
+        ({"dac.period_ns": [20], "dac": [{}]}, "would undo"),
     ],
 )
 def test_a_sweep_that_cannot_work_is_refused(api, axes, words):

@@ -84,6 +84,11 @@ def test_a_bad_upload_leaves_nothing(api, server, name, content, options, field)
     assert not list(server.data_dir.glob("scratch/*"))
 
 
+def test_an_option_outside_the_options_is_refused(api):
+    response = api.post("/v1/traps", data={"name": "a", "centre_um": "35"}, files={"files": TABLE})
+    assert (response.status_code, response.json()["errors"][0]["field"]) == (422, "centre_um")
+
+
 def test_the_built_in_trap_says_what_it_is(api):
     trap = api.get("/v1/traps/hoa2").json()
     assert trap["ion_height_um"] == pytest.approx(70.58, abs=0.01)

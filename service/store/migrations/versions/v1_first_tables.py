@@ -45,6 +45,7 @@ def upgrade() -> None:
         sa.Column("trap_id", sa.Text),
         sa.Column("priority", sa.Integer, nullable=False),
         sa.Column("error", sa.Text),
+        sa.Column("failed_in", sa.Text),
     )
     op.create_table("traps", _key(), *_texts("document", "basis_sha256"))
     op.create_table(

@@ -1,0 +1,52 @@
+"""One piece of work in the queue."""
+
+import time
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+from service.canonical import Order
+from service.jobs.runner import Task
+from service.schemas.document import JobProgress, JobStatus
+
+_WARM_UP_S = 120.0
+
+
+class Priority(IntEnum):
+    ERRAND = 0  # someone is waiting, and nothing is stored
+    SINGLE = 1
+    SWEEP = 2
+
+
+@dataclass(eq=False)
+class Ticket:
+    """`outcome` gets a `Problem`, a task's value or the ID of an order's result."""
+
+    id: str
+    priority: Priority
+    work: Order | Task
+    outcome: "Future[Any]" = field(default_factory=Future)
+    progress: JobProgress | None = None
+    taken: float | None = None  # when a worker was given to it
+    begun: float | None = None  # when that worker, by then warm, began
+    attempts: int = 0
+    cancelled: bool = False
+
+    @property
+    def status(self) -> JobStatus:
+        progress = self.progress or JobProgress(stage="starting", fraction=0)
+        if self.taken is None:
+            progress = JobProgress(stage="queued", fraction=0)
+        return JobStatus(
+            id=self.id, status="queued" if self.taken is None else "running", progress=progress
+        )
+
+    def report(self, stage: str, fraction: float) -> None:
+        self.begun = self.begun or time.monotonic()
+        done = max(fraction, self.progress.fraction if self.progress else 0.0)
+        self.progress = JobProgress(stage=stage, fraction=round(done, 3))
+
+    def has_run_for(self, seconds: float) -> bool:
+        """A cold worker's start does not count, within reason."""
+        return time.monotonic() > (self.begun or (self.taken or 0) + _WARM_UP_S) + seconds

@@ -1,0 +1,71 @@
+"""Faults inside the service itself leave no job stuck."""
+
+import multiprocessing.context
+
+import pytest
+
+from service import Settings
+from service.canonical import protocol_order
+from service.jobs.dispatcher import Dispatcher
+from service.jobs.ticket import Priority
+from service.problems import problem
+from service.schemas.request import ProtocolRequest
+from service.store import journal
+from service.store.store import Store
+
+ORDER = protocol_order(ProtocolRequest())
+
+
+def fail_once(monkeypatch, owner, name, error):
+    real, faults = getattr(owner, name), [error]
+
+    def flaky(*args):
+        if faults:
+            raise faults.pop()
+        return real(*args)
+
+    monkeypatch.setattr(owner, name, flaky)
+    return faults
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(tmp_path)
+
+
+@pytest.fixture
+def dispatcher(store, tmp_path):
+    running = Dispatcher(store, Settings(tmp_path, workers=1), lambda *_: None)
+    running.start()
+    yield running
+    running.stop()
+
+
+def outcome(dispatcher):
+    return dispatcher.submit([ORDER], Priority.SINGLE)[0].outcome.result(120)
+
+
+def test_a_worker_that_cannot_be_started_is_tried_again(dispatcher, monkeypatch):
+    faults = fail_once(
+        monkeypatch, multiprocessing.context.SpawnProcess, "start", BlockingIOError()
+    )
+    for child in multiprocessing.active_children():
+        child.kill()
+        child.join()
+    assert (outcome(dispatcher), faults) == (ORDER.id, [])
+
+
+def test_an_unforeseen_error_fails_its_job_and_nothing_else(dispatcher, store, monkeypatch):
+    fail_once(monkeypatch, store.results, "put", MemoryError())
+    assert outcome(dispatcher).status == 500
+    assert dispatcher.forget(ORDER.id, "protocol")
+    assert dispatcher.failures([ORDER.id], "protocol") == {}
+    assert outcome(dispatcher) == ORDER.id
+
+
+def test_a_refusal_is_final_only_within_its_release(store, monkeypatch):
+    store.journal.accept([ORDER], Priority.SINGLE)
+    store.journal.fail([ORDER.id], problem(422, "no"))
+    assert list(store.journal.refusals([ORDER.id])) == [ORDER.id]
+    monkeypatch.setattr(journal, "VERSION", "99")
+    assert store.journal.refusals([ORDER.id]) == {}
