@@ -171,7 +171,9 @@ def _missed(request: CoolingRequest, protocol: Protocol, quanta: float) -> Targe
         )
     if request.method == "tolerant":
         return TargetMissedError(
-            "tolerate", f"{result} Tolerate less, or raise the target.", quanta
+            "tolerate",
+            f"{result} Tolerate less than {request.tolerance}, or raise the target.",
+            quanta,
         )
     remedy = "Raise the target, or change the inner distance or the method."
     return TargetMissedError("target_quanta", f"{result} {remedy}", quanta)

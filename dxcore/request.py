@@ -35,6 +35,9 @@ class Tolerance:
         require_between("tolerate.gain_error", self.gain_error, 0, 0.02)
         require_between("tolerate.cutoff_error", self.cutoff_error, 0, 0.3)
 
+    def __str__(self) -> str:
+        return ", ".join(f"{name} = {size:g}" for name, size in vars(self).items() if size) or "0"
+
 
 @dataclass(frozen=True)
 class CoolingRequest:

@@ -2,13 +2,18 @@
 
 from dxcore import CoolingRequest
 from dxcore.units import Floats
+from electrodes.budget import ErrorBudget
 from electrodes.linearisation import RADIAL_DOUBT
 from electrodes.playback import Player, Scenario
 from electrodes.rig import DOUBTFUL_Q
 from electrodes.verdict import Verdict
 
+_MEASURABLE_CUTOFF = 0.005
 
-def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRequest) -> list[str]:
+
+def cautions(
+    player: Player, volts: Floats, verdict: Verdict, budget: ErrorBudget, request: CoolingRequest
+) -> list[str]:
     rig = player.rig
     found = [rig.hardware.dac.caution] if rig.hardware.dac.caution else []
     bare = [channel.name for channel in rig.hardware.channels if not channel.filter.poles]
@@ -17,6 +22,12 @@ def cautions(player: Player, volts: Floats, verdict: Verdict, request: CoolingRe
         found.append(
             f"No filter was given{which}. Real lines have one, and a filter that is not "
             "compensated undoes the cooling: describe yours in `filter`."
+        )
+    cutoff = min(map(abs, budget.filter_cutoff or [1.0]))
+    if cutoff < _MEASURABLE_CUTOFF:
+        found.append(
+            f"The filters' corners must be right within {100 * cutoff:.2g}%, which is closer than "
+            "parts are made. Measure each line, or use a faster filter."
         )
     if rig.basis.axial_only:
         found.append(

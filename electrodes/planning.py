@@ -22,7 +22,7 @@ from electrodes.ramps import Ramps, static_volts
 from electrodes.reach import check_reach, default_beta_n_per_m3
 from electrodes.rig import Rf, Rig
 from electrodes.sampling import sample
-from electrodes.synthesis import synthesise
+from electrodes.synthesis import HOPELESS, synthesise
 from electrodes.waveform import Waveform
 
 _BETA_STEP, _BETA_STEPS = 0.8, 36
@@ -30,6 +30,7 @@ _PATIENCE = 6  # misses in playback, after which the steps in duration grow
 _WIDE_CYCLES, _WIDE_PATIENCE = 16, 20
 _FEWEST_SAMPLES = 7
 _MOST_PAPER_MISSES = 16
+_STALLED = 0.5  # a hopeless miss that is no better than this share of the one before
 _MOST_MISSES = {"fastest": 4, "tolerant": 2}  # each of these is a whole series of protocols
 
 
@@ -121,12 +122,26 @@ def _attempt(
     failures: list[DesignError] = []
     for protocol in _protocols(rig, request, constraints, ramps, portion(progress, 0, 0.5)):
         try:
-            return synthesise(rig, request, protocol, ramps, portion(progress, 0.5, 0.95))
+            playing = portion(_naming(progress, protocol), 0.5, 0.95)
+            return synthesise(rig, request, protocol, ramps, playing)
         except OutOfReachError as error:
             failures.append(error)
         except TargetMissedError as error:
             failures.append(_PlaybackMissedError(error.field, error.message, error.best_quanta))
+            if request.tolerance and _has_stalled(failures, request.target_quanta):
+                break
     raise _closest(failures)
+
+
+def _naming(progress: Progress, protocol: Protocol) -> Progress:
+    """In a long search the fraction stands still, so the stage says which protocol is tried."""
+    return lambda stage, fraction: progress(f"{stage}: {protocol.duration_us:.3g} us", fraction)
+
+
+def _has_stalled(failures: list[DesignError], target: float) -> bool:
+    """Whether the last two misses are far off, and the longer protocol has hardly helped."""
+    quanta = [error.best_quanta for error in failures if isinstance(error, TargetMissedError)]
+    return len(quanta) > 1 and quanta[-1] > max(HOPELESS * target, _STALLED * quanta[-2])
 
 
 def tolerant_on_builtin_trap(request: CoolingRequest, progress: Progress = silent) -> Protocol:

@@ -88,7 +88,8 @@ def static_volts(rig: Rig, ramps: Ramps) -> Floats:
     for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
         values = {given.pop(name) for name in channel.electrodes if name in given}
         if len(values) != 1:
-            raise DesignError(_FIELD, f"give {channel.name} one voltage; it has {len(values)}.")
+            fault = "is one wire with several voltages" if values else "is driven but is missing"
+            raise DesignError(_FIELD, f"{channel.name} {fault}. Give it one voltage.")
         volts.append(values.pop())
         if not low <= volts[-1] <= high:
             raise DesignError(

@@ -75,9 +75,11 @@ class Rig:
             if q >= UNSTABLE_Q:
                 raise DesignError(
                     "rf.amplitude_v",
-                    f"{self.rf.amplitude_v:g} V at {self.rf.frequency_mhz:g} MHz gives {species} a "
-                    f"Mathieu q of {q:.3g}, which is unstable from {UNSTABLE_Q}. Use less than "
-                    f"{self.rf.amplitude_v * UNSTABLE_Q / q:.4g} V, or a higher rf frequency.",
+                    f"{self.rf.amplitude_v:g} V at {self.rf.frequency_mhz:g} MHz gives {species} "
+                    f"a Mathieu q of {q:.3g}, which is unstable from {UNSTABLE_Q}. Use less than "
+                    f"{self.rf.amplitude_v * UNSTABLE_Q / q:.4g} V, and better less than "
+                    f"{self.rf.amplitude_v * DOUBTFUL_Q / q:.4g} V for q = {DOUBTFUL_Q}, or a "
+                    "higher rf frequency.",
                 )
 
     @property

@@ -38,6 +38,10 @@ class Replay:
                 "this trap is known on its axis only, so transverse fields and rf errors cannot be "
                 "played. Leave them out.",
             )
+        if scenario.cutoff_error and not any(line.poles for line in self.rig.hardware.filters):
+            raise DesignError(
+                "cutoff_error", "this waveform has no filter, so it would be ignored. Leave it out."
+            )
         return Player(
             self.rig, np.array(self.rest_positions_um), 2 * np.pi * self.axial_frequency_mhz
         )

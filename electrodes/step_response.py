@@ -20,6 +20,7 @@ _FIELD = "filter.response"
 _ORDERS = 5
 _POINTS = 1500
 _MOST_DRIFT = 0.02
+_SHORTEST_US = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> St
     final, earlier = (level[time >= share * time[-1]].mean() for share in (0.9, 0.7))
     if not abs(final - earlier) < _MOST_DRIFT * abs(final):
         raise DesignError(_FIELD, "the response has not settled on a new level. Record for longer.")
+    if time[-1] < _SHORTEST_US:
+        raise DesignError(
+            "filter.time_us", f"the record lasts {time[-1]:.3g} us. Give times in us, not seconds."
+        )
     stride = -(-len(time) // _POINTS)
     time, level = time[::stride], level[::stride] / final
     delay = max(float(np.trapezoid(1 - level, time)), float(time[1] - time[0]))

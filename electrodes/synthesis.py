@@ -20,8 +20,9 @@ from electrodes.sampling import sample
 from electrodes.verdict import Verdict, judge, trace
 from electrodes.waveform import Extremes, Spread, Waveform, extremes
 
+HOPELESS = 10  # in targets: rounding will not mend so much
+
 _MOST_STEPS = 400_000
-_HOPELESS = 10  # in targets: rounding will not mend so much
 
 
 def synthesise(
@@ -51,8 +52,8 @@ def synthesise(
         refining,
     )
     unrounded = judge(player, volts, nominal)
-    if not unrounded.hot_total_quanta < _HOPELESS * target:
-        raise _missed(rig, protocol, unrounded, target, rounding=False)
+    if not unrounded.hot_total_quanta < HOPELESS * target:
+        raise _missed(rig, protocol, unrounded, request, rounding=False)
     if not np.isfinite(objective.residuals(volts)).all():
         field = "tolerate" if request.tolerance else "eta"
         raise TargetMissedError(field, "an ion is lost under the errors to be forgiven. Lower it.")
@@ -65,11 +66,12 @@ def synthesise(
     progress("playing the codes", 0.8)
     verdict = judge(player, volts, nominal)
     if not verdict.hot_total_quanta < target:
-        raise _missed(rig, protocol, verdict, target, unrounded.hot_total_quanta < target)
+        raise _missed(rig, protocol, verdict, request, unrounded.hot_total_quanta < target)
     spread = _check_tolerance(player, volts, errors, verdict, request)
     worst = extremes(player, volts, trace(player, volts, nominal))
     _check_stability(rig, worst)
     progress("finding the error budget", 0.85)
+    budget = error_budget(player, volts, request.initial_quanta, target)
     hot, coolant = player.rest(volts[0], [Scenario()]).position[0, :, 0]
     return Waveform(
         rig=rig,
@@ -81,8 +83,8 @@ def synthesise(
         verdict=verdict,
         spread=spread if request.tolerance else None,
         extremes=worst,
-        budget=error_budget(player, volts, request.initial_quanta, target),
-        warnings=cautions(player, volts, verdict, request),
+        budget=budget,
+        warnings=cautions(player, volts, verdict, budget, request),
     )
 
 
@@ -114,12 +116,12 @@ def _check_tolerance(
         which = (
             "at worst" if errors.percentile == 100 else f"in {errors.percentile:g}% of draws up to"
         )
+        less = f"Tolerate less than {request.tolerance}, allow" if request.tolerance else "Allow"
         raise TargetMissedError(
             "tolerate" if request.tolerance else "duration_us",
             f"played under the errors it is to forgive, the waveform leaves {which} {figure:.3g} "
             f"quanta (median {np.median(quanta):.3g}), and the target is "
-            f"{request.target_quanta:g}. Tolerate less, allow a longer duration, or raise the "
-            "target.",
+            f"{request.target_quanta:g}. {less} a longer duration, or raise the target.",
             figure,
         )
     median, most = np.percentile(quanta, [50, 90])
@@ -138,7 +140,7 @@ def _check_stability(rig: Rig, worst: Extremes) -> None:
 
 
 def _missed(
-    rig: Rig, protocol: Protocol, verdict: Verdict, target: float, rounding: bool
+    rig: Rig, protocol: Protocol, verdict: Verdict, request: CoolingRequest, rounding: bool
 ) -> TargetMissedError:
     total, dac = verdict.hot_total_quanta, rig.hardware.dac
     result = (
@@ -148,9 +150,16 @@ def _missed(
     )
     per_cycle = 1 / (protocol.constraints.axial_frequency_mhz * rig.hardware.period_us)
     if rounding:
-        field, cause = (
-            "dac.bits",
-            f"Rounding to {dac.bits} bits binds: use more bits or more samples.",
+        field = "dac.bits"
+        cause = (
+            f"Rounding to {dac.bits} bits binds: use a DAC with more bits, a shorter period, or "
+            "fewer channels if those set the period."
+        )
+    elif request.tolerance and request.tolerance.cutoff_error:
+        field = "tolerate"
+        cause = (
+            f"It cannot also forgive {request.tolerance}. The slower the filter, the less "
+            "cutoff_error can be forgiven: lower it, or use a faster filter."
         )
     elif per_cycle < 8:
         field = "dac.period_ns"
@@ -164,6 +173,6 @@ def _missed(
     return TargetMissedError(
         field,
         f"played, the {protocol.duration_us:.4g} us protocol {result}, and the target is "
-        f"{target:g}. {cause}",
+        f"{request.target_quanta:g}. {cause}",
         total,
     )

@@ -74,9 +74,16 @@ def _explained(error: Mapping[str, Any], known_fields: Sequence[str]) -> tuple[s
     ]
     field = ".".join(parts) or "body"
     if error["type"] == "extra_forbidden":
-        leaves = {path.rsplit(".", 1)[-1]: path for path in reversed(known_fields)}
+        others = sorted((p for p in known_fields if p != field), key=lambda p: -p.count("."))
+        leaves = {path.rsplit(".", 1)[-1]: path for path in others}
         close = [leaves[leaf] for leaf in get_close_matches(parts[-1], leaves, 1)]
         return field, "there is no such field." + "".join(f" Did you mean {c}?" for c in close)
+    if error["type"] == "union_tag_not_found":
+        return f"{field}.type", "it is missing. Say which kind of filter this is, such as 'rc'."
+    if error["type"] in ("model_type", "model_attributes_type"):
+        inside = [p.removeprefix(f"{field}.") for p in known_fields if p.startswith(f"{field}.")]
+        such = f', such as {{"{inside[0]}": ...}}' if inside else ""
+        return field, f"give a JSON object{such}, not {error.get('input')!r:.60}."
     message = error["msg"].removeprefix("Value error, ").rstrip(".")
     value = error.get("input")
     shown = "" if isinstance(value, dict | list | None) else f", not {value!r:.60}"

@@ -49,23 +49,21 @@ def plan(wiring: Wiring, basis: Basis) -> Plan:
         zip(once([*wiring.background_v], "background_v"), wiring.background_v.values(), strict=True)
     )
     joined = once([name for group in wiring.joined for name in group], "joined")
-    if wiring.electrodes is None:
-        driven = [name for name in basis.driven if name not in background]
-    else:
-        driven = once(wiring.electrodes, "electrodes")
-    driven += [name for name in joined if name not in driven]
+    named = None if wiring.electrodes is None else once(wiring.electrodes, "electrodes")
+    wired = list(dict.fromkeys([*(basis.driven if named is None else named), *joined]))
+    # A default electrode that is held keeps its output, so that no other one moves.
+    driven = [name for name in wired if name not in background or name in [*(named or ()), *joined]]
     if both := [name for name in driven if name in background]:
         raise DesignError("wiring.background_v", f"{both[0]} is driven too. Leave it out of one.")
     partners = {
         own(name, "joined"): {own(n, "joined") for n in g} for g in wiring.joined for name in g
     }
-    groups = list(
-        dict.fromkeys(
-            tuple(n for n in driven if n in partners.get(name, {name})) for name in driven
-        )
+    wires = list(
+        dict.fromkeys(tuple(n for n in wired if n in partners.get(name, {name})) for name in wired)
     )
+    groups = [wire for wire in wires if wire[0] in driven]
 
-    numbers, map_text = _numbers(wiring, basis, groups)
+    numbers, map_text = _numbers(wiring, basis, wires)
     outputs = {group: _output(group, numbers, wiring) for group in groups}
     lines = {}
     for name, line in zip(once([*wiring.lines], "lines"), wiring.lines.values(), strict=True):
@@ -115,10 +113,13 @@ def _numbers(
 def _output(group: _Group, numbers: dict[str, int], wiring: Wiring) -> int:
     found = {numbers[name] for name in group if name in numbers}
     if len(found) != 1:
+        fault = (
+            f"is one wire on outputs {sorted(found)}" if found else "is driven but has no output"
+        )
         raise DesignError(
             "wiring.map_file" if wiring.map_file else "wiring.channels",
-            f"{'+'.join(group)} is driven, so it needs one output; it has {len(found)}. Give it "
-            "one, or change wiring.electrodes or wiring.joined.",
+            f"{'+'.join(group)} {fault}. Give it one output, or change wiring.electrodes or "
+            "wiring.joined.",
         )
     return found.pop()
 

@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dxcore import DesignError, critical_distance_um
+from dxcore import Constraints, DesignError, critical_distance_um
 from dxcore.constraints import DEFAULT_ION, DEFAULT_OUTER_DISTANCE_DC
 from electrodes.basis import Basis
 from electrodes.dacs import dac
 from electrodes.hardware import Hardware
+from electrodes.mapping import pose, solve
 from electrodes.reach import HEADROOM, reachable_beta_n_per_m3
 from electrodes.rig import Rf, Rig
 
 _DRIVEN = 16
 _SLIGHTEST = 0.005
 _CENTRES = 41
+_DISTANCES = 12
 _AS_GOOD = 0.9
 
 
@@ -46,8 +48,22 @@ def capability(basis: Basis, limit_v: float = 10.0) -> Capability:
             f"At the default outer distance the ions are at +-{needed:.3g} um, but the trap is "
             f"known only from {basis.x_um[0]:.3g} to {basis.x_um[-1]:.3g} um."
         )
+    else:
+        obstacle = _obstacle_on_the_way(rig, default)
     radial = None if basis.axial_only else float(rig.radial_omegas[0] / (2 * np.pi))
     return Capability(limit_v, reach, critical_distance_um(reach), default, radial, obstacle)
+
+
+def _obstacle_on_the_way(rig: Rig, beta: float) -> str | None:
+    """Electrodes that make the inner wells may still be unable to carry the ions there."""
+    constraints = Constraints(*rig.ions, beta)
+    ends = constraints.inner_distance_um, constraints.outer_distance_um
+    wells = constraints.wells(np.geomspace(*ends, _DISTANCES))
+    try:
+        solve(pose(rig, wells.positions, wells.curvatures), *rig.hardware.volt_range)
+    except DesignError as error:
+        return f"With the default beta_max and distances, {error.message}"
+    return None
 
 
 def nearest_electrodes(

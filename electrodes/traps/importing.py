@@ -27,6 +27,7 @@ FIT_VERSION = 1  # part of a trap's ID: raise it when the same files would give 
 _POINTS_PER_FEATURE = 35
 _HOLDING_MHZ = (4.0, 4.0)  # keeps the ions on the axis where nothing is known off it
 _MOST_NOISE = 0.01
+_PLAUSIBLE_UM = (3.0, 3000.0)
 _NOISY = 2e-6  # V per V; at half of this, a waveform on the HOA-2 model leaves 0.02 quanta
 
 
@@ -140,6 +141,11 @@ def _warnings(
         found.append(
             "The data is on the axis only. Waveforms are played in 1D, and transverse effects are "
             "not checked."
+        )
+    if not _PLAUSIBLE_UM[0] < around.feature_um < _PLAUSIBLE_UM[1]:
+        found.append(
+            f"The fields change over {around.feature_um:.2g} um, which is unlike any ion trap. "
+            "Check options.length_unit."
         )
     if near := [name for name in nearest_electrodes(basis, around.feature_um) if name in unfit]:
         found.append(f"{', '.join(near)}: mostly the simulation's noise, so not driven by default.")

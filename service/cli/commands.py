@@ -44,14 +44,14 @@ def design(options: Namespace) -> None:
 
 
 def get(options: Namespace) -> None:
-    _export(_backend(options), options.id, _format(options), options, [])
+    _export(_reader(options), options.id, _format(options), options, [])
 
 
 def list_waveforms(options: Namespace) -> None:
     filters = {
         name: getattr(options, name) for name in ("label", "trap", "species", "since", "until")
     }
-    entries = list(_backend(options).waveforms(**filters))
+    entries = list(_reader(options).waveforms(**filters))
     if options.json:
         print(json.dumps(entries, indent=1))
         return
@@ -80,7 +80,7 @@ def plot(options: Namespace) -> None:
     format = options.output.suffix.lower().lstrip(".")
     if format not in plots.MEDIA_TYPES:
         raise ProblemError(invalid(("--output", "name a .png or .svg file.")))
-    _write(options.output, _backend(options).plot(options.id, options.kind, format))
+    _write(options.output, _reader(options).plot(options.id, options.kind, format))
 
 
 def import_trap(options: Namespace) -> None:
@@ -118,7 +118,7 @@ def list_traps(options: Namespace) -> None:
 
     rows = [
         (t["name"], t["id"], t["form"], str(len(t["electrodes"])), reach(t))
-        for t in _backend(options).traps()
+        for t in _reader(options).traps()
     ]
     _table(("name", "id", "form", "electrodes", "beta at 10 V (N/m^3)"), rows)
 
@@ -140,6 +140,13 @@ def reproduce(options: Namespace) -> None:
 def _backend(options: Namespace) -> Client | Local:
     url = options.url or (None if options.data_dir else os.environ.get("DXWAVE_URL"))
     return Client(url, retry_s=6) if url else Local(options.data_dir or default_data_dir())
+
+
+def _reader(options: Namespace) -> Client | Local:
+    """For commands that only read: a mistyped folder must not become an empty store."""
+    if options.data_dir and not options.data_dir.is_dir():
+        raise ProblemError(invalid(("--data-dir", f"there is no folder {options.data_dir}.")))
+    return _backend(options)
 
 
 def _format(options: Namespace) -> str:
