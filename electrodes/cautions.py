@@ -3,8 +3,8 @@
 from dxcore import CoolingRequest
 from dxcore.units import Floats
 from electrodes.budget import ErrorBudget
-from electrodes.linearisation import RADIAL_DOUBT
-from electrodes.playback import Player, Scenario
+from electrodes.playback import Player
+from electrodes.radial import RADIAL_DOUBT, worst_radial_quanta
 from electrodes.rig import DOUBTFUL_Q
 from electrodes.verdict import Verdict
 
@@ -27,7 +27,7 @@ def cautions(
     if cutoff < _MEASURABLE_CUTOFF:
         found.append(
             f"The filters' corners must be right within {100 * cutoff:.2g}%, which is closer than "
-            "parts are made. Measure each line, or use a faster filter."
+            "parts are made. Measure each line, or use the method 'tolerant' with a cutoff_error."
         )
     if rig.basis.axial_only:
         found.append(
@@ -47,13 +47,11 @@ def cautions(
             f"The coolant ends with {verdict.coolant_quanta:.3g} quanta, more than the "
             f"{request.initial_quanta:g} that it took from the hot ion."
         )
-    if not rig.basis.axial_only:
-        detuned = [Scenario(request.initial_quanta, rf_error=s * RADIAL_DOUBT) for s in (-1, 1)]
-        radial = player.play(volts, detuned).quanta[:, 0, 1:].sum(axis=1).max()
-        if radial > request.target_quanta:
-            found.append(
-                "The DAC's steps drive the radial modes. With the radial frequency off by "
-                f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower "
-                "filter would remove that."
-            )
+    radial = worst_radial_quanta(player, volts, request.initial_quanta)
+    if radial > request.target_quanta:
+        found.append(
+            "The DAC's steps drive the radial modes. With the radial frequency off by up to "
+            f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
+            "would remove that."
+        )
     return found

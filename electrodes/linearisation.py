@@ -19,10 +19,8 @@ from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
 from electrodes import kernels
 from electrodes.playback import PHASES, SWING, Outcome, Player, Scenario
+from electrodes.radial import radial_errors, radial_radians
 
-RADIAL_DOUBT = 0.025  # how far a real radial frequency may be off, if only through Mathieu q
-
-_MOST_SIDEBANDS = 16
 _RADIAL_WEIGHT = 0.5
 _HOT_RADIAL = slice(1, 5)  # among the residuals
 # Harmonics of the initial phase: the kick, inherited motion, the anharmonic part, squeezing.
@@ -31,14 +29,33 @@ _HARMONICS: Complexes = np.array([SWING.conj() ** n / PHASES for n in range(PHAS
 _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
 
 
-class Objective:
-    """The played motion in an ensemble of scenarios, as a least-squares problem in the samples."""
+def _counted(scenarios: Sequence[Scenario], number: int) -> list[_Mode]:
+    scenario = scenarios[number]
+    hot = np.delete(_HARMONICS, 1, axis=0) if scenario.coolant_quanta else _HARMONICS
+    modes: list[_Mode] = [(0, 0, hot / math.sqrt(len(scenarios)))]
+    if number:
+        return modes
+    squeezing = 1 / math.sqrt(max(scenario.initial_quanta, 1.0))
+    coolant = _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
+    radial = [(ion, mode, _RADIAL_WEIGHT * _HARMONICS[:1]) for ion in (0, 1) for mode in (1, 2)]
+    return [*radial, (1, 0, coolant), *modes]
 
-    def __init__(self, player: Player, scenarios: Sequence[Scenario]) -> None:
-        self.scenarios, self._rough = scenarios, player.coarse()
+
+class Objective:
+    """The played motion in an ensemble of scenarios, as a least-squares problem in the samples.
+
+    In the `detuned` scenarios, only the kicks to the hot ion's radial modes count.
+    """
+
+    def __init__(
+        self, player: Player, scenarios: Sequence[Scenario], detuned: Sequence[Scenario] = ()
+    ) -> None:
+        self.scenarios, self._rough = [*scenarios, *detuned], player.coarse()
         # Only samples that last about a radial period or longer can excite the radial modes.
         self.player = player if self._rough.per_sample > 1 else self._rough
-        self._modes = [self._counted(number) for number in range(len(scenarios))]
+        self._modes = [_counted(scenarios, number) for number in range(len(scenarios))]
+        kick = _RADIAL_WEIGHT * _HARMONICS[:1] / math.sqrt(len(detuned) or 1)
+        self._modes += [[(0, 1, kick), (0, 2, kick)]] * len(detuned)
         self._projections = [
             block_diag(*(np.block([[m.real, -m.imag], [m.imag, m.real]]) for *_, m in modes))
             for modes in self._modes
@@ -55,6 +72,9 @@ class Objective:
             parts.append(projection @ np.hstack([each.real, each.imag]).ravel())
         return np.concatenate(parts)
 
+    def cost(self, volts: Floats) -> float:
+        return float(np.nan_to_num(np.sum(self.residuals(volts) ** 2), nan=np.inf))
+
     def jacobian(self, volts: Floats) -> tuple[Floats, Floats]:
         """Derivatives [sample, residual, channel], and the ions' nominal x [sample, ion]."""
         first, positions = self._block(self.player, volts, 0)
@@ -68,24 +88,11 @@ class Objective:
         out of a whole band around it.
         """
         rig, samples = self.player.rig, len(by_sample)
-        band = RADIAL_DOUBT * rig.radial_omegas[0] * samples * rig.hardware.period_us
-        count = min(_MOST_SIDEBANDS, math.ceil(band / 2.5))
-        steps = np.r_[-count:0, 1 : count + 1] / count
-        turns = np.exp(1j * np.outer(np.linspace(1, 0, samples), band * steps)) / math.sqrt(count)
+        slips = radial_errors(rig, samples) * radial_radians(rig, samples)
+        turns = np.exp(1j * np.outer(np.linspace(1, 0, samples), slips)) / math.sqrt(len(slips) / 2)
         radial = by_sample[:, _HOT_RADIAL][:, ::2] + 1j * by_sample[:, _HOT_RADIAL][:, 1::2]
         rows = (turns[:, :, None, None] * radial[:, None]).reshape(samples, -1, by_sample.shape[2])
         return np.concatenate([rows.real, rows.imag], axis=1)
-
-    def _counted(self, number: int) -> list[_Mode]:
-        scenario = self.scenarios[number]
-        hot = np.delete(_HARMONICS, 1, axis=0) if scenario.coolant_quanta else _HARMONICS
-        modes: list[_Mode] = [(0, 0, hot / math.sqrt(len(self.scenarios)))]
-        if number:
-            return modes
-        squeezing = 1 / math.sqrt(max(scenario.initial_quanta, 1.0))
-        coolant = _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
-        radial = [(ion, mode, _RADIAL_WEIGHT * _HARMONICS[:1]) for ion in (0, 1) for mode in (1, 2)]
-        return [*radial, (1, 0, coolant), *modes]
 
     def _shift_per_volt(self, outcome: Outcome) -> Floats:
         """The hot ion's axial shift, in roots of quanta, per volt on each channel."""

@@ -27,6 +27,7 @@ from electrodes.waveform import Waveform
 
 _BETA_STEP, _BETA_STEPS = 0.8, 36
 _PATIENCE = 6  # misses in playback, after which the steps in duration grow
+_TOLERANT_GROWTH = 1.4  # its series has tried longer already, so only a much weaker well can help
 _WIDE_CYCLES, _WIDE_PATIENCE = 16, 20
 _FEWEST_SAMPLES = 7
 _MOST_PAPER_MISSES = 16
@@ -90,7 +91,8 @@ def design_waveform(
             )
         if isinstance(failures[-1], TargetMissedError):
             misses += 1
-            too_short = _rough_duration(constraints) * (1.05 if misses < _PATIENCE else 1.2)
+            growth = _TOLERANT_GROWTH if request.tolerance else 1.05 if misses < _PATIENCE else 1.2
+            too_short = _rough_duration(constraints) * growth
         if misses >= _MOST_MISSES.get(request.method, _MOST_PAPER_MISSES):
             break
     raise _refusal(failures)

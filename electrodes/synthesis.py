@@ -12,6 +12,7 @@ from electrodes.cautions import cautions
 from electrodes.ensembles import Ensemble, ensemble
 from electrodes.linearisation import Objective
 from electrodes.playback import Player, Scenario
+from electrodes.radial import detuned, worst_radial_quanta
 from electrodes.ramps import Ramps
 from electrodes.refinement import refine
 from electrodes.rig import Rig
@@ -23,6 +24,7 @@ from electrodes.waveform import Extremes, Spread, Waveform, extremes
 HOPELESS = 10  # in targets: rounding will not mend so much
 
 _MOST_STEPS = 400_000
+_PRICE_OF_CALM = 1.5  # how much worse the cooling may get, to keep the radial modes still
 
 
 def synthesise(
@@ -41,22 +43,23 @@ def synthesise(
     objective = Objective(player, errors.training)
     nominal, target = errors.training[0], request.target_quanta
 
-    refining = portion(progress, 0.1, 0.7)
-    volts = refine(
-        objective,
-        samples.compensator,
-        samples.volts,
-        errors.enough,
-        errors.iterations,
-        errors.least_damping,
-        refining,
-    )
+    def refined(objective: Objective, start: Floats, progress: Progress) -> Floats:
+        settings = errors.enough, errors.iterations, errors.least_damping
+        return refine(objective, samples.compensator, start, *settings, progress)
+
+    volts = refined(objective, samples.volts, portion(progress, 0.1, 0.6))
     unrounded = judge(player, volts, nominal)
     if not unrounded.hot_total_quanta < HOPELESS * target:
         raise _missed(rig, protocol, unrounded, request, rounding=False)
-    if not np.isfinite(objective.residuals(volts)).all():
+    cost = objective.cost(volts)
+    if not math.isfinite(cost):
         field = "tolerate" if request.tolerance else "eta"
         raise TargetMissedError(field, "an ion is lost under the errors to be forgiven. Lower it.")
+    if worst_radial_quanta(objective.player, volts, request.initial_quanta) > target / 2:
+        band = Objective(player, errors.training, detuned(rig, len(volts), request.initial_quanta))
+        calmer = refined(band, volts, portion(progress, 0.6, 0.7))
+        if objective.cost(calmer) < max(errors.enough, _PRICE_OF_CALM * cost):
+            objective, volts = band, calmer
     progress("choosing the codes", 0.7)
     codes = choose_codes(objective, volts, errors.enough)
     volts = rig.hardware.volts(codes)
@@ -159,7 +162,7 @@ def _missed(
         field = "tolerate"
         cause = (
             f"It cannot also forgive {request.tolerance}. The slower the filter, the less "
-            "cutoff_error can be forgiven: lower it, or use a faster filter."
+            "cutoff_error can be forgiven: lower it or beta_max, or use a faster filter."
         )
     elif per_cycle < 8:
         field = "dac.period_ns"

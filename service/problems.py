@@ -74,8 +74,10 @@ def _explained(error: Mapping[str, Any], known_fields: Sequence[str]) -> tuple[s
     ]
     field = ".".join(parts) or "body"
     if error["type"] == "extra_forbidden":
-        others = sorted((p for p in known_fields if p != field), key=lambda p: -p.count("."))
-        leaves = {path.rsplit(".", 1)[-1]: path for path in others}
+        deepest_first = sorted(known_fields, key=lambda path: -path.count("."))
+        leaves = {path.rsplit(".", 1)[-1]: path for path in deepest_first}
+        if field in known_fields:  # it belongs to another kind of filter
+            del leaves[parts[-1]]
         close = [leaves[leaf] for leaf in get_close_matches(parts[-1], leaves, 1)]
         return field, "there is no such field." + "".join(f" Did you mean {c}?" for c in close)
     if error["type"] == "union_tag_not_found":

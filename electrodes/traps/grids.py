@@ -63,6 +63,8 @@ def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
     ]
     line = np.flatnonzero(radii <= innermost)
     _check_per_volt(names, values(line, names))
+    if fitted != names:
+        _check_rf_per_volt(fitted[-1], values(line, fitted[-1:]))
     feature = feature_size_um(points[line, 0], values(line, names))
     rows = _near_axis(points, radii, feature)
     model = fit_smooth(points[rows], values(rows, fitted), feature)
@@ -168,6 +170,15 @@ def _near_axis(points: Floats, radii: Floats, feature: float) -> Integers:
     if len(rows) > _MOST_POINTS:
         rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False))
     return rows
+
+
+def _check_rf_per_volt(name: str, values: Floats) -> None:
+    if np.abs(values).max() > _LARGEST_POTENTIAL:
+        raise DesignError(
+            "files",
+            f"{name} reaches {np.abs(values).max():.4g} V on the axis. Export the rf electrode at "
+            "1 V too; a request gives the drive in rf.amplitude_v.",
+        )
 
 
 def _check_per_volt(names: list[str], values: Floats) -> None:

@@ -88,6 +88,12 @@ def test_a_step_response_that_has_not_settled_is_refused():
         fit_step_response(time, step_response(rc([500]), time))
 
 
+def test_a_step_response_in_seconds_is_refused():
+    time = np.linspace(0, 5, 50)
+    with pytest.raises(DesignError, match="not seconds"):
+        fit_step_response(time * 1e-6, step_response(rc([500]), time))
+
+
 def test_compensating_one_pole_adds_the_slope():
     compensator = Compensator(Hardware.plain(dac(), hoa2().driven, rc([500])), 701, 0.44)
     time = 0.02 * np.arange(701)

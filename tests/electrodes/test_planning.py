@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from dxcore import CoolingRequest, DesignError, TargetMissedError
+from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from electrodes import Channel, Hardware, Ramps, dac, design_waveform, hoa2, rc
+from electrodes.playback import Player, Scenario
 
 SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
 
@@ -15,6 +16,27 @@ def test_slow_hardware_gets_a_weaker_well_and_a_given_value_is_kept():
     assert pinned.protocol.constraints.beta_max_n_per_m3 == 0.7e-3
     assert pinned.protocol.constraints.inner_distance_dc > 1.05
     assert free.duration_us < pinned.duration_us
+    assert any("corners must be right within 0.0" in warning for warning in free.warnings)
+
+
+def test_steps_do_not_drive_radial_modes_whose_frequency_is_a_little_off():
+    fastino = Hardware.plain(dac("fastino"), hoa2().driven, rc([500]))
+    waveform = design_waveform(CoolingRequest(method="fastest"), None, fastino)
+    omega = waveform.protocol.constraints.omega
+    player = Player(waveform.rig, np.array(waveform.rest_positions_um), omega)
+    detuned = [Scenario(rf_error=error) for error in np.linspace(-0.025, 0.025, 21)]
+    assert player.play(waveform.volts, detuned).quanta[:, 0, 1:].sum(axis=1).max() < 0.1
+
+
+def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():
+    request = CoolingRequest(
+        method="tolerant",
+        tolerate=Tolerance(0.1, cutoff_error=0.2),
+        beta_max_n_per_m3=1e-4,
+        inner_distance_dc=1.05,
+    )
+    with pytest.raises(TargetMissedError, match=r"tolerate: .* cutoff_error = 0\.2"):
+        design_waveform(request, None, SLOW)
 
 
 def test_with_nothing_left_open_the_limit_that_binds_is_named():
@@ -68,7 +90,7 @@ def test_a_doubtful_pseudopotential_is_warned_of():
         (lambda volts: {**dict.fromkeys(volts, 0.0), "Q19": -1, "Q20": -1}, "keep swapping"),
         (lambda volts: {**volts, "Q13": 10.0}, "out of range"),
         (lambda volts: {**volts, "Q1": 1}, "not driven"),
-        (lambda volts: dict(list(volts.items())[1:]), "give Q13 one voltage"),
+        (lambda volts: dict(list(volts.items())[1:]), "Q13 is driven but is missing"),
     ],
 )
 def test_static_voltages_that_cannot_be_ramped_from_are_refused(change, message):

@@ -117,6 +117,21 @@ def test_npz_with_shuffled_points_and_the_trap_along_z(tmp_path, grid):
     assert_is_the_model(trap)
 
 
+def test_an_rf_that_was_exported_at_its_drive_voltage_is_refused(tmp_path, grid):
+    axes, values = grid
+    arrays = {**dict(zip("xyz", axes, strict=True)), **values, "RF": 100 * values["RF"]}
+    np.savez(tmp_path / "t.npz", length_unit="um", **arrays)
+    with pytest.raises(DesignError, match=r"RF reaches .* rf\.amplitude_v"):
+        import_trap([tmp_path / "t.npz"])
+
+
+@pytest.mark.parametrize(("unit", "doubted"), [("nm", True), ("um", False), ("mm", True)])
+def test_a_length_unit_that_gives_no_plausible_trap_is_warned_of(tmp_path, unit, doubted):
+    (tmp_path / "t.csv").write_text(trap_files.table_text(heading="x"))
+    trap = import_trap([tmp_path / "t.csv"], ImportOptions(length_unit=unit))
+    assert any("length_unit" in warning for warning in trap.warnings) == doubted
+
+
 def test_hdf5_with_a_pseudopotential_needs_its_scale(tmp_path, grid):
     axes, values = grid
     with h5py.File(tmp_path / "t.h5", "w") as file:
@@ -223,6 +238,7 @@ def test_the_real_eth_file_yields_a_waveform_at_its_own_beta_max():
         moments, rel=2e-3, abs=1e-7
     )
     assert capability(trap.basis).reachable_beta_max_n_per_m3 == pytest.approx(3e-5, rel=0.2)
+    assert capability(trap.basis).obstacle is None
     assert design_waveform(None, trap.basis).verdict.hot_quanta < 0.01
 
 
@@ -231,6 +247,7 @@ def test_the_real_comsol_files_match_and_say_why_they_yield_no_waveform():
     trap = import_trap(sorted(folder.iterdir()))
     x, _, _, volts, _ = np.loadtxt(folder / "DC2.csv", delimiter=",", comments="%")[10:-10].T
     assert trap.basis.matrices(x, AXIAL[:1])[:, 0, 1] == pytest.approx(volts, abs=2e-4)
+    assert "these 4 channels" in capability(trap.basis).obstacle
     with pytest.raises(DesignError, match=r"um apart, these 4 channels need about"):
         design_waveform(None, trap.basis)
 

@@ -101,6 +101,7 @@ def test_exit_codes_and_no_file_after_a_refusal(tmp_path, capsys):
     assert main(["design", "missing.json"]) == main(["design", "-o", "no/folder.csv"]) == 3
     with pytest.raises(SystemExit, match="2"):
         main(["serve", "--workers", "0"])
+    assert main(["list", "--data-dir", "without"]) == 1
     assert not list(tmp_path.glob("*out*"))
 
 

@@ -289,3 +289,11 @@ def test_undriven_electrodes_on_one_wire_of_the_map_get_their_background_voltage
     assert "held_code_of_channel_16=36045" in fetch(api, document, "csv").text
     unequal = {**wiring, "background_v": {"Q11": 1}}
     assert "share output 16" in api.refusal({**FASTINO, "wiring": unequal})["detail"]
+
+
+def test_holding_a_default_electrode_moves_no_other_output(api, fastino):
+    document = api.design({**FASTINO, "wiring": {"background_v": {"Q13": 0.5}}})
+    assert document["samples"]["channels"] == fastino["samples"]["channels"][1:]
+    outputs = unpack_fastino(fetch(api, document, "fastino", log2_width=5).json())
+    assert set(outputs[0]) == {34406}
+    assert api.design(document["request"])["samples"] == document["samples"]

@@ -108,6 +108,14 @@ def test_a_documents_request_can_be_sent_again(api, fastino):
         ({"protocol": {"duration_us": 1e6}}, "protocol.duration_us", "2000"),
         ({"filter": {"type": "rc", "cutoffs_khz": [-5]}}, "filter.cutoffs_khz.0", "greater than 0"),
         ({"filter": {"type": "lc"}}, "filter", "butterworth"),
+        ({"filter": {"cutoffs_khz": [500]}}, "filter.type", "such as 'rc'"),
+        (
+            {"filter": {"type": "rc", "cutoffs_khz": [500], "cutoff_khz": 500}},
+            "filter.cutoff_khz",
+            "filter.cutoffs_khz?",
+        ),
+        ({"dac": "fastino"}, "dac", '{"preset": ...}'),
+        ({"stray_field": 1}, "stray_field", "mean stray_field_v_per_m?"),
         ({"dac": {"preset": "fastino", "period_ns": 400}}, "dac.period_ns", "392 or 784"),
         ({"dac": {"preset": "ni6738", "period_ns": 1000}}, "dac.period_ns", "bank"),
         ({"dac": {"preset": "ni6733"}}, "wiring.channels", "join"),
@@ -218,6 +226,8 @@ def test_simulating_a_stored_waveform(api, fastino):
     lost = api.post(route, json={"stray_field_v_per_m": 5000, "trajectories": True}).json()
     assert (lost["ions_lost"], lost["hot_quanta"]) == (True, None)
     assert "not driven" in api.refusal({"channel_offsets_v": {"Q1": 1}}, route)["detail"]
+    unfiltered = f"/v1/waveforms/{api.design({})['id']}/simulate"
+    assert "no filter" in api.refusal({"cutoff_error": 0.1}, unfiltered)["detail"]
 
 
 def test_plots(api, fastino):
