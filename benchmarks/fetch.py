@@ -3,7 +3,7 @@
 import json
 import random
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +44,10 @@ def _measure(server: Server, name: str, ids: list[str]) -> None:
 
 def _memory(server: Server, name: str) -> None:
     main = psutil.Process(server.process.pid)
-    each = [process.memory_full_info() for process in [main, *main.children()]]
+    each = []
+    for process in [main, *main.children()]:
+        with suppress(psutil.NoSuchProcess):  # a worker that has just retired
+            each.append(process.memory_full_info())
     resident, proportional = (
         sum(getattr(m, key, m.rss) for m in each) / 1e6 for key in ("rss", "pss")
     )
