@@ -72,11 +72,14 @@ def protocols(
 
 def is_as_asked(request: CoolingRequest, protocol: Protocol, defaults: Constraints) -> bool:
     """Whether spelling the default constraints out and leaving them open give the same result."""
-    later_swap = (
-        request.method in COSTS and not request.duration_us and exchange_angle(protocol) > math.pi
-    )
+    later_swap = not request.duration_us and is_later_swap(protocol)
     may_weaken = request.tolerance is not None and request.tolerance.gain_error > 0
     return protocol.constraints == defaults and not later_swap and not may_weaken
+
+
+def is_later_swap(protocol: Protocol) -> bool:
+    """Whether one of the paper's protocols lets the energy go back and forth before it ends."""
+    return protocol.method in COSTS and exchange_angle(protocol) > math.pi
 
 
 def further_apart(constraints: Constraints) -> Iterator[Constraints]:

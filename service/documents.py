@@ -11,6 +11,7 @@ from typing import Any
 
 from dxcore import Protocol
 from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
+from dxcore.design import is_later_swap
 from dxcore.units import Floats
 from electrodes import Waveform
 from electrodes.filters import RAD_PER_US_PER_KHZ
@@ -105,6 +106,12 @@ def _choices(request: ProtocolRequest, protocol: Protocol, default_beta: float |
             else "The default inner distance does not meet the target here"
         )
         found.append(f"{why}, so {c.inner_distance_dc:g} d_c was chosen.")
+    if request.duration_us is None and is_later_swap(protocol):
+        found.append(
+            "The first swap misses the target at this inner distance, so a later one was chosen, "
+            "which takes three times as long or more. A slightly different inner distance, or "
+            "leaving it out, may avoid that."
+        )
     return found
 
 

@@ -238,6 +238,14 @@ def test_plots(api, fastino):
     assert "axial energy (quanta)" in svg.text
 
 
+@pytest.mark.parametrize(("inner", "later"), [(1.07, True), (1.08, False)])
+def test_a_later_swap_is_never_chosen_silently(api, inner, later):
+    request = {"hot_ion": "171Yb+", "inner_distance_dc": inner}
+    document = api.post("/v1/protocols", json=request).json()
+    assert (document["summary"]["protocol_duration_us"] > 80) == later
+    assert any("first swap misses" in warning for warning in document["warnings"]) == later
+
+
 def test_a_protocol_and_its_analyses(api):
     document = api.post("/v1/protocols", json={"inner_distance_dc": 1.1}).json()
     assert document["summary"]["protocol_duration_us"] == pytest.approx(16.6, abs=0.08)
