@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,6 +59,15 @@ class Basis:
                 f"the trap has no electrode {name[:40]!r}. It has {', '.join(self.electrodes)}.",
             )
         return matches[0]
+
+
+def named_once(basis: Basis, names: Iterable[str], field: str) -> list[str]:
+    """The basis's own spelling of each name. No two may mean the same electrode."""
+    found = [basis.electrodes[basis.index(name, field)] for name in names]
+    for name in found:
+        if found.count(name) > 1:
+            raise DesignError(field, f"{name} is named twice. Name it once.")
+    return found
 
 
 def harmonic_rf(points: int, curvature_y: float, curvature_z: float) -> Floats:

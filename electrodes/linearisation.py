@@ -29,6 +29,11 @@ _HARMONICS: Complexes = np.array([SWING.conj() ** n / PHASES for n in range(PHAS
 _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
 
 
+def cost_of(residuals: Floats) -> float:
+    """Infinite if an ion is lost."""
+    return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
+
+
 def _counted(scenarios: Sequence[Scenario], number: int) -> list[_Mode]:
     scenario = scenarios[number]
     hot = np.delete(_HARMONICS, 1, axis=0) if scenario.coolant_quanta else _HARMONICS
@@ -73,7 +78,7 @@ class Objective:
         return np.concatenate(parts)
 
     def cost(self, volts: Floats) -> float:
-        return float(np.nan_to_num(np.sum(self.residuals(volts) ** 2), nan=np.inf))
+        return cost_of(self.residuals(volts))
 
     def jacobian(self, volts: Floats) -> tuple[Floats, Floats]:
         """Derivatives [sample, residual, channel], and the ions' nominal x [sample, ion]."""

@@ -65,6 +65,7 @@ def design_waveform(
     if request.beta_max_n_per_m3:
         check_reach(rig, first)
 
+    # Refuses at once what the DAC has no room for.
     hardware.dac.padded_length(
         int((request.duration_us or _rough_duration(first) / 2) / hardware.period_us)
     )

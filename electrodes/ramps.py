@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 from dxcore import DesignError, Protocol
 from dxcore.units import COULOMB, Floats
+from electrodes.basis import named_once
 from electrodes.mapping import pose
 from electrodes.playback import Player, Scenario
 from electrodes.rig import Rig
@@ -80,10 +81,8 @@ def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats) -> WayIn:
 
 def static_volts(rig: Rig, ramps: Ramps) -> Floats:
     """The static voltage of each channel, checked against its limits."""
-    basis, hardware = rig.basis, rig.hardware
-    given = {basis.electrodes[basis.index(name, _FIELD)]: v for name, v in ramps.static_v.items()}
-    if len(given) < len(ramps.static_v):
-        raise DesignError(_FIELD, "an electrode is named twice. Name it once.")
+    hardware, names = rig.hardware, named_once(rig.basis, ramps.static_v, _FIELD)
+    given = dict(zip(names, ramps.static_v.values(), strict=True))
     volts = []
     for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
         values = {given.pop(name) for name in channel.electrodes if name in given}

@@ -67,7 +67,11 @@ def _grid_too_small(rig: Rig, beta: float) -> DesignError:
 
 
 def default_beta_n_per_m3(rig: Rig) -> float:
-    return rig.basis.beta_max_n_per_m3 or float(f"{HEADROOM * reachable_beta_n_per_m3(rig):.2g}")
+    return rig.basis.beta_max_n_per_m3 or with_headroom(reachable_beta_n_per_m3(rig))
+
+
+def with_headroom(reach: float) -> float:
+    return float(f"{HEADROOM * reach:.2g}")
 
 
 def check_reach(rig: Rig, constraints: Constraints) -> None:

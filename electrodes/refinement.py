@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 from dxcore.progress import Progress, silent
 from dxcore.units import Floats
 from electrodes.compensation import Compensator
-from electrodes.linearisation import Objective
+from electrodes.linearisation import Objective, cost_of
 from electrodes.playback import Player
 
 SPARE_CODES = 2  # room for the rounding that follows
@@ -69,7 +69,7 @@ class _Point:
 
     @property
     def cost(self) -> float:
-        return float(np.nan_to_num(self.residuals @ self.residuals, nan=np.inf))
+        return cost_of(self.residuals)
 
 
 class _Model:

@@ -108,13 +108,9 @@ def _check_tolerance(
     if not errors.checks:
         return None
     groups = [each for each in (errors.checks, errors.extremes) if each]
-    quanta, *_ = played = [
-        np.minimum(player.coarse().play(volts, g).hot_quanta, 1e9) for g in groups
-    ]
-    figure = (
-        float(np.percentile(played, errors.percentile, axis=1).max())
-        + verdict.hot_zero_point_quanta
-    )
+    played = [np.minimum(player.coarse().play(volts, group).hot_quanta, 1e9) for group in groups]
+    highest = float(np.percentile(played, errors.percentile, axis=1).max())
+    quanta, figure = played[0], highest + verdict.hot_zero_point_quanta
     if not figure < request.target_quanta:
         which = (
             "at worst" if errors.percentile == 100 else f"in {errors.percentile:g}% of draws up to"

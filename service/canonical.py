@@ -28,7 +28,6 @@ from service.schemas.request import (
     RampsRequest,
     RfRequest,
     Tolerate,
-    TransverseField,
     WaveformRequest,
 )
 from service.translation import cooling_request, refusals, rig
@@ -67,7 +66,6 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
         wired = wiring.plan(request.wiring, basis)
         dac = wiring.device(request.dac, wired)
         default_rf = Rf.default_for(cooling_request(protocol).ions[0])
-        across = request.transverse_field_v_per_m
         canonical = WaveformRequest(
             protocol=protocol,
             trap=trap_id,
@@ -78,14 +76,14 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
             dac=DacRequest(**{name: getattr(dac, name) for name in DacRequest.model_fields}),
             filter=wiring.canonical_filter(request.filter),
             wiring=wired.wiring,
-            stray_field_v_per_m=request.stray_field_v_per_m + 0.0,
-            transverse_field_v_per_m=TransverseField(y=across.y + 0.0, z=across.z + 0.0),
+            stray_field_v_per_m=request.stray_field_v_per_m,
+            transverse_field_v_per_m=request.transverse_field_v_per_m,
         )
         checked = rig(canonical, basis, fit=False)
         if request.ramps:
             volts = static_volts(checked, Ramps(request.ramps.static_v))
             names = [channel.electrodes[0] for channel in checked.hardware.channels]
-            static = dict(zip(names, (volts + 0.0).tolist(), strict=True))
+            static = dict(zip(names, volts.tolist(), strict=True))
             canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
     opened = canonical.model_copy(update={"protocol": _opened(protocol, basis.beta_max_n_per_m3)})
     own, shared = (_id(each, trap_sha256) for each in (canonical, opened))

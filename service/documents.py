@@ -46,7 +46,7 @@ def protocol_document(
 def waveform_document(
     id: str, request: WaveformRequest, trap: TrapDocument, waveform: Waveform
 ) -> schema.WaveformDocument:
-    protocol = waveform.protocol
+    protocol, wired = waveform.protocol, wiring.plan(request.wiring, waveform.rig.basis)
     filled = request.model_copy(update={"protocol": _filled(request.protocol, protocol)})
     if filled.ramps:
         filled.ramps = filled.ramps.model_copy(update={"duration_us": round(waveform.ramp_us, 3)})
@@ -68,14 +68,14 @@ def waveform_document(
             *waveform.warnings,
             *_choices(request.protocol, protocol, default_beta),
             *_fitted_filters(request),
-            *wiring.cautions(request.wiring, waveform.rig.basis),
+            *wiring.cautions(wired, waveform.rig.basis),
             *_trap_cautions(trap, request),
         ],
         provenance=schema.WaveformProvenance(
             **_provenance(), trap=trap.name, trap_sha256=trap.sha256
         ),
         protocol=_curves(protocol, stride=2),
-        samples=_samples(request, waveform),
+        samples=_samples(wired, waveform),
     )
 
 
@@ -168,7 +168,7 @@ def _curves(protocol: Protocol, stride: int) -> schema.ProtocolCurves:
     return schema.ProtocolCurves(parameters=protocol.parameters, **curves)
 
 
-def _samples(request: WaveformRequest, waveform: Waveform) -> schema.Samples:
+def _samples(wired: wiring.Plan, waveform: Waveform) -> schema.Samples:
     hardware = waveform.rig.hardware
     columns = [
         (i, c.number, name) for i, c in enumerate(hardware.channels) for name in c.electrodes
@@ -183,8 +183,8 @@ def _samples(request: WaveformRequest, waveform: Waveform) -> schema.Samples:
         volts=waveform.volts[:, indices].tolist(),
         zero_code=hardware.dac.zero_code,
         codes_per_volt=hardware.dac.codes_per_volt,
-        held=wiring.held_outputs(hardware.dac, wiring.plan(request.wiring, waveform.rig.basis)),
-        idle_code=int(hardware.dac.codes(request.wiring.idle_v)),
+        held=wiring.held_outputs(hardware.dac, wired),
+        idle_code=int(hardware.dac.codes(wired.wiring.idle_v)),
         protocol_start_us=waveform.protocol_start_us,
         rest_positions_um=list(waveform.rest_positions_um),
         sha256=hashlib.sha256(json.dumps(codes, separators=(",", ":")).encode()).hexdigest(),

@@ -1,12 +1,14 @@
 """From a request's `wiring`, `dac` and `filter` to the hardware that they describe."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import electrodes
 from dxcore import DesignError
 from electrodes import Basis, Channel, Dac, Hardware, LineFilter
+from electrodes.basis import named_once
 from electrodes.channel_map import electrodes_named, format_map, parse_map
 from electrodes.step_response import StepFit
 from service.schemas.document import HeldOutput
@@ -35,38 +37,30 @@ class Plan:
 
 
 def plan(wiring: Wiring, basis: Basis) -> Plan:
-    def own(name: str, field: str) -> str:
-        return basis.electrodes[basis.index(name, f"wiring.{field}")]
-
-    def once(names: list[str], field: str) -> list[str]:
-        found = [own(name, field) for name in names]
-        for name in found:
-            if found.count(name) > 1:
-                raise DesignError(f"wiring.{field}", f"{name} is named twice. Name it once.")
-        return found
+    def once(names: Iterable[str], field: str) -> list[str]:
+        return named_once(basis, names, f"wiring.{field}")
 
     background = dict(
-        zip(once([*wiring.background_v], "background_v"), wiring.background_v.values(), strict=True)
+        zip(once(wiring.background_v, "background_v"), wiring.background_v.values(), strict=True)
     )
-    joined = once([name for group in wiring.joined for name in group], "joined")
+    joined = once((name for group in wiring.joined for name in group), "joined")
     named = None if wiring.electrodes is None else once(wiring.electrodes, "electrodes")
     wired = list(dict.fromkeys([*(basis.driven if named is None else named), *joined]))
     # A default electrode that is held keeps its output, so that no other one moves.
     driven = [name for name in wired if name not in background or name in [*(named or ()), *joined]]
     if both := [name for name in driven if name in background]:
         raise DesignError("wiring.background_v", f"{both[0]} is driven too. Leave it out of one.")
-    partners = {
-        own(name, "joined"): {own(n, "joined") for n in g} for g in wiring.joined for name in g
-    }
+    bundles = [once(group, "joined") for group in wiring.joined]
+    partners = {name: bundle for bundle in bundles for name in bundle}
     wires = list(
-        dict.fromkeys(tuple(n for n in wired if n in partners.get(name, {name})) for name in wired)
+        dict.fromkeys(tuple(n for n in wired if n in partners.get(name, [name])) for name in wired)
     )
     groups = [wire for wire in wires if wire[0] in driven]
 
     numbers, map_text = _numbers(wiring, basis, wires)
     outputs = {group: _output(group, numbers, wiring) for group in groups}
     lines = {}
-    for name, line in zip(once([*wiring.lines], "lines"), wiring.lines.values(), strict=True):
+    for name, line in zip(once(wiring.lines, "lines"), wiring.lines.values(), strict=True):
         first = next((group[0] for group in groups if name in group), None)
         if first is None or first in lines:
             why = "is not driven" if first is None else f"shares its wire with {first}"
@@ -75,12 +69,10 @@ def plan(wiring: Wiring, basis: Basis) -> Plan:
     canonical = Wiring(
         electrodes=[name for group in groups for name in group],
         joined=[list(group) for group in groups if len(group) > 1],
-        background_v={
-            name: background[name] + 0.0 for name in basis.electrodes if background.get(name)
-        },
+        background_v={name: background[name] for name in basis.electrodes if background.get(name)},
         channels=None if map_text else {**numbers, **{n: outputs[g] for g in groups for n in g}},
         map_file=map_text,
-        idle_v=wiring.idle_v + 0.0,
+        idle_v=wiring.idle_v,
         slew_v_per_us=wiring.slew_v_per_us,
         lines={name: line for name, line in lines.items() if line != Line()},
     )
@@ -94,13 +86,8 @@ def _numbers(
     if wiring.map_file is None:
         if wiring.channels is None:
             return {name: number for number, group in enumerate(groups) for name in group}, None
-        pairs = [
-            (basis.electrodes[basis.index(n, "wiring.channels")], c)
-            for n, c in wiring.channels.items()
-        ]
-        if len(dict(pairs)) < len(pairs):
-            raise DesignError("wiring.channels", "an electrode is named twice. Name it once.")
-        return dict(pairs), None
+        names = named_once(basis, wiring.channels, "wiring.channels")
+        return dict(zip(names, wiring.channels.values(), strict=True)), None
     if wiring.channels is not None:
         raise DesignError("wiring.map_file", "give map_file or channels, not both.")
     rows = parse_map(wiring.map_file)
@@ -183,10 +170,10 @@ def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> 
     return Hardware(dac, tuple(channels), background)
 
 
-def cautions(wiring: Wiring, basis: Basis) -> list[str]:
+def cautions(wired: Plan, basis: Basis) -> list[str]:
     """What the waveform assumes, and no export can see to."""
-    found, held = [], plan(wiring, basis).held
-    if unsupplied := [name for name in wiring.background_v if name not in held]:
+    found, wiring = [], wired.wiring
+    if unsupplied := [name for name in wiring.background_v if name not in wired.held]:
         found.append(
             f"{', '.join(unsupplied)}: no DAC output is named, so the exports do not set the "
             "background voltage. It must come from another supply."

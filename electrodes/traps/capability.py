@@ -8,10 +8,10 @@ import numpy as np
 from dxcore import Constraints, DesignError, critical_distance_um
 from dxcore.constraints import DEFAULT_ION, DEFAULT_OUTER_DISTANCE_DC
 from electrodes.basis import Basis
-from electrodes.dacs import dac
+from electrodes.dacs import Dac, dac
 from electrodes.hardware import Hardware
 from electrodes.mapping import pose, solve
-from electrodes.reach import HEADROOM, reachable_beta_n_per_m3
+from electrodes.reach import reachable_beta_n_per_m3, with_headroom
 from electrodes.rig import Rf, Rig
 
 _DRIVEN = 16
@@ -37,12 +37,13 @@ def capability(basis: Basis, limit_v: float = 10.0) -> Capability:
     """With the basis's default electrodes within +-`limit_v`."""
     device = dac(limit_v=limit_v)
     try:
-        rig = Rig(basis, Hardware.plain(device, basis.driven), Rf(), (DEFAULT_ION, DEFAULT_ION))
+        rig = _default_rig(basis, device)
         reach = reachable_beta_n_per_m3(rig)
     except DesignError as error:
         return Capability(limit_v, None, None, None, None, error.message)
-    default = basis.beta_max_n_per_m3 or float(f"{HEADROOM * reach:.2g}")
-    needed, obstacle = DEFAULT_OUTER_DISTANCE_DC * critical_distance_um(default) / 2, None
+    default = basis.beta_max_n_per_m3 or with_headroom(reach)
+    needed = DEFAULT_OUTER_DISTANCE_DC * critical_distance_um(default) / 2
+    obstacle: str | None
     if needed > min(-basis.x_um[0], basis.x_um[-1]):
         obstacle = (
             f"At the default outer distance the ions are at +-{needed:.3g} um, but the trap is "
@@ -52,6 +53,10 @@ def capability(basis: Basis, limit_v: float = 10.0) -> Capability:
         obstacle = _obstacle_on_the_way(rig, default)
     radial = None if basis.axial_only else float(rig.radial_omegas[0] / (2 * np.pi))
     return Capability(limit_v, reach, critical_distance_um(reach), default, radial, obstacle)
+
+
+def _default_rig(basis: Basis, device: Dac) -> Rig:
+    return Rig(basis, Hardware.plain(device, basis.driven), Rf(), (DEFAULT_ION, DEFAULT_ION))
 
 
 def _obstacle_on_the_way(rig: Rig, beta: float) -> str | None:
@@ -90,6 +95,9 @@ def best_centre_um(basis: Basis, feature_um: float, unfit: Collection[str]) -> f
     for centre in centres:
         moved = replace(basis, x_um=basis.x_um - centre)
         moved = replace(moved, driven=nearest_electrodes(moved, feature_um, unfit))
-        reaches.append(capability(moved).reachable_beta_max_n_per_m3 or 0.0)
+        try:
+            reaches.append(reachable_beta_n_per_m3(_default_rig(moved, dac())))
+        except DesignError:
+            reaches.append(0.0)
     good = centres[np.array(reaches) >= _AS_GOOD * max(reaches)]
     return float(good[np.argmin(np.abs(good))]) if max(reaches) else None

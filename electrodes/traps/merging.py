@@ -12,13 +12,12 @@ import numpy as np
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
 from electrodes.basis import plain_name
-from electrodes.traps.options import MAX_ELECTRODES, UM_PER_UNIT, ImportOptions
+from electrodes.traps.options import MAX_ELECTRODES, MAX_POSITION_UM, UM_PER_UNIT, ImportOptions
 from electrodes.traps.sheet import Sheet, length_unit, option_error
 
 T = TypeVar("T")
 
 _LONGEST_NAME = 64
-_LARGEST_UM = 1e7
 _LARGEST_VALUE = 1e12
 
 
@@ -39,7 +38,7 @@ def merge(sheets: list[tuple[str, Sheet]], options: ImportOptions) -> Sheet:
     points: Floats | None = None
     for file, sheet in sheets:
         own = sheet.points * _scale(file, sheet, options)
-        if not (np.abs(own) < _LARGEST_UM).all():
+        if not (np.abs(own) < MAX_POSITION_UM).all():
             raise DesignError("files", f"{file}: a position is NaN or beyond 10 m. Check the unit.")
         own = own.round(6)
         order = _sorted_without_repeats(file, own, sheet)

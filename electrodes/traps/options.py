@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 MAX_UPLOAD_BYTES = 2**30
 MAX_UNPACKED_BYTES = 2**30
+MAX_POSITION_UM = 1e7
 MAX_FILES = 1000
 MAX_ELECTRODES = 500
 MAX_VALUES = 100_000_000  # coordinates and potentials, in all files together

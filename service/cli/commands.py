@@ -59,17 +59,15 @@ def list_waveforms(options: Namespace) -> None:
         ("id", "created (UTC)", "ions", "method", "trap", "dac", "us", "quanta", "labels"),
         [
             (
-                *(
-                    e["id"],
-                    e["created"][:16].replace("T", " "),
-                    f"{e['hot_ion']} {e['coolant_ion']}",
-                ),
-                *(e["method"], e["trap"], e["dac"]),
-                *(
-                    f"{e['summary']['duration_us']:.4g}",
-                    f"{e['summary']['hot_quanta']:.2g}",
-                    ", ".join(e["labels"]),
-                ),
+                e["id"],
+                e["created"][:16].replace("T", " "),
+                f"{e['hot_ion']} {e['coolant_ion']}",
+                e["method"],
+                e["trap"],
+                e["dac"],
+                f"{e['summary']['duration_us']:.4g}",
+                f"{e['summary']['hot_quanta']:.2g}",
+                ", ".join(e["labels"]),
             )
             for e in entries
         ],

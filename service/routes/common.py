@@ -71,6 +71,11 @@ def as_json(model: BaseModel, status: int = 200, headers: dict[str, str] | None 
     return Response(model.model_dump_json(), status, headers, "application/json")
 
 
+def cached_or_pending(document: type[BaseModel], pending: type[BaseModel]) -> dict[int | str, Any]:
+    """For the `responses` of a POST that answers 201 once it has computed the document."""
+    return {200: {"model": document, "description": "Cached."}, 202: {"model": pending}}
+
+
 def files(description: str, *media_types: str) -> dict[str, Any]:
     """For a route's `responses`: an answer that is no JSON document."""
     return {"description": description, "content": {media_type: {} for media_type in media_types}}

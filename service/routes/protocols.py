@@ -5,16 +5,8 @@ from fastapi import Request, Response
 from service.analysis import analyse
 from service.canonical import protocol_order
 from service.context import context
-from service.routes.common import Wait, as_json, new_router
-from service.routes.stored_jobs import (
-    cancel,
-    document_response,
-    finished,
-    look_up,
-    place,
-    remove,
-    status_response,
-)
+from service.routes.common import Wait, as_json, cached_or_pending, new_router
+from service.routes.stored_jobs import cancel, fetch, finished, place, remove
 from service.schemas.analyses import Analyses
 from service.schemas.document import JobStatus, ProtocolDocument
 from service.schemas.request import ProtocolRequest
@@ -26,10 +18,7 @@ router = new_router("/v1/protocols", "protocols")
     "",
     status_code=201,
     response_model=ProtocolDocument,
-    responses={
-        200: {"model": ProtocolDocument, "description": "Cached."},
-        202: {"model": JobStatus},
-    },
+    responses=cached_or_pending(ProtocolDocument, JobStatus),
 )
 async def design_protocol(request: Request, body: ProtocolRequest, wait: Wait = 30) -> Response:
     """Design alpha(t), beta(t) and gamma(t), with no electrodes or DAC."""
@@ -41,10 +30,7 @@ async def design_protocol(request: Request, body: ProtocolRequest, wait: Wait = 
 )
 async def get_protocol(request: Request, id: str, wait: Wait = 0) -> Response:
     """The document; or its status, with 202 while it is unfinished."""
-    found = await look_up(request, "protocol", id, wait)
-    if isinstance(found, JobStatus):
-        return status_response(request, "protocol", found)
-    return await document_response(request, found)
+    return await fetch(request, "protocol", id, wait)
 
 
 @router.get("/{id}/analyses", response_model=Analyses)

@@ -21,19 +21,19 @@ async def place(request: Request, order: Order, wait: float) -> Response:
     app = context(request)
     if stored := await asyncio.to_thread(app.store.results.answering, order):
         app.metrics.cache_hits.inc()
-        return await document_response(request, stored)
+        return await _document_response(request, stored)
     if refusals := await asyncio.to_thread(app.store.journal.refusals, [order.id]):
         raise ProblemError(refusals[order.id])
     (ticket,) = await app.write(app.dispatcher.submit, [order], Priority.SINGLE)
     await app.wait([ticket], wait)
     if not ticket.outcome.done():
-        return status_response(request, order.kind, ticket.status)
+        return _status_response(request, order.kind, ticket.status)
     if isinstance(outcome := ticket.outcome.result(), Problem):
         raise ProblemError(outcome)
-    return await document_response(request, await finished(request, order.kind, outcome), 201)
+    return await _document_response(request, await finished(request, order.kind, outcome), 201)
 
 
-async def look_up(request: Request, kind: str, id: str, wait: float = 0) -> Stored | JobStatus:
+async def _look_up(request: Request, kind: str, id: str, wait: float = 0) -> Stored | JobStatus:
     app = context(request)
     # Readers never wait for a lock, so a small document is quicker read than handed to a thread.
     stored = app.store.results.get(id, _SMALL)
@@ -51,9 +51,17 @@ async def look_up(request: Request, kind: str, id: str, wait: float = 0) -> Stor
     raise unknown(kind, id)
 
 
+async def fetch(request: Request, kind: str, id: str, wait: float) -> Response:
+    """The document, or the status of a job that has none."""
+    found = await _look_up(request, kind, id, wait)
+    if isinstance(found, JobStatus):
+        return _status_response(request, kind, found)
+    return await _document_response(request, found)
+
+
 async def finished(request: Request, kind: str, id: str, wait: float = 0) -> Stored:
     """For what cannot be answered with a status, such as an export."""
-    found = await look_up(request, kind, id, wait)
+    found = await _look_up(request, kind, id, wait)
     if isinstance(found, JobStatus):
         why = (
             f"has failed: {found.error.detail}"
@@ -68,10 +76,10 @@ async def cancel(request: Request, kind: str, id: str) -> Response:
     app = context(request)
     if ticket := app.dispatcher.ticket(id, kind):
         await app.write(app.dispatcher.cancel, [ticket])
-    found = await look_up(request, kind, id)
+    found = await _look_up(request, kind, id)
     if not isinstance(found, JobStatus):
         raise refuse(409, f"The {kind} {id} is finished. DELETE removes it.")
-    return status_response(request, kind, found)
+    return _status_response(request, kind, found)
 
 
 async def remove(request: Request, kind: str, id: str) -> None:
@@ -81,7 +89,7 @@ async def remove(request: Request, kind: str, id: str) -> None:
         raise unknown(kind, id)
 
 
-async def document_response(request: Request, stored: Stored, status: int = 200) -> Response:
+async def _document_response(request: Request, stored: Stored, status: int = 200) -> Response:
     headers = _location(request, stored.kind, stored.id) if request.method == "POST" else {}
     return await cacheable(
         request,
@@ -94,7 +102,7 @@ async def document_response(request: Request, stored: Stored, status: int = 200)
     )
 
 
-def status_response(request: Request, kind: str, status: JobStatus) -> Response:
+def _status_response(request: Request, kind: str, status: JobStatus) -> Response:
     if status.status == "failed":
         return as_json(status, 200, {"Cache-Control": "no-store"})
     return as_json(status, 202, {**_location(request, kind, status.id), "Retry-After": "1"})

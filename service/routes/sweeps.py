@@ -11,7 +11,7 @@ from service.exports import find_format
 from service.exports.common import ExportOptions
 from service.exports.sweep import as_archive, as_table
 from service.problems import refuse
-from service.routes.common import Log2Width, Wait, as_json, files, new_router
+from service.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
 from service.routes.negotiation import attachment
 from service.schemas.sweep import SweepDocument, SweepRequest
 
@@ -22,10 +22,7 @@ router = new_router("/v1/sweeps", "sweeps")
     "",
     status_code=201,
     response_model=SweepDocument,
-    responses={
-        200: {"model": SweepDocument, "description": "Cached."},
-        202: {"model": SweepDocument},
-    },
+    responses=cached_or_pending(SweepDocument, SweepDocument),
 )
 async def start_sweep(request: Request, body: SweepRequest, wait: Wait = 30) -> Response:
     """Design a waveform at every point of a grid. A point that fails does not stop the others."""

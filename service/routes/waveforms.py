@@ -12,17 +12,9 @@ from service import plots, tasks
 from service.context import context
 from service.exports import FORMATS, export
 from service.exports.common import ExportOptions
-from service.routes.common import Log2Width, Wait, as_json, files, new_router
+from service.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
 from service.routes.negotiation import attachment, cacheable, choose_format
-from service.routes.stored_jobs import (
-    cancel,
-    document_response,
-    finished,
-    look_up,
-    place,
-    remove,
-    status_response,
-)
+from service.routes.stored_jobs import cancel, fetch, finished, place, remove
 from service.schemas.document import JobStatus, Notes, WaveformDocument, WaveformEntry, WaveformPage
 from service.schemas.request import WaveformRequest
 from service.schemas.simulation import SimulationRequest, SimulationResult
@@ -64,10 +56,7 @@ async def get_waveform(
     """The document or an export. Until it is done, JSON gives its status and other formats 409."""
     chosen = choose_format(request, format)
     if chosen.write is None:
-        found = await look_up(request, _KIND, id, wait)
-        if isinstance(found, JobStatus):
-            return status_response(request, _KIND, found)
-        return await document_response(request, found)
+        return await fetch(request, _KIND, id, wait)
     stored = await finished(request, _KIND, id, wait)
     run = context(request).errand if len(stored.body) > _HUGE else asyncio.to_thread
     made = await run(export, stored.body, chosen.name, ExportOptions(log2_width, comments))
@@ -84,10 +73,7 @@ async def get_waveform(
     "",
     status_code=201,
     response_model=WaveformDocument,
-    responses={
-        200: {"model": WaveformDocument, "description": "Cached."},
-        202: {"model": JobStatus},
-    },
+    responses=cached_or_pending(WaveformDocument, JobStatus),
 )
 async def design_waveform(request: Request, body: WaveformRequest, wait: Wait = 30) -> Response:
     """DAC codes that cool the ion. A request that cannot meet its target gets 422."""

@@ -24,11 +24,9 @@ def one_message(message: str) -> WrapValidator:
     return WrapValidator(check)
 
 
-Number = Annotated[
-    float,
-    Field(strict=True, allow_inf_nan=False, ge=-1e12, le=1e12),
-    AfterValidator(lambda value: value + 0.0),  # -0.0 and 0.0 are the same request
-]
+ONE_ZERO = AfterValidator(lambda value: value + 0.0)  # -0.0 and 0.0 are the same request
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e12, le=1e12), ONE_ZERO]
 Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=1e12)]
 Whole = Annotated[int, Field(strict=True, ge=-(2**31), le=2**31), BeforeValidator(_whole)]
 Name = Annotated[str, Field(min_length=1, max_length=64)]

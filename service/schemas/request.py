@@ -5,11 +5,12 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict, Field
 
 from dxcore import CoolingRequest, Tolerance
-from service.schemas.common import Name, Number, Positive, Strict, Whole, one_message
+from electrodes import Rf
+from service.schemas.common import ONE_ZERO, Name, Number, Positive, Strict, Whole, one_message
 
 Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
-Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000)]
-StrayField = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e5, le=1e5)]
+Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000), ONE_ZERO]
+StrayField = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e5, le=1e5), ONE_ZERO]
 Root = Annotated[
     Number | Annotated[list[Number], Field(min_length=2, max_length=2)],
     one_message("use a number, or [real, imaginary]"),
@@ -60,7 +61,7 @@ class ProtocolRequest(Strict):
 class RfRequest(Strict):
     amplitude_v: Positive | None = None
     """Zero to peak. Default: 100 V at 40 u, scaled with the root of the hot ion's mass number."""
-    frequency_mhz: Positive = 45.0
+    frequency_mhz: Positive = Rf.frequency_mhz
 
 
 class DacRequest(Strict):

@@ -112,19 +112,14 @@ class Results:
         """Store a result and close its job, both or neither. An ID keeps its first document."""
         row = asdict(result)
         body = row.pop("document")
+        rows = {
+            results: {**row, "created": timestamp(), "note": ""},
+            documents: {"id": result.id, "sha256": hashlib.sha256(body).hexdigest(), "body": body},
+        }
+        if job_id != result.id:
+            rows[aliases] = {"id": job_id, "result_id": result.id}
         with self._database.writing() as connection:
-            for table, values in (
-                (results, {**row, "created": timestamp(), "note": ""}),
-                (
-                    documents,
-                    {"id": result.id, "sha256": hashlib.sha256(body).hexdigest(), "body": body},
-                ),
-                *(
-                    [(aliases, {"id": job_id, "result_id": result.id})]
-                    if job_id != result.id
-                    else []
-                ),
-            ):
+            for table, values in rows.items():
                 connection.execute(insert(table).values(values).on_conflict_do_nothing())
             connection.execute(delete(jobs).where(jobs.c.id == job_id))
 

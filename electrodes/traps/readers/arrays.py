@@ -13,8 +13,9 @@ from electrodes.traps.sheet import (
     length_unit,
 )
 
+UNIT_KEYS = ("length_unit", "unit", "units")
+
 _POINT_LISTS = ("points", "coordinates", "coords", "positions", "xyz")
-_UNIT_KEYS = ("length_unit", "unit", "units")
 _NAME_KEYS = ("names", "electrodes", "electrode_names")
 
 
@@ -29,7 +30,7 @@ def sheet_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> Sheet:
         for name, value in arrays
         if value.dtype.kind in "SUO"
     }
-    units = [length_unit(text) for key in _UNIT_KEYS for text in texts.get(key, [])]
+    units = [length_unit(text) for key in UNIT_KEYS for text in texts.get(key, [])]
     axes: dict[int, Floats] = {}
     rest = []
     for name, value in arrays:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from electrodes.traps.readers.arrays import sheet_of
+from electrodes.traps.readers.arrays import UNIT_KEYS, sheet_of
 from electrodes.traps.sheet import BadFileError, Sheet, check_size, coordinate
 
 
@@ -35,6 +35,5 @@ def read(path: Path) -> Sheet:
                 raise BadFileError(f"{name[:40]!r} promises {item.shape} values, but holds none.")
             arrays.append((name, np.asarray(item[()])))
             holders += [item] if coordinate(name) else []
-        keys = ("length_unit", "units", "unit")
-        stated = [np.ravel(h.attrs[key])[0] for h in holders for key in keys if key in h.attrs]
+        stated = [np.ravel(h.attrs[key])[0] for h in holders for key in UNIT_KEYS if key in h.attrs]
     return sheet_of("hdf5", [*arrays, ("units", np.array(stated, object))] if stated else arrays)

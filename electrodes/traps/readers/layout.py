@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
+from electrodes.traps.options import MAX_POSITION_UM
 from electrodes.traps.sheet import BadFileError, Layout
 from electrodes.traps.text import decode
 
 MAX_VERTICES = 5000
 
 _MOST_BYTES = 2**22
-_LARGEST_UM = 1e7
 
 
 def recognises(head: bytes) -> bool:
@@ -43,7 +43,7 @@ def _polygons(name: str, value: object) -> list[Floats]:
     except (TypeError, ValueError, OverflowError):
         polygons = []
     if not polygons or not all(
-        p.ndim == 2 and p.shape[1] == 2 and len(p) > 2 and np.all(np.abs(p) < _LARGEST_UM)
+        p.ndim == 2 and p.shape[1] == 2 and len(p) > 2 and np.all(np.abs(p) < MAX_POSITION_UM)
         for p in polygons
     ):
         raise BadFileError(
