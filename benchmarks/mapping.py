@@ -10,7 +10,7 @@ from dxcore import CoolingRequest, design_protocol
 from dxcore.units import Floats
 from dxcore.wells import Wells
 from electrodes import Hardware, Rf, Rig, dac, hoa2
-from electrodes.mapping import Problem, pose, solve
+from electrodes.voltages.mapping import Problem, pose, solve
 
 INSTANTS = 1000
 

@@ -3,22 +3,22 @@
 Start with `design_waveform`. What this module exports is the public interface; the rest is private.
 """
 
-from electrodes.basis import Basis
-from electrodes.budget import ErrorBudget
-from electrodes.dacs import DAC_PRESETS, Dac, dac
-from electrodes.filters import LineFilter, butterworth, poles_and_zeros, rc, rc_ladder
-from electrodes.hardware import Channel, Hardware
-from electrodes.hoa2_model import hoa2
-from electrodes.planning import design_waveform
-from electrodes.playback import Scenario
-from electrodes.ramps import Ramps
+from electrodes.design.search import design_waveform
+from electrodes.errors.budget import ErrorBudget
+from electrodes.errors.simulation import Replay
+from electrodes.hardware.channels import Channel, Hardware
+from electrodes.hardware.dacs import DAC_PRESETS, Dac, dac
+from electrodes.hardware.filters import LineFilter, butterworth, poles_and_zeros, rc, rc_ladder
+from electrodes.hardware.step_response import fit_step_response
+from electrodes.importers.capability import Capability, capability
+from electrodes.importers.importing import ImportedTrap, import_trap
+from electrodes.importers.options import ImportOptions
+from electrodes.motion.playback import Scenario
+from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
-from electrodes.simulation import Replay
-from electrodes.step_response import fit_step_response
-from electrodes.traps.capability import Capability, capability
-from electrodes.traps.importing import ImportedTrap, import_trap
-from electrodes.traps.options import ImportOptions
-from electrodes.verdict import Trajectory, Verdict
+from electrodes.trap.basis import Basis
+from electrodes.trap.hoa2 import hoa2
+from electrodes.voltages.ramps import Ramps
 from electrodes.waveform import Waveform
 
 __all__ = [

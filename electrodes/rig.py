@@ -10,9 +10,9 @@ import numpy as np
 from dxcore.errors import DesignError, require_between
 from dxcore.ions import Ion
 from dxcore.units import V_PER_M, VOLT, Floats
-from electrodes.basis import Basis, derivatives
-from electrodes.hardware import Hardware
-from electrodes.taylor import term
+from electrodes.hardware.channels import Hardware
+from electrodes.trap.basis import Basis, derivatives
+from electrodes.trap.taylor import term
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
 REFERENCE_MASS_U = 40

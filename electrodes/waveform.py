@@ -7,12 +7,12 @@ import numpy as np
 
 from dxcore import Protocol
 from dxcore.units import Floats, Integers
-from electrodes.budget import ErrorBudget
-from electrodes.forces import statics
-from electrodes.playback import Player
+from electrodes.errors.budget import ErrorBudget
+from electrodes.errors.simulation import Replay
+from electrodes.motion.forces import statics
+from electrodes.motion.playback import Player
+from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rig
-from electrodes.simulation import Replay
-from electrodes.verdict import Trajectory, Verdict
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from dxcore.constraints import (
     DEFAULT_OUTER_DISTANCE_DC,
 )
 from electrodes import Basis, Ramps, Rf
-from electrodes.ramps import static_volts
+from electrodes.voltages.ramps import static_volts
 from service import wiring
 from service.schemas.request import (
     DacRequest,

@@ -14,8 +14,8 @@ from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
 from dxcore.design import is_later_swap
 from dxcore.units import Floats
 from electrodes import Waveform
-from electrodes.filters import RAD_PER_US_PER_KHZ
-from electrodes.traps.importing import noise_warning
+from electrodes.hardware.filters import RAD_PER_US_PER_KHZ
+from electrodes.importers.importing import noise_warning
 from service import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from electrodes.traps.text import decode
+from electrodes.importers.text import decode
 from service.problems import ProblemError, invalid, validation_problem
 from service.schemas.common import field_paths
 

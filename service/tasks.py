@@ -11,7 +11,7 @@ import electrodes
 from dxcore import CoolingRequest, DesignError, Progress
 from dxcore.design import is_as_asked
 from electrodes import ImportOptions, Ramps, Replay, Scenario
-from electrodes.planning import tolerant_on_builtin_trap
+from electrodes.design.search import tolerant_on_builtin_trap
 from service import documents, translation, traps
 from service.canonical import Order
 from service.schemas.document import ProtocolDocument, WaveformDocument

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from electrodes import Basis, ImportedTrap, capability, hoa2
-from electrodes.hoa2_model import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
-from electrodes.traps.importing import FIT_VERSION
+from electrodes.importers.importing import FIT_VERSION
+from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
 from service.canonical import ID_LENGTH, digest
 from service.parsing import parse_json, validated
 from service.problems import ProblemError, invalid

@@ -8,9 +8,9 @@ from functools import lru_cache
 import electrodes
 from dxcore import DesignError
 from electrodes import Basis, Channel, Dac, Hardware, LineFilter
-from electrodes.basis import named_once
-from electrodes.channel_map import electrodes_named, format_map, parse_map
-from electrodes.step_response import StepFit
+from electrodes.hardware.channel_map import electrodes_named, format_map, parse_map
+from electrodes.hardware.step_response import StepFit
+from electrodes.trap.basis import named_once
 from service.schemas.document import HeldOutput
 from service.schemas.request import (
     ButterworthFilter,

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from electrodes.traps.text import decode
+from electrodes.importers.text import decode
 from service.parsing import parse_json, without_repeats
 from service.problems import ProblemError, invalid
 

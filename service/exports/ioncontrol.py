@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from electrodes import DAC_PRESETS
-from electrodes.channel_map import MapRow, format_map, parse_map
+from electrodes.hardware.channel_map import MapRow, format_map, parse_map
 from service.exports.common import (
     ExportOptions,
     codes_by_output,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Rectangle
 
 from electrodes import Scenario, Trajectory
-from electrodes.hoa2_model import RECTANGLES_UM, RF_RAILS_UM
+from electrodes.trap.hoa2 import RECTANGLES_UM, RF_RAILS_UM
 from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
 from service.schemas.document import WaveformDocument
 from service.tasks import replay_of

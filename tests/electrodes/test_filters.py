@@ -13,8 +13,8 @@ from electrodes import (
     rc,
     rc_ladder,
 )
-from electrodes.compensation import Compensator
-from electrodes.filters import discretise, discretise_all
+from electrodes.hardware.filters import discretise, discretise_all
+from electrodes.voltages.compensation import Compensator
 
 FILTERS = [
     rc([500]),

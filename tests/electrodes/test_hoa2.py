@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from dxcore import DesignError, ion
 from dxcore.units import VOLT
 from electrodes import Hardware, Rf, Rig, dac, hoa2
-from electrodes.hoa2_model import ION_HEIGHT_UM, dc_potentials
-from electrodes.taylor import POWERS
+from electrodes.trap.hoa2 import ION_HEIGHT_UM, dc_potentials
+from electrodes.trap.taylor import POWERS
 
 ORDERS = ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (2, 0, 0))
 # The Häffner group's fit to Sandia's simulation: phi, |x|, |y| and z per mm, and xx / 2 per mm^2.

@@ -4,9 +4,9 @@ import pytest
 from dxcore import CoolingRequest, DesignError, design_protocol
 from dxcore.units import COULOMB, V_PER_M, VOLT
 from electrodes import Channel, Hardware, Rf, Rig, butterworth, dac, hoa2, rc
-from electrodes.mapping import pose, solve
-from electrodes.reach import reachable_beta_n_per_m3
-from electrodes.sampling import sample
+from electrodes.voltages.mapping import pose, solve
+from electrodes.voltages.reach import reachable_beta_n_per_m3
+from electrodes.voltages.sampling import sample
 
 PROTOCOL = design_protocol()
 WELLS = PROTOCOL.wells_at(np.linspace(0, PROTOCOL.duration_us, 715))

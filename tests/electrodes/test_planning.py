@@ -3,7 +3,7 @@ import pytest
 
 from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from electrodes import Channel, Hardware, Ramps, dac, design_waveform, hoa2, rc
-from electrodes.playback import Player, Scenario
+from electrodes.motion.playback import Player, Scenario
 
 SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
 

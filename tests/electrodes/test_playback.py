@@ -13,11 +13,11 @@ from electrodes import (
     poles_and_zeros,
     rc,
 )
-from electrodes.linearisation import Objective
-from electrodes.mapping import pose, solve
-from electrodes.playback import Player
+from electrodes.design.objective import Objective
+from electrodes.motion.playback import Player
+from electrodes.motion.verdict import judge
 from electrodes.rig import Rig
-from electrodes.verdict import judge
+from electrodes.voltages.mapping import pose, solve
 
 
 @pytest.fixture(scope="module")

@@ -13,10 +13,10 @@ from scipy.io import savemat
 
 from dxcore import DesignError
 from electrodes import ImportOptions, import_trap
-from electrodes.channel_map import MapRow, parse_map
-from electrodes.traps.merging import merge
-from electrodes.traps.readers import read_file
-from electrodes.traps.sheet import Layout
+from electrodes.hardware.channel_map import MapRow, parse_map
+from electrodes.importers.merging import merge
+from electrodes.importers.readers import read_file
+from electrodes.importers.sheet import Layout
 from tests.support import trap_files
 
 CLEAN = trap_files.table_text()

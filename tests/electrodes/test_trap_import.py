@@ -19,8 +19,8 @@ from electrodes import (
     hoa2,
     import_trap,
 )
-from electrodes.hoa2_model import ION_HEIGHT_UM, dc_potentials
-from electrodes.traps.readers import read_file
+from electrodes.importers.readers import read_file
+from electrodes.trap.hoa2 import ION_HEIGHT_UM, dc_potentials
 from tests.support import trap_files
 from tests.support.oracle import reference_file
 

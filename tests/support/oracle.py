@@ -13,7 +13,7 @@ import pytest
 from scipy import constants, signal
 from scipy.integrate import solve_ivp
 
-from electrodes.hoa2_model import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
+from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
 
 REFERENCE = Path(os.environ.get("DXWAVE_REFERENCE_DIR", Path(__file__).parents[3] / "shared"))
 COULOMB = constants.e**2 / (4 * np.pi * constants.epsilon_0)

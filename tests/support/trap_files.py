@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from electrodes.hoa2_model import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM, dc_potentials
+from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM, dc_potentials
 
 GROUPS = (("G", 8), ("L", 16), ("Q", 40), ("T", 6), ("Y", 24))
 HOA2_NAMES = ["GND", "RF", *(f"{g}{n}" for g, last in GROUPS for n in range(1, last + 1))]

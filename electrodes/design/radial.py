@@ -1,0 +1,42 @@
+"""The band of radial frequencies in which a waveform must not drive the hot ion.
+
+A real radial frequency is off by percent. An image of the waveform about a multiple of the sample
+rate that misses the model's radial modes may well hit the real ones.
+"""
+
+import math
+
+import numpy as np
+
+from dxcore.units import Floats
+from electrodes.motion.playback import Player, Scenario
+from electrodes.rig import Rig
+
+RADIAL_DOUBT = 0.025  # how far a real radial frequency may be off, if only through Mathieu q
+
+_MOST_SIDEBANDS = 16
+_SLIP_RADIANS = 2.5  # between neighbours, over the whole waveform
+
+
+def radial_radians(rig: Rig, samples: int) -> float:
+    """The hot ion's radial phase over so many samples."""
+    return float(rig.radial_omegas[0] * samples * rig.hardware.period_us)
+
+
+def radial_errors(rig: Rig, samples: int) -> Floats:
+    """Relative errors of the radial frequency, so close that no resonance fits between them."""
+    needed = math.ceil(RADIAL_DOUBT * radial_radians(rig, samples) / _SLIP_RADIANS)
+    count = min(_MOST_SIDEBANDS, needed)
+    return RADIAL_DOUBT * np.r_[-count:0, 1 : count + 1] / count
+
+
+def detuned(rig: Rig, samples: int, initial_quanta: float) -> list[Scenario]:
+    return [Scenario(initial_quanta, rf_error=error) for error in radial_errors(rig, samples)]
+
+
+def worst_radial_quanta(player: Player, volts: Floats, initial_quanta: float) -> float:
+    """The most that the hot ion's radial modes gain anywhere in the band."""
+    if player.rig.basis.axial_only:
+        return 0.0
+    outcome = player.play(volts, detuned(player.rig, len(volts), initial_quanta))
+    return float(outcome.quanta[:, 0, 1:].sum(axis=1).max())

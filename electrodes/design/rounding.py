@@ -1,0 +1,104 @@
+"""Choose integer codes that do what the unrounded samples do.
+
+Rounding each sample to its nearest code leaves quanta, because the errors kick the ions at random.
+Here the samples are rounded one by one, the most influential first, and each choice makes up for
+those before it as far as the weaker ones that follow cannot. Single steps then mend what the linear
+model missed.
+"""
+
+import numba
+import numpy as np
+
+from dxcore.units import Floats, Integers
+from electrodes.design.objective import Objective
+from electrodes.design.refinement import SPARE_CODES
+
+_ROUNDS = 6
+_MOVES = 60
+
+
+def choose_codes(objective: Objective, volts: Floats, enough: float) -> Integers:
+    """Codes [sample, channel]; the first and last sample of `volts` must be on the code grid."""
+    hardware = objective.player.rig.hardware
+    exact = hardware.exact_codes(volts)
+    by_code = objective.jacobian(volts)[0] * hardware.volts_per_code
+    by_code[[0, -1]] = 0
+    played = by_code.shape[1]
+    by_code = np.concatenate([by_code, objective.radial_sidebands(by_code)], axis=1)
+    every = np.ascontiguousarray(by_code.swapaxes(1, 2)).reshape(exact.size, -1)
+    # Many scenarios say nearly the same, so work in the few directions that codes can reach.
+    strengths, directions = np.linalg.eigh(every.T @ every)
+    directions = directions[:, strengths > 0.1 * enough]
+    effects = every @ directions
+
+    def judged(codes: Floats) -> tuple[Floats, float]:
+        sidebands = (codes - exact).ravel() @ every[:, played:]
+        residuals = np.concatenate([objective.residuals(hardware.volts(codes)), sidebands])
+        return residuals @ directions, float(residuals @ residuals)
+
+    residuals, cost = judged(exact)
+    order = np.argsort((effects**2).sum(axis=1), kind="stable")
+    price = max(enough, 0.01 * cost) / np.sqrt(exact.size)
+    codes = np.rint(exact)
+    codes.flat[order] = _nearest_plane(effects[order], exact.flat[order], residuals, price)
+    residuals, cost = judged(codes)
+    for _ in range(_ROUNDS):
+        if not 2 * enough < cost < np.inf:
+            break
+        trial = codes.copy()
+        _single_steps(effects, exact.ravel(), trial.ravel(), residuals, enough)
+        residuals, found = judged(trial)
+        if not found < 0.98 * cost:
+            break
+        codes, cost = trial, found
+    return codes.astype(np.int64)
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, price: float) -> Floats:
+    """Minimise |residuals + effects . shift|^2 + price |shift|^2, one integer at a time.
+
+    `effects` is [code, residual], the weakest first. `weight` is the cost of a residual once the
+    codes so far have done their best against it.
+    """
+    count, size = effects.shape
+    weight, gains = np.eye(size), np.empty((count, size))
+    for n in range(count):
+        total = price
+        for i in range(size):
+            pull = 0.0
+            for j in range(size):
+                pull += weight[i, j] * effects[n, j]
+            gains[n, i] = pull
+            total += pull * effects[n, i]
+        for i in range(size):
+            share = gains[n, i] / total
+            for j in range(size):
+                weight[i, j] -= share * gains[n, j]
+        for i in range(size):
+            gains[n, i] /= total
+    codes, left = np.empty(count), residuals.copy()
+    for n in range(count - 1, -1, -1):
+        wish = 0.0
+        for i in range(size):
+            wish -= gains[n, i] * left[i]
+        codes[n] = np.rint(exact[n] + min(max(wish, 0.5 - SPARE_CODES), SPARE_CODES - 0.5))
+        for i in range(size):
+            left[i] += effects[n, i] * (codes[n] - exact[n])
+    return codes
+
+
+def _single_steps(
+    effects: Floats, exact: Floats, codes: Floats, residuals: Floats, enough: float
+) -> None:
+    """Move single codes by one step, in place, while that lowers the linearised cost."""
+    own = (effects**2).sum(axis=1)
+    for _ in range(_MOVES):
+        pull = effects @ residuals
+        way = -np.sign(pull)
+        gain = np.where(np.abs(codes + way - exact) <= SPARE_CODES, 2 * np.abs(pull) - own, 0.0)
+        best = np.argmax(gain)
+        if gain[best] <= 1e-3 * enough:
+            break
+        codes[best] += way[best]
+        residuals = residuals + way[best] * effects[best]

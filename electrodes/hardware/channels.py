@@ -1,0 +1,125 @@
+"""The lab's side: which DAC output reaches which electrodes, through what, within which limits."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dxcore.errors import DesignError, require_between
+from dxcore.units import Floats, Integers
+from electrodes.hardware.dacs import Dac
+from electrodes.hardware.filters import LineFilter
+
+MAX_CHANNELS = 112
+
+_FEWEST_CODES = 300  # fewer leave the refinement and the rounding no room
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One DAC output and the electrodes on its wire.
+
+    It puts out gain x (the DAC's nominal volts) + offset_v. The limits apply to that output,
+    before the filter.
+    """
+
+    number: int
+    electrodes: tuple[str, ...]
+    filter: LineFilter = field(default_factory=LineFilter)
+    gain: float = 1.0
+    offset_v: float = 0.0
+    min_v: float = -math.inf
+    max_v: float = math.inf
+    slew_v_per_us: float = math.inf
+
+    @property
+    def name(self) -> str:
+        return "+".join(self.electrodes)
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """A DAC and its channels. Other electrodes rest at `background_v`, or are grounded."""
+
+    dac: Dac
+    channels: tuple[Channel, ...]
+    background_v: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        four = "It takes four channels to set the field and the curvature at two ions."
+        require_between("wiring.electrodes", len(self.channels), 4, MAX_CHANNELS, four)
+        self.dac.check_channels([channel.number for channel in self.channels])
+        for channel in self.channels:
+            where = f"wiring.lines.{channel.electrodes[0]}"
+            require_between(f"{where}.gain", abs(channel.gain), 0.01, 100, "That is its size.")
+            require_between(f"{where}.offset_v", channel.offset_v, -100, 100)
+            require_between(f"{where}.slew_v_per_us", channel.slew_v_per_us, 1e-4, math.inf)
+        for channel, low, high in zip(self.channels, *self.code_range, strict=True):
+            if not high - low >= _FEWEST_CODES:
+                raise DesignError(
+                    f"wiring.lines.{channel.electrodes[0]}.max_v",
+                    f"the DAC has under {_FEWEST_CODES} codes between {channel.min_v:g} and "
+                    f"{channel.max_v:g} V. Widen the limits, or hold the electrode fixed in "
+                    "wiring.background_v.",
+                )
+
+    @classmethod
+    def plain(
+        cls, dac: Dac, electrodes: tuple[str, ...], line_filter: LineFilter | None = None
+    ) -> "Hardware":
+        """One channel for each electrode, numbered from 0, all with the same filter."""
+        line = line_filter or LineFilter()
+        return cls(dac, tuple(Channel(n, (name,), line) for n, name in enumerate(electrodes)))
+
+    @property
+    def period_us(self) -> float:
+        return self.dac.period_ns * 1e-3
+
+    @property
+    def filters(self) -> list[LineFilter]:
+        return [channel.filter for channel in self.channels]
+
+    def volts(self, codes: Integers | Floats) -> Floats:
+        """What codes [..., channel] put out."""
+        return self._each("gain") * self.dac.volts(codes) + self._each("offset_v")
+
+    def exact_codes(self, volts: Floats) -> Floats:
+        """The codes, not yet whole, that would put out these volts [..., channel]."""
+        return (volts - self._each("offset_v")) / self.volts_per_code + self.dac.zero_code
+
+    @cached_property
+    def volts_per_code(self) -> Floats:
+        return self._each("gain") / self.dac.codes_per_volt
+
+    @cached_property
+    def code_range(self) -> tuple[Floats, Floats]:
+        """Each channel's lowest and highest code within the DAC's range and its own limits."""
+        low, high = (self.exact_codes(self._each(limit)) for limit in ("min_v", "max_v"))
+        inverting = self.volts_per_code < 0
+        return (
+            np.maximum(np.ceil(np.where(inverting, high, low)), self.dac.lowest_code),
+            np.minimum(np.floor(np.where(inverting, low, high)), self.dac.highest_code),
+        )
+
+    @cached_property
+    def volt_range(self) -> tuple[Floats, Floats]:
+        ends = self.volts(np.stack(self.code_range))
+        return ends.min(axis=0), ends.max(axis=0)
+
+    @cached_property
+    def largest_step_v(self) -> Floats:
+        """How far each channel may move from one sample to the next."""
+        return self._each("slew_v_per_us") * self.period_us
+
+    def allows(self, volts: Floats, spare_codes: float = 0.0) -> bool:
+        """Whether samples [sample, channel] keep every voltage and slew limit."""
+        low, high = self.volt_range
+        spare = spare_codes * np.abs(self.volts_per_code)
+        steps = np.abs(np.diff(volts, axis=0)) <= self.largest_step_v - 2 * spare
+        inner = volts[1:-1]
+        return bool(np.all((inner >= low + spare) & (inner <= high - spare)) and steps.all())
+
+    def _each(self, name: str) -> Floats:
+        return np.array([getattr(channel, name) for channel in self.channels], float)

@@ -1,0 +1,65 @@
+"""Unpack uploaded zip files, within the limits."""
+
+import re
+import shutil
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from dxcore import DesignError
+from electrodes.importers.merging import natural_order
+from electrodes.importers.options import MAX_FILES, MAX_UNPACKED_BYTES
+
+Named = tuple[str, Path]
+
+_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|readme|licen[sc]e|thumbs\.db|desktop\.ini)", re.I)
+
+
+def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
+    """The files, with each zip replaced by its members. Members' names never become paths."""
+    found: list[Named] = []
+    room = MAX_UNPACKED_BYTES
+    for name, path in files:
+        with path.open("rb") as file:
+            zipped = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+        if not zipped:
+            found.append((name, path))
+            continue
+        try:
+            with zipfile.ZipFile(path) as archive:
+                members = [member for member in archive.infolist() if not member.is_dir()]
+                room -= sum(member.file_size for member in members)
+                _check(name, members, room, len(found))
+                if all(member.filename.endswith(".npy") for member in members):
+                    found.append((name, path))
+                    continue
+                for member in sorted(members, key=lambda m: natural_order(m.filename)):
+                    inner = member.filename.replace("\\", "/")
+                    if not _CLUTTER.search(inner):
+                        target = scratch / str(len(found))
+                        with archive.open(member) as source, target.open("wb") as sink:
+                            shutil.copyfileobj(source, sink)  # stops at the size that was checked
+                        found.append((inner, target))
+        except DesignError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+            raise DesignError(
+                "files", f"{name}: the zip is truncated, corrupt or encrypted ({error!s:.100})."
+            ) from None
+    if not found:
+        raise DesignError("files", "there is no file to read. Upload at least one.")
+    return found
+
+
+def _check(name: str, members: list[zipfile.ZipInfo], room: int, before: int) -> None:
+    if room < 0 or before + len(members) > MAX_FILES:
+        raise DesignError(
+            "files",
+            f"{name} unpacks to {len(members)} files of {sum(m.file_size for m in members):.3g} "
+            f"bytes. The limits are {MAX_FILES} files and {MAX_UNPACKED_BYTES:.3g} bytes in all.",
+        )
+    if any(member.header_offset < 0 for member in members):
+        raise zipfile.BadZipFile("a member lies before the start")
+    if any(member.filename == "[Content_Types].xml" for member in members):
+        raise DesignError("files", f"{name} is an Office file. Save the table as CSV.")

@@ -1,0 +1,193 @@
+"""From sampled potentials to smooth surroundings: find the axis, then fit around it."""
+
+import numpy as np
+
+from dxcore import DesignError
+from dxcore.units import Floats, Integers
+from electrodes.importers.fitting import SmoothModel, feature_size_um, fit_smooth
+from electrodes.importers.options import ImportOptions
+from electrodes.importers.rf_null import rough_null
+from electrodes.importers.sheet import Sheet, option_error
+from electrodes.importers.surroundings import (
+    HALF_WINDOW,
+    Surroundings,
+    axis_order,
+    centre_of,
+    dc_names,
+    find_rf,
+    stated_axis,
+)
+from electrodes.trap.basis import Potentials
+
+_FEWEST_POSITIONS = 9
+_FEWEST_LINES = 21
+_MOST_POINTS = 8000
+_RADIUS = 0.3  # of the feature size: points further off the axis need too many multipoles
+_LARGEST_POTENTIAL = 1.5
+
+
+def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
+    rf_name, is_pseudo = find_rf(sheet.columns, options)
+    names = dc_names(sheet.columns, rf_name)
+    varying = np.ptp(sheet.points, axis=0) > 0
+    if varying.sum() not in (1, 3) or not names:
+        raise DesignError(
+            "files",
+            f"the data has {len(names)} electrodes, at points that vary along {varying.sum()} "
+            "axes. Export the electrodes on a line along the trap axis, or in a 3D box around it.",
+        )
+    order = axis_order(_axial_axis(sheet, options, rf_name))
+    points, axial_only = sheet.points[:, order], not varying.all()
+    positions = np.unique(points[:, 0])
+    if len(positions) < _FEWEST_POSITIONS:
+        raise DesignError(
+            "files",
+            f"the data has {len(positions)} positions along {'xyz'[order[0]]}; a fourth derivative "
+            f"needs at least {_FEWEST_POSITIONS}. Export more, or set options.axial_axis.",
+        )
+    centre, across = centre_of(options, order, positions[0], positions[-1])
+    if axial_only:
+        across = list(points[0, 1:])
+    else:
+        across = _null(sheet, points, centre, rf_name, is_pseudo, across, options)
+    origin = np.array([centre, *across])
+    points = points - origin
+    fitted = [*names, rf_name] if rf_name and not (is_pseudo or axial_only) else names
+
+    def values(rows: Integers, columns: list[str]) -> Floats:
+        return np.column_stack([sheet.columns[name][rows] for name in columns])
+
+    radii = np.hypot(points[:, 1], points[:, 2])
+    innermost = np.sort(radii)[
+        min(len(positions), 400, len(radii) // (1 if axial_only else 20)) - 1
+    ]
+    line = np.flatnonzero(radii <= innermost)
+    _check_per_volt(names, values(line, names))
+    if fitted != names:
+        _check_rf_per_volt(fitted[-1], values(line, fitted[-1:]))
+    feature = feature_size_um(points[line, 0], values(line, names))
+    rows = _near_axis(points, radii, feature)
+    model = fit_smooth(points[rows], values(rows, fitted), feature)
+    return Surroundings(
+        form=sheet.form,
+        names=names,
+        dc=_columns(model, slice(len(names)), axial_only),
+        rf=_columns(model, slice(len(names), None), False) if len(fitted) > len(names) else None,
+        axes="".join("xyz"[axis] for axis in order),
+        origin_um=origin,
+        range_um=(points[rows, 0].min(), points[rows, 0].max()),
+        feature_um=feature,
+        axial_only=axial_only,
+        residuals=model.residuals[: len(names)].tolist(),
+        notes=sheet.notes,
+    )
+
+
+def _columns(model: SmoothModel, which: slice, axial_only: bool) -> Potentials:
+    part = SmoothModel(
+        model.wavenumbers, model.radius_um, model.coefficients[..., which], model.residuals
+    )
+    return (lambda x, y, z: part(x, 0 * y, 0 * z)) if axial_only else part
+
+
+def _axial_axis(sheet: Sheet, options: ImportOptions, rf_name: str | None) -> int:
+    """As stated; else the one along which the rf does not change; else the box's long side."""
+    stated = stated_axis(options)
+    if stated is not None or sheet.axial_axis is not None:
+        return sheet.axial_axis if stated is None else stated  # type: ignore[return-value]
+    sides = np.ptp(sheet.points, axis=0)
+    if rf_name and sides.all():
+        change = []
+        for axis in range(3):
+            order = np.lexsort(sheet.points.T[axis_order(axis)])
+            steps = np.diff(sheet.points[order], axis=0)
+            along = ~np.delete(steps, axis, axis=1).any(axis=1)
+            slopes = np.diff(sheet.columns[rf_name][order])[along] / steps[along, axis]
+            change.append(np.abs(slopes).mean() if along.any() else np.nan)
+        if 5 * np.min(change) < np.median(change):
+            return int(np.argmin(change))
+    if sides.max() >= 2 * np.median(sides):
+        return int(np.argmax(sides))
+    raise option_error(
+        "axial_axis",
+        f"the box is {' x '.join(f'{side:.4g}' for side in sides)} um, and nothing shows which way "
+        "the trap runs. Set x, y or z.",
+    )
+
+
+def _null(
+    sheet: Sheet,
+    points: Floats,
+    centre: float,
+    rf_name: str | None,
+    is_pseudo: bool,
+    stated: list[float] | None,
+    options: ImportOptions,
+) -> list[float]:
+    """Where the axis crosses the transverse plane at the centre."""
+    if (rf_name is None or is_pseudo) and options.radial_frequencies_mhz is None:
+        if rf_name:
+            reason = f"{rf_name} is a pseudopotential, whose scale a file does not say. Give them."
+            raise option_error("radial_frequencies_mhz", reason)
+        raise option_error(
+            "rf_electrode",
+            f"none of {', '.join(sheet.columns)} is named RF. Name the rf electrode; if it was not "
+            "simulated, set radial_frequencies_mhz, and centre_um as [x, y, z].",
+        )
+    if rf_name is None:
+        low, high = points[:, 1:].min(axis=0), points[:, 1:].max(axis=0)
+        if stated is None or not np.all((low < stated) & (stated < high)):
+            raise option_error(
+                "centre_um",
+                "with no rf to find the axis from, give [x, y, z] of a point on it, in the box.",
+            )
+        return stated
+    away = np.abs(points[:, 0] - centre - 1e-4)
+    slab = away <= np.sort(away)[min(2 * _FEWEST_LINES, len(away)) - 1]
+    found = rough_null(points[slab, 1:], sheet.columns[rf_name][slab], is_pseudo)
+    if found is None:
+        raise option_error(
+            "rf_electrode",
+            f"{rf_name} has no null inside the box at {centre:g} um along the axis. Check "
+            "rf_electrode, rf_is_pseudopotential and axial_axis; the box needs at least five "
+            "points each way around the null.",
+        )
+    return list(found)
+
+
+def _near_axis(points: Floats, radii: Floats, feature: float) -> Integers:
+    """The rows to fit: a window along the axis, and a tube around it."""
+    inside = np.abs(points[:, 0]) <= HALF_WINDOW * feature
+    lines = np.sort(np.hypot(*np.unique(points[inside, 1:], axis=0).T))
+    radius = max(_RADIUS * feature, lines[min(_FEWEST_LINES, len(lines)) - 1])
+    rows = np.flatnonzero(inside & (radii <= radius))
+    if radius > 0.8 * feature or len(rows) < _FEWEST_POSITIONS:
+        raise DesignError(
+            "files",
+            f"the grid is too coarse for potentials that change over {feature:.3g} um. Export it "
+            f"with a step of {feature / 10:.2g} um or less.",
+        )
+    if len(rows) > _MOST_POINTS:
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False))
+    return rows
+
+
+def _check_rf_per_volt(name: str, values: Floats) -> None:
+    if np.abs(values).max() > _LARGEST_POTENTIAL:
+        raise DesignError(
+            "files",
+            f"{name} reaches {np.abs(values).max():.4g} V on the axis. Export the rf electrode at "
+            "1 V too; a request gives the drive in rf.amplitude_v.",
+        )
+
+
+def _check_per_volt(names: list[str], values: Floats) -> None:
+    sizes = np.abs(values).max(axis=0)
+    if sizes.max() > _LARGEST_POTENTIAL:
+        raise DesignError(
+            "files",
+            f"{names[np.argmax(sizes)]} reaches {sizes.max():.4g} V on the axis, which 1 V on an "
+            "electrode cannot make. Export each electrode at 1 V, and no other columns.",
+        )
+    if not np.ptp(values, axis=0).any():
+        raise DesignError("files", "no potential changes along the axis. Check options.axial_axis.")

@@ -1,0 +1,39 @@
+"""HDF5 files: datasets in any group. A `length_unit` or `units` attribute names the unit."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from electrodes.importers.readers.arrays import UNIT_KEYS, sheet_of
+from electrodes.importers.sheet import BadFileError, Sheet, check_size, coordinate
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(b"\x89HDF\r\n\x1a\n")
+
+
+def read(path: Path) -> Sheet:
+    import h5py  # slow to import, and seldom needed
+
+    arrays, total = [], 0
+    with h5py.File(path, "r") as file:
+        names: list[str] = []
+        file.visit(names.append)  # follows no links, so never leaves the file
+        holders = [file]
+        for full in names:
+            item, name = file[full], full.rsplit("/", 1)[-1]
+            if not isinstance(item, h5py.Dataset) or item.shape is None:
+                continue
+            if item.external or item.is_virtual:
+                raise BadFileError(
+                    f"{name[:40]!r} points to another file. Store its values inside."
+                )
+            total += math.prod(item.shape) * math.ceil(item.dtype.itemsize / 8)
+            check_size(total)
+            if item.size and not item.id.get_storage_size():
+                raise BadFileError(f"{name[:40]!r} promises {item.shape} values, but holds none.")
+            arrays.append((name, np.asarray(item[()])))
+            holders += [item] if coordinate(name) else []
+        stated = [np.ravel(h.attrs[key])[0] for h in holders for key in UNIT_KEYS if key in h.attrs]
+    return sheet_of("hdf5", [*arrays, ("units", np.array(stated, object))] if stated else arrays)

@@ -1,0 +1,53 @@
+"""A layout for the gapless-plane model: JSON of {name: [polygon, ...]}, in um."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from dxcore.units import Floats
+from electrodes.importers.options import MAX_POSITION_UM
+from electrodes.importers.sheet import BadFileError, Layout
+from electrodes.importers.text import decode
+
+MAX_VERTICES = 5000
+
+_MOST_BYTES = 2**22
+
+
+def recognises(head: bytes) -> bool:
+    return decode(head).lstrip().startswith("{")
+
+
+def read(path: Path) -> Layout:
+    if path.stat().st_size > _MOST_BYTES:
+        raise BadFileError(f"a layout may have {_MOST_BYTES} bytes and {MAX_VERTICES} vertices.")
+    try:
+        pairs = json.loads(decode(path.read_bytes()), object_pairs_hook=tuple)
+    except (ValueError, RecursionError) as error:
+        raise BadFileError(f"it is not valid JSON: {error}.") from None
+    polygons = {name: _polygons(name, value) for name, value in pairs}
+    if len(polygons) < len(pairs):
+        names = [name for name, _ in pairs]
+        twice = next(name for name in polygons if names.count(name) > 1)
+        raise BadFileError(f"the name {twice[:40]!r} is used twice. List its polygons together.")
+    vertices = sum(len(polygon) for each in polygons.values() for polygon in each)
+    if not 0 < vertices <= MAX_VERTICES:
+        raise BadFileError(f"it has {vertices} vertices; use 3 to {MAX_VERTICES}.")
+    return Layout(polygons)
+
+
+def _polygons(name: str, value: object) -> list[Floats]:
+    try:
+        polygons = [np.array(each, float) for each in value] if isinstance(value, list) else []
+    except (TypeError, ValueError, OverflowError):
+        polygons = []
+    if not polygons or not all(
+        p.ndim == 2 and p.shape[1] == 2 and len(p) > 2 and np.all(np.abs(p) < MAX_POSITION_UM)
+        for p in polygons
+    ):
+        raise BadFileError(
+            f"{name[:40]!r} must be a list of polygons, each a list of at least three finite [x, "
+            "y]."
+        )
+    return polygons

@@ -1,0 +1,1 @@
+"""Two ions under played codes: forces, integrators and final energies."""

@@ -1,0 +1,169 @@
+"""Compiled forces on two ions in 3D, for four initial phases at once.
+
+    table   [point, column, term]   `Rig.table`; `grid` is its first x and its spacing
+    lines   [node, channel]         the voltages on the electrodes
+    poly    [2 node + ion, term]    the whole potential energy near each ion
+
+A vector is six quads: x, y, z of the hot ion, then of the coolant. The phases stay close together,
+so they share one Taylor expansion.
+"""
+
+import numba
+import numpy as np
+
+from dxcore.units import COULOMB, Floats
+from electrodes.simd import WIDTH, Quad, inlined, load, mean, root, store
+from electrodes.trap.taylor import TERMS, gradient, hessian, term
+
+Vector = tuple[Quad, Quad, Quad, Quad, Quad, Quad]
+Stiffness = tuple[tuple[Quad, ...], tuple[Quad, ...], tuple[Quad, ...]]
+
+_X, _Y, _Z = term(1), term(0, 1), term(0, 0, 1)
+
+
+@inlined
+def read(array: Floats, n: int) -> Vector:
+    """The vector in array[n], which is [6, phase]."""
+    return (
+        *(load(array, (n, 0, 0)), load(array, (n, 1, 0)), load(array, (n, 2, 0))),
+        *(load(array, (n, 3, 0)), load(array, (n, 4, 0)), load(array, (n, 5, 0))),
+    )
+
+
+@inlined
+def write(array: Floats, n: int, r: Vector) -> None:
+    for k in range(6):
+        store(array, (n, k, 0), r[k])
+
+
+@inlined
+def plus(r: Vector, a: float, b: float, d: Vector) -> Vector:
+    """r + d, with the hot ion's part of d scaled by a and the coolant's by b."""
+    return (
+        *(r[0] + a * d[0], r[1] + a * d[1], r[2] + a * d[2]),
+        *(r[3] + b * d[3], r[4] + b * d[4], r[5] + b * d[5]),
+    )
+
+
+@inlined
+def nearest(table: Floats, grid: Floats, r: Vector) -> tuple[int, int]:
+    """The table point nearest to each ion, or -1 for both if one is lost."""
+    hot, coolant = (mean(r[0]) - grid[0]) / grid[1] + 0.5, (mean(r[3]) - grid[0]) / grid[1] + 0.5
+    return (int(hot), int(coolant)) if 0 <= hot < coolant < len(table) else (-1, -1)
+
+
+@inlined
+def origins(grid: Floats, points: tuple[int, int]) -> tuple[float, float]:
+    return grid[0] + grid[1] * points[0], grid[0] + grid[1] * points[1]
+
+
+@inlined
+def expand(
+    table: Floats,
+    points: tuple[int, int],
+    lines: Floats,
+    nodes: int,
+    pseudo: Floats,
+    push: tuple[float, float, float],
+    poly: Floats,
+) -> None:
+    """Fill `poly` for the first `nodes` rows of `lines`, with the rf and a uniform force."""
+    static = table.shape[1] - 2
+    for row in range(2 * nodes):
+        node, point = row // 2, points[row % 2]
+        sums = _terms(table, point, static)
+        sums = _add_terms(sums, pseudo[row % 2], _terms(table, point, static + 1))
+        for c in range(static):
+            sums = _add_terms(sums, lines[node, c], _terms(table, point, c))
+        for k in range(TERMS // WIDTH):
+            store(poly, (row, WIDTH * k), sums[k])
+        poly[row, _X] -= push[0]
+        poly[row, _Y] -= push[1]
+        poly[row, _Z] -= push[2]
+
+
+@inlined
+def _terms(table: Floats, p: int, c: int) -> tuple[Quad, ...]:
+    return (
+        *(load(table, (p, c, 0)), load(table, (p, c, 4)), load(table, (p, c, 8))),
+        *(load(table, (p, c, 12)), load(table, (p, c, 16)), load(table, (p, c, 20))),
+        load(table, (p, c, 24)),
+    )
+
+
+@inlined
+def _add_terms(s: tuple[Quad, ...], w: float, t: tuple[Quad, ...]) -> tuple[Quad, ...]:
+    return (
+        *(s[0] + w * t[0], s[1] + w * t[1], s[2] + w * t[2], s[3] + w * t[3]),
+        *(s[4] + w * t[4], s[5] + w * t[5], s[6] + w * t[6]),
+    )
+
+
+@inlined
+def forces(poly: Floats, node: int, at: tuple[float, float], r: Vector) -> Vector:
+    a = gradient(poly, 2 * node, r[0] - at[0], r[1], r[2])
+    b = gradient(poly, 2 * node + 1, r[3] - at[1], r[4], r[5])
+    dx, dy, dz = r[3] - r[0], r[4] - r[1], r[5] - r[2]
+    square = dx * dx + dy * dy + dz * dz
+    k = COULOMB / (square * root(square))
+    fx, fy, fz = k * dx, k * dy, k * dz
+    return 0 - a[0] - fx, 0 - a[1] - fy, 0 - a[2] - fz, fx - b[0], fy - b[1], fz - b[2]
+
+
+@inlined
+def stiffness(poly: Floats, node: int, at: tuple[float, float], r: Vector) -> Stiffness:
+    """The Hessians of the trap at each ion, and of their repulsion."""
+    dx, dy, dz = r[3] - r[0], r[4] - r[1], r[5] - r[2]
+    square = dx * dx + dy * dy + dz * dz
+    k = COULOMB / (square * root(square))
+    q = 3 * k / square
+    return (
+        hessian(poly, 2 * node, r[0] - at[0], r[1], r[2]),
+        hessian(poly, 2 * node + 1, r[3] - at[1], r[4], r[5]),
+        (q * dx * dx - k, q * dy * dy - k, q * dz * dz - k, q * dx * dy, q * dx * dz, q * dy * dz),
+    )
+
+
+@inlined
+def restoring(k: Stiffness, p: Vector) -> Vector:
+    """The change of the forces under a small displacement p."""
+    a, b = _times(k[0], p[0], p[1], p[2]), _times(k[1], p[3], p[4], p[5])
+    c = _times(k[2], p[3] - p[0], p[4] - p[1], p[5] - p[2])
+    return c[0] - a[0], c[1] - a[1], c[2] - a[2], 0 - c[0] - b[0], 0 - c[1] - b[1], 0 - c[2] - b[2]
+
+
+@inlined
+def _times(m: tuple[Quad, ...], x: Quad, y: Quad, z: Quad) -> tuple[Quad, Quad, Quad]:
+    return (
+        m[0] * x + m[3] * y + m[4] * z,
+        m[3] * x + m[1] * y + m[5] * z,
+        m[4] * x + m[5] * y + m[2] * z,
+    )
+
+
+@numba.njit(cache=True, error_model="numpy")
+def statics(
+    table: Floats, grid: Floats, volts: Floats, pseudo: Floats, push: Floats, r: Floats
+) -> tuple[Floats, Floats]:
+    """Forces [case, 6] and their stiffness [case, 6, 6] at r [case, 6]; NaN for a lost ion."""
+    force, matrix = np.full((len(r), 6), np.nan), np.full((len(r), 6, 6), np.nan)
+    poly, work = np.empty((2, TERMS)), np.zeros((7, 6, WIDTH))
+    for k in range(6):
+        store(work, (k, k, 0), 1.0)
+    for s in range(len(r)):
+        for k in range(6):
+            store(work, (6, k, 0), r[s, k])
+        here = read(work, 6)
+        points = nearest(table, grid, here)
+        if points[0] >= 0:
+            expand(
+                table, points, volts[s:], 1, pseudo[s], (push[s, 0], push[s, 1], push[s, 2]), poly
+            )
+            pull = forces(poly, 0, origins(grid, points), here)
+            hessians = stiffness(poly, 0, origins(grid, points), here)
+            for i in range(6):
+                force[s, i] = mean(pull[i])
+                column = restoring(hessians, read(work, i))
+                for j in range(6):
+                    matrix[s, i, j] = -mean(column[j])
+    return force, matrix

@@ -1,0 +1,1 @@
+"""A trap's potentials near its axis, and the built-in trap."""

@@ -1,0 +1,65 @@
+"""The built-in trap: a gapless-plane model of the quantum region of Sandia's HOA-2.
+
+Sandia's own field simulation is not public. These effective dimensions were fitted to public
+second-order figures; the quartic term has no public value to check against. A lab that runs ions
+should import its own basis. Stored waveforms depend on this model, so it never changes.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from dxcore.constraints import DEFAULT_BETA_MAX_N_PER_M3
+from dxcore.units import Floats
+from electrodes.trap.basis import Basis, tabulate
+
+RF_RAILS_UM = (46.6, 106.9)
+ION_HEIGHT_UM = math.sqrt(math.prod(RF_RAILS_UM))
+
+
+def _rectangle(number: int) -> tuple[float, ...]:
+    """x from, x to, y from, y to and the plane's z, in um. Odd numbers lie at negative y."""
+    outer = number > 38
+    near, far = (156.5, 299.4) if outer else (15.28, 42.03)
+    across = (-far, -near) if number % 2 else (near, far)
+    if outer:
+        return (-2218.0, 2218.0, *across, 0.0)
+    middle = 70.0 * (math.ceil(number / 2) - 10)
+    return (middle - 35, middle + 35, *across, -15.64)
+
+
+RECTANGLES_UM = {f"Q{number}": _rectangle(number) for number in range(1, 41)}
+
+
+def dc_potentials(x: Floats, y: Floats, z: Floats) -> Floats:
+    """Each electrode's solid angle over 2 pi, [..., electrode]; z is the height above the chip."""
+    left, right, front, back, plane = np.array(list(RECTANGLES_UM.values())).T
+    height = z[..., None] - plane
+
+    def corner(a: Floats, b: Floats) -> Floats:
+        a, b = a - x[..., None], b - y[..., None]
+        return np.asarray(np.arctan(a * b / (height * np.sqrt(a * a + b * b + height * height))))
+
+    angle = corner(right, back) - corner(left, back) - corner(right, front) + corner(left, front)
+    return angle / (2 * np.pi)
+
+
+def _rf_field_square(x: Floats, y: Floats, z: Floats) -> Floats:
+    """|grad phi|^2 of two infinite rails: each edge adds +-1 / (pi (w - edge)), with w = y + iz."""
+    near, far = RF_RAILS_UM
+    w = y + 1j * z + 0 * x
+    field = sum(sign / (w - edge) for sign, edge in ((1, far), (-1, near), (1, -near), (-1, -far)))
+    return np.asarray(np.abs(field / np.pi)[..., None] ** 2)
+
+
+@cache
+def hoa2() -> Basis:
+    """The built-in basis. By default it drives Q13 to Q26, Q39 and Q40 and grounds the rest."""
+    x_um = np.arange(-500.0, 501.0, 2.0)
+    dc, rf = (
+        tabulate(lambda x, y, z, f=function: f(x, y, z + ION_HEIGHT_UM), x_um, 2.0)  # type: ignore[misc]
+        for function in (dc_potentials, _rf_field_square)
+    )
+    driven = tuple(f"Q{number}" for number in (*range(13, 27), 39, 40))
+    return Basis(tuple(RECTANGLES_UM), x_um, dc, rf[:, 0], driven, False, DEFAULT_BETA_MAX_N_PER_M3)

@@ -1,0 +1,1 @@
+"""From a protocol's wells to samples within the hardware's limits."""

@@ -1,0 +1,114 @@
+"""From a protocol to DAC samples within the limits: mapped, ramped and compensated."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxcore import Protocol
+from dxcore.units import Floats
+from electrodes.design.refinement import SPARE_CODES
+from electrodes.hardware.channels import Hardware
+from electrodes.rig import Rig
+from electrodes.voltages.compensation import Compensator, margins
+from electrodes.voltages.mapping import OutOfReachError, pose, solve
+from electrodes.voltages.ramps import Ramps, way_in
+
+_SPARE = 0.015  # of each channel's range, left to the refinement
+_SMOOTHING_RADIANS = 0.4
+_ATTEMPTS = 8
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`volts` [sample, channel], not yet on the code grid but for the equal first and last."""
+
+    volts: Floats
+    compensator: Compensator
+    positions_um: Floats
+    protocol_start_us: float
+    ramp_us: float
+
+
+def sample(rig: Rig, protocol: Protocol, ramps: Ramps | None = None) -> Samples:
+    """Samples that make the electrodes follow the protocol.
+
+    The limits apply after compensation. A channel that oversteps them has its whole swing scaled
+    down in the mapping, which hands its work to the others.
+    """
+    hardware, c = rig.hardware, protocol.constraints
+    period = hardware.period_us
+    covering = math.ceil(protocol.duration_us / period - 1e-9)
+    before, after = (1 + margin for margin in margins(hardware, covering))
+    count = before + covering + after
+    hardware.dac.padded_length(count)
+    start = (before + covering / 2) * period - protocol.duration_us / 2
+    wells = protocol.wells_at((np.arange(count) + 0.5) * period - start)
+    problem = pose(rig, wells.positions, wells.curvatures)
+
+    bottom, top = hardware.volt_range
+    spare = _SPARE * (top - bottom)
+    low, high = bottom + spare, top - spare
+    refusal = None
+    for _ in range(_ATTEMPTS):
+        try:
+            course = solve(problem, low, high, _SMOOTHING_RADIANS / (c.omega * period))
+        except OutOfReachError as error:
+            raise refusal or error from None
+        positions, ramp = wells.positions[:, 0], course[:0]
+        if ramps:
+            way = way_in(rig, ramps, protocol, course[0])
+            positions, ramp = way.positions_um, way.volts
+        whole = np.vstack([ramp, course, ramp[::-1]])
+        length = hardware.dac.padded_length(len(whole))
+        compensator = Compensator(hardware, length, c.axial_frequency_mhz)
+        change = np.pad(whole - whole[0], ((0, length - len(whole)), (0, 0)))
+        volts = hardware.volts(np.rint(hardware.exact_codes(whole[0]))) + compensator.apply(change)
+        # A lab's own static voltages may lie right at a limit; only the protocol needs room.
+        own = volts[len(ramp) : len(ramp) + count]
+        if np.all(_share_that_fits(hardware, own, spare / 2) == 1):
+            if not hardware.allows(volts, SPARE_CODES):
+                raise _refusal(hardware, volts, "ramps.static_v", "the ramp")
+            ramp_us = len(ramp) * period
+            return Samples(volts, compensator, positions, start + ramp_us, ramp_us)
+        refusal = refusal or _refusal(hardware, volts, "filter", "undoing the hold and the filter")
+        share, swing = _share_that_fits(hardware, own, spare), course - course[0]
+        narrowed = course - (1 - share) * swing
+        matters = (share < 1) & (np.abs(swing) > _SPARE * np.abs(swing).max(axis=0))
+        high = np.where(matters & (swing > 0), narrowed, high)
+        low = np.where(matters & (swing < 0), narrowed, low)
+    assert refusal is not None
+    raise refusal
+
+
+def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats:
+    """How much of each channel's swing from its first sample keeps `spare` within its limits."""
+    bottom, top = hardware.volt_range
+    swing = volts - volts[0]
+    room = np.where(swing > 0, top - spare - volts[0], volts[0] - bottom - spare)
+    needs = np.abs(swing) / np.maximum(room, 1e-3 * spare)
+    slews = (
+        np.abs(np.diff(volts, axis=0)) / hardware.largest_step_v / (1 - 4 * spare / (top - bottom))
+    )
+    return 1 / np.maximum(1, np.vstack([needs, slews]).max(axis=0))
+
+
+def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOfReachError:
+    """Name the limit that the samples overstep most."""
+    low, high = hardware.volt_range
+    slews = np.abs(np.diff(volts, axis=0)).max(axis=0) / hardware.largest_step_v
+    swings = np.abs(2 * volts - low - high) / (high - low)
+    if slews.max() > swings.max():
+        channel = hardware.channels[np.argmax(slews)]
+        return OutOfReachError(
+            f"wiring.lines.{channel.electrodes[0]}.slew_v_per_us",
+            f"{channel.name} needs {slews.max() * channel.slew_v_per_us:.3g} V/us, and its limit "
+            f"is {channel.slew_v_per_us:g}. Raise the limit, or allow a slower protocol.",
+        )
+    at, worst = np.unravel_index(np.argmax(swings), swings.shape)
+    return OutOfReachError(
+        field,
+        f"{cause} takes {volts[at, worst]:.3g} V on {hardware.channels[worst].name}, whose range "
+        f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use a faster filter, a lower beta_max or a "
+        "slower protocol.",
+    )
