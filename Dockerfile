@@ -19,7 +19,7 @@ ENV PATH=/opt/dxwave/bin:$PATH \
     DXWAVE_DATA_DIR=/data \
     DXWAVE_HOST=0.0.0.0
 # Compile the kernels now. They are for this processor: on another kind, the first start compiles anew.
-RUN python -c "from service.tasks import warm_up; warm_up()"
+RUN python -c "from service.work.tasks import warm_up; warm_up()"
 VOLUME /data
 EXPOSE 8000
 HEALTHCHECK --interval=30s --timeout=5s --start-period=120s \

@@ -4,9 +4,10 @@ import tracemalloc
 
 from benchmarks.common import median_seconds
 from dxcore.progress import silent
-from service import canonical, tasks
+from service.request import canonical
 from service.schemas.request import WaveformRequest
-from service.traps import built_in
+from service.work import tasks
+from service.work.traps import built_in
 
 
 def _cost(period_ns: int) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from service.client import Client, DxwaveError
 from service.settings import Settings
 
 if TYPE_CHECKING:
-    from service.app import create_app
+    from service.web.app import create_app
 
 __all__ = ["Client", "DxwaveError", "Settings", "create_app"]
 
@@ -18,7 +18,7 @@ __all__ = ["Client", "DxwaveError", "Settings", "create_app"]
 def __getattr__(name: str) -> Any:
     # The application takes a second to import, which the client and the workers need not pay.
     if name == "create_app":
-        from service.app import create_app
+        from service.web.app import create_app
 
         return create_app
     raise AttributeError(f"module 'service' has no attribute {name!r}")

@@ -17,8 +17,8 @@ from service.cli.local import Local
 from service.cli.request_files import read_request
 from service.client import Client
 from service.exports import FORMATS
-from service.parsing import parse_json
 from service.problems import ProblemError, invalid
+from service.request.parsing import parse_json
 from service.settings import default_data_dir
 from service.store.backup import back_up
 

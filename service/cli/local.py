@@ -10,14 +10,15 @@ from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
 from dxcore.progress import silent
-from service import plots, tasks, traps
+from service import plots
 from service.exports import export
 from service.exports.common import ExportOptions
-from service.parsing import validated
+from service.request.parsing import validated
 from service.schemas.document import Notes
 from service.schemas.request import WaveformRequest
 from service.store.results import Stored, unknown
 from service.store.store import Store
+from service.work import tasks, traps
 
 
 class Local:

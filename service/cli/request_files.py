@@ -9,8 +9,8 @@ from typing import Any
 import yaml
 
 from electrodes.importers.text import decode
-from service.parsing import parse_json, without_repeats
 from service.problems import ProblemError, invalid
+from service.request.parsing import parse_json, without_repeats
 
 _SUFFIXES = {".json": "JSON", ".toml": "TOML", ".yaml": "YAML", ".yml": "YAML"}
 _TOML_LINE = re.compile(r"^\s*(\[[\w.\" -]+\]\s*(#.*)?$|[\w.\"-]+\s*=)", re.M)

@@ -15,7 +15,7 @@ log = logging.getLogger("dxwave")
 def serve(options: argparse.Namespace) -> None:
     import uvicorn  # the other commands start faster without these
 
-    from service.app import create_app
+    from service.web.app import create_app
 
     logging.basicConfig(level="WARNING", format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(options.log_level)

@@ -11,16 +11,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from service import tasks
-from service.canonical import Order
 from service.jobs.cluster import Cluster
 from service.jobs.processes import ProcessPool
 from service.jobs.runner import Runner, Task, WorkerLostError, log
 from service.jobs.ticket import Priority, Ticket
 from service.problems import Problem, ProblemError, problem, refuse
+from service.request.canonical import Order
 from service.settings import Settings
 from service.store.database import LOCKED
 from service.store.store import Store
+from service.work import tasks
 
 MAX_SWEEP_JOBS = 5000
 

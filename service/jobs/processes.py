@@ -13,9 +13,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
-from service import tasks
 from service.jobs.runner import Task, WorkerLostError, log
 from service.problems import Problem
+from service.work import tasks
 
 _POLL_S = 0.1
 _IDLE_S = 20.0

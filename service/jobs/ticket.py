@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
-from service.canonical import Order
 from service.jobs.runner import Task
+from service.request.canonical import Order
 from service.schemas.document import JobProgress, JobStatus
 
 _WARM_UP_S = 120.0

@@ -5,7 +5,7 @@ from typing import Literal
 from dxcore import Progress
 from service.schemas.document import WaveformDocument
 from service.schemas.sweep import SweepDocument
-from service.traps import Trap
+from service.work.traps import Trap
 
 Kind = Literal["all", "voltages", "controls", "paths", "energy", "stray_field", "layout"]
 ImageFormat = Literal["png", "svg"]

@@ -11,8 +11,8 @@ from electrodes import Scenario, Trajectory
 from electrodes.trap.hoa2 import RECTANGLES_UM, RF_RAILS_UM
 from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
 from service.schemas.document import WaveformDocument
-from service.tasks import replay_of
-from service.traps import BUILT_IN, Trap
+from service.work.tasks import replay_of
+from service.work.traps import BUILT_IN, Trap
 
 _PANELS = ("voltages", "controls", "paths", "energy", "stray_field", "layout")
 _IONS = (("hot ion", HOT), ("coolant", COOLANT))

@@ -6,8 +6,8 @@ from dataclasses import asdict
 from sqlalchemy import ColumnElement, delete, select, update
 from sqlalchemy.dialects.sqlite import insert
 
-from service.canonical import Order
 from service.problems import Problem
+from service.request.canonical import Order
 from service.store.database import Database, timestamp
 from service.store.tables import jobs, sweeps
 from service.version import VERSION

@@ -22,12 +22,12 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.sqlite import insert
 
-from service.canonical import Order
 from service.problems import ProblemError, refuse
+from service.request.canonical import Order
 from service.schemas.document import Notes, Summary, WaveformEntry
 from service.store.database import Database, timestamp
 from service.store.tables import aliases, documents, jobs, labels, results
-from service.tasks import Result
+from service.work.tasks import Result
 
 _CACHE_BYTES = 48 * 2**20
 

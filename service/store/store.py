@@ -4,14 +4,14 @@ from datetime import datetime
 from pathlib import Path
 
 from dxcore import ion
-from service import canonical
-from service.canonical import Order
+from service.request import canonical
+from service.request.canonical import Order
+from service.request.translation import refusals
 from service.schemas.request import WaveformRequest
 from service.store.database import Database
 from service.store.journal import Journal
 from service.store.results import Results, Selection
 from service.store.trap_shelf import TrapShelf
-from service.translation import refusals
 
 
 class Store:

@@ -18,7 +18,7 @@ from service.problems import ProblemError, invalid, refuse
 from service.schemas.equipment import TrapDocument
 from service.store.database import Database, storage_errors
 from service.store.tables import jobs, results, trap_names, traps
-from service.traps import BUILT_IN, Trap, Upload, built_in
+from service.work.traps import BUILT_IN, Trap, Upload, built_in
 
 FOLDER = "traps"
 

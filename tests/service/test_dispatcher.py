@@ -5,10 +5,10 @@ import multiprocessing.context
 import pytest
 
 from service import Settings
-from service.canonical import protocol_order
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.ticket import Priority
 from service.problems import problem
+from service.request.canonical import protocol_order
 from service.schemas.request import ProtocolRequest
 from service.store import journal
 from service.store.store import Store

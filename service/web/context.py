@@ -11,14 +11,14 @@ from filelock import FileLock, Timeout
 
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.runner import Task
+from service.jobs.sweeps import Sweeps
 from service.jobs.ticket import Ticket
-from service.metrics import Metrics
 from service.problems import Problem, ProblemError, refuse
 from service.settings import Settings
 from service.store.database import storage_errors
 from service.store.store import Store
-from service.sweeps import Sweeps
-from service.traps import built_in
+from service.web.metrics import Metrics
+from service.work.traps import built_in
 
 T = TypeVar("T")
 

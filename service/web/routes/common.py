@@ -8,8 +8,8 @@ from fastapi import APIRouter, FastAPI, Query, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
-from service.parsing import parse_json
 from service.problems import Problem, ProblemError, invalid
+from service.request.parsing import parse_json
 
 Wait = Annotated[
     float, Query(ge=0, le=600, description="Seconds to wait for the result before answering 202.")

@@ -12,14 +12,15 @@ from dxcore import CoolingRequest, DesignError, Progress
 from dxcore.design import is_as_asked
 from electrodes import ImportOptions, Ramps, Replay, Scenario
 from electrodes.design.search import tolerant_on_builtin_trap
-from service import documents, translation, traps
-from service.canonical import Order
+from service.request import translation
+from service.request.canonical import Order
+from service.request.translation import refusals
 from service.schemas.document import ProtocolDocument, WaveformDocument
 from service.schemas.equipment import TrapCapability, TrapOptions
 from service.schemas.request import ProtocolRequest, WaveformRequest
 from service.schemas.simulation import IonPath, SimulationRequest, SimulationResult, Trajectories
-from service.translation import refusals
-from service.traps import Trap, Upload
+from service.work import documents, traps
+from service.work.traps import Trap, Upload
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Annotated, Literal
 from fastapi import Query, Request, Response
 
 from service import plots
-from service.context import context
 from service.exports import find_format
 from service.exports.common import ExportOptions
 from service.exports.sweep import as_archive, as_table
 from service.problems import refuse
-from service.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
-from service.routes.negotiation import attachment
 from service.schemas.sweep import SweepDocument, SweepRequest
+from service.web.context import context
+from service.web.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
+from service.web.routes.negotiation import attachment
 
 router = new_router("/v1/sweeps", "sweeps")
 

@@ -9,12 +9,12 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel
 
 from electrodes import DAC_PRESETS
-from service.context import context
 from service.exports import formats_for
-from service.routes.common import files, new_router
 from service.schemas.document import JobStatus
 from service.schemas.equipment import DacEntry, DacList
 from service.version import VERSION
+from service.web.context import context
+from service.web.routes.common import files, new_router
 
 router = new_router("", "service")
 

@@ -9,16 +9,16 @@ from typing import Annotated
 import numpy as np
 from fastapi import File, Form, Query, Request, Response, UploadFile
 
-from service import tasks, traps
-from service.canonical import ID_LENGTH
-from service.context import context
 from service.jobs.dispatcher import WORKER_LOST
 from service.problems import ProblemError, invalid
-from service.routes.common import as_json, new_router
+from service.request.canonical import ID_LENGTH
 from service.schemas.equipment import BasisDocument, TrapDocument, TrapList
 from service.store.database import storage_errors
 from service.store.results import unknown
-from service.traps import Trap, Upload
+from service.web.context import context
+from service.web.routes.common import as_json, new_router
+from service.work import tasks, traps
+from service.work.traps import Trap, Upload
 
 router = new_router("/v1/traps", "traps")
 

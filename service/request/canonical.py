@@ -21,7 +21,8 @@ from dxcore.constraints import (
 )
 from electrodes import Basis, Ramps, Rf
 from electrodes.voltages.ramps import static_volts
-from service import wiring
+from service.request import wiring
+from service.request.translation import cooling_request, refusals, rig
 from service.schemas.request import (
     DacRequest,
     ProtocolRequest,
@@ -30,7 +31,6 @@ from service.schemas.request import (
     Tolerate,
     WaveformRequest,
 )
-from service.translation import cooling_request, refusals, rig
 from service.version import ALGORITHM_VERSION
 
 ID_LENGTH = 32

@@ -14,9 +14,9 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from electrodes.importers.options import MAX_UPLOAD_BYTES
-from service.metrics import Metrics
 from service.problems import Problem, ProblemError, problem, refuse
 from service.settings import Settings
+from service.web.metrics import Metrics
 
 MAX_BODY_BYTES = 2 * 2**20
 

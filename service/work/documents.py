@@ -16,12 +16,12 @@ from dxcore.units import Floats
 from electrodes import Waveform
 from electrodes.hardware.filters import RAD_PER_US_PER_KHZ
 from electrodes.importers.importing import noise_warning
-from service import wiring
+from service.request import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
 from service.schemas.request import ProtocolRequest, StepResponseFilter, WaveformRequest
-from service.traps import BUILT_IN
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
+from service.work.traps import BUILT_IN
 
 _MOST_CURVE_POINTS = 4000
 

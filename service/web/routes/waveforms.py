@@ -8,16 +8,17 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 from pydantic import Field
 
-from service import plots, tasks
-from service.context import context
+from service import plots
 from service.exports import FORMATS, export
 from service.exports.common import ExportOptions
-from service.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
-from service.routes.negotiation import attachment, cacheable, choose_format
-from service.routes.stored_jobs import cancel, fetch, finished, place, remove
 from service.schemas.document import JobStatus, Notes, WaveformDocument, WaveformEntry, WaveformPage
 from service.schemas.request import WaveformRequest
 from service.schemas.simulation import SimulationRequest, SimulationResult
+from service.web.context import context
+from service.web.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
+from service.web.routes.negotiation import attachment, cacheable, choose_format
+from service.web.routes.stored_jobs import cancel, fetch, finished, place, remove
+from service.work import tasks
 
 router = new_router("/v1/waveforms", "waveforms")
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
-from service.canonical import ID_LENGTH, Order, digest
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.ticket import Priority, Ticket
-from service.parsing import validated
 from service.problems import Problem, ProblemError, invalid, problem
+from service.request.canonical import ID_LENGTH, Order, digest
+from service.request.parsing import validated
 from service.schemas.document import Summary
 from service.schemas.request import WaveformRequest
 from service.schemas.sweep import MAX_POINTS, SweepDocument, SweepPoint, SweepProgress, SweepRequest

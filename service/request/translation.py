@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from dxcore import CoolingRequest, DesignError, Tolerance
 from electrodes import Basis, Rf, Rig
-from service import wiring
 from service.problems import ProblemError, design_problem
+from service.request import wiring
 from service.schemas.request import ProtocolRequest, WaveformRequest
 
 

@@ -11,14 +11,14 @@ from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 
-from service.context import Context
-from service.guards import Guard, problem_response
 from service.problems import ProblemError, problem, validation_problem
-from service.routes import meta, protocols, sweeps, traps, waveforms
-from service.routes.common import describe_problems
 from service.schemas.common import field_paths
 from service.settings import Settings
 from service.version import VERSION
+from service.web.context import Context
+from service.web.guards import Guard, problem_response
+from service.web.routes import meta, protocols, sweeps, traps, waveforms
+from service.web.routes.common import describe_problems
 
 _DESCRIPTION = """DAC codes that cool a trapped ion by exchange with a cold one.
 
@@ -52,7 +52,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.context = context
     for module in (waveforms, meta, protocols, traps, sweeps):
         app.include_router(module.router)
-    app.mount("/page", StaticFiles(directory=Path(__file__).parent / "page"))
+    app.mount("/page", StaticFiles(directory=Path(__file__).parents[1] / "page"))
     for kind in (ProblemError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _as_problem)
     app.add_middleware(Guard, settings=settings, metrics=context.metrics)

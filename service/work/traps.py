@@ -14,9 +14,9 @@ import numpy as np
 from electrodes import Basis, ImportedTrap, capability, hoa2
 from electrodes.importers.importing import FIT_VERSION
 from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
-from service.canonical import ID_LENGTH, digest
-from service.parsing import parse_json, validated
 from service.problems import ProblemError, invalid
+from service.request.canonical import ID_LENGTH, digest
+from service.request.parsing import parse_json, validated
 from service.schemas.equipment import TRAP_NAME, TrapCapability, TrapDocument, TrapOptions
 
 BUILT_IN = "hoa2"

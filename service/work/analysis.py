@@ -11,9 +11,9 @@ from dxcore.ansatz import shape_of
 from dxcore.branch import Landscape
 from dxcore.costs import COSTS
 from service.problems import ProblemError, invalid
+from service.request.translation import cooling_request
 from service.schemas.analyses import Analyses
 from service.schemas.document import ProtocolDocument
-from service.translation import cooling_request
 
 
 def analyse(stored: bytes, progress: Progress) -> Analyses:

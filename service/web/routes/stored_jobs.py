@@ -4,14 +4,14 @@ import asyncio
 
 from fastapi import Request, Response
 
-from service.canonical import Order
-from service.context import context
 from service.jobs.ticket import Priority
 from service.problems import Problem, ProblemError, refuse
-from service.routes.common import as_json
-from service.routes.negotiation import cacheable
+from service.request.canonical import Order
 from service.schemas.document import JobStatus
 from service.store.results import Stored, unknown
+from service.web.context import context
+from service.web.routes.common import as_json
+from service.web.routes.negotiation import cacheable
 
 _SMALL = 2**19
 

@@ -2,14 +2,14 @@
 
 from fastapi import Request, Response
 
-from service.analysis import analyse
-from service.canonical import protocol_order
-from service.context import context
-from service.routes.common import Wait, as_json, cached_or_pending, new_router
-from service.routes.stored_jobs import cancel, fetch, finished, place, remove
+from service.request.canonical import protocol_order
 from service.schemas.analyses import Analyses
 from service.schemas.document import JobStatus, ProtocolDocument
 from service.schemas.request import ProtocolRequest
+from service.web.context import context
+from service.web.routes.common import Wait, as_json, cached_or_pending, new_router
+from service.web.routes.stored_jobs import cancel, fetch, finished, place, remove
+from service.work.analysis import analyse
 
 router = new_router("/v1/protocols", "protocols")
 

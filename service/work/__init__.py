@@ -1,0 +1,1 @@
+"""What the workers compute, and the documents that they write. Nothing here touches the store."""
