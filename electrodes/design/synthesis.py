@@ -11,7 +11,7 @@ from electrodes.design.objective import Objective
 from electrodes.design.radial import detuned, worst_radial_quanta
 from electrodes.design.refinement import refine
 from electrodes.design.rounding import choose_codes
-from electrodes.design.warnings import cautions
+from electrodes.design.warnings import warnings_about
 from electrodes.errors.budget import error_budget
 from electrodes.errors.ensembles import Ensemble, ensemble
 from electrodes.motion.playback import Player, Scenario
@@ -87,7 +87,7 @@ def synthesise(
         spread=spread if request.tolerance else None,
         extremes=worst,
         budget=budget,
-        warnings=cautions(player, volts, verdict, budget, request),
+        warnings=warnings_about(player, volts, verdict, budget, request),
     )
 
 

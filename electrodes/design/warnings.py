@@ -11,7 +11,7 @@ from electrodes.rig import DOUBTFUL_Q
 _MEASURABLE_CUTOFF = 0.005
 
 
-def cautions(
+def warnings_about(
     player: Player, volts: Floats, verdict: Verdict, budget: ErrorBudget, request: CoolingRequest
 ) -> list[str]:
     rig = player.rig

@@ -3,23 +3,23 @@
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.merging import renamed
-from electrodes.importers.options import ImportOptions
-from electrodes.importers.rf_null import rough_null
-from electrodes.importers.sheet import Layout, length_unit, option_error
-from electrodes.importers.surroundings import (
+from electrodes.importers.contents import Layout, length_unit, option_error
+from electrodes.importers.fields import (
     HALF_WINDOW,
-    Surroundings,
+    TrapFields,
     axis_order,
     centre_of,
     dc_names,
     find_rf,
     stated_axis,
 )
+from electrodes.importers.merging import renamed
+from electrodes.importers.options import ImportOptions
+from electrodes.importers.rf_null import rough_null
 from electrodes.trap.basis import Potentials
 
 
-def surroundings_of_layout(layout: Layout, options: ImportOptions) -> Surroundings:
+def fields_of_layout(layout: Layout, options: ImportOptions) -> TrapFields:
     if options.length_unit and length_unit(options.length_unit) != 1:
         raise option_error("length_unit", "a layout is always in um. Leave the option out.")
     polygons = renamed(list(layout.polygons.items()), options)
@@ -41,7 +41,7 @@ def surroundings_of_layout(layout: Layout, options: ImportOptions) -> Surroundin
     centre, _ = centre_of(options, order, rails[:, 0].min(), rails[:, 0].max())
     origin = np.array([centre, *_null(polygons[rf_name], centre)])
     reach = HALF_WINDOW * origin[2]
-    return Surroundings(
+    return TrapFields(
         form="layout",
         names=names,
         dc=_potentials([polygons[name] for name in names], origin),

@@ -1,22 +1,22 @@
-"""From sampled potentials to smooth surroundings: find the axis, then fit around it."""
+"""From sampled potentials to smooth fields: find the axis, then fit around it."""
 
 import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
-from electrodes.importers.fitting import SmoothModel, feature_size_um, fit_smooth
-from electrodes.importers.options import ImportOptions
-from electrodes.importers.rf_null import rough_null
-from electrodes.importers.sheet import Sheet, option_error
-from electrodes.importers.surroundings import (
+from electrodes.importers.contents import FieldData, option_error
+from electrodes.importers.fields import (
     HALF_WINDOW,
-    Surroundings,
+    TrapFields,
     axis_order,
     centre_of,
     dc_names,
     find_rf,
     stated_axis,
 )
+from electrodes.importers.fitting import SmoothModel, feature_size_um, fit_smooth
+from electrodes.importers.options import ImportOptions
+from electrodes.importers.rf_null import rough_null
 from electrodes.trap.basis import Potentials
 
 _FEWEST_POSITIONS = 9
@@ -26,18 +26,18 @@ _RADIUS = 0.3  # of the feature size: points further off the axis need too many 
 _LARGEST_POTENTIAL = 1.5
 
 
-def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
-    rf_name, is_pseudo = find_rf(sheet.columns, options)
-    names = dc_names(sheet.columns, rf_name)
-    varying = np.ptp(sheet.points, axis=0) > 0
+def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
+    rf_name, is_pseudo = find_rf(data.columns, options)
+    names = dc_names(data.columns, rf_name)
+    varying = np.ptp(data.points, axis=0) > 0
     if varying.sum() not in (1, 3) or not names:
         raise DesignError(
             "files",
             f"the data has {len(names)} electrodes, at points that vary along {varying.sum()} "
             "axes. Export the electrodes on a line along the trap axis, or in a 3D box around it.",
         )
-    order = axis_order(_axial_axis(sheet, options, rf_name))
-    points, axial_only = sheet.points[:, order], not varying.all()
+    order = axis_order(_axial_axis(data, options, rf_name))
+    points, axial_only = data.points[:, order], not varying.all()
     positions = np.unique(points[:, 0])
     if len(positions) < _FEWEST_POSITIONS:
         raise DesignError(
@@ -49,13 +49,13 @@ def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
     if axial_only:
         across = list(points[0, 1:])
     else:
-        across = _null(sheet, points, centre, rf_name, is_pseudo, across, options)
+        across = _null(data, points, centre, rf_name, is_pseudo, across, options)
     origin = np.array([centre, *across])
     points = points - origin
     fitted = [*names, rf_name] if rf_name and not (is_pseudo or axial_only) else names
 
     def values(rows: Integers, columns: list[str]) -> Floats:
-        return np.column_stack([sheet.columns[name][rows] for name in columns])
+        return np.column_stack([data.columns[name][rows] for name in columns])
 
     radii = np.hypot(points[:, 1], points[:, 2])
     innermost = np.sort(radii)[
@@ -68,8 +68,8 @@ def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
     feature = feature_size_um(points[line, 0], values(line, names))
     rows = _near_axis(points, radii, feature)
     model = fit_smooth(points[rows], values(rows, fitted), feature)
-    return Surroundings(
-        form=sheet.form,
+    return TrapFields(
+        form=data.form,
         names=names,
         dc=_columns(model, slice(len(names)), axial_only),
         rf=_columns(model, slice(len(names), None), False) if len(fitted) > len(names) else None,
@@ -79,7 +79,7 @@ def surroundings_of_sheet(sheet: Sheet, options: ImportOptions) -> Surroundings:
         feature_um=feature,
         axial_only=axial_only,
         residuals=model.residuals[: len(names)].tolist(),
-        notes=sheet.notes,
+        notes=data.notes,
     )
 
 
@@ -90,19 +90,19 @@ def _columns(model: SmoothModel, which: slice, axial_only: bool) -> Potentials:
     return (lambda x, y, z: part(x, 0 * y, 0 * z)) if axial_only else part
 
 
-def _axial_axis(sheet: Sheet, options: ImportOptions, rf_name: str | None) -> int:
+def _axial_axis(data: FieldData, options: ImportOptions, rf_name: str | None) -> int:
     """As stated; else the one along which the rf does not change; else the box's long side."""
     stated = stated_axis(options)
-    if stated is not None or sheet.axial_axis is not None:
-        return sheet.axial_axis if stated is None else stated  # type: ignore[return-value]
-    sides = np.ptp(sheet.points, axis=0)
+    if stated is not None or data.axial_axis is not None:
+        return data.axial_axis if stated is None else stated  # type: ignore[return-value]
+    sides = np.ptp(data.points, axis=0)
     if rf_name and sides.all():
         change = []
         for axis in range(3):
-            order = np.lexsort(sheet.points.T[axis_order(axis)])
-            steps = np.diff(sheet.points[order], axis=0)
+            order = np.lexsort(data.points.T[axis_order(axis)])
+            steps = np.diff(data.points[order], axis=0)
             along = ~np.delete(steps, axis, axis=1).any(axis=1)
-            slopes = np.diff(sheet.columns[rf_name][order])[along] / steps[along, axis]
+            slopes = np.diff(data.columns[rf_name][order])[along] / steps[along, axis]
             change.append(np.abs(slopes).mean() if along.any() else np.nan)
         if 5 * np.min(change) < np.median(change):
             return int(np.argmin(change))
@@ -116,7 +116,7 @@ def _axial_axis(sheet: Sheet, options: ImportOptions, rf_name: str | None) -> in
 
 
 def _null(
-    sheet: Sheet,
+    data: FieldData,
     points: Floats,
     centre: float,
     rf_name: str | None,
@@ -131,7 +131,7 @@ def _null(
             raise option_error("radial_frequencies_mhz", reason)
         raise option_error(
             "rf_electrode",
-            f"none of {', '.join(sheet.columns)} is named RF. Name the rf electrode; if it was not "
+            f"none of {', '.join(data.columns)} is named RF. Name the rf electrode; if it was not "
             "simulated, set radial_frequencies_mhz, and centre_um as [x, y, z].",
         )
     if rf_name is None:
@@ -144,7 +144,7 @@ def _null(
         return stated
     away = np.abs(points[:, 0] - centre - 1e-4)
     slab = away <= np.sort(away)[min(2 * _FEWEST_LINES, len(away)) - 1]
-    found = rough_null(points[slab, 1:], sheet.columns[rf_name][slab], is_pseudo)
+    found = rough_null(points[slab, 1:], data.columns[rf_name][slab], is_pseudo)
     if found is None:
         raise option_error(
             "rf_electrode",

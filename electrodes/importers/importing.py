@@ -11,14 +11,14 @@ from dxcore import DesignError
 from dxcore.errors import require_between
 from electrodes.importers.archive import Named, unpack
 from electrodes.importers.capability import best_centre_um, nearest_electrodes
-from electrodes.importers.gapless import surroundings_of_layout
-from electrodes.importers.grids import surroundings_of_sheet
+from electrodes.importers.contents import FieldData, Layout, option_error
+from electrodes.importers.fields import TrapFields
+from electrodes.importers.gapless import fields_of_layout
+from electrodes.importers.grids import fields_of_data
 from electrodes.importers.merging import merge
 from electrodes.importers.options import MAX_VALUES, ImportOptions
 from electrodes.importers.readers import read_file
 from electrodes.importers.rf_null import exact_null, field_square, rf_from_frequencies
-from electrodes.importers.sheet import Layout, Sheet, option_error
-from electrodes.importers.surroundings import Surroundings
 from electrodes.trap.basis import Basis, tabulate
 from electrodes.trap.taylor import POWERS
 
@@ -65,24 +65,24 @@ def import_trap(
             require_between("options.radial_frequencies_mhz", frequency, 0.1, 50)
     named = [each if isinstance(each, tuple) else (Path(each).name, Path(each)) for each in files]
     with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
-        around = _surroundings(unpack(named, Path(folder)), options)
-    basis, origin = _tabulated(around, options)
-    unfit = _mostly_noise(around, basis)
-    basis = replace(basis, driven=nearest_electrodes(basis, around.feature_um, unfit))
-    best = best_centre_um(basis, around.feature_um, unfit)
+        trap = _read_fields(unpack(named, Path(folder)), options)
+    basis, origin = _tabulated(trap, options)
+    unfit = _mostly_noise(trap, basis)
+    basis = replace(basis, driven=nearest_electrodes(basis, trap.feature_um, unfit))
+    best = best_centre_um(basis, trap.feature_um, unfit)
     return ImportedTrap(
         basis=basis,
-        form=around.form,
-        axes=around.axes,
+        form=trap.form,
+        axes=trap.axes,
         centre_um=origin,
         best_centre_um=None if best is None else best + origin[0],
-        residuals_v=dict(zip(around.names, around.residuals, strict=True)),
-        warnings=around.notes + _warnings(around, basis, best, unfit, options),
+        residuals_v=dict(zip(trap.names, trap.residuals, strict=True)),
+        warnings=trap.notes + _warnings(trap, basis, best, unfit, options),
     )
 
 
-def _surroundings(files: list[Named], options: ImportOptions) -> Surroundings:
-    sheets: list[tuple[str, Sheet]] = []
+def _read_fields(files: list[Named], options: ImportOptions) -> TrapFields:
+    parts: list[tuple[str, FieldData]] = []
     values = 0
     for name, path in files:
         content = read_file(name, path)
@@ -91,70 +91,70 @@ def _surroundings(files: list[Named], options: ImportOptions) -> Surroundings:
                 raise DesignError(
                     "files", f"{name} is a layout, which is a whole trap. Upload it alone."
                 )
-            return surroundings_of_layout(content, options)
+            return fields_of_layout(content, options)
         values += len(content.points) * (3 + len(content.columns))
         if values > MAX_VALUES:
             raise DesignError(
                 "files", f"together they hold over {MAX_VALUES:.3g} numbers, the limit."
             )
-        sheets.append((name, content))
-    return surroundings_of_sheet(merge(sheets, options), options)
+        parts.append((name, content))
+    return fields_of_data(merge(parts, options), options)
 
 
 def _tabulated(
-    around: Surroundings, options: ImportOptions
+    trap: TrapFields, options: ImportOptions
 ) -> tuple[Basis, tuple[float, float, float]]:
-    low, high = around.range_um
-    step = min(around.feature_um / _POINTS_PER_FEATURE, (high - low) / 40)
+    low, high = trap.range_um
+    step = min(trap.feature_um / _POINTS_PER_FEATURE, (high - low) / 40)
     x_um = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
-    small = around.feature_um * 1e-3
-    y0, z0 = exact_null(around.rf, np.zeros(2), small) if around.rf else (0.0, 0.0)
-    radius = around.feature_um / _POINTS_PER_FEATURE
-    dc = tabulate(lambda x, y, z: around.dc(x, y + y0, z + z0), x_um, radius)
-    if around.axial_only:
+    small = trap.feature_um * 1e-3
+    y0, z0 = exact_null(trap.rf, np.zeros(2), small) if trap.rf else (0.0, 0.0)
+    radius = trap.feature_um / _POINTS_PER_FEATURE
+    dc = tabulate(lambda x, y, z: trap.dc(x, y + y0, z + z0), x_um, radius)
+    if trap.axial_only:
         dc[..., [any(power[1:]) for power in POWERS]] = 0
         rf = rf_from_frequencies(len(x_um), _HOLDING_MHZ)
     elif options.radial_frequencies_mhz:
         rf = rf_from_frequencies(len(x_um), options.radial_frequencies_mhz)
     else:
-        assert around.rf is not None
-        square = field_square(around.rf, small)
+        assert trap.rf is not None
+        square = field_square(trap.rf, small)
         rf = tabulate(lambda x, y, z: square(x, y + y0, z + z0), x_um, radius)[:, 0]
-    basis = Basis(tuple(around.names), x_um, dc, rf, (), around.axial_only)
-    x, y, z = (around.origin_um + np.array([0, y0, z0])).tolist()
+    basis = Basis(tuple(trap.names), x_um, dc, rf, (), trap.axial_only)
+    x, y, z = (trap.origin_um + np.array([0, y0, z0])).tolist()
     return basis, (x, y, z)
 
 
-def _mostly_noise(around: Surroundings, basis: Basis) -> list[str]:
+def _mostly_noise(trap: TrapFields, basis: Basis) -> list[str]:
     """Electrodes whose shape is that of the mesh. Driven, their ripples would pass for a well."""
     fields = np.linalg.norm(basis.matrices(basis.x_um, ((1, 0, 0), (0, 1, 0), (0, 0, 1))), axis=1)
-    shapes = np.sqrt((fields**2).mean(axis=0)) * around.feature_um
-    noisy = np.array(around.residuals) > _MOST_NOISE * shapes
-    return [name for name, is_noisy in zip(around.names, noisy, strict=True) if is_noisy]
+    shapes = np.sqrt((fields**2).mean(axis=0)) * trap.feature_um
+    noisy = np.array(trap.residuals) > _MOST_NOISE * shapes
+    return [name for name, is_noisy in zip(trap.names, noisy, strict=True) if is_noisy]
 
 
 def _warnings(
-    around: Surroundings, basis: Basis, best: float | None, unfit: list[str], options: ImportOptions
+    trap: TrapFields, basis: Basis, best: float | None, unfit: list[str], options: ImportOptions
 ) -> list[str]:
     found = []
-    if around.axial_only:
+    if trap.axial_only:
         found.append(
             "The data is on the axis only. Waveforms are played in 1D, and transverse effects are "
             "not checked."
         )
-    if not _PLAUSIBLE_UM[0] < around.feature_um < _PLAUSIBLE_UM[1]:
+    if not _PLAUSIBLE_UM[0] < trap.feature_um < _PLAUSIBLE_UM[1]:
         found.append(
-            f"The fields change over {around.feature_um:.2g} um, which is unlike any ion trap. "
+            f"The fields change over {trap.feature_um:.2g} um, which is unlike any ion trap. "
             "Check options.length_unit."
         )
-    if near := [name for name in nearest_electrodes(basis, around.feature_um) if name in unfit]:
+    if near := [name for name in nearest_electrodes(basis, trap.feature_um) if name in unfit]:
         found.append(f"{', '.join(near)}: mostly the simulation's noise, so not driven by default.")
-    residuals = dict(zip(around.names, around.residuals, strict=True))
+    residuals = dict(zip(trap.names, trap.residuals, strict=True))
     found += noise_warning({name: residuals[name] for name in basis.driven})
     if best and options.centre_um is None:
         found.append(
-            f"The ions meet at {around.origin_um[0]:.4g} um. The quartic well is stronger at "
-            f"{around.origin_um[0] + best:.4g} um; options.centre_um moves them there."
+            f"The ions meet at {trap.origin_um[0]:.4g} um. The quartic well is stronger at "
+            f"{trap.origin_um[0] + best:.4g} um; options.centre_um moves them there."
         )
     return found
 

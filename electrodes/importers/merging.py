@@ -1,4 +1,4 @@
-"""Several files' sheets into one, in micrometres, with final names."""
+"""Several files' data merged, in micrometres, with final names."""
 
 import os
 import re
@@ -11,8 +11,8 @@ import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
+from electrodes.importers.contents import FieldData, length_unit, option_error
 from electrodes.importers.options import MAX_ELECTRODES, MAX_POSITION_UM, UM_PER_UNIT, ImportOptions
-from electrodes.importers.sheet import Sheet, length_unit, option_error
 from electrodes.trap.basis import plain_name
 
 T = TypeVar("T")
@@ -21,36 +21,36 @@ _LONGEST_NAME = 64
 _LARGEST_VALUE = 1e12
 
 
-def merge(sheets: list[tuple[str, Sheet]], options: ImportOptions) -> Sheet:
+def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> FieldData:
     """The points come sorted, so that neither the files' nor the rows' order matters."""
-    given = [file for file, _ in sheets]
-    sheets = sorted(sheets, key=lambda pair: natural_order(pair[0]))
+    given = [file for file, _ in datasets]
+    datasets = sorted(datasets, key=lambda pair: natural_order(pair[0]))
     if twice := [file for file, uses in Counter(given).items() if uses > 1]:
         raise DesignError("files", f"two are called {twice[0]}. Rename them, or zip their folders.")
-    if isinstance(options.names, Sequence) and given != [file for file, _ in sheets]:
+    if isinstance(options.names, Sequence) and given != [file for file, _ in datasets]:
         raise option_error(
             "names",
             "the files are not in the order of their names, so a list could mean either order. "
             "Give the names as {old: new}.",
         )
-    from_files = _names_from_files(sheets)
+    from_files = _names_from_files(datasets)
     pairs: list[tuple[str, Floats]] = []
     points: Floats | None = None
-    for file, sheet in sheets:
-        own = sheet.points * _scale(file, sheet, options)
+    for file, data in datasets:
+        own = data.points * _scale(file, data, options)
         if not (np.abs(own) < MAX_POSITION_UM).all():
             raise DesignError("files", f"{file}: a position is NaN or beyond 10 m. Check the unit.")
         own = own.round(6)
-        order = _sorted_without_repeats(file, own, sheet)
+        order = _sorted_without_repeats(file, own, data)
         if points is None:
             points = own[order]
         elif own[order].shape != points.shape or not np.allclose(own[order], points, 0, 1e-3):
             raise DesignError(
                 "files",
-                f"{file} and {sheets[0][0]} have different points ({len(own[order])} and "
+                f"{file} and {datasets[0][0]} have different points ({len(own[order])} and "
                 f"{len(points)}). Export every electrode on the same grid.",
             )
-        for name, values in sheet.columns.items():
+        for name, values in data.columns.items():
             bad = np.flatnonzero(~(np.abs(values) < _LARGEST_VALUE))
             if len(bad):
                 raise DesignError(
@@ -60,11 +60,11 @@ def merge(sheets: list[tuple[str, Sheet]], options: ImportOptions) -> Sheet:
                 )
             pairs.append((from_files.get(file, name), values[order]))
     assert points is not None
-    forms = "+".join(sorted({sheet.form for _, sheet in sheets}))
-    notes = list(dict.fromkeys(note for _, sheet in sheets for note in sheet.notes))
+    forms = "+".join(sorted({data.form for _, data in datasets}))
+    notes = list(dict.fromkeys(note for _, data in datasets for note in data.notes))
     if options.names:
         notes = [note for note in notes if "options.names" not in note]
-    return Sheet(forms, points, renamed(pairs, options), 1.0, sheets[0][1].axial_axis, notes)
+    return FieldData(forms, points, renamed(pairs, options), 1.0, datasets[0][1].axial_axis, notes)
 
 
 def renamed(pairs: list[tuple[str, T]], options: ImportOptions) -> dict[str, T]:
@@ -116,21 +116,21 @@ def natural_order(name: str) -> list[tuple[str, int]]:
     ]
 
 
-def _scale(file: str, sheet: Sheet, options: ImportOptions) -> float:
+def _scale(file: str, data: FieldData, options: ImportOptions) -> float:
     units = ", ".join(UM_PER_UNIT)
     given = length_unit(options.length_unit) if options.length_unit else None
     if options.length_unit and not given:
         raise option_error("length_unit", f"{options.length_unit[:20]!r} is none of {units}.")
-    if given and sheet.um_per_unit not in (None, given):
+    if given and data.um_per_unit not in (None, given):
         raise option_error(
             "length_unit",
-            f"{file} says that its unit is {sheet.um_per_unit:g} um, not {options.length_unit}. "
+            f"{file} says that its unit is {data.um_per_unit:g} um, not {options.length_unit}. "
             "Leave the option out, or correct the file.",
         )
-    scale = given or sheet.um_per_unit
+    scale = given or data.um_per_unit
     if scale is None:
         with np.errstate(all="ignore"):
-            span = np.ptp(sheet.points, axis=0).max() if len(sheet.points) else 0
+            span = np.ptp(data.points, axis=0).max() if len(data.points) else 0
         raise option_error(
             "length_unit",
             f"{file} names no length unit, and its points span {span:.4g}. Set one of {units}.",
@@ -138,10 +138,10 @@ def _scale(file: str, sheet: Sheet, options: ImportOptions) -> float:
     return scale
 
 
-def _sorted_without_repeats(file: str, points: Floats, sheet: Sheet) -> Integers | slice:
+def _sorted_without_repeats(file: str, points: Floats, data: FieldData) -> Integers | slice:
     order = np.lexsort(points.T[::-1])
     repeats = np.flatnonzero((np.diff(points[order], axis=0) == 0).all(axis=1))
-    for name, values in sheet.columns.items():
+    for name, values in data.columns.items():
         one, other = values[order[repeats]], values[order[repeats + 1]]
         clash = np.flatnonzero(~np.isclose(one, other, 1e-6, 1e-12, equal_nan=True))
         if len(clash):
@@ -155,9 +155,9 @@ def _sorted_without_repeats(file: str, points: Floats, sheet: Sheet) -> Integers
     return slice(None) if np.array_equal(order, np.arange(len(points))) else order
 
 
-def _names_from_files(sheets: list[tuple[str, Sheet]]) -> dict[str, str]:
+def _names_from_files(datasets: list[tuple[str, FieldData]]) -> dict[str, str]:
     """Files with one potential each are named after the part in which their names differ."""
-    single = {file: next(iter(sheet.columns)) for file, sheet in sheets if len(sheet.columns) == 1}
+    single = {file: next(iter(data.columns)) for file, data in datasets if len(data.columns) == 1}
     generic = re.compile(
         r"(\w+\.)?(v|u|phi|potential|voltage|values?|scalars?|arr_0)|\w+\.v\d+", re.I
     )

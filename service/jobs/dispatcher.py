@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from service.jobs.cluster import Cluster
+from service.jobs.job import Job, Priority
 from service.jobs.processes import ProcessPool
 from service.jobs.runner import Runner, Task, WorkerLostError, log
-from service.jobs.ticket import Priority, Ticket
 from service.problems import Problem, ProblemError, problem, refuse
 from service.request.canonical import Order
 from service.settings import Settings
@@ -44,10 +44,10 @@ class Dispatcher:
             Cluster(settings.scheduler, settings.job_timeout_s) if settings.scheduler else None
         )
         self._pool = ProcessPool(0 if self._cluster else settings.workers)
-        self._tickets: dict[str, Ticket] = {}
+        self._jobs: dict[str, Job] = {}
         self._unrecorded: dict[str, Problem] = {}  # failures that the store could not take
         self._changed = threading.Condition()
-        self._journal_lock = threading.Lock()  # keeps the journal and the tickets in step
+        self._journal_lock = threading.Lock()  # keeps the journal and the queue in step
         self._threads: list[threading.Thread] = []
         self._errands = itertools.count()
         self._stopping = False
@@ -56,8 +56,8 @@ class Dispatcher:
         """Returns once a worker is warm."""
         self._pool.start()
         for order, priority in self._store.journal.pending():
-            self._tickets[order.id] = Ticket(order.id, Priority(priority), order)
-        log.info("ready, with %d jobs to finish", len(self._tickets))
+            self._jobs[order.id] = Job(order.id, Priority(priority), order)
+        log.info("ready, with %d jobs to finish", len(self._jobs))
         self._spawn(self._dispatch)
 
     def stop(self) -> None:
@@ -71,52 +71,50 @@ class Dispatcher:
         if self._cluster:
             self._cluster.close()
 
-    def submit(self, orders: Sequence[Order], priority: Priority) -> list[Ticket]:
-        """A ticket for each order. Equal orders share one, and no order is taken unless all are."""
+    def submit(self, orders: Sequence[Order], priority: Priority) -> list[Job]:
+        """A job for each order. Equal orders share one, and no order is taken unless all are."""
         with self._journal():
-            known = {
-                order.id: self._tickets[order.id] for order in orders if order.id in self._tickets
-            }
+            known = {order.id: self._jobs[order.id] for order in orders if order.id in self._jobs}
             new = {order.id: order for order in orders if order.id not in known}
             answered = self._store.results.summaries([(o.id, o.shared_id) for o in new.values()])
             fresh = [order for order in new.values() if order.id not in answered]
             if fresh:
                 self._check_room(priority, len(fresh))
                 self._store.journal.accept(fresh, priority)
-            if promoted := [id for id, ticket in known.items() if ticket.priority > priority]:
+            if promoted := [id for id, job in known.items() if job.priority > priority]:
                 self._store.journal.promote(promoted, priority)
             with self._changed:
                 for id, order in new.items():
-                    known[id] = Ticket(id, priority, order)
+                    known[id] = Job(id, priority, order)
                     if id in answered:  # finished since the caller looked
                         known[id].outcome.set_result(answered[id][0])
                     else:
-                        self._tickets[id] = known[id]
+                        self._jobs[id] = known[id]
                         self._unrecorded.pop(id, None)
-                for ticket in known.values():
-                    ticket.priority = min(ticket.priority, priority)
+                for job in known.values():
+                    job.priority = min(job.priority, priority)
                 self._changed.notify_all()
         return [known[order.id] for order in orders]
 
-    def errand(self, task: Task) -> Ticket:
+    def errand(self, task: Task) -> Job:
         """Run a task on this machine, ahead of the stored jobs."""
         self._check_room(Priority.ERRAND, 1)
-        ticket = Ticket(f"errand {next(self._errands)}", Priority.ERRAND, task)
+        job = Job(f"errand {next(self._errands)}", Priority.ERRAND, task)
         with self._changed:
-            self._tickets[ticket.id] = ticket
+            self._jobs[job.id] = job
             self._changed.notify_all()
-        return ticket
+        return job
 
-    def ticket(self, id: str, kind: str) -> Ticket | None:
-        found = self._tickets.get(id)
+    def job(self, id: str, kind: str) -> Job | None:
+        found = self._jobs.get(id)
         return (
             found if found and isinstance(found.work, Order) and found.work.kind == kind else None
         )
 
-    def tickets(self) -> list[Ticket]:
+    def jobs(self) -> list[Job]:
         """The stored jobs that are unfinished."""
         with self._changed:
-            return [ticket for ticket in self._tickets.values() if isinstance(ticket.work, Order)]
+            return [job for job in self._jobs.values() if isinstance(job.work, Order)]
 
     def failures(self, ids: Sequence[str], kind: str) -> dict[str, Problem]:
         unrecorded = dict(self._unrecorded)
@@ -124,18 +122,18 @@ class Dispatcher:
             id: unrecorded[id] for id in ids if id in unrecorded
         } | self._store.journal.failures(ids, kind)
 
-    def cancel(self, tickets: Sequence[Ticket]) -> None:
+    def cancel(self, jobs: Sequence[Job]) -> None:
         with self._journal():
-            live = [ticket for ticket in tickets if self._tickets.get(ticket.id) is ticket]
-            self._store.journal.fail([ticket.id for ticket in live], _CANCELLED)
-            for ticket in live:
-                ticket.cancelled = True
-                self._close(ticket, _CANCELLED)
+            live = [job for job in jobs if self._jobs.get(job.id) is job]
+            self._store.journal.fail([job.id for job in live], _CANCELLED)
+            for job in live:
+                job.cancelled = True
+                self._close(job, _CANCELLED)
 
     def forget(self, id: str, kind: str) -> bool:
         """Cancel a job if it is unfinished, and remove its record; False if it has none."""
-        if ticket := self.ticket(id, kind):
-            self.cancel([ticket])
+        if job := self.job(id, kind):
+            self.cancel([job])
         found = self._store.journal.forget(id, kind)
         self._unrecorded.pop(id, None)
         return found
@@ -153,9 +151,7 @@ class Dispatcher:
     def _check_room(self, priority: Priority, more: int) -> None:
         limit = MAX_SWEEP_JOBS if priority == Priority.SWEEP else self._settings.max_queue
         with self._changed:
-            waiting = sum(
-                t.priority == priority and t.taken is None for t in self._tickets.values()
-            )
+            waiting = sum(t.priority == priority and t.taken is None for t in self._jobs.values())
         if self._stopping:
             raise ProblemError(_STOPPING, _RETRY_AFTER)
         if waiting + more > limit:
@@ -184,87 +180,87 @@ class Dispatcher:
                 time.sleep(1.0)
 
     def _start_next(self) -> bool:
-        firsts: dict[Priority, Ticket] = {}
+        firsts: dict[Priority, Job] = {}
         sweeping = False
-        for ticket in self._tickets.values():
-            if ticket.taken is None:
-                firsts.setdefault(ticket.priority, ticket)
+        for job in self._jobs.values():
+            if job.taken is None:
+                firsts.setdefault(job.priority, job)
             else:
-                sweeping |= ticket.priority == Priority.SWEEP
-        for priority, ticket in sorted(firsts.items()):
+                sweeping |= job.priority == Priority.SWEEP
+        for priority, job in sorted(firsts.items()):
             runner: Runner | None = self._cluster.acquire() if self._cluster and priority else None
             # The spare keeps errands, and single requests behind a sweep, from waiting.
             urgent = priority == Priority.ERRAND or (priority == Priority.SINGLE and sweeping)
             if runner := runner or self._pool.acquire(may_use_spare=urgent):
                 try:
-                    self._spawn(self._run, ticket, runner)
+                    self._spawn(self._run, job, runner)
                 except RuntimeError:  # no thread to be had just now
                     runner.release()
                     raise
-                ticket.taken = time.monotonic()
+                job.taken = time.monotonic()
                 return True
         return False
 
-    def _run(self, ticket: Ticket, runner: Runner) -> None:
-        with self._changed:  # until the dispatcher has marked the ticket as taken
+    def _run(self, job: Job, runner: Runner) -> None:
+        with self._changed:  # until the dispatcher has marked the job as taken
             started = time.monotonic()
-        outcome = self._outcome(ticket, runner)
+        outcome = self._outcome(job, runner)
         with self._changed:
             runner.release()
             self._changed.notify_all()
-            if outcome is WORKER_LOST and ticket.attempts < _ATTEMPTS:
-                ticket.taken = ticket.begun = None
+            if outcome is WORKER_LOST and job.attempts < _ATTEMPTS:
+                job.taken = job.begun = None
                 return
-        if isinstance(ticket.work, Task):
-            self._close(ticket, outcome)
+        if isinstance(job.work, Task):
+            self._close(job, outcome)
             return
-        while not self._settle(ticket, outcome, time.monotonic() - started):
-            ticket.report("waiting for a locked database", 0.0)
+        while not self._settle(job, outcome, time.monotonic() - started):
+            job.report("waiting for a locked database", 0.0)
             time.sleep(0.5)
 
-    def _outcome(self, ticket: Ticket, runner: Runner) -> Any:
-        work = ticket.work
+    def _outcome(self, job: Job, runner: Runner) -> Any:
+        work = job.work
         try:
             if isinstance(work, Order):
                 trap = self._store.traps.find(work.trap_id) if work.trap_id else None
                 if work.trap_id and trap is None:
                     return problem(409, f"The trap {work.trap_id} was deleted. Upload it again.")
                 work = Task(tasks.compute, (work, trap))
-            return runner.run(work, ticket.report, lambda: self._reason_to_stop(ticket))
+            return runner.run(work, job.report, lambda: self._reason_to_stop(job))
         except ProblemError as error:
             return error.problem
         except (WorkerLostError, OSError):
-            ticket.attempts += 1
-            log.warning("job %s lost its worker, attempt %d", ticket.id, ticket.attempts)
+            job.attempts += 1
+            log.warning("job %s lost its worker, attempt %d", job.id, job.attempts)
             return WORKER_LOST
         except Exception:
-            log.exception("job %s failed", ticket.id)
+            log.exception("job %s failed", job.id)
             return _BROKEN
 
-    def _settle(self, ticket: Ticket, outcome: tasks.Result | Problem, seconds: float) -> bool:
-        """Record an order's outcome and close its ticket; False if that is worth trying again."""
+    def _settle(self, job: Job, outcome: tasks.Result | Problem, seconds: float) -> bool:
+        """Record an order's outcome and close its job; False if that is worth trying again."""
         with self._journal_lock:
-            if ticket.cancelled:
+            if job.cancelled:
                 return True
-            answer = _STOPPING if outcome is _STOPPING else self._record(ticket.id, outcome)
+            answer = _STOPPING if outcome is _STOPPING else self._record(job.id, outcome)
             if answer is LOCKED and not self._stopping:
                 return False
             if answer is not _STOPPING:
                 verdict = str(answer.status) if isinstance(answer, Problem) else "done"
                 self._on_finish(verdict, seconds)
-                log.info("job %s: %s after %.2f s", ticket.id, verdict, seconds)
-            self._close(ticket, answer)
+                log.info("job %s: %s after %.2f s", job.id, verdict, seconds)
+            self._close(job, answer)
             return True
 
-    def _reason_to_stop(self, ticket: Ticket) -> Problem | None:
+    def _reason_to_stop(self, job: Job) -> Problem | None:
         limit = self._settings.job_timeout_s
-        if ticket.has_run_for(limit):
+        if job.has_run_for(limit):
             return problem(
                 504,
                 f"The job passed its time limit of {limit:g} s. Ask for less, or raise "
                 "--job-timeout.",
             )
-        return _STOPPING if self._stopping else _CANCELLED if ticket.cancelled else None
+        return _STOPPING if self._stopping else _CANCELLED if job.cancelled else None
 
     def _record(self, id: str, outcome: tasks.Result | Problem) -> str | Problem:
         try:
@@ -280,7 +276,7 @@ class Dispatcher:
                 self._unrecorded[id] = failure
             return failure
 
-    def _close(self, ticket: Ticket, outcome: Any) -> None:
+    def _close(self, job: Job, outcome: Any) -> None:
         with self._changed:
-            del self._tickets[ticket.id]
-        ticket.outcome.set_result(outcome)
+            del self._jobs[job.id]
+        job.outcome.set_result(outcome)

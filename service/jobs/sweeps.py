@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel, TypeAdapter
 
 from service.jobs.dispatcher import Dispatcher
-from service.jobs.ticket import Priority, Ticket
+from service.jobs.job import Job, Priority
 from service.problems import Problem, ProblemError, invalid, problem
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.parsing import validated
@@ -47,20 +47,20 @@ class Sweeps:
         content = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))
         id, refused = content[:ID_LENGTH], self.store.journal.refusals(o.id for o in orders)
         wanted = [order for order in orders if order.id not in refused]
-        tickets = self.dispatcher.submit(wanted, Priority.SWEEP)
-        working = any(not ticket.outcome.done() for ticket in tickets)
+        jobs = self.dispatcher.submit(wanted, Priority.SWEEP)
+        working = any(not job.outcome.done() for job in jobs)
         new = self.store.journal.add_sweep(
             id, request.model_dump_json(), _POINTS.dump_json(points).decode()
         )
         return id, new or working
 
-    def tickets(self, id: str) -> list[Ticket]:
-        return list(self._tickets(self._load(id)[1]).values())
+    def jobs(self, id: str) -> list[Job]:
+        return list(self._jobs(self._load(id)[1]).values())
 
     def document(self, id: str) -> SweepDocument:
         request, stored = self._load(id)
-        # A job is stored before its ticket goes, so in this order none is missed.
-        tickets = self._tickets(stored)
+        # A result is stored before its job goes, so in this order none is missed.
+        jobs = self._jobs(stored)
         pairs = [point.ids for point in stored if point.ids]
         failures = self.dispatcher.failures([own for own, _ in pairs], "waveform")
         summaries = self.store.results.summaries(pairs)
@@ -74,8 +74,8 @@ class Sweeps:
                         values=point.values, status="done", waveform_id=found, summary=summary
                     )
                 )
-            elif own in tickets:
-                points.append(SweepPoint(values=point.values, status=tickets[own].status.status))
+            elif own in jobs:
+                points.append(SweepPoint(values=point.values, status=jobs[own].status.status))
             else:
                 error = point.error or failures.get(own, _DELETED)
                 points.append(SweepPoint(values=point.values, status="failed", error=error))
@@ -93,7 +93,7 @@ class Sweeps:
 
     def cancel(self, id: str) -> None:
         """Stop the unfinished points, but for any that were also requested singly."""
-        self.dispatcher.cancel([t for t in self.tickets(id) if t.priority == Priority.SWEEP])
+        self.dispatcher.cancel([t for t in self.jobs(id) if t.priority == Priority.SWEEP])
 
     def delete(self, id: str) -> None:
         self.cancel(id)
@@ -105,9 +105,9 @@ class Sweeps:
             raise unknown("sweep", id)
         return SweepRequest.model_validate_json(row[0]), _POINTS.validate_json(row[1])
 
-    def _tickets(self, points: list[_Point]) -> dict[str, Ticket]:
-        found = (self.dispatcher.ticket(point.ids[0], "waveform") for point in points if point.ids)
-        return {ticket.id: ticket for ticket in found if ticket}
+    def _jobs(self, points: list[_Point]) -> dict[str, Job]:
+        found = (self.dispatcher.job(point.ids[0], "waveform") for point in points if point.ids)
+        return {job.id: job for job in found if job}
 
     def _expand(self, request: SweepRequest) -> tuple[list[_Point], list[Order]]:
         _check_size(request)

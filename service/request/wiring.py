@@ -170,7 +170,7 @@ def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> 
     return Hardware(dac, tuple(channels), background)
 
 
-def cautions(wired: Plan, basis: Basis) -> list[str]:
+def warnings_about(wired: Plan, basis: Basis) -> list[str]:
     """What the waveform assumes, and no export can see to."""
     found, wiring = [], wired.wiring
     if unsupplied := [name for name in wiring.background_v if name not in wired.held]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from service.problems import refuse
 from service.store.database import FILE_NAME, read_only, storage_errors
-from service.store.trap_shelf import FOLDER
+from service.store.traps import FOLDER
 
 
 def back_up(data_dir: Path, target: Path) -> None:

@@ -11,7 +11,7 @@ from service.schemas.request import WaveformRequest
 from service.store.database import Database
 from service.store.journal import Journal
 from service.store.results import Results, Selection
-from service.store.trap_shelf import TrapShelf
+from service.store.traps import StoredTraps
 
 
 class Store:
@@ -19,7 +19,7 @@ class Store:
         self._database = Database(data_dir)
         self.results = Results(self._database)
         self.journal = Journal(self._database)
-        self.traps = TrapShelf(self._database, data_dir)
+        self.traps = StoredTraps(self._database, data_dir)
 
     def order(self, request: WaveformRequest) -> Order:
         """Check a request against the trap that its name means now."""

@@ -10,9 +10,9 @@ from fastapi import Request
 from filelock import FileLock, Timeout
 
 from service.jobs.dispatcher import Dispatcher
+from service.jobs.job import Job
 from service.jobs.runner import Task
 from service.jobs.sweeps import Sweeps
-from service.jobs.ticket import Ticket
 from service.problems import Problem, ProblemError, refuse
 from service.settings import Settings
 from service.store.database import storage_errors
@@ -62,13 +62,13 @@ class Context:
         self.store.close()
         self._lock.release()
 
-    async def wait(self, tickets: Sequence[Ticket], seconds: float | None) -> None:
-        """Until the tickets are finished, the time is up or the service stops."""
+    async def wait(self, jobs: Sequence[Job], seconds: float | None) -> None:
+        """Until the jobs are finished, the time is up or the service stops."""
         loop = asyncio.get_running_loop()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                for ticket in tickets:
-                    if self._closing or ticket.outcome.done():
+                for job in jobs:
+                    if self._closing or job.outcome.done():
                         continue
                     waiter = asyncio.Event()
 
@@ -76,7 +76,7 @@ class Context:
                         with contextlib.suppress(RuntimeError):  # the loop has ended
                             loop.call_soon_threadsafe(waiter.set)
 
-                    ticket.outcome.add_done_callback(wake)
+                    job.outcome.add_done_callback(wake)
                     self._waiters.add(waiter)
                     try:
                         await waiter.wait()
@@ -89,11 +89,11 @@ class Context:
 
     async def errand(self, function: Callable[..., T], *args: Any) -> T:
         """`function(*args, progress)`, from a worker process."""
-        ticket = self.dispatcher.errand(Task(function, args))
-        await self.wait([ticket], None)
-        if not ticket.outcome.done():
+        job = self.dispatcher.errand(Task(function, args))
+        await self.wait([job], None)
+        if not job.outcome.done():
             raise refuse(503, "The service is shutting down. Try again.", {"Retry-After": "5"})
-        outcome = ticket.outcome.result()
+        outcome = job.outcome.result()
         if isinstance(outcome, Problem):
             raise ProblemError(outcome)
         return outcome

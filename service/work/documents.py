@@ -68,8 +68,8 @@ def waveform_document(
             *waveform.warnings,
             *_choices(request.protocol, protocol, default_beta),
             *_fitted_filters(request),
-            *wiring.cautions(wired, waveform.rig.basis),
-            *_trap_cautions(trap, request),
+            *wiring.warnings_about(wired, waveform.rig.basis),
+            *_trap_warnings(trap, request),
         ],
         provenance=schema.WaveformProvenance(
             **_provenance(), trap=trap.name, trap_sha256=trap.sha256
@@ -115,7 +115,7 @@ def _choices(request: ProtocolRequest, protocol: Protocol, default_beta: float |
     return found
 
 
-def _trap_cautions(trap: TrapDocument, request: WaveformRequest) -> list[str]:
+def _trap_warnings(trap: TrapDocument, request: WaveformRequest) -> list[str]:
     if trap.id == BUILT_IN:
         return trap.warnings
     driven = {name: trap.fit_residuals_v[name] for name in request.wiring.electrodes or ()}

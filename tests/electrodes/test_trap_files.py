@@ -14,9 +14,9 @@ from scipy.io import savemat
 from dxcore import DesignError
 from electrodes import ImportOptions, import_trap
 from electrodes.hardware.channel_map import MapRow, parse_map
+from electrodes.importers.contents import Layout
 from electrodes.importers.merging import merge
 from electrodes.importers.readers import read_file
-from electrodes.importers.sheet import Layout
 from tests.support import trap_files
 
 CLEAN = trap_files.table_text()

@@ -6,7 +6,7 @@ import pytest
 
 from service import Settings
 from service.jobs.dispatcher import Dispatcher
-from service.jobs.ticket import Priority
+from service.jobs.job import Priority
 from service.problems import problem
 from service.request.canonical import protocol_order
 from service.schemas.request import ProtocolRequest

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from dxcore import DesignError
+from electrodes.importers.contents import BadFileError, FieldData, Layout
 from electrodes.importers.readers import hdf5, layout, matlab, npz, sandia, table, vtk
-from electrodes.importers.sheet import BadFileError, Layout, Sheet
 
 _READERS = (npz, hdf5, matlab, vtk, sandia, layout, table)
 
 
-def read_file(name: str, path: Path) -> Sheet | Layout:
+def read_file(name: str, path: Path) -> FieldData | Layout:
     """Read a file of any known form, recognised by its content. `name` is for messages."""
     with path.open("rb") as file:
         head = file.read(4096)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.sheet import (
+from electrodes.importers.contents import (
     BadFileError,
-    Sheet,
+    FieldData,
     add_column,
     common_unit,
     coordinate,
@@ -23,7 +23,7 @@ def _text(value: object) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
-def sheet_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> Sheet:
+def data_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> FieldData:
     """Coordinates are the grid's axes, or one value for each point."""
     texts = {
         name.lower(): [_text(each) for each in value.ravel()[:1000]]
@@ -72,7 +72,7 @@ def sheet_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> Sheet:
     columns: dict[str, Floats] = {}
     for name, value in rest:
         add_column(columns, name, _in_grid_order(name, value, shape))
-    return Sheet(form, points, columns, common_unit(units))
+    return FieldData(form, points, columns, common_unit(units))
 
 
 def _in_grid_order(name: str, value: Floats, shape: tuple[int, ...]) -> Floats:

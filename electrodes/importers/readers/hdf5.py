@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from electrodes.importers.readers.arrays import UNIT_KEYS, sheet_of
-from electrodes.importers.sheet import BadFileError, Sheet, check_size, coordinate
+from electrodes.importers.contents import BadFileError, FieldData, check_size, coordinate
+from electrodes.importers.readers.arrays import UNIT_KEYS, data_of
 
 
 def recognises(head: bytes) -> bool:
     return head.startswith(b"\x89HDF\r\n\x1a\n")
 
 
-def read(path: Path) -> Sheet:
+def read(path: Path) -> FieldData:
     import h5py  # slow to import, and seldom needed
 
     arrays, total = [], 0
@@ -36,4 +36,4 @@ def read(path: Path) -> Sheet:
             arrays.append((name, np.asarray(item[()])))
             holders += [item] if coordinate(name) else []
         stated = [np.ravel(h.attrs[key])[0] for h in holders for key in UNIT_KEYS if key in h.attrs]
-    return sheet_of("hdf5", [*arrays, ("units", np.array(stated, object))] if stated else arrays)
+    return data_of("hdf5", [*arrays, ("units", np.array(stated, object))] if stated else arrays)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
+from electrodes.importers.contents import BadFileError, Layout
 from electrodes.importers.options import MAX_POSITION_UM
-from electrodes.importers.sheet import BadFileError, Layout
 from electrodes.importers.text import decode
 
 MAX_VERTICES = 5000

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat
 
-from electrodes.importers.sheet import BadFileError, Sheet, check_size
+from electrodes.importers.contents import BadFileError, FieldData, check_size
 
 _COMPRESSED = 15
 _CHUNK = 2**14
@@ -17,7 +17,7 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"MATLAB ")
 
 
-def read(path: Path) -> Sheet:
+def read(path: Path) -> FieldData:
     _check_unpacked_size(path)
     data = loadmat(path, variable_names=["DATA"], simplify_cells=True).get("DATA")
     try:
@@ -38,7 +38,7 @@ def read(path: Path) -> Sheet:
     if "RF_pondpot" in data:
         notes.append("RF_pondpot was left out, because the file does not state its units.")
     points = np.column_stack([x, np.zeros((len(x), 2))])
-    return Sheet("matlab", points, {f"E{n}": v for n, v in enumerate(values)}, 1e6, 0, notes)
+    return FieldData("matlab", points, {f"E{n}": v for n, v in enumerate(values)}, 1e6, 0, notes)
 
 
 def _check_unpacked_size(path: Path) -> None:

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from electrodes.importers.readers.arrays import sheet_of
-from electrodes.importers.sheet import BadFileError, Sheet, check_size
+from electrodes.importers.contents import BadFileError, FieldData, check_size
+from electrodes.importers.readers.arrays import data_of
 
 
 def recognises(head: bytes) -> bool:
     return head.startswith(b"PK")  # other zip files have been unpacked by now
 
 
-def read(path: Path) -> Sheet:
+def read(path: Path) -> FieldData:
     arrays, total = [], 0
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
@@ -37,4 +37,4 @@ def read(path: Path) -> Sheet:
                 check_size(total)
                 file.seek(0)
                 arrays.append((name, np.asarray(npy.read_array(file, allow_pickle=False))))
-    return sheet_of("npz", arrays)
+    return data_of("npz", arrays)

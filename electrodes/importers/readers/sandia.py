@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from electrodes.importers.contents import BadFileError, FieldData, check_size, grid_points
 from electrodes.importers.options import MAX_ELECTRODES
-from electrodes.importers.sheet import BadFileError, Sheet, check_size, grid_points
 
 _VERSIONS = (("<i8", 12), ("<i4", 12), ("<i4", 6))  # the integers' type, and how many floats follow
 _CHIPS = {
@@ -33,7 +33,7 @@ def recognises(head: bytes) -> bool:
     return b"\0\0" in head[:24] and bool(_headers(head))
 
 
-def read(path: Path) -> Sheet:
+def read(path: Path) -> FieldData:
     with path.open("rb") as file:
         headers, size = _headers(file.read(256)), path.stat().st_size
     fitting = [header for header in headers if header[0] + 8 * math.prod(header[1]) == size]
@@ -62,4 +62,6 @@ def read(path: Path) -> Sheet:
         notes = [
             f"No known chip has {count} electrodes, so they are E0 on; options.names renames them."
         ]
-    return Sheet("sandia", grid_points(*axes), dict(zip(names, values, strict=True)), 1e6, 0, notes)
+    return FieldData(
+        "sandia", grid_points(*axes), dict(zip(names, values, strict=True)), 1e6, 0, notes
+    )

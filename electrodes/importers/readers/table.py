@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.readers.table_header import Header, Line, cells, find_header, is_number
-from electrodes.importers.sheet import (
+from electrodes.importers.contents import (
     BadFileError,
-    Sheet,
+    FieldData,
     add_column,
     check_size,
     common_unit,
@@ -21,6 +20,7 @@ from electrodes.importers.sheet import (
     length_unit,
     split_unit,
 )
+from electrodes.importers.readers.table_header import Header, Line, cells, find_header, is_number
 from electrodes.importers.text import decode, encoding_of
 
 _PREAMBLE_LINES = 200
@@ -34,7 +34,7 @@ def recognises(head: bytes) -> bool:
     return not re.search(r"[\x00-\x08\x0e-\x19]", decode(head))
 
 
-def read(path: Path) -> Sheet:
+def read(path: Path) -> FieldData:
     with path.open("rb") as file:
         encoding = encoding_of(file.read(2**16))
     with path.open(encoding=encoding, errors="replace") as file:
@@ -48,7 +48,7 @@ def read(path: Path) -> Sheet:
     comsol = any("comsol" in line.lower() and line.startswith("%") for line in preamble)
     columns = zip((header.headings[index] for index in kept), values.T, strict=True)
     skipped = [h for index, h in enumerate(header.headings) if h and index not in kept]
-    return _sheet("comsol" if comsol else "table", list(columns), stated, skipped)
+    return _data("comsol" if comsol else "table", list(columns), stated, skipped)
 
 
 def _lines(raw: Iterator[str]) -> Iterator[Line]:
@@ -106,9 +106,9 @@ def _numbers(lines: Iterator[Line], header: Header, kept: list[int]) -> Floats:
     return np.frombuffer(values).reshape(-1, len(kept))
 
 
-def _sheet(
+def _data(
     form: str, table: list[tuple[str, Floats]], units: list[float | None], skipped: list[str]
-) -> Sheet:
+) -> FieldData:
     points, axes = np.zeros((len(table[0][1]), 3)), set()
     columns: dict[str, Floats] = {}
     for heading, column in table:
@@ -130,4 +130,4 @@ def _sheet(
         if skipped
         else []
     )
-    return Sheet(form, points, columns, common_unit(units), None, notes)
+    return FieldData(form, points, columns, common_unit(units), None, notes)

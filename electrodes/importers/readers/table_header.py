@@ -4,7 +4,7 @@ import csv
 import re
 from dataclasses import dataclass
 
-from electrodes.importers.sheet import BadFileError, coordinate, split_unit
+from electrodes.importers.contents import BadFileError, coordinate, split_unit
 
 Line = tuple[int, str]  # its number in the file, and its text
 

@@ -7,7 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.sheet import BadFileError, Sheet, add_column, check_size, grid_points
+from electrodes.importers.contents import (
+    BadFileError,
+    FieldData,
+    add_column,
+    check_size,
+    grid_points,
+)
 from electrodes.importers.text import as_utf8
 
 _LINE = re.compile(rb"\s*([^\r\n]*)(?:\r\n|\r|\n|$)")
@@ -20,7 +26,7 @@ def recognises(head: bytes) -> bool:
     return as_utf8(head).lstrip().lower().startswith(b"# vtk datafile")
 
 
-def read(path: Path) -> Sheet:
+def read(path: Path) -> FieldData:
     raw = path.read_bytes()
     data = raw if raw.startswith(b"# vtk") else as_utf8(raw).lstrip()
     start = re.compile(rb"^\s*(ascii|binary)\s*$", re.I | re.M).search(
@@ -49,7 +55,7 @@ def read(path: Path) -> Sheet:
         for at, step, n in zip(geometry["origin"], geometry["spacing"], shape, strict=True)
     ]
     columns = {name: arrays[name].reshape(shape[::-1]).T.ravel() for name in named or arrays}
-    return Sheet("vtk", grid_points(*axes), columns)
+    return FieldData("vtk", grid_points(*axes), columns)
 
 
 class _Cursor:

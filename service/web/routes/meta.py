@@ -52,7 +52,7 @@ def list_dacs() -> DacList:
 @router.get("/v1/jobs")
 def list_jobs(request: Request) -> JobList:
     """The waveforms and protocols that are queued or running."""
-    return JobList(items=[ticket.status for ticket in context(request).dispatcher.tickets()])
+    return JobList(items=[job.status for job in context(request).dispatcher.jobs()])
 
 
 @router.get(
@@ -60,7 +60,7 @@ def list_jobs(request: Request) -> JobList:
 )
 def metrics(request: Request) -> Response:
     app = context(request)
-    statuses = [ticket.status.status for ticket in app.dispatcher.tickets()]
+    statuses = [job.status.status for job in app.dispatcher.jobs()]
     for status in ("queued", "running"):
         app.metrics.unfinished.labels(status).set(statuses.count(status))
     return Response(generate_latest(app.metrics.registry), media_type=CONTENT_TYPE_LATEST)

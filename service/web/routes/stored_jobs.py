@@ -4,7 +4,7 @@ import asyncio
 
 from fastapi import Request, Response
 
-from service.jobs.ticket import Priority
+from service.jobs.job import Priority
 from service.problems import Problem, ProblemError, refuse
 from service.request.canonical import Order
 from service.schemas.document import JobStatus
@@ -24,11 +24,11 @@ async def place(request: Request, order: Order, wait: float) -> Response:
         return await _document_response(request, stored)
     if refusals := await asyncio.to_thread(app.store.journal.refusals, [order.id]):
         raise ProblemError(refusals[order.id])
-    (ticket,) = await app.write(app.dispatcher.submit, [order], Priority.SINGLE)
-    await app.wait([ticket], wait)
-    if not ticket.outcome.done():
-        return _status_response(request, order.kind, ticket.status)
-    if isinstance(outcome := ticket.outcome.result(), Problem):
+    (job,) = await app.write(app.dispatcher.submit, [order], Priority.SINGLE)
+    await app.wait([job], wait)
+    if not job.outcome.done():
+        return _status_response(request, order.kind, job.status)
+    if isinstance(outcome := job.outcome.result(), Problem):
         raise ProblemError(outcome)
     return await _document_response(request, await finished(request, order.kind, outcome), 201)
 
@@ -38,11 +38,11 @@ async def _look_up(request: Request, kind: str, id: str, wait: float = 0) -> Sto
     # Readers never wait for a lock, so a small document is quicker read than handed to a thread.
     stored = app.store.results.get(id, _SMALL)
     if stored is None:
-        # A job is stored before its ticket goes, so look for the ticket first.
-        if ticket := app.dispatcher.ticket(id, kind):
-            await app.wait([ticket], wait)
-            if not ticket.outcome.done():
-                return ticket.status
+        # A result is stored before its job goes, so look for the job first.
+        if job := app.dispatcher.job(id, kind):
+            await app.wait([job], wait)
+            if not job.outcome.done():
+                return job.status
         stored = await asyncio.to_thread(app.store.results.get, id)
     if stored and stored.kind == kind:
         return stored
@@ -74,8 +74,8 @@ async def finished(request: Request, kind: str, id: str, wait: float = 0) -> Sto
 
 async def cancel(request: Request, kind: str, id: str) -> Response:
     app = context(request)
-    if ticket := app.dispatcher.ticket(id, kind):
-        await app.write(app.dispatcher.cancel, [ticket])
+    if job := app.dispatcher.job(id, kind):
+        await app.write(app.dispatcher.cancel, [job])
     found = await _look_up(request, kind, id)
     if not isinstance(found, JobStatus):
         raise refuse(409, f"The {kind} {id} is finished. DELETE removes it.")

@@ -100,5 +100,5 @@ def delete_sweep(request: Request, id: str) -> None:
 async def _awaited(request: Request, id: str, wait: float) -> SweepDocument:
     app = context(request)
     if wait:
-        await app.wait(await asyncio.to_thread(app.sweeps.tickets, id), wait)
+        await app.wait(await asyncio.to_thread(app.sweeps.jobs, id), wait)
     return await asyncio.to_thread(app.sweeps.document, id)

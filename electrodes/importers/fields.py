@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dxcore.units import Floats
+from electrodes.importers.contents import option_error
 from electrodes.importers.options import ImportOptions
-from electrodes.importers.sheet import option_error
 from electrodes.trap.basis import Potentials, plain_name
 
 HALF_WINDOW = 5.5  # how far along the axis a basis reaches, in feature sizes
@@ -16,7 +16,7 @@ _PSEUDO = re.compile(r"pseudo|pond", re.I)
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class TrapFields:
     """`dc` and `rf` take positions from `origin_um`, given as (axial, first, second transverse).
 
     `rf` is None if only its null, or nothing of it, is known. `residuals` is the fit's, in V per V.

@@ -24,7 +24,7 @@ _COORDINATE = re.compile(
 
 
 @dataclass
-class Sheet:
+class FieldData:
     """One file's potentials in volts per volt, at `points` [point, xyz] in the file's own unit.
 
     `um_per_unit` is None if the file names no unit; `axial_axis` is set where the format fixes it.

@@ -20,7 +20,7 @@ class Priority(IntEnum):
 
 
 @dataclass(eq=False)
-class Ticket:
+class Job:
     """`outcome` gets a `Problem`, a task's value or the ID of an order's result."""
 
     id: str

@@ -23,7 +23,7 @@ from service.work.traps import BUILT_IN, Trap, Upload, built_in
 FOLDER = "traps"
 
 
-class TrapShelf:
+class StoredTraps:
     def __init__(self, database: Database, data_dir: Path) -> None:
         self._database, self._folder, self._scratch = (
             database,
