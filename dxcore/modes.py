@@ -8,9 +8,9 @@ A stray field detunes the ions and so turns the vectors by a small angle Delta, 
 stretch drive the centre-of-mass mode. For equal masses Delta = 3 beta d^4 s / C, as in the paper.
 """
 
-import numba
 import numpy as np
 
+from dxcore.compiling import compiled
 from dxcore.constraints import Constraints
 from dxcore.units import COULOMB, HBAR, V_PER_M, Complexes, Floats
 from dxcore.wells import Wells
@@ -69,7 +69,7 @@ def _perturbation(constraints: Constraints, wells: Wells, eta: float) -> tuple[F
     return shifts, (detuning[0] - detuning[1]) * wells.distance**3 / (2 * constraints.coupling)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def _oscillate(squares: Floats, forces: Floats, h: float) -> tuple[Floats, Floats]:
     """Driven oscillators from rest, by Runge-Kutta-Nystrom steps over pairs of nodes."""
     modes, designs, nodes = forces.shape

@@ -10,9 +10,9 @@ An ion's state in its own well is one complex amplitude a, with |a|^2 its energy
 import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from dxcore.compiling import compiled
 from dxcore.constraints import Constraints
 from dxcore.units import COULOMB, HBAR, V_PER_M, Complexes, Floats
 from dxcore.wells import Wells
@@ -80,7 +80,7 @@ def final_amplitudes(
     )
 
 
-@numba.njit(cache=True, error_model="numpy", inline="always")
+@compiled(inline="always")
 def _forces(x1: float, x2: float, a: float, b: float, g: float, error: tuple) -> tuple:  # type: ignore[type-arg]
     g += error[0] + error[1] * b
     a += error[2] * b
@@ -91,7 +91,7 @@ def _forces(x1: float, x2: float, a: float, b: float, g: float, error: tuple) ->
     )
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def _rest(guess: Floats, terms: Floats, error: tuple) -> tuple:  # type: ignore[type-arg]
     """Both ions' equilibrium and the curvature there, by Newton's method."""
     x1, x2 = guess
@@ -111,7 +111,7 @@ def _rest(guess: Floats, terms: Floats, error: tuple) -> tuple:  # type: ignore[
     return np.nan, np.nan, k1, k2
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def _scales(curvature: float, mass: float) -> tuple[float, float]:
     """The displacement and the speed of one quantum."""
     omega = np.sqrt(curvature / mass)
@@ -119,7 +119,7 @@ def _scales(curvature: float, mass: float) -> tuple[float, float]:
     return length, length * omega
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _step(state: Floats, terms: Floats, error: tuple, w1: float, w2: float, h: float) -> None:  # type: ignore[type-arg]
     """One Runge-Kutta-Nystrom step of every design; the loop runs in SIMD lanes."""
     for p in range(state.shape[1]):
@@ -136,7 +136,7 @@ def _step(state: Floats, terms: Floats, error: tuple, w1: float, w2: float, h: f
         state[3, p] = v2 + h * w2 / 6 * (f2 + 4 * g2 + e2)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def _integrate(
     terms: Floats, ends: Floats, errors: Floats, starts: Complexes, m1: float, m2: float, h: float
 ) -> Complexes:

@@ -9,16 +9,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from dxcore.compiling import compiled
+
 WIDTH = 4
 Quad = Any  # exists in compiled code only
 
-inlined = numba.njit(cache=True, error_model="numpy", forceinline=True, fastmath={"contract"})
+inlined = compiled(forceinline=True, fastmath={"contract"})
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 

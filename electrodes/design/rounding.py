@@ -6,9 +6,9 @@ those before it as far as the weaker ones that follow cannot. Single steps then 
 model missed.
 """
 
-import numba
 import numpy as np
 
+from dxcore.compiling import compiled
 from dxcore.units import Floats, Integers
 from electrodes.design.objective import Objective
 from electrodes.design.refinement import SPARE_CODES
@@ -54,7 +54,7 @@ def choose_codes(objective: Objective, volts: Floats, enough: float) -> Integers
     return codes.astype(np.int64)
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, price: float) -> Floats:
     """Minimise |residuals + effects . shift|^2 + price |shift|^2, one integer at a time.
 

@@ -8,9 +8,9 @@ A vector is six quads: x, y, z of the hot ion, then of the coolant. The phases s
 so they share one Taylor expansion.
 """
 
-import numba
 import numpy as np
 
+from dxcore.compiling import compiled
 from dxcore.units import COULOMB, Floats
 from electrodes.simd import WIDTH, Quad, inlined, load, mean, root, store
 from electrodes.trap.taylor import TERMS, gradient, hessian, term
@@ -141,7 +141,7 @@ def _times(m: tuple[Quad, ...], x: Quad, y: Quad, z: Quad) -> tuple[Quad, Quad, 
     )
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def statics(
     table: Floats, grid: Floats, volts: Floats, pseudo: Floats, push: Floats, r: Floats
 ) -> tuple[Floats, Floats]:

@@ -5,9 +5,9 @@ from `discretise_all`, and `timing` is the step, the steps per sample and the st
 has three nodes: its start, middle and end.
 """
 
-import numba
 import numpy as np
 
+from dxcore.compiling import compiled
 from dxcore.units import Floats
 from electrodes.motion.forces import (
     Vector,
@@ -61,7 +61,7 @@ def _ahead(
     return plus(plus(r, t, t, v), t * share * w[0] / 2, t * share * w[1] / 2, f)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def advance(
     table: Floats,
     grid: Floats,
@@ -143,7 +143,7 @@ def _filter_back(
             store(state, (n, j, 0), total)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def sensitivities(
     table: Floats,
     grid: Floats,
