@@ -16,6 +16,9 @@ DEFAULT_BETA_MAX_N_PER_M3 = 0.85e-3
 DEFAULT_OUTER_DISTANCE_DC = 5.0
 DEFAULT_INNER_DISTANCE_DC = 1.05
 
+# What a search tries beyond the default. Each step lengthens the swap by a tenth to a third.
+INNER_DISTANCES_DC = (1.1, 1.15, 1.2, 1.25, 1.3, 1.4, 1.5, 1.65, 1.8, 2.0, 2.25, 2.5)
+
 MAX_INNER_DISTANCE_DC = 4.0
 MAX_OUTER_DISTANCE_DC = 20.0
 MAX_MASS_RATIO = 20.0
@@ -26,6 +29,12 @@ def critical_distance_um(beta_max_n_per_m3: float) -> float:
     """d_c = (2 C / beta_max)^(1/5): closer than this, two ions share one well."""
     require_between("beta_max_n_per_m3", beta_max_n_per_m3, 1e-9, 1e3)
     return float((2 * COULOMB / (beta_max_n_per_m3 * N_PER_M3)) ** 0.2)
+
+
+def inner_distance_for(beta_share: float, inner_distance_dc: float) -> float:
+    """The inner distance that is as far from merging with this share of beta_max as with all."""
+    require_between("beta_share", beta_share, MAX_INNER_DISTANCE_DC**-5, 1)
+    return round(inner_distance_dc * beta_share**-0.2, 3) if beta_share < 1 else inner_distance_dc
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What a user asks of a protocol. A setting left as None is the search's to choose."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from dxcore.constraints import (
     DEFAULT_BETA_MAX_N_PER_M3,
@@ -9,6 +10,7 @@ from dxcore.constraints import (
     DEFAULT_OUTER_DISTANCE_DC,
     Constraints,
     critical_distance_um,
+    inner_distance_for,
 )
 from dxcore.costs import COSTS, DEFAULT_ETA
 from dxcore.errors import DesignError, require_between
@@ -24,19 +26,37 @@ class Tolerance:
 
     The axial stray field and the relative error of the filters' cutoff lie anywhere within plus or
     minus their value. Each channel's relative gain error is normal, with `gain_error` as its rms.
+    `others` has the bound or the rms of any other error, by its name in `electrodes.ERROR_KINDS`.
     """
 
     stray_field_v_per_m: float = 2.0
     gain_error: float = 0.0
     cutoff_error: float = 0.0
+    others: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         require_between("tolerate.stray_field_v_per_m", self.stray_field_v_per_m, 0, 50)
         require_between("tolerate.gain_error", self.gain_error, 0, 0.02)
         require_between("tolerate.cutoff_error", self.cutoff_error, 0, 0.3)
 
+    @property
+    def of_hardware(self) -> dict[str, float]:
+        """The errors that are not zero, but for the stray field."""
+        sizes = {"gain_error": self.gain_error, "cutoff_error": self.cutoff_error, **self.others}
+        return {name: size for name, size in sizes.items() if size}
+
     def __str__(self) -> str:
-        return ", ".join(f"{name} = {size:g}" for name, size in vars(self).items() if size) or "0"
+        sizes = {"stray_field_v_per_m": self.stray_field_v_per_m, **self.of_hardware}
+        return ", ".join(f"{name} = {size:g}" for name, size in sizes.items() if size) or "0"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The part of a request that every stage of a design works toward."""
+
+    initial_quanta: float
+    target_quanta: float
+    duration_us: float | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +64,8 @@ class CoolingRequest:
     """Cool `hot_ion` from `initial_quanta` to below `target_quanta`.
 
     Give a distance in critical distances or in micrometres, not both. With no duration, the search
-    finds the cooling time.
+    finds the cooling time. `beta_share` is how much of beta_max to use; the distances stay in units
+    of its critical distance.
     """
 
     hot_ion: Ion | str | float = DEFAULT_ION
@@ -60,6 +81,7 @@ class CoolingRequest:
     target_quanta: float = 0.1
     eta: float = DEFAULT_ETA
     tolerate: Tolerance | None = None
+    beta_share: float | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -97,6 +119,10 @@ class CoolingRequest:
         return (self.tolerate or Tolerance()) if self.method == "tolerant" else None
 
     @property
+    def goal(self) -> Goal:
+        return Goal(self.initial_quanta, self.target_quanta, self.duration_us)
+
+    @property
     def inner_is_free(self) -> bool:
         return self.inner_distance_dc is None and self.inner_distance_um is None
 
@@ -113,11 +139,13 @@ class CoolingRequest:
             return in_um / d_c if in_um is not None else default if in_dc is None else in_dc
 
         outer = distance(self.outer_distance_dc, self.outer_distance_um, DEFAULT_OUTER_DISTANCE_DC)
-        inner = distance(self.inner_distance_dc, self.inner_distance_um, inner_distance_dc)
+        share = 1.0 if self.beta_share is None else self.beta_share
+        default = inner_distance_for(share, inner_distance_dc)
+        inner = distance(self.inner_distance_dc, self.inner_distance_um, default)
         try:
-            return Constraints(*self.ions, beta, outer, inner)
+            return Constraints(*self.ions, beta, outer, inner, share)
         except DesignError as error:
             in_um = error.field.replace("_dc", "_um")
-            if getattr(self, in_um) is None:
+            if in_um == error.field or getattr(self, in_um) is None:
                 raise
             raise DesignError(in_um, error.message) from None

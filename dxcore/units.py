@@ -10,6 +10,7 @@ from scipy import constants
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 
 VOLT: float = constants.e / constants.atomic_mass  # as the energy of one elementary charge

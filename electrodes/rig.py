@@ -2,17 +2,19 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dxcore.errors import DesignError, require_between
 from dxcore.ions import Ion
-from dxcore.units import V_PER_M, VOLT, Floats
+from dxcore.units import V_PER_M, VOLT, Flags, Floats
+from electrodes.conditions import Conditions
+from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
 from electrodes.trap.basis import Basis, derivatives
-from electrodes.trap.taylor import term
+from electrodes.trap.taylor import LINEAR, term
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
 REFERENCE_MASS_U = 40
@@ -118,9 +120,43 @@ class Rig:
         for name, volts in self.hardware.background_v.items():
             weights[-1, basis.index(name)] = volts
         table = VOLT * np.concatenate([weights @ basis.dc, basis.rf[:, None]], axis=1)
-        table[:, -2, _LINEAR] -= V_PER_M * np.array(self.stray_field_v_per_m)
+        table[:, -2, LINEAR] -= V_PER_M * np.array(self.stray_field_v_per_m)
         table[:, -2, 0] -= V_PER_M * self.stray_field_v_per_m[0] * basis.x_um
         return np.ascontiguousarray(table)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """What acts on the ions if the lab is as described."""
+        return Conditions(self.table, Chain.of(self.hardware), np.zeros(3))
+
+    @cached_property
+    def grid(self) -> Floats:
+        """The table's first x, and its spacing."""
+        return np.array([self.basis.x_um[0], self.basis.x_um[1] - self.basis.x_um[0]])
+
+    def within(self, reach_um: float) -> "Rig":
+        """The same rig with a table that ends so far from the centre, and so is quick to change."""
+        return replace(self, basis=self.basis.within(reach_um))
+
+    def pseudo(self, conditions: Conditions) -> Floats:
+        """Each ion's pseudopotential per unit of |grad phi_rf|^2."""
+        return self.pseudo_strengths * conditions.rf_scale**2
+
+    def inertia(self, conditions: Conditions) -> Floats:
+        """[ion, xyz]."""
+        return np.repeat(self.masses[:, None], 3, axis=1)
+
+    def is_unstable(self, radial: Floats, rf_scale: Floats) -> Flags:
+        """Whether an ion leaves the first region of stability, in each case.
+
+        `radial` [case, ion, (least, most)] is its radial stiffness with the pseudopotential, which
+        itself cannot show a parametric instability.
+        """
+        q = self.mathieu_q * rf_scale[:, None]
+        a = 4 * radial / (self.masses[:, None] * self.rf.omega**2) - (q**2 / 2)[..., None]
+        lower, upper = -(q**2) / 2 + 7 * q**4 / 128, 1 - q - q**2 / 8 + q**3 / 64
+        outside = (a[..., 0] <= lower) | (a[..., 1] >= upper) | (q >= UNSTABLE_Q)
+        return np.asarray(outside.any(axis=1) & (not self.basis.axial_only))
 
     def matrices(
         self, positions: Floats, orders: tuple[tuple[int, int, int], ...]
@@ -134,5 +170,4 @@ class Rig:
         return every[..., :-2], every[..., -2], every[..., -1] * self.pseudo_strengths[:, None]
 
 
-_LINEAR = [term(1), term(0, 1), term(0, 0, 1)]
 _TRANSVERSE = [term(0, 2), term(0, 1, 1), term(0, 0, 2)]

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore import Protocol
+from dxcore import Constraints, DesignError, Protocol
 from dxcore.units import Floats, Integers
 from electrodes.errors.budget import ErrorBudget
 from electrodes.errors.simulation import Replay
 from electrodes.motion.forces import statics
-from electrodes.motion.playback import Player
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rig
 
@@ -37,11 +36,25 @@ class Spread:
     cases: int
 
 
+@dataclass(frozen=True)
+class Attempt:
+    """One thing that the search tried, and the `obstacle` that it met, if any.
+
+    `duration_us` is None if it came to no protocol, and `quanta` if it came to no result.
+    """
+
+    constraints: Constraints
+    duration_us: float | None
+    quanta: float | None
+    obstacle: DesignError | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Waveform:
     """`codes` is [sample, channel]. The ions start and end near `rest_positions_um` on the axis.
 
-    `as_asked` says that no setting had to differ from its default to get here.
+    `as_asked` says that no setting had to differ from its default to get here, and `attempts`
+    is all that the search tried, this waveform last.
     """
 
     rig: Rig
@@ -56,6 +69,7 @@ class Waveform:
     budget: ErrorBudget
     warnings: list[str]
     as_asked: bool = True
+    attempts: tuple[Attempt, ...] = ()
 
     @property
     def volts(self) -> Floats:
@@ -73,13 +87,13 @@ class Waveform:
         return len(self.codes) * self.rig.hardware.dac.period_ns / 1000
 
 
-def extremes(player: Player, volts: Floats, trajectory: Trajectory) -> Extremes:
-    rig, count = player.rig, len(trajectory.time_us)
+def extremes(rig: Rig, volts: Floats, trajectory: Trajectory) -> Extremes:
+    count = len(trajectory.time_us)
     low, high = rig.hardware.volt_range
     pseudo = np.tile(rig.pseudo_strengths, (count, 1))
     places = trajectory.position_um.reshape(count, 6)
     lines = np.ascontiguousarray(trajectory.line_v)
-    _, stiffness = statics(rig.table, player.grid, lines, pseudo, np.zeros((count, 3)), places)
+    _, stiffness = statics(rig.table, rig.grid, lines, pseudo, np.zeros((count, 3)), places)
     blocks = np.stack([stiffness[:, 1:3, 1:3], stiffness[:, 4:, 4:]], axis=1)
     squares = np.linalg.eigvalsh(blocks) / rig.masses[:, None]  # [time, ion, radial mode]
     lowest = math.sqrt(max(squares.min(), 0.0)) / (2 * math.pi)

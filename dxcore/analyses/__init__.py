@@ -18,6 +18,7 @@ from dxcore.analyses.cooling import (
     scaling,
 )
 from dxcore.analyses.lorentzian import Resonance, resonance
+from dxcore.analyses.survey import Survey, survey
 from dxcore.analyses.transport import (
     Envelope,
     Excitation,
@@ -38,6 +39,7 @@ __all__ = [
     "PhaseDependence",
     "Resonance",
     "Scaling",
+    "Survey",
     "auxiliary_functions",
     "cooling_curve",
     "critical_time",
@@ -48,4 +50,5 @@ __all__ = [
     "phase_dependence",
     "resonance",
     "scaling",
+    "survey",
 ]

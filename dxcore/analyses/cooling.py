@@ -9,7 +9,7 @@ from dxcore.analyses.transport import critical_time
 from dxcore.branch import Landscape
 from dxcore.constraints import Constraints
 from dxcore.costs import DEFAULT_ETA
-from dxcore.design import cooling_branch
+from dxcore.methods.paper import cooling_branch
 from dxcore.protocol import Protocol
 from dxcore.units import Floats
 

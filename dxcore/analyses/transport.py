@@ -11,8 +11,8 @@ from scipy.optimize import least_squares
 from dxcore.branch import Landscape
 from dxcore.constraints import Constraints
 from dxcore.costs import COSTS, DEFAULT_ETA
-from dxcore.design import cooling_branch
 from dxcore.errors import DesignError
+from dxcore.methods.paper import cooling_branch
 from dxcore.motion import Disturbance, final_amplitudes, hot_starts
 from dxcore.protocol import Protocol
 from dxcore.request import CoolingRequest

@@ -1,12 +1,12 @@
-"""What is to be made zero, and how every sample moves it.
+"""What is to be made zero, and how every code moves it.
 
-In each scenario the residuals are the hot ion's axial amplitude for each initial phase. Where the
+In each trial the residuals are the hot ion's axial amplitude for each initial phase. Where the
 coolant starts in motion, the hot ion rightly inherits that motion, which is left out; what remains
 shows whether the swap squeezes it.
 
-The first, nominal scenario adds the coolant's motion beyond what it inherits, the kicks to the
-radial modes, and how far the unsettled lines still shift the hot ion's well. Without the last, the
-ion could be at rest in the final well when it is judged, and swing once the lines have settled.
+The first, nominal trial adds the coolant's motion beyond what it inherits, the kicks to the radial
+modes, and how far the unsettled lines still shift the hot ion's well. Without the last, the ion
+could be at rest in the final well when it is judged, and swing once the lines have settled.
 """
 
 import math
@@ -18,8 +18,8 @@ from scipy.linalg import block_diag
 from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
 from electrodes.design.radial import radial_errors, radial_radians
-from electrodes.motion import kernels
-from electrodes.motion.playback import PHASES, SWING, Outcome, Player, Scenario
+from electrodes.motion.playback import PHASES, SWING, Codes, Player, Trial
+from electrodes.motion.sensitivity import Sensitivity
 
 _RADIAL_WEIGHT = 0.5
 _HOT_RADIAL = slice(1, 5)  # among the residuals
@@ -34,57 +34,67 @@ def cost_of(residuals: Floats) -> float:
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
 
-def _counted(scenarios: Sequence[Scenario], number: int) -> list[_Mode]:
-    scenario = scenarios[number]
-    hot = np.delete(_HARMONICS, 1, axis=0) if scenario.coolant_quanta else _HARMONICS
-    modes: list[_Mode] = [(0, 0, hot / math.sqrt(len(scenarios)))]
+def _counted(trials: Sequence[Trial], number: int) -> list[_Mode]:
+    trial = trials[number]
+    hot = np.delete(_HARMONICS, 1, axis=0) if trial.coolant else _HARMONICS
+    modes: list[_Mode] = [(0, 0, hot / math.sqrt(len(trials)))]
     if number:
         return modes
-    squeezing = 1 / math.sqrt(max(scenario.initial_quanta, 1.0))
+    squeezing = 1 / max(abs(trial.hot), 1.0)
     coolant = _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
     radial = [(ion, mode, _RADIAL_WEIGHT * _HARMONICS[:1]) for ion in (0, 1) for mode in (1, 2)]
     return [*radial, (1, 0, coolant), *modes]
 
 
 class Objective:
-    """The played motion in an ensemble of scenarios, as a least-squares problem in the samples.
+    """The played motion in an ensemble of trials, as a least-squares problem in the codes.
 
-    In the `detuned` scenarios, only the kicks to the hot ion's radial modes count.
+    In the `detuned` trials, only the kicks to the hot ion's radial modes count.
     """
 
     def __init__(
-        self, player: Player, scenarios: Sequence[Scenario], detuned: Sequence[Scenario] = ()
+        self, player: Player, trials: Sequence[Trial], detuned: Sequence[Trial] = ()
     ) -> None:
-        self.scenarios, self._rough = [*scenarios, *detuned], player.coarse()
+        self.trials, self._rough = [*trials, *detuned], player.coarse()
         # Only samples that last about a radial period or longer can excite the radial modes.
-        self.player = player if self._rough.per_sample > 1 else self._rough
-        self._modes = [_counted(scenarios, number) for number in range(len(scenarios))]
+        self.player = player if self._rough.step_us < player.rig.hardware.period_us else self._rough
+        self._modes = [_counted(trials, number) for number in range(len(trials))]
         kick = _RADIAL_WEIGHT * _HARMONICS[:1] / math.sqrt(len(detuned) or 1)
         self._modes += [[(0, 1, kick), (0, 2, kick)]] * len(detuned)
         self._projections = [
             block_diag(*(np.block([[m.real, -m.imag], [m.imag, m.real]]) for *_, m in modes))
             for modes in self._modes
         ]
+        self._shift_per_volt: Floats | None = None
 
-    def residuals(self, volts: Floats) -> Floats:
-        nominal = self.player.play(volts, self.scenarios[:1])
+    def residuals(self, codes: Codes) -> Floats:
+        nominal = self.player.play(codes, self.trials[:1])
         ends = [*nominal.amplitudes]
-        if len(self.scenarios) > 1:
-            ends += [*self._rough.play(volts, self.scenarios[1:]).amplitudes]
-        parts = [self._shift_per_volt(nominal)[None] @ nominal.unsettled_v[0]]
+        if len(self.trials) > 1:
+            ends += [*self._rough.play(codes, self.trials[1:]).amplitudes]
+        parts = [self._shift(codes)[None] @ nominal.unsettled_v[0]]
         for amplitudes, modes, projection in zip(ends, self._modes, self._projections, strict=True):
             each = np.array([amplitudes[:, ion, mode] for ion, mode, _ in modes])
             parts.append(projection @ np.hstack([each.real, each.imag]).ravel())
         return np.concatenate(parts)
 
-    def cost(self, volts: Floats) -> float:
-        return cost_of(self.residuals(volts))
+    def cost(self, codes: Codes) -> float:
+        return cost_of(self.residuals(codes))
 
-    def jacobian(self, volts: Floats) -> tuple[Floats, Floats]:
+    def jacobian(self, codes: Codes) -> tuple[Floats, Floats]:
         """Derivatives [sample, residual, channel], and the ions' nominal x [sample, ion]."""
-        first, positions = self._block(self.player, volts, 0)
-        rest = [self._block(self._rough, volts, n)[0] for n in range(1, len(self.scenarios))]
-        return np.concatenate([first, *rest], axis=1), positions
+        blocks = [self._by_unsettled(codes)]
+        positions: list[Floats] = []
+        for trial, modes, projection in zip(
+            self.trials, self._modes, self._projections, strict=True
+        ):
+            player = self._rough if positions else self.player
+            recording = player.record(codes, trial)
+            sensitivity = Sensitivity(player, codes, recording, [mode[:2] for mode in modes])
+            blocks.append(projection @ sensitivity.by_code().swapaxes(1, 2))
+            middles = recording.timing.starts + recording.timing.starts[1] // 2
+            positions.append(recording.path[3 * middles + 1, ::3].mean(axis=2))
+        return np.concatenate(blocks, axis=1), positions[0]
 
     def radial_sidebands(self, by_sample: Floats) -> Floats:
         """A Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.
@@ -99,44 +109,21 @@ class Objective:
         rows = (turns[:, :, None, None] * radial[:, None]).reshape(samples, -1, by_sample.shape[2])
         return np.concatenate([rows.real, rows.imag], axis=1)
 
-    def _shift_per_volt(self, outcome: Outcome) -> Floats:
+    def _shift(self, codes: Codes) -> Floats:
         """The hot ion's axial shift, in roots of quanta, per volt on each channel."""
-        rig, rest = self.player.rig, outcome.rest
-        if not np.isfinite(rest.position[0]).all():
-            return np.full(len(rig.hardware.channels), np.nan)
-        slope = rig.matrices(rest.position[:1, :, 0], ((1, 0, 0),))[0][0, 0, 0]
-        return np.asarray(slope / (rig.masses[0] * rest.omega[0, 0, 0] ** 2 * rest.length[0, 0, 0]))
+        if self._shift_per_volt is None:  # the first sample never changes
+            rig, rest = self.player.rig, self.player.rest(codes, [self.trials[0].conditions])
+            if not np.isfinite(rest.position).all():
+                return np.full(codes.shape[1], np.nan)
+            slope = rig.matrices(rest.position[:, :, 0], ((1, 0, 0),))[0][0, 0, 0]
+            stiffness = rig.masses[0] * rest.omega[0, 0, 0] ** 2
+            self._shift_per_volt = slope * rest.gauge[0, 0, 0, 0] / stiffness
+        return self._shift_per_volt
 
-    def _block(self, player: Player, volts: Floats, number: int) -> tuple[Floats, Floats]:
-        """One scenario's rows of the Jacobian, and the ions' x in it."""
-        scenario, modes, nominal = self.scenarios[number], self._modes[number], int(number == 0)
-        outcome = player.play(volts, [scenario], record=True)
-        samples, rest, recording = len(volts), outcome.rest, outcome.recording
-        assert recording is not None
-        count = nominal + 2 * len(modes)
-        by_position, by_velocity = np.zeros((2, count, 2, 3))
-        by_line = np.zeros((count, volts.shape[1]))
-        by_line[:nominal] = self._shift_per_volt(outcome)
-        for row, (ion, mode, _) in zip(range(nominal, count, 2), modes, strict=True):
-            scale = rest.length[0, ion, mode] * player.rig.masses[ion]
-            by_position[row, ion] = rest.axes[0, ion, :, mode] / scale
-            by_velocity[row + 1, ion] = by_position[row, ion] / rest.omega[0, ion, mode]
-        by_phase = kernels.sensitivities(
-            player.rig.table,
-            player.grid,
-            samples,
-            player.system(scenario),
-            player.pseudo(scenario),
-            player.rig.masses,
-            player.timing(samples),
-            recording.path,
-            recording.drive,
-            *(np.repeat(by.reshape(count, 6, 1), PHASES, 2) for by in (by_velocity, by_position)),
-            by_line,
-        ).swapaxes(2, 3)
-        moving = self._projections[number] @ by_phase[:, nominal:].reshape(
-            samples, -1, volts.shape[1]
-        )
-        rows = np.concatenate([by_phase[:, :nominal, 0], moving], axis=1)
-        middles = np.arange(samples) * player.per_sample + player.per_sample // 2
-        return rows * (1 + scenario.gain_error), recording.path[3 * middles + 1, ::3].mean(axis=2)
+    def _by_unsettled(self, codes: Codes) -> Floats:
+        """The first residual's row of the Jacobian, which needs no motion."""
+        conditions = self.trials[0].conditions
+        timing = self.player.timing(conditions, len(codes))
+        by_line = np.zeros((timing.steps, conditions.chain.filters.nodes, codes.shape[1], PHASES))
+        by_line[-1, -1, :, 0] = self._shift(codes)
+        return conditions.chain.transposed([by_line], timing)[:, None, :, 0]

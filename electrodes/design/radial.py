@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.motion.playback import Player, Scenario
+from electrodes.errors.kinds import conditions_with
+from electrodes.motion.playback import Codes, Player, Trial
 from electrodes.rig import Rig
 
 RADIAL_DOUBT = 0.025  # how far a real radial frequency may be off, if only through Mathieu q
@@ -30,13 +31,14 @@ def radial_errors(rig: Rig, samples: int) -> Floats:
     return RADIAL_DOUBT * np.r_[-count:0, 1 : count + 1] / count
 
 
-def detuned(rig: Rig, samples: int, initial_quanta: float) -> list[Scenario]:
-    return [Scenario(initial_quanta, rf_error=error) for error in radial_errors(rig, samples)]
+def detuned(rig: Rig, samples: int, initial_quanta: float) -> list[Trial]:
+    """One trial for each frequency of the band; none if the trap's rf is not known."""
+    errors = [] if rig.basis.axial_only else radial_errors(rig, samples).tolist()
+    cases = (conditions_with(rig, {"rf_amplitude_error": error}) for error in errors)
+    return [Trial(conditions, math.sqrt(initial_quanta)) for conditions in cases]
 
 
-def worst_radial_quanta(player: Player, volts: Floats, initial_quanta: float) -> float:
+def worst_radial_quanta(player: Player, codes: Codes, initial_quanta: float) -> float:
     """The most that the hot ion's radial modes gain anywhere in the band."""
-    if player.rig.basis.axial_only:
-        return 0.0
-    outcome = player.play(volts, detuned(player.rig, len(volts), initial_quanta))
-    return float(outcome.quanta[:, 0, 1:].sum(axis=1).max())
+    trials = detuned(player.rig, len(codes), initial_quanta)
+    return float(player.play(codes, trials).quanta[:, 0, 1:].sum(axis=1).max()) if trials else 0.0

@@ -26,27 +26,37 @@ _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1))
 # Corrections of equal size: a shift along the axis, a relative change of the curvature, a shift
 # across the axis, and a voltage as a share of the channel's range.
 _SHIFT_UM, _CURVATURE, _SIDEWAYS_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
-_KNOTS_PER_CYCLE = 6
+_KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions are squeezed
 _FIRST_DAMPING = 1e-4
-_CORRECTIONS = 2
-_STALL, _PATIENCE = 0.97, 3
+_CORRECTIONS = 2  # a third seldom gains the tenth that would pay for it
+_STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the refinement
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Refinement stops at a cost of `enough`, or after `iterations`.
+
+    `least_damping` keeps the correction small where a large one would only fit the trials.
+    """
+
+    enough: float
+    iterations: int
+    least_damping: float = 0.0
 
 
 def refine(
     objective: Objective,
     compensator: Compensator,
     volts: Floats,
-    enough: float,
-    iterations: int,
-    least_damping: float = 0.0,
+    effort: Effort,
     progress: Progress = silent,
 ) -> Floats:
-    """Samples [sample, channel] whose cost is below `enough`, or as low as it would go.
+    """Samples [sample, channel] whose cost is low enough, or as low as it would go.
 
     The first and the last sample stay as they are, and the hardware's limits are kept.
-    `least_damping` keeps the correction small where a large one would only fit the scenarios.
     """
-    here = best = _Point(volts, objective.residuals(volts))
+    enough, iterations = effort.enough, effort.iterations
+    here = best = _point(objective, volts)
     smooth = _smooth_basis(objective.player, len(volts))
     damping, stalls = _FIRST_DAMPING * min(here.cost, 10.0), 0
     for iteration in range(iterations):
@@ -54,7 +64,7 @@ def refine(
             break
         progress("refining against the played motion", iteration / iterations)
         last_steps = iteration >= iterations - 2 or stalls == _PATIENCE
-        damping = max(damping, least_damping)
+        damping = max(damping, effort.least_damping)
         model = _Model(objective, compensator, smooth, here)
         here, damping, headway = model.descend(damping * (100 if last_steps else 1), enough)
         stalls = 0 if headway < _STALL or here.cost < _STALL * best.cost else stalls + 1
@@ -72,6 +82,10 @@ class _Point:
         return cost_of(self.residuals)
 
 
+def _point(objective: Objective, volts: Floats) -> _Point:
+    return _Point(volts, objective.residuals(objective.player.rig.hardware.exact_codes(volts)))
+
+
 class _Model:
     """The residuals near one point, as a linear function of smooth corrections."""
 
@@ -79,9 +93,10 @@ class _Model:
         self, objective: Objective, compensator: Compensator, smooth: sparse.csr_array, at: _Point
     ) -> None:
         self.objective, self.compensator, self.smooth, self.at = objective, compensator, smooth, at
-        by_sample, positions = objective.jacobian(at.volts)
+        hardware = objective.player.rig.hardware
+        by_code, positions = objective.jacobian(hardware.exact_codes(at.volts))
         self.directions = _directions(objective.player, at.volts, positions)
-        by_course = compensator.transposed(by_sample) @ self.directions
+        by_course = compensator.transposed(by_code / hardware.volts_per_code) @ self.directions
         by_knot = (smooth.T @ by_course.reshape(len(at.volts), -1)).reshape(
             -1, *by_course.shape[1:]
         )
@@ -125,7 +140,7 @@ class _Model:
         )
         if not self.objective.player.rig.hardware.allows(volts, SPARE_CODES):
             return _Point(volts, np.full_like(aim, np.nan)), step
-        return _Point(volts, self.objective.residuals(volts)), step
+        return _point(self.objective, volts), step
 
 
 def _smooth_basis(player: Player, samples: int) -> sparse.csr_array:

@@ -17,23 +17,21 @@ _ROUNDS = 6
 _MOVES = 60
 
 
-def choose_codes(objective: Objective, volts: Floats, enough: float) -> Integers:
-    """Codes [sample, channel]; the first and last sample of `volts` must be on the code grid."""
-    hardware = objective.player.rig.hardware
-    exact = hardware.exact_codes(volts)
-    by_code = objective.jacobian(volts)[0] * hardware.volts_per_code
+def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers:
+    """Whole codes [sample, channel] for `exact` ones, whose first and last sample are whole."""
+    by_code = objective.jacobian(exact)[0]
     by_code[[0, -1]] = 0
     played = by_code.shape[1]
     by_code = np.concatenate([by_code, objective.radial_sidebands(by_code)], axis=1)
     every = np.ascontiguousarray(by_code.swapaxes(1, 2)).reshape(exact.size, -1)
-    # Many scenarios say nearly the same, so work in the few directions that codes can reach.
+    # Many trials say nearly the same, so work in the few directions that codes can reach.
     strengths, directions = np.linalg.eigh(every.T @ every)
     directions = directions[:, strengths > 0.1 * enough]
     effects = every @ directions
 
     def judged(codes: Floats) -> tuple[Floats, float]:
         sidebands = (codes - exact).ravel() @ every[:, played:]
-        residuals = np.concatenate([objective.residuals(hardware.volts(codes)), sidebands])
+        residuals = np.concatenate([objective.residuals(codes), sidebands])
         return residuals @ directions, float(residuals @ residuals)
 
     residuals, cost = judged(exact)

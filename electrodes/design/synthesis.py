@@ -1,81 +1,56 @@
 """One protocol to one waveform: sample, refine, round, then judge the codes that came out."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore import CoolingRequest, DesignError, Protocol, TargetMissedError
+from dxcore import DesignError, Protocol
 from dxcore.progress import Progress, portion
-from dxcore.units import Floats
+from dxcore.units import Floats, Integers
+from electrodes.design.methods import HOPELESS, Method, Training
+from electrodes.design.misses import lost_under_errors, missed, missed_under_errors
 from electrodes.design.objective import Objective
 from electrodes.design.radial import detuned, worst_radial_quanta
 from electrodes.design.refinement import refine
 from electrodes.design.rounding import choose_codes
 from electrodes.design.warnings import warnings_about
 from electrodes.errors.budget import error_budget
-from electrodes.errors.ensembles import Ensemble, ensemble
-from electrodes.motion.playback import Player, Scenario
-from electrodes.motion.verdict import Verdict, judge, trace
+from electrodes.errors.ensembles import STRAY_FIELD, Ensemble
+from electrodes.errors.kinds import Errors, conditions_with
+from electrodes.motion.playback import Player, Trial
+from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, trace
 from electrodes.rig import Rig
 from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.sampling import sample
-from electrodes.waveform import Extremes, Spread, Waveform, extremes
+from electrodes.voltages.sampling import Samples, sample
+from electrodes.waveform import Spread, Waveform, extremes
 
-HOPELESS = 10  # in targets: rounding will not mend so much
-
-_MOST_STEPS = 400_000
+_MOST_STEPS = 400_000  # a Jacobian then takes seconds
 _PRICE_OF_CALM = 1.5  # how much worse the cooling may get, to keep the radial modes still
+_REACH = 2.0  # of the farthest position: an ion that strays further has long been lost to the swap
 
 
 def synthesise(
-    rig: Rig,
-    request: CoolingRequest,
-    protocol: Protocol,
-    ramps: Ramps | None,
-    progress: Progress,
+    rig: Rig, method: Method, protocol: Protocol, ramps: Ramps | None, progress: Progress
 ) -> Waveform:
-    """Raises `OutOfReachError` or `TargetMissedError` if the rig cannot play this protocol well."""
+    """Raises `OutOfReachError` or `PlaybackMissedError` if the rig cannot play this one well."""
     progress("mapping onto the electrodes", 0.0)
     samples = sample(rig, protocol, ramps)
-    player = Player(rig, samples.positions_um, protocol.constraints.omega)
+    farthest = max(np.abs(samples.positions_um).max(), np.abs(protocol.wells.positions).max())
+    player = Player(rig.within(_REACH * farthest), samples.positions_um, protocol.constraints.omega)
     _check_steps(player, len(samples.volts))
-    errors = ensemble(rig, request, protocol.constraints)
-    objective = Objective(player, errors.training)
-    nominal, target = errors.training[0], request.target_quanta
+    work = _Work(
+        player, method, protocol, samples, method.training(player.rig, protocol.constraints)
+    )
+    codes, verdict = work.codes(progress)
+    spread = work.check_ensemble(codes, verdict)
 
-    def refined(objective: Objective, start: Floats, progress: Progress) -> Floats:
-        settings = errors.enough, errors.iterations, errors.least_damping
-        return refine(objective, samples.compensator, start, *settings, progress)
-
-    volts = refined(objective, samples.volts, portion(progress, 0.1, 0.6))
-    unrounded = judge(player, volts, nominal)
-    if not unrounded.hot_total_quanta < HOPELESS * target:
-        raise _missed(rig, protocol, unrounded, request, rounding=False)
-    cost = objective.cost(volts)
-    if not math.isfinite(cost):
-        field = "tolerate" if request.tolerance else "eta"
-        raise TargetMissedError(field, "an ion is lost under the errors to be forgiven. Lower it.")
-    if worst_radial_quanta(objective.player, volts, request.initial_quanta) > target / 2:
-        band = Objective(player, errors.training, detuned(rig, len(volts), request.initial_quanta))
-        calmer = refined(band, volts, portion(progress, 0.6, 0.7))
-        if objective.cost(calmer) < max(errors.enough, _PRICE_OF_CALM * cost):
-            objective, volts = band, calmer
-    progress("choosing the codes", 0.7)
-    codes = choose_codes(objective, volts, errors.enough)
-    volts = rig.hardware.volts(codes)
-    if not rig.hardware.allows(volts):
-        raise AssertionError("the codes overstep a limit")
-
-    progress("playing the codes", 0.8)
-    verdict = judge(player, volts, nominal)
-    if not verdict.hot_total_quanta < target:
-        raise _missed(rig, protocol, verdict, request, unrounded.hot_total_quanta < target)
-    spread = _check_tolerance(player, volts, errors, verdict, request)
-    worst = extremes(player, volts, trace(player, volts, nominal))
-    _check_stability(rig, worst)
     progress("finding the error budget", 0.85)
-    budget = error_budget(player, volts, request.initial_quanta, target)
-    hot, coolant = player.rest(volts[0], [Scenario()]).position[0, :, 0]
+    goal, nominal = method.goal, player.rig.conditions
+    room = goal.target_quanta - verdict.floor_quanta
+    budget = error_budget(player, codes, goal.initial_quanta, room)
+    hot, coolant = player.rest(codes, [nominal]).position[0, :, 0]
+    trajectory = trace(player, codes, nominal, Start(goal.initial_quanta))
     return Waveform(
         rig=rig,
         protocol=protocol,
@@ -84,15 +59,98 @@ def synthesise(
         protocol_start_us=samples.protocol_start_us,
         ramp_us=samples.ramp_us,
         verdict=verdict,
-        spread=spread if request.tolerance else None,
-        extremes=worst,
+        spread=spread if method.tolerance else None,
+        extremes=extremes(rig, rig.hardware.volts(codes), trajectory),
         budget=budget,
-        warnings=warnings_about(player, volts, verdict, budget, request),
+        warnings=warnings_about(player, codes, verdict, budget, goal),
     )
 
 
+@dataclass(frozen=True)
+class _Work:
+    player: Player
+    method: Method
+    protocol: Protocol
+    samples: Samples
+    training: Training
+
+    def codes(self, progress: Progress) -> tuple[Integers, Verdict]:
+        """Codes that meet the target without errors."""
+        hardware, goal = self.player.rig.hardware, self.method.goal
+        objective = Objective(self.player, self._training_trials())
+        exact = self._refined(objective, self.samples.volts, portion(progress, 0.1, 0.6))
+        unrounded = self._judge(exact)
+        if not unrounded.hot_total_quanta < HOPELESS * goal.target_quanta:
+            raise missed(self.player.rig, self.method, self.protocol, unrounded, rounding=False)
+        if not math.isfinite(objective.cost(exact)):
+            raise lost_under_errors(self.method)
+        objective, exact = self._calmed(objective, exact, portion(progress, 0.6, 0.7))
+        progress("choosing the codes", 0.7)
+        codes = choose_codes(objective, exact, self.training.effort.enough)
+        if not hardware.allows(hardware.volts(codes)):
+            raise AssertionError("the codes overstep a limit")
+        progress("playing the codes", 0.8)
+        verdict = self._judge(codes)
+        if not verdict.hot_total_quanta < goal.target_quanta:
+            rounding = unrounded.hot_total_quanta < goal.target_quanta
+            raise missed(self.player.rig, self.method, self.protocol, verdict, rounding)
+        return codes, verdict
+
+    def check_ensemble(self, codes: Integers, verdict: Verdict) -> Spread | None:
+        ensemble: Ensemble = self.training.ensemble
+        if not ensemble.checks:
+            return None
+        player = self.player.coarse()
+        outcomes = [
+            player.play(codes, map(self._hot_trial, group))
+            for group in (ensemble.checks, ensemble.extremes)
+            if group
+        ]
+        totals = np.minimum([played_quanta(each) for each in outcomes], 1e9) + verdict.floor_quanta
+        figure = float(np.percentile(totals, ensemble.percentile, axis=1).max())
+        if not figure < self.method.goal.target_quanta:
+            median = float(np.median(totals[0]))
+            raise missed_under_errors(self.method, ensemble.percentile, figure, median)
+        axial = np.minimum(outcomes[0].quanta[:, 0, 0], 1e9)
+        median, most = np.percentile(axial, [50, 90])
+        return Spread(float(median), float(most), float(axial.max()), len(axial))
+
+    def _hot_trial(self, errors: Errors) -> Trial:
+        return Trial(conditions_with(self.player.rig, errors), self.method.goal.initial_quanta**0.5)
+
+    def _training_trials(self) -> list[Trial]:
+        cold = conditions_with(self.player.rig, {STRAY_FIELD: self.training.cold_field_v_per_m})
+        hot = map(self._hot_trial, self.training.ensemble.training)
+        return [self._hot_trial({}), Trial(cold, coolant=1.0), *hot]
+
+    def _judge(self, codes: Floats | Integers) -> Verdict:
+        start = Start(self.method.goal.initial_quanta)
+        return judge(self.player, codes, self.player.rig.conditions, start)
+
+    def _refined(self, objective: Objective, volts: Floats, progress: Progress) -> Floats:
+        """From volts to codes that are not yet whole."""
+        refined = refine(objective, self.samples.compensator, volts, self.training.effort, progress)
+        return self.player.rig.hardware.exact_codes(refined)
+
+    def _calmed(
+        self, objective: Objective, exact: Floats, progress: Progress
+    ) -> tuple[Objective, Floats]:
+        """Refined again with the whole radial band in view, if the DAC's steps drive any of it."""
+        rig, goal = self.player.rig, self.method.goal
+        if (
+            worst_radial_quanta(objective.player, exact, goal.initial_quanta)
+            < goal.target_quanta / 2
+        ):
+            return objective, exact
+        band = detuned(rig, len(exact), goal.initial_quanta)
+        wider = Objective(self.player, self._training_trials(), band)
+        calmer = self._refined(wider, rig.hardware.volts(exact), progress)
+        affordable = max(self.training.effort.enough, _PRICE_OF_CALM * objective.cost(exact))
+        return (wider, calmer) if objective.cost(calmer) < affordable else (objective, exact)
+
+
 def _check_steps(player: Player, samples: int) -> None:
-    steps = player.timing(samples)[2]
+    steps = player.timing(player.rig.conditions, samples).steps
     if steps > _MOST_STEPS:
         raise DesignError(
             "duration_us",
@@ -100,78 +158,3 @@ def _check_steps(player: Player, samples: int) -> None:
             f"{player.rig.radial_omegas.max() / (2 * math.pi):.3g} MHz takes {steps} steps, above "
             f"the limit of {_MOST_STEPS}. Use a shorter protocol or a lower rf amplitude.",
         )
-
-
-def _check_tolerance(
-    player: Player, volts: Floats, errors: Ensemble, verdict: Verdict, request: CoolingRequest
-) -> Spread | None:
-    if not errors.checks:
-        return None
-    groups = [each for each in (errors.checks, errors.extremes) if each]
-    played = [np.minimum(player.coarse().play(volts, group).hot_quanta, 1e9) for group in groups]
-    highest = float(np.percentile(played, errors.percentile, axis=1).max())
-    quanta, figure = played[0], highest + verdict.hot_zero_point_quanta
-    if not figure < request.target_quanta:
-        which = (
-            "at worst" if errors.percentile == 100 else f"in {errors.percentile:g}% of draws up to"
-        )
-        less = f"Tolerate less than {request.tolerance}, allow" if request.tolerance else "Allow"
-        raise TargetMissedError(
-            "tolerate" if request.tolerance else "duration_us",
-            f"played under the errors it is to forgive, the waveform leaves {which} {figure:.3g} "
-            f"quanta (median {np.median(quanta):.3g}), and the target is "
-            f"{request.target_quanta:g}. {less} a longer duration, or raise the target.",
-            figure,
-        )
-    median, most = np.percentile(quanta, [50, 90])
-    return Spread(float(median), float(most), float(quanta.max()), len(quanta))
-
-
-def _check_stability(rig: Rig, worst: Extremes) -> None:
-    """The pseudopotential cannot show a parametric instability, so check the Mathieu edge."""
-    for species, a, q in zip(rig.ions, worst.highest_mathieu_a, rig.mathieu_q, strict=True):
-        if q and a > 1 - q - q**2 / 8 + q**3 / 64:
-            raise DesignError(
-                "rf.amplitude_v",
-                f"during the waveform {species} reaches Mathieu a = {a:.3g} at q = {q:.3g}, which "
-                f"is unstable. Use less than {rig.rf.amplitude_v:g} V, or a higher rf frequency.",
-            )
-
-
-def _missed(
-    rig: Rig, protocol: Protocol, verdict: Verdict, request: CoolingRequest, rounding: bool
-) -> TargetMissedError:
-    total, dac = verdict.hot_total_quanta, rig.hardware.dac
-    result = (
-        f"leaves the hot ion {total:.3g} quanta ({verdict.hot_radial_quanta:.2g} radial)"
-        if total < 1e6
-        else "loses the ions"
-    )
-    per_cycle = 1 / (protocol.constraints.axial_frequency_mhz * rig.hardware.period_us)
-    if rounding:
-        field = "dac.bits"
-        cause = (
-            f"Rounding to {dac.bits} bits binds: use a DAC with more bits, a shorter period, or "
-            "fewer channels if those set the period."
-        )
-    elif request.tolerance and request.tolerance.cutoff_error:
-        field = "tolerate"
-        cause = (
-            f"It cannot also forgive {request.tolerance}. The slower the filter, the less "
-            "cutoff_error can be forgiven: lower it or beta_max, or use a faster filter."
-        )
-    elif per_cycle < 8:
-        field = "dac.period_ns"
-        cause = (
-            f"The period binds: {dac.period_ns} ns is {per_cycle:.2g} samples per motional cycle. "
-            "Use a shorter one, a filter that smooths the steps, or a lower beta_max."
-        )
-    else:
-        field = "target_quanta"
-        cause = "Raise the target or the rf amplitude, or lower beta_max or the initial energy."
-    return TargetMissedError(
-        field,
-        f"played, the {protocol.duration_us:.4g} us protocol {result}, and the target is "
-        f"{request.target_quanta:g}. {cause}",
-        total,
-    )

@@ -1,10 +1,9 @@
 """What a user should know about a waveform that meets its target."""
 
-from dxcore import CoolingRequest
-from dxcore.units import Floats
+from dxcore.request import Goal
 from electrodes.design.radial import RADIAL_DOUBT, worst_radial_quanta
 from electrodes.errors.budget import ErrorBudget
-from electrodes.motion.playback import Player
+from electrodes.motion.playback import Codes, Player
 from electrodes.motion.verdict import Verdict
 from electrodes.rig import DOUBTFUL_Q
 
@@ -12,7 +11,7 @@ _MEASURABLE_CUTOFF = 0.005
 
 
 def warnings_about(
-    player: Player, volts: Floats, verdict: Verdict, budget: ErrorBudget, request: CoolingRequest
+    player: Player, codes: Codes, verdict: Verdict, budget: ErrorBudget, goal: Goal
 ) -> list[str]:
     rig = player.rig
     found = [rig.hardware.dac.caution] if rig.hardware.dac.caution else []
@@ -42,13 +41,13 @@ def warnings_about(
                 "that the waveform was played in is doubtful; a lower rf amplitude makes it "
                 "safer."
             )
-    if verdict.coolant_quanta > 1.05 * request.initial_quanta + request.target_quanta:
+    if verdict.coolant_quanta > 1.05 * goal.initial_quanta + goal.target_quanta:
         found.append(
             f"The coolant ends with {verdict.coolant_quanta:.3g} quanta, more than the "
-            f"{request.initial_quanta:g} that it took from the hot ion."
+            f"{goal.initial_quanta:g} that it took from the hot ion."
         )
-    radial = worst_radial_quanta(player, volts, request.initial_quanta)
-    if radial > request.target_quanta:
+    radial = worst_radial_quanta(player, codes, goal.initial_quanta)
+    if radial > goal.target_quanta:
         found.append(
             "The DAC's steps drive the radial modes. With the radial frequency off by up to "
             f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "

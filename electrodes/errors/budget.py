@@ -5,29 +5,53 @@ together share the budget, roughly in quadrature.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.motion.playback import Player, Scenario
+from electrodes.errors.crossings import Direction, Gauge
+from electrodes.errors.kinds import ErrorKind, conditions_with, kinds_of
+from electrodes.errors.space import ErrorSpace
+from electrodes.motion.playback import PHASES, Codes, Player, Trial
+from electrodes.motion.sensitivity import Sensitivity
+from electrodes.motion.verdict import played_quanta
 
 Interval = tuple[float, float]
 
-_ROUNDS = 24
-_PRECISION = 0.02
-_GROWTH = 20.0
-_SCAN, _LOBES = 10, 5
+_HOTTEST = 1e5
 _THERMAL_NODES = 5
+_HOT_MODES = ((0, 0), (0, 1), (0, 2))
+
+
+@dataclass(frozen=True)
+class Limit:
+    """What is forgiven of one kind of error, in its unit.
+
+    A kind with a single size has an `interval`, whose nearer end is `forgiven`. For any other,
+    `forgiven` is the rms size of all its parts at once at which the mean result meets the target,
+    and `channels` has the limit for each channel alone, with either sign, if it has one size each.
+    """
+
+    kind: ErrorKind
+    forgiven: float
+    interval: Interval | None = None
+    channels: list[float] | None = None
+
+    @property
+    def excess(self) -> float:
+        """How many times a typical lab's error is the forgiven one."""
+        return self.kind.typical / self.forgiven if self.forgiven else math.inf
 
 
 @dataclass(frozen=True)
 class ErrorBudget:
-    """Gains, the cutoff and the rf amplitude are fractional errors. None means it does not apply.
+    """`limits` has every kind of error that the rig can have, by name, the most exceeded first.
 
-    A channel's figure holds for both signs. The search ends at 1000 V/m, a gain error of 0.1, an
-    offset of 1 V, errors of 0.5 in the cutoff and the rf, and 10^5 quanta.
+    The fields before it repeat the commonest. Gains, the cutoff and the rf amplitude are fractional
+    errors, and None means that it does not apply. The search for the hottest start ends at 10^5.
     """
 
     stray_field_v_per_m: Interval
@@ -40,127 +64,74 @@ class ErrorBudget:
     channel_offset_v: list[float]
     max_initial_quanta: float
     thermal_hot_quanta: float
+    limits: Mapping[str, Limit] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """One kind of error: the scenario of each size, a small size, and the largest one to try."""
+def error_budget(player: Player, codes: Codes, initial_quanta: float, room: float) -> ErrorBudget:
+    """The budget of codes whose played motion may leave the hot ion `room` quanta, and does."""
+    player = player.coarse()
+    nominal = Trial(player.rig.conditions, math.sqrt(initial_quanta))
 
-    scenario: Callable[[float], Scenario]
-    small: float
-    largest: float
+    def play(trials: Iterable[Trial]) -> Floats:
+        return played_quanta(player.play(codes, trials))
 
+    def from_quanta(quanta: float) -> Trial:
+        return Trial(nominal.conditions, math.sqrt(quanta))
 
-def error_budget(
-    player: Player, volts: Floats, initial_quanta: float, target: float
-) -> ErrorBudget:
-    """The budget of samples [sample, channel] that meet the target without errors."""
-    player, nominal = player.coarse(), Scenario(initial_quanta)
-    rig, each = player.rig, np.eye(volts.shape[1])
-    three_d = not rig.basis.axial_only
-
-    def axis(name: str, small: float, largest: float, unit: Floats | float = 1.0) -> _Axis:
-        return _Axis(lambda size: replace(nominal, **{name: size * unit}), small, largest)  # type: ignore[arg-type]
-
-    named = {
-        "stray": axis("field_v_per_m", 0.1, 1e3, np.eye(3)[0]),
-        "gain": axis("gain_error", 1e-3, 0.1),
-    }
-    if three_d:
-        named["y"], named["z"] = (axis("field_v_per_m", 2, 1e3, unit) for unit in np.eye(3)[1:])
-        named["rf"] = axis("rf_error", 0.02, 0.5)
-    if any(line.poles for line in rig.hardware.filters):
-        named["cutoff"] = axis("cutoff_error", 0.01, 0.5)
-    axes = [
-        *named.values(),
-        *(axis("gain_error", 2e-4, 0.1, unit) for unit in each),
-        *(axis("offset_error_v", 1e-3, 1.0, unit) for unit in each),
-    ]
-    backward = [_Axis(lambda size, a=a: a.scenario(-size), a.small, a.largest) for a in axes]  # type: ignore[misc]
-    hotter = _Axis(
-        lambda more: Scenario(initial_quanta + more), initial_quanta, 1e5 - initial_quanta
+    gauge = Gauge(play, float(play([nominal])[0]), room)
+    limits = sorted(_limits(player, codes, nominal, gauge), key=lambda limit: -limit.excess)
+    hotter = Direction(
+        lambda more: from_quanta(initial_quanta + more), initial_quanta, _HOTTEST - initial_quanta
     )
-
-    def play(scenarios: Sequence[Scenario]) -> Floats:
-        return player.play(volts, scenarios).hot_quanta
-
-    floor = float(play([nominal])[0])
-    limits = _crossings(play, [*backward, *axes, hotter], floor, target)
-    for index, way in ((0, backward[0]), (len(axes), axes[0])):
-        limits[index] = _first_crossing(play, way, limits[index], floor, target)
-    below, above = limits[:-1].reshape(2, -1)
-    intervals = {name: (-float(below[i]), float(above[i])) for i, name in enumerate(named)}
-    gains, offsets = np.minimum(below, above)[len(named) :].reshape(2, -1)
     energies, weights = np.polynomial.laguerre.laggauss(_THERMAL_NODES)
+    thermal = player.play(codes, map(from_quanta, initial_quanta * energies)).quanta[:, 0, 0]
+    intervals = {limit.kind.name: limit.interval for limit in limits if limit.interval}
+    channels = {limit.kind.name: limit.channels for limit in limits if limit.channels}
     return ErrorBudget(
-        stray_field_v_per_m=intervals["stray"],
-        field_y_v_per_m=intervals.get("y"),
-        field_z_v_per_m=intervals.get("z"),
-        common_gain=intervals["gain"],
-        filter_cutoff=intervals.get("cutoff"),
-        rf_amplitude=intervals.get("rf"),
-        channel_gain=gains.tolist(),
-        channel_offset_v=offsets.tolist(),
-        max_initial_quanta=initial_quanta + float(limits[-1]),
-        thermal_hot_quanta=float(play([Scenario(initial_quanta * e) for e in energies]) @ weights),
+        stray_field_v_per_m=intervals["stray_field_v_per_m"],
+        field_y_v_per_m=intervals.get("transverse_field_y_v_per_m"),
+        field_z_v_per_m=intervals.get("transverse_field_z_v_per_m"),
+        common_gain=intervals["gain_error"],
+        filter_cutoff=intervals.get("cutoff_error"),
+        rf_amplitude=intervals.get("rf_amplitude_error"),
+        channel_gain=channels["channel_gain_errors"],
+        channel_offset_v=channels["channel_offsets_v"],
+        max_initial_quanta=initial_quanta + float(gauge.crossings([hotter])[0]),
+        thermal_hot_quanta=float(thermal @ weights),
+        limits={limit.kind.name: limit for limit in limits},
     )
 
 
-def _crossings(
-    play: Callable[[Sequence[Scenario]], Floats], axes: Sequence[_Axis], floor: float, target: float
-) -> Floats:
-    """The size at which each error reaches the target; all are searched side by side.
+def _limits(player: Player, codes: Codes, nominal: Trial, gauge: Gauge) -> Iterable[Limit]:
+    """Derivatives give every limit in first order, and playback then mends the single ones."""
+    rig, space = player.rig, ErrorSpace(player.rig, kinds_of(player.rig))
+    sensitivity = Sensitivity(player, codes, player.record(codes, nominal), _HOT_MODES)
+    derivatives = space.derivatives(nominal.conditions, sensitivity.change)
+    # The sizes that would use up the room, if each alone were all that there is.
+    linear = np.sqrt(gauge.spare / (np.sum(derivatives**2, axis=0) / PHASES + 1e-100))
 
-    The excess amplitude is close to linear in a small error, so secants on it converge at once.
-    """
-    probe, largest = np.array([(min(a.small, a.largest), a.largest) for a in axes]).T
-    good, good_level = np.zeros((2, len(axes)))
-    bad, bad_level = np.full((2, len(axes)), np.inf)
-    answer, open_ = np.zeros(len(axes)), list(range(len(axes)))
-    for _ in range(_ROUNDS):
-        quanta = play([axes[i].scenario(probe[i]) for i in open_])
-        levels = np.sqrt(np.maximum(quanta - floor, 0) / max(target - floor, 1e-3 * target))
-        still = []
-        for i, level in zip(open_, levels, strict=True):
-            if level < 1:
-                good[i], good_level[i] = probe[i], level
-            else:
-                bad[i], bad_level[i] = probe[i], level
-            answer[i] = good[i]
-            if abs(level - 1) < _PRECISION:
-                answer[i] = min(probe[i] / level, largest[i])
-            elif good[i] < min(largest[i], (1 - _PRECISION) * bad[i]):
-                probe[i] = min(_next(good[i], good_level[i], bad[i], bad_level[i]), largest[i])
-                still.append(i)
-        open_ = still
-        if not still:
-            break
-    return answer
+    def trial(kind: ErrorKind, unit: Floats, size: float) -> Trial:
+        return Trial(conditions_with(rig, {kind.name: size * unit}), nominal.hot)
+
+    for kind in space.kinds:
+        guesses = linear[space.places[kind.name]]
+        if kind.parts:
+            yield Limit(kind, min(_together(guesses), kind.largest))
+            continue
+        units = np.eye(len(guesses)).reshape(-1, *kind.shape(rig))
+        directions = [
+            Direction(partial(trial, kind, sign * unit), guess, kind.largest, kind.lobes)
+            for sign in (-1, 1)
+            for unit, guess in zip(units, guesses, strict=True)
+        ]
+        below, above = gauge.crossings(directions).reshape(2, -1)
+        nearer = np.minimum(below, above)
+        if kind.per_channel:
+            yield Limit(kind, _together(nearer), channels=nearer.tolist())
+        else:
+            yield Limit(kind, float(nearer[0]), interval=(-float(below[0]), float(above[0])))
 
 
-def _next(good: float, good_level: float, bad: float, bad_level: float) -> float:
-    if bad == math.inf:
-        return good * min(_GROWTH, max(1.03, 1 / max(good_level, 1e-9)))
-    share = (1 - good_level) / (bad_level - good_level)
-    if bad_level > 3:  # far from linear: halve the bracket, on a log scale where there is one
-        return max(good + share * (bad - good), math.sqrt(good * bad) if good else bad / _GROWTH)
-    return good + min(max(share, 0.02), 0.98) * (bad - good)
-
-
-def _first_crossing(
-    play: Callable[[Sequence[Scenario]], Floats],
-    axis: _Axis,
-    found: float,
-    floor: float,
-    target: float,
-) -> float:
-    """A composite pulse has side lobes, so make sure that no smaller error misses the target."""
-    for _ in range(_LOBES):
-        sizes = found * np.arange(1, _SCAN) / _SCAN
-        misses = sizes[play([axis.scenario(size) for size in sizes]) >= target]
-        if not len(misses):
-            break
-        found = float(
-            _crossings(play, [_Axis(axis.scenario, misses[0], misses[0])], floor, target)[0]
-        )
-    return found
+def _together(limits: Floats) -> float:
+    """The rms size of independent errors that together use up what each would at its limit."""
+    return float(np.sum(limits**-2.0) ** -0.5) if limits.all() else 0.0

@@ -1,19 +1,62 @@
 """Play finished codes again, under errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from dxcore import DesignError
-from dxcore.units import Integers
-from electrodes.motion.playback import Player, Scenario
-from electrodes.motion.verdict import Trajectory, Verdict, judge, trace
+from dxcore.errors import require_between
+from dxcore.units import Floats, Integers
+from electrodes.conditions import Conditions
+from electrodes.errors.kinds import Errors, conditions_with
+from electrodes.motion.playback import Player
+from electrodes.motion.verdict import Start, Trajectory, Verdict, judge, trace
 from electrodes.rig import Rig
 
 
 @dataclass(frozen=True, eq=False)
+class Scenario:
+    """How the ions start, and how the lab differs from its description.
+
+    `errors` maps names in `ERROR_KINDS` to sizes: one number, or one for each channel. The fields
+    from `field_v_per_m` to `rf_error` are short for the commonest, and act on top of it. The hot
+    ion's initial phases are evenly spaced from `first_phase` on; the coolant's are independent.
+    """
+
+    initial_quanta: float = 10.0
+    field_v_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    gain_error: float | Floats = 0.0
+    offset_error_v: float | Floats = 0.0
+    cutoff_error: float = 0.0
+    rf_error: float = 0.0
+    first_phase: float = 0.0
+    coolant_quanta: float = 0.0
+    errors: Errors = field(default_factory=dict)
+
+    def _start(self) -> Start:
+        for name in ("initial_quanta", "coolant_quanta"):
+            require_between(name, getattr(self, name), 0, np.inf)
+        return Start(self.initial_quanta, self.coolant_quanta, self.first_phase)
+
+    def _conditions(self, rig: Rig) -> Conditions:
+        x, y, z = self.field_v_per_m
+        short: Errors = {
+            "stray_field_v_per_m": x,
+            "transverse_field_y_v_per_m": y,
+            "transverse_field_z_v_per_m": z,
+            "channel_gain_errors": self.gain_error,
+            "channel_offsets_v": self.offset_error_v,
+            "cutoff_error": self.cutoff_error,
+            "rf_amplitude_error": self.rf_error,
+        }
+        return conditions_with(rig, self.errors, conditions_with(rig, short))
+
+
+@dataclass(frozen=True, eq=False)
 class Replay:
-    """Codes [sample, channel] on a rig, with the ions starting near `rest_positions_um`."""
+    """Codes [sample, channel] on a rig, with the ions starting near `rest_positions_um`.
+
+    An error that the rig cannot have, such as a cutoff error without a filter, is refused.
+    """
 
     rig: Rig
     codes: Integers
@@ -21,27 +64,21 @@ class Replay:
     axial_frequency_mhz: float
 
     def verdict(self, scenario: Scenario) -> Verdict:
-        return judge(self._player(scenario), self.rig.hardware.volts(self.codes), scenario)
+        return judge(self._player, self.codes, scenario._conditions(self.rig), scenario._start())
 
     def trajectory(self, scenario: Scenario) -> Trajectory:
-        return trace(self._player(scenario), self.rig.hardware.volts(self.codes), scenario)
+        return trace(self._player, self.codes, scenario._conditions(self.rig), scenario._start())
 
     def hot_quanta(self, scenarios: list[Scenario]) -> list[float]:
-        """The hot ion's axial result in many scenarios; infinite where an ion is lost."""
-        player = self._player(Scenario()).coarse()
-        return player.play(self.rig.hardware.volts(self.codes), scenarios).hot_quanta.tolist()
-
-    def _player(self, scenario: Scenario) -> Player:
-        if self.rig.basis.axial_only and (any(scenario.field_v_per_m[1:]) or scenario.rf_error):
-            raise DesignError(
-                "transverse_field_v_per_m",
-                "this trap is known on its axis only, so transverse fields and rf errors cannot be "
-                "played. Leave them out.",
-            )
-        if scenario.cutoff_error and not any(line.poles for line in self.rig.hardware.filters):
-            raise DesignError(
-                "cutoff_error", "this waveform has no filter, so it would be ignored. Leave it out."
-            )
-        return Player(
-            self.rig, np.array(self.rest_positions_um), 2 * np.pi * self.axial_frequency_mhz
+        """The hot ion's axial result in many scenarios, quickly; infinite where an ion is lost."""
+        player = self._player.coarse()
+        outcomes = (
+            player.play(self.codes, each._start().trials(each._conditions(self.rig)))
+            for each in scenarios
         )
+        return [float(outcome.quanta[:, 0, 0].mean()) for outcome in outcomes]
+
+    @property
+    def _player(self) -> Player:
+        omega = 2 * np.pi * self.axial_frequency_mhz
+        return Player(self.rig, np.array(self.rest_positions_um), omega)

@@ -87,7 +87,7 @@ def rc_ladder(ohms: Sequence[float], nanofarads: Sequence[float]) -> LineFilter:
     return LineFilter(tuple(complex(-rate) for rate in rates))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=1024)
 def discretise(line: LineFilter, step_us: float) -> Floats:
     """[[A, B], [C, D]] for u held over one step: state' = A state + B u, y = C state + D u."""
     order = len(line.poles)
@@ -106,11 +106,11 @@ def discretise(line: LineFilter, step_us: float) -> Floats:
     return np.asarray(stepped)
 
 
-def discretise_all(lines: Sequence[LineFilter], step_us: float) -> Floats:
-    """[row, column, channel]: each line's `discretise`, padded with idle states to one size."""
+def discretise_all(lines: Sequence[LineFilter], steps_us: Floats) -> Floats:
+    """[row, column, channel]: each line's `discretise` over its own step, padded to one size."""
     size = max(len(line.poles) for line in lines) + 1
     systems = np.zeros((size, size, len(lines)))
-    for channel, line in enumerate(lines):
+    for channel, (line, step_us) in enumerate(zip(lines, steps_us.tolist(), strict=True)):
         start = size - len(line.poles) - 1
         systems[start:, start:, channel] = discretise(line, step_us)
     return systems

@@ -1,7 +1,7 @@
 """Compiled forces on two ions in 3D, for four initial phases at once.
 
-    table   [point, column, term]   `Rig.table`; `grid` is its first x and its spacing
-    lines   [node, channel]         the voltages on the electrodes
+    table   [point, column, term]   `Conditions.table`; `grid` is its first x and its spacing
+    lines   [step, node, channel]   the voltages on the electrodes
     poly    [2 node + ion, term]    the whole potential energy near each ion
 
 A vector is six quads: x, y, z of the hot ion, then of the coolant. The phases stay close together,
@@ -13,12 +13,12 @@ import numpy as np
 from dxcore.compiling import compiled
 from dxcore.units import COULOMB, Floats
 from electrodes.simd import WIDTH, Quad, inlined, load, mean, root, store
-from electrodes.trap.taylor import TERMS, gradient, hessian, term
+from electrodes.trap.taylor import LINEAR, TERMS, gradient, hessian, radial_curvatures
 
 Vector = tuple[Quad, Quad, Quad, Quad, Quad, Quad]
 Stiffness = tuple[tuple[Quad, ...], tuple[Quad, ...], tuple[Quad, ...]]
 
-_X, _Y, _Z = term(1), term(0, 1), term(0, 0, 1)
+_X, _Y, _Z = LINEAR
 
 
 @inlined
@@ -34,15 +34,6 @@ def read(array: Floats, n: int) -> Vector:
 def write(array: Floats, n: int, r: Vector) -> None:
     for k in range(6):
         store(array, (n, k, 0), r[k])
-
-
-@inlined
-def plus(r: Vector, a: float, b: float, d: Vector) -> Vector:
-    """r + d, with the hot ion's part of d scaled by a and the coolant's by b."""
-    return (
-        *(r[0] + a * d[0], r[1] + a * d[1], r[2] + a * d[2]),
-        *(r[3] + b * d[3], r[4] + b * d[4], r[5] + b * d[5]),
-    )
 
 
 @inlined
@@ -62,19 +53,19 @@ def expand(
     table: Floats,
     points: tuple[int, int],
     lines: Floats,
-    nodes: int,
+    step: int,
     pseudo: Floats,
     push: tuple[float, float, float],
     poly: Floats,
 ) -> None:
-    """Fill `poly` for the first `nodes` rows of `lines`, with the rf and a uniform force."""
+    """Fill `poly` for the nodes of one step, with the rf and a uniform force."""
     static = table.shape[1] - 2
-    for row in range(2 * nodes):
+    for row in range(2 * lines.shape[1]):
         node, point = row // 2, points[row % 2]
         sums = _terms(table, point, static)
         sums = _add_terms(sums, pseudo[row % 2], _terms(table, point, static + 1))
         for c in range(static):
-            sums = _add_terms(sums, lines[node, c], _terms(table, point, c))
+            sums = _add_terms(sums, lines[step, node, c], _terms(table, point, c))
         for k in range(TERMS // WIDTH):
             store(poly, (row, WIDTH * k), sums[k])
         poly[row, _X] -= push[0]
@@ -125,6 +116,17 @@ def stiffness(poly: Floats, node: int, at: tuple[float, float], r: Vector) -> St
 
 
 @inlined
+def watch_radial(poly: Floats, at: tuple[float, float], r: Vector, extremes: Floats) -> None:
+    """Widen `extremes` [ion, (least, most)] to each ion's radial stiffness at the first node."""
+    x = (mean(r[0]), mean(r[3]))
+    repulsion = COULOMB / (x[1] - x[0]) ** 3
+    for ion in range(2):
+        least, most = radial_curvatures(poly, ion, x[ion] - at[ion])
+        extremes[ion, 0] = min(extremes[ion, 0], least - repulsion)
+        extremes[ion, 1] = max(extremes[ion, 1], most - repulsion)
+
+
+@inlined
 def restoring(k: Stiffness, p: Vector) -> Vector:
     """The change of the forces under a small displacement p."""
     a, b = _times(k[0], p[0], p[1], p[2]), _times(k[1], p[3], p[4], p[5])
@@ -148,6 +150,7 @@ def statics(
     """Forces [case, 6] and their stiffness [case, 6, 6] at r [case, 6]; NaN for a lost ion."""
     force, matrix = np.full((len(r), 6), np.nan), np.full((len(r), 6, 6), np.nan)
     poly, work = np.empty((2, TERMS)), np.zeros((7, 6, WIDTH))
+    lines = volts.reshape(len(volts), 1, -1)
     for k in range(6):
         store(work, (k, k, 0), 1.0)
     for s in range(len(r)):
@@ -156,9 +159,7 @@ def statics(
         here = read(work, 6)
         points = nearest(table, grid, here)
         if points[0] >= 0:
-            expand(
-                table, points, volts[s:], 1, pseudo[s], (push[s, 0], push[s, 1], push[s, 2]), poly
-            )
+            expand(table, points, lines, s, pseudo[s], (push[s, 0], push[s, 1], push[s, 2]), poly)
             pull = forces(poly, 0, origins(grid, points), here)
             hessians = stiffness(poly, 0, origins(grid, points), here)
             for i in range(6):

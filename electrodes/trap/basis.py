@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -46,6 +46,11 @@ class Basis:
         """
         return derivatives(self.x_um, self.dc, np.asarray(x_um, float), orders)
 
+    def within(self, reach_um: float) -> "Basis":
+        """The part that is at most so far from the centre."""
+        kept = np.abs(self.x_um) <= reach_um
+        return replace(self, x_um=self.x_um[kept], dc=self.dc[kept], rf=self.rf[kept])
+
     def index(self, name: str, field: str = "electrodes") -> int:
         """Where an electrode is. Letter case and leading zeros do not matter: q01 is Q1."""
         if name in self.electrodes:
@@ -60,14 +65,13 @@ class Basis:
             )
         return matches[0]
 
-
-def named_once(basis: Basis, names: Iterable[str], field: str) -> list[str]:
-    """The basis's own spelling of each name. No two may mean the same electrode."""
-    found = [basis.electrodes[basis.index(name, field)] for name in names]
-    for name in found:
-        if found.count(name) > 1:
-            raise DesignError(field, f"{name} is named twice. Name it once.")
-    return found
+    def names(self, names: Iterable[str], field: str) -> list[str]:
+        """The basis's own spelling of each name. No two may mean the same electrode."""
+        found = [self.electrodes[self.index(name, field)] for name in names]
+        for name in found:
+            if found.count(name) > 1:
+                raise DesignError(field, f"{name} is named twice. Name it once.")
+        return found
 
 
 def harmonic_rf(points: int, curvature_y: float, curvature_z: float) -> Floats:

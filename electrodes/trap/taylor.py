@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from dxcore.compiling import compiled
 from dxcore.units import Floats
-from electrodes.simd import Quad, inlined
+from electrodes.simd import WIDTH, Quad, inlined, load, store
 
 POWERS: tuple[tuple[int, int, int], ...] = tuple(
     (i, j, k)
@@ -26,6 +27,9 @@ TERMS = len(POWERS)
 def term(i: int, j: int = 0, k: int = 0) -> int:
     """Where the coefficient of x^i y^j z^k is."""
     return POWERS.index((i, j, k))
+
+
+LINEAR = [term(1), term(0, 1), term(0, 0, 1)]
 
 
 def axis_derivatives(offsets: Floats, orders: tuple[tuple[int, int, int], ...]) -> Floats:
@@ -74,3 +78,41 @@ def hessian(c: Floats, n: int, x: Quad, y: Quad, z: Quad) -> tuple[Quad, ...]:
     xz = c[n, 12] + x * (2 * c[n, 13] + 3 * x * c[n, 14]) + 2 * z * (c[n, 22] + 2 * x * c[n, 23])
     yz = c[n, 18] + x * (c[n, 19] + x * c[n, 20]) + 2 * y * c[n, 25] + 2 * z * c[n, 26]
     return xx, yy, zz, xy + z * shear, xz + y * shear, yz
+
+
+@inlined
+def radial_curvatures(c: Floats, n: int, x: float) -> tuple[float, float]:
+    """The least and the most second derivative across the axis, of row n of `c`, on the axis."""
+    yy = c[n, 15] + x * (c[n, 16] + x * c[n, 17])
+    yz = c[n, 18] + x * (c[n, 19] + x * c[n, 20])
+    zz = c[n, 21] + x * (c[n, 22] + x * c[n, 23])
+    spread = math.sqrt((yy - zz) ** 2 + yz * yz)
+    return yy + zz - spread, yy + zz + spread
+
+
+@compiled()
+def by_coefficient(places: Floats, weights: Floats) -> Floats:
+    """weights . gradient, per unit of each coefficient: [instant, ion, term, row x phase].
+
+    `places` is [instant, 6, phase], from each polynomial's origin, and `weights` is [instant, row,
+    6, phase].
+    """
+    instants, rows = weights.shape[:2]
+    out, units = np.empty((instants, 2, TERMS, rows * WIDTH)), np.eye(TERMS)
+    for n in range(instants):
+        for ion in range(2):
+            k = 3 * ion
+            x, y, z = (
+                load(places, (n, k, 0)),
+                load(places, (n, k + 1, 0)),
+                load(places, (n, k + 2, 0)),
+            )
+            for t in range(TERMS):
+                a, b, c = gradient(units, t, x, y, z)
+                for row in range(rows):
+                    total = a * load(weights, (n, row, k, 0)) + b * load(
+                        weights, (n, row, k + 1, 0)
+                    )
+                    total += c * load(weights, (n, row, k + 2, 0))
+                    store(out, (n, ion, t, WIDTH * row), total)
+    return out

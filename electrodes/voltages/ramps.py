@@ -13,9 +13,8 @@ from scipy.optimize import minimize
 
 from dxcore import DesignError, Protocol
 from dxcore.units import COULOMB, Floats
-from electrodes.motion.playback import Player, Scenario
+from electrodes.motion.rest import find_rest
 from electrodes.rig import Rig
-from electrodes.trap.basis import named_once
 from electrodes.voltages.mapping import pose
 
 _CYCLES = 8
@@ -30,6 +29,33 @@ class Ramps:
     static_v: Mapping[str, float]
     duration_us: float | None = None
 
+    def channel_volts(self, rig: Rig) -> Floats:
+        """The static voltage of each channel, checked against its limits."""
+        hardware, names = rig.hardware, rig.basis.names(self.static_v, _FIELD)
+        given = dict(zip(names, self.static_v.values(), strict=True))
+        volts = []
+        for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
+            values = {given.pop(name) for name in channel.electrodes if name in given}
+            if len(values) != 1:
+                fault = (
+                    "is one wire with several voltages" if values else "is driven but is missing"
+                )
+                raise DesignError(_FIELD, f"{channel.name} {fault}. Give it one voltage.")
+            volts.append(values.pop())
+            if not low <= volts[-1] <= high:
+                raise DesignError(
+                    _FIELD,
+                    f"{volts[-1]:g} V on {channel.name} is out of range: use {low:.7g} to "
+                    f"{high:.7g} V.",
+                )
+        if given:
+            raise DesignError(
+                _FIELD,
+                f"{', '.join(given)}: not driven, so cannot ramp. Add them to wiring.electrodes, "
+                "or put them in wiring.background_v.",
+            )
+        return np.array(volts, float)
+
 
 @dataclass(frozen=True)
 class WayIn:
@@ -42,10 +68,10 @@ class WayIn:
 def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats) -> WayIn:
     """The ramp to `first` [channel], the voltages at which the protocol starts."""
     c, period = protocol.constraints, rig.hardware.period_us
-    static = static_volts(rig, ramps)
+    static = ramps.channel_volts(rig)
     end, end_curvatures = protocol.wells.positions[:, 0], protocol.wells.curvatures[:, 0]
     start = _settle(rig, static, end)
-    rest = Player(rig, start, c.omega).rest(static, [Scenario()])
+    rest = find_rest(rig, [rig.conditions], static[None], start)
     if not np.isfinite(rest.position).all():
         raise DesignError(
             _FIELD,
@@ -77,32 +103,6 @@ def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats) -> WayIn:
     leftover = problem.rows[0] @ static - problem.wanted[0]
     problem = replace(problem, wanted=problem.wanted + blend(leftover, 0 * leftover))
     return WayIn(problem.nearest(blend(static, first)), start)
-
-
-def static_volts(rig: Rig, ramps: Ramps) -> Floats:
-    """The static voltage of each channel, checked against its limits."""
-    hardware, names = rig.hardware, named_once(rig.basis, ramps.static_v, _FIELD)
-    given = dict(zip(names, ramps.static_v.values(), strict=True))
-    volts = []
-    for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
-        values = {given.pop(name) for name in channel.electrodes if name in given}
-        if len(values) != 1:
-            fault = "is one wire with several voltages" if values else "is driven but is missing"
-            raise DesignError(_FIELD, f"{channel.name} {fault}. Give it one voltage.")
-        volts.append(values.pop())
-        if not low <= volts[-1] <= high:
-            raise DesignError(
-                _FIELD,
-                f"{volts[-1]:g} V on {channel.name} is out of range: use {low:.7g} to {high:.7g} "
-                "V.",
-            )
-    if given:
-        raise DesignError(
-            _FIELD,
-            f"{', '.join(given)}: not driven, so cannot ramp. Add them to wiring.electrodes, or "
-            "put them in wiring.background_v.",
-        )
-    return np.array(volts, float)
 
 
 def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:

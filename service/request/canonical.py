@@ -20,7 +20,6 @@ from dxcore.constraints import (
     DEFAULT_OUTER_DISTANCE_DC,
 )
 from electrodes import Basis, Ramps, Rf
-from electrodes.voltages.ramps import static_volts
 from service.request import wiring
 from service.request.translation import cooling_request, refusals, rig
 from service.schemas.request import (
@@ -81,7 +80,7 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
         )
         checked = rig(canonical, basis, fit=False)
         if request.ramps:
-            volts = static_volts(checked, Ramps(request.ramps.static_v))
+            volts = Ramps(request.ramps.static_v).channel_volts(checked)
             names = [channel.electrodes[0] for channel in checked.hardware.channels]
             static = dict(zip(names, volts.tolist(), strict=True))
             canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)

@@ -10,7 +10,6 @@ from dxcore import DesignError
 from electrodes import Basis, Channel, Dac, Hardware, LineFilter
 from electrodes.hardware.channel_map import electrodes_named, format_map, parse_map
 from electrodes.hardware.step_response import StepFit
-from electrodes.trap.basis import named_once
 from service.schemas.document import HeldOutput
 from service.schemas.request import (
     ButterworthFilter,
@@ -38,7 +37,7 @@ class Plan:
 
 def plan(wiring: Wiring, basis: Basis) -> Plan:
     def once(names: Iterable[str], field: str) -> list[str]:
-        return named_once(basis, names, f"wiring.{field}")
+        return basis.names(names, f"wiring.{field}")
 
     background = dict(
         zip(once(wiring.background_v, "background_v"), wiring.background_v.values(), strict=True)
@@ -86,7 +85,7 @@ def _numbers(
     if wiring.map_file is None:
         if wiring.channels is None:
             return {name: number for number, group in enumerate(groups) for name in group}, None
-        names = named_once(basis, wiring.channels, "wiring.channels")
+        names = basis.names(wiring.channels, "wiring.channels")
         return dict(zip(names, wiring.channels.values(), strict=True)), None
     if wiring.channels is not None:
         raise DesignError("wiring.map_file", "give map_file or channels, not both.")

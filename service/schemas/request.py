@@ -56,6 +56,8 @@ class ProtocolRequest(Strict):
     """The perturbation of the paper's robust costs: the ions' shift over the inner distance."""
     tolerate: Tolerate | None = None
     """For the method `tolerant` only."""
+    beta_share: Positive | None = None
+    """How much of beta_max to use. Default: all; `tolerant` may use less to forgive gain errors."""
 
 
 class RfRequest(Strict):

@@ -10,10 +10,8 @@ from importlib import metadata
 from typing import Any
 
 from dxcore import Protocol
-from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
-from dxcore.design import is_later_swap
 from dxcore.units import Floats
-from electrodes import Waveform
+from electrodes import IdealDesign, Waveform
 from electrodes.hardware.filters import RAD_PER_US_PER_KHZ
 from electrodes.importers.importing import noise_warning
 from service.request import wiring
@@ -27,8 +25,9 @@ _MOST_CURVE_POINTS = 4000
 
 
 def protocol_document(
-    id: str, request: ProtocolRequest, protocol: Protocol, warnings: list[str]
+    id: str, request: ProtocolRequest, design: IdealDesign
 ) -> schema.ProtocolDocument:
+    protocol = design.protocol
     hot, coolant = protocol.final_quanta(request.initial_quanta)
     return schema.ProtocolDocument(
         id=id,
@@ -38,7 +37,7 @@ def protocol_document(
             **_summary(protocol), hot_quanta=hot, coolant_quanta=coolant
         ),
         protocol=_curves(protocol, stride=1),
-        warnings=warnings + _choices(request, protocol, None),
+        warnings=design.warnings,
         provenance=schema.Provenance(**_provenance()),
     )
 
@@ -50,7 +49,6 @@ def waveform_document(
     filled = request.model_copy(update={"protocol": _filled(request.protocol, protocol)})
     if filled.ramps:
         filled.ramps = filled.ramps.model_copy(update={"duration_us": round(waveform.ramp_us, 3)})
-    default_beta = None if waveform.as_asked else trap.capability.default_beta_max_n_per_m3
     return schema.WaveformDocument(
         id=id,
         status="done",
@@ -66,7 +64,6 @@ def waveform_document(
         budget=_budget(waveform),
         warnings=[
             *waveform.warnings,
-            *_choices(request.protocol, protocol, default_beta),
             *_fitted_filters(request),
             *wiring.warnings_about(wired, waveform.rig.basis),
             *_trap_warnings(trap, request),
@@ -86,33 +83,9 @@ def _filled(request: ProtocolRequest, protocol: Protocol) -> ProtocolRequest:
             "beta_max_n_per_m3": c.beta_max_n_per_m3,
             "inner_distance_dc": None if request.inner_distance_um else c.inner_distance_dc,
             "duration_us": protocol.duration_us,
+            "beta_share": c.beta_share if c.beta_share < 1 else request.beta_share,
         }
     )
-
-
-def _choices(request: ProtocolRequest, protocol: Protocol, default_beta: float | None) -> list[str]:
-    """Say where the service chose something other than the default."""
-    c, found = protocol.constraints, []
-    if default_beta and request.beta_max_n_per_m3 is None and c.beta_max_n_per_m3 != default_beta:
-        found.append(
-            f"The default beta_max cannot be played here, so {c.beta_max_n_per_m3:g} N/m^3 was "
-            "chosen."
-        )
-    given = request.inner_distance_dc or request.inner_distance_um
-    if not given and c.inner_distance_dc != DEFAULT_INNER_DISTANCE_DC:
-        why = (
-            f"To forgive gain errors, the protocol uses {c.beta_share:.1%} of beta_max"
-            if c.beta_share < 1
-            else "The default inner distance does not meet the target here"
-        )
-        found.append(f"{why}, so {c.inner_distance_dc:g} d_c was chosen.")
-    if request.duration_us is None and is_later_swap(protocol):
-        found.append(
-            "The first swap misses the target at this inner distance, so a later one was chosen, "
-            "which takes three times as long or more. A slightly different inner distance, or "
-            "leaving it out, may avoid that."
-        )
-    return found
 
 
 def _trap_warnings(trap: TrapDocument, request: WaveformRequest) -> list[str]:

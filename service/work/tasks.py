@@ -9,9 +9,7 @@ import numpy as np
 import dxcore
 import electrodes
 from dxcore import CoolingRequest, DesignError, Progress
-from dxcore.design import is_as_asked
 from electrodes import ImportOptions, Ramps, Replay, Scenario
-from electrodes.design.search import tolerant_on_builtin_trap
 from service.request import translation
 from service.request.canonical import Order
 from service.request.translation import refusals
@@ -66,20 +64,11 @@ def compute(order: Order, trap: Trap | None, progress: Progress) -> Result:
 
 def _protocol(order: Order, progress: Progress) -> Result:
     request = ProtocolRequest.model_validate_json(order.request)
-    cooling, warnings = translation.cooling_request(request), []
     with refusals(prefix=""):
-        if cooling.tolerance and cooling.tolerance.gain_error:
-            protocol = tolerant_on_builtin_trap(cooling, progress)
-            warnings.append("Gain errors need electrodes to act on, so those of hoa2 were assumed.")
-        else:
-            protocol = dxcore.design_protocol(cooling, progress)
-    if cooling.tolerance and cooling.tolerance.cutoff_error:
-        warnings.append(
-            "The ideal potential has no filter: cutoff_error counts only in a waveform."
-        )
-    as_asked = is_as_asked(cooling, protocol, cooling.constraints())
+        design = electrodes.design_ideal(translation.cooling_request(request), progress)
+    as_asked = design.as_asked
     document = documents.protocol_document(
-        order.shared_id if as_asked else order.id, request, protocol, warnings
+        order.shared_id if as_asked else order.id, request, design
     )
     return _result(order, document, as_asked, request, "", "")
 

@@ -10,11 +10,13 @@ PAPER = Constraints(inner_distance_dc=1.1)
     ("inner", "duration", "k"), [(1.05, 14.2, 0.674), (1.1, 16.6, 0.679), (1.2, 21.1, 0.658)]
 )
 def test_the_lorentzians_width(inner, duration, k):
-    found = analyses.resonance(
-        design_protocol(CoolingRequest(inner_distance_dc=inner, duration_us=duration))
-    )
+    protocol = design_protocol(CoolingRequest(inner_distance_dc=inner, duration_us=duration))
+    found = analyses.resonance(protocol)
     assert found.k == pytest.approx(k, abs=0.012)
-    assert found.eta_half == pytest.approx(1 / (24 * found.k * inner**5))
+    # A Lorentzian of this half width leaves a tenth of the energy at a third of it.
+    field = protocol.constraints.stray_field_v_per_m(found.eta_half / 3)
+    left = [protocol.final_quanta(10, way * field)[0] for way in (1, -1)]
+    assert np.mean(left) == pytest.approx(1.0, rel=0.05)
 
 
 def test_the_tolerable_field_is_the_papers():

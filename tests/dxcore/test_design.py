@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dxcore import Constraints, CoolingRequest, TargetMissedError, design_protocol
+from dxcore import Constraints, CoolingRequest, TargetMissedError, Tolerance, design_protocol
 from dxcore.ansatz import shape_of
 from dxcore.branch import Landscape
 
@@ -112,3 +112,9 @@ def test_tolerant_cools_at_every_field_within_the_constraints():
     assert max(protocol.final_quanta(10, field, 7)[0] for field in np.linspace(-2, 2, 57)) < 0.1
     assert protocol.beta_n_per_m3.max() <= 0.85e-3 * (1 + 1e-12)
     assert protocol.alpha_n_per_m.max() < 0
+
+
+def test_errors_that_need_hardware_are_never_ignored_silently():
+    request = CoolingRequest(method="tolerant", tolerate=Tolerance(0.1, 1e-3, 0.01), duration_us=19)
+    with pytest.warns(UserWarning, match="gain_error, cutoff_error cannot be forgiven here"):
+        design_protocol(request)

@@ -44,7 +44,7 @@ def test_the_discrete_filter_is_exact_and_has_unit_dc_gain(line):
 
 
 def test_filters_of_different_orders_share_one_array():
-    systems = discretise_all([rc([500]), butterworth(3, 1000)], 0.01)
+    systems = discretise_all([rc([500]), butterworth(3, 1000)], np.full(2, 0.01))
     assert systems.shape == (4, 4, 2)
     assert np.array_equal(systems[2:, 2:, 0], discretise(rc([500]), 0.01))
 

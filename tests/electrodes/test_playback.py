@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from dxcore import CoolingRequest
+from dxcore import CoolingRequest, DesignError
 from electrodes import (
     Channel,
     Hardware,
+    Replay,
+    Rf,
     Scenario,
     butterworth,
     dac,
@@ -14,10 +18,14 @@ from electrodes import (
     rc,
 )
 from electrodes.design.objective import Objective
-from electrodes.motion.playback import Player
-from electrodes.motion.verdict import judge
+from electrodes.design.refinement import Effort, refine
+from electrodes.design.rounding import choose_codes
+from electrodes.errors.kinds import conditions_with
+from electrodes.motion.playback import Player, Trial
+from electrodes.motion.verdict import Start, judge
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import pose, solve
+from electrodes.voltages.sampling import sample
 
 
 @pytest.fixture(scope="module")
@@ -42,37 +50,82 @@ def player(waveform):
     )
 
 
+def hot(waveform, **errors):
+    return Trial(conditions_with(waveform.rig, errors), 10**0.5)
+
+
 def test_the_adjoint_matches_finite_differences(mixed):
-    errors = Scenario(10, (0.3, 2, -1), np.linspace(-1e-4, 1e-4, 15), cutoff_error=0.02)
-    objective = Objective(player(mixed), [Scenario(), errors, Scenario(0, coolant_quanta=1)])
-    change = 1e-7 * np.random.default_rng(0).normal(size=mixed.volts.shape)
+    errors = hot(
+        mixed,
+        stray_field_v_per_m=0.3,
+        transverse_field_y_v_per_m=2,
+        channel_gain_errors=np.linspace(-1e-4, 1e-4, 15),
+        cutoff_error=0.02,
+    )
+    objective = Objective(player(mixed), [hot(mixed), errors, Trial(mixed.rig.conditions, 0, 1)])
+    change = 3e-4 * np.random.default_rng(0).normal(size=mixed.codes.shape)
     change[[0, -1]] = 0
     measured = (
-        objective.residuals(mixed.volts + change) - objective.residuals(mixed.volts - change)
+        objective.residuals(mixed.codes + change) - objective.residuals(mixed.codes - change)
     ) / 2
-    predicted = np.einsum("src,sc->r", objective.jacobian(mixed.volts)[0], change)
+    predicted = np.einsum("src,sc->r", objective.jacobian(mixed.codes)[0], change)
     assert predicted == pytest.approx(measured, rel=2e-3, abs=1e-4 * np.abs(measured).max())
 
 
 def test_constant_voltages_leave_the_ions_as_they_are(fastino):
-    quanta = player(fastino).play(np.tile(fastino.volts[0], (3, 1)), [Scenario()]).quanta[0]
+    quanta = player(fastino).play(np.tile(fastino.codes[0], (3, 1)), [hot(fastino)]).quanta[0]
     assert quanta[0, 0] == pytest.approx(10, abs=2e-3)
     assert quanta[:, 1:].max() < 1e-6
 
 
 def test_a_lost_ion_counts_as_infinitely_hot(fastino):
-    kicked = fastino.volts.copy()
-    kicked[1:-1, 4] = 10
-    assert player(fastino).play(kicked, [Scenario()]).hot_quanta[0] > 1e5
-    assert player(fastino).play(-fastino.volts, [Scenario()]).hot_quanta[0] == np.inf
+    kicked = fastino.codes.copy()
+    kicked[1:-1, 4] = 65535
+    assert player(fastino).play(kicked, [hot(fastino)]).quanta[0, 0, 0] > 1e5
+    assert player(fastino).play(65536 - fastino.codes, [hot(fastino)]).quanta[0, 0, 0] == np.inf
 
 
 def test_the_choice_of_codes_beats_plain_rounding(fastino):
-    """Any other codes this near the same course do not cool."""
-    shift = np.random.default_rng(0).integers(-1, 2, fastino.codes.shape)
-    shift[[0, -1]] = 0
-    shaken = player(fastino).play(fastino.rig.hardware.volts(fastino.codes + shift), [Scenario()])
-    assert fastino.verdict.hot_quanta < 0.002 < 0.2 < shaken.hot_quanta[0]
+    samples, objective = (
+        sample(fastino.rig, fastino.protocol),
+        Objective(player(fastino), [hot(fastino)]),
+    )
+    volts = refine(objective, samples.compensator, samples.volts, Effort(1e-4, 25))
+    exact = fastino.rig.hardware.exact_codes(volts)
+    chosen, rounded = (
+        player(fastino).play(codes, [hot(fastino)]).quanta[0, 0, 0]
+        for codes in (choose_codes(objective, exact, 1e-4), np.rint(exact))
+    )
+    assert chosen < 0.002 < 0.1 < rounded
+
+
+def test_a_warm_coolant_has_a_phase_of_its_own(fastino):
+    """With its phase locked to the hot ion's, these would be 1.62 and 0.53."""
+    for field in (0.2, -0.2):
+        both = Scenario(10, (field, 0, 0), coolant_quanta=1)
+        assert fastino.replay.verdict(both).hot_quanta == pytest.approx(1.075, abs=0.015)
+        assert fastino.replay.hot_quanta([both]) == pytest.approx([1.075], abs=0.015)
+
+
+def test_an_unstable_rf_loses_the_ions_wherever_they_are_played():
+    waveform = design_waveform(rf=Rf(240))
+    unstable = Scenario(rf_error=0.45)
+    assert waveform.replay.verdict(unstable).unstable
+    assert waveform.replay.verdict(unstable).hot_total_quanta == np.inf
+    assert waveform.replay.hot_quanta([unstable]) == [np.inf]
+    assert waveform.rig.mathieu_q[0] * (1 + waveform.budget.rf_amplitude[1]) < 0.908
+
+
+@pytest.mark.parametrize(
+    "play", [Replay.verdict, Replay.trajectory, lambda replay, one: replay.hot_quanta([one])]
+)
+def test_every_way_to_replay_refuses_an_error_that_would_be_ignored(fastino, play):
+    bare = replace(fastino.rig, hardware=Hardware.plain(dac("fastino"), hoa2().driven))
+    with pytest.raises(DesignError, match="cutoff_error: there is no filter"):
+        play(replace(fastino.replay, rig=bare), Scenario(cutoff_error=0.1))
+    flat = replace(fastino.rig, basis=replace(hoa2(), axial_only=True))
+    with pytest.raises(DesignError, match="on its axis only"):
+        play(replace(fastino.replay, rig=flat), Scenario(rf_error=0.1))
 
 
 def test_every_figure_of_the_budget_is_where_playback_meets_the_target(fastino):
@@ -86,7 +139,7 @@ def test_every_figure_of_the_budget_is_where_playback_meets_the_target(fastino):
         *(Scenario(cutoff_error=size) for size in budget.filter_cutoff),
         *(Scenario(rf_error=size) for size in budget.rf_amplitude),
     ]
-    assert [fastino.replay.verdict(s).hot_quanta for s in scenarios] == pytest.approx(
+    assert [fastino.replay.verdict(s).hot_total_quanta for s in scenarios] == pytest.approx(
         [0.1] * 13, rel=0.1
     )
     for name, sizes in (
@@ -94,8 +147,8 @@ def test_every_figure_of_the_budget_is_where_playback_meets_the_target(fastino):
         ("offset_error_v", budget.channel_offset_v),
     ):
         for unit in each * sizes:
-            both = fastino.replay.hot_quanta([Scenario(**{name: unit}), Scenario(**{name: -unit})])
-            assert max(both) == pytest.approx(0.1, rel=0.1)
+            both = (fastino.replay.verdict(Scenario(**{name: way * unit})) for way in (1, -1))
+            assert max(verdict.hot_total_quanta for verdict in both) == pytest.approx(0.1, rel=0.1)
 
 
 def test_the_thermal_result_is_the_mean_over_a_boltzmann_distribution(fastino):
@@ -113,7 +166,8 @@ def test_squeezing_shows_as_zero_point_energy(fastino):
     rest, jump = solve(pose(rig, wells.positions[:, [0, 0]], stiffer), *rig.hardware.volt_range)
     quarter_cycle = round(1 / (4 * 1.1 * 0.44) / 0.02)
     own = Player(rig, wells.positions[:, 0], 2.78)
-    verdict = judge(own, np.array([rest, *[jump] * quarter_cycle, rest]), Scenario())
+    codes = rig.hardware.exact_codes(np.array([rest, *[jump] * quarter_cycle, rest]))
+    verdict = judge(own, codes, rig.conditions, Start(10))
     assert verdict.hot_zero_point_quanta == pytest.approx((1.1 - 1 / 1.1) ** 2 / 4, rel=0.05)
     assert fastino.verdict.hot_zero_point_quanta < 1e-4
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
-from electrodes import Channel, Hardware, Ramps, dac, design_waveform, hoa2, rc
-from electrodes.motion.playback import Player, Scenario
+from electrodes import Channel, Hardware, Ramps, Scenario, dac, design_waveform, hoa2, rc
 
 SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
 
@@ -12,6 +11,10 @@ def test_slow_hardware_gets_a_weaker_well_and_a_given_value_is_kept():
     free = design_waveform(None, None, SLOW)
     assert free.protocol.constraints.beta_max_n_per_m3 < 0.85e-3
     assert not free.as_asked
+    *failed, last = free.attempts
+    assert [each.constraints.beta_max_n_per_m3 for each in failed[:2]] == [0.85e-3, 0.68e-3]
+    assert all("undoing the hold" in each.obstacle.message for each in failed)
+    assert (last.obstacle, last.quanta) == (None, free.verdict.hot_total_quanta)
     pinned = design_waveform(CoolingRequest(beta_max_n_per_m3=0.7e-3), None, SLOW)
     assert pinned.protocol.constraints.beta_max_n_per_m3 == 0.7e-3
     assert pinned.protocol.constraints.inner_distance_dc > 1.05
@@ -22,10 +25,8 @@ def test_slow_hardware_gets_a_weaker_well_and_a_given_value_is_kept():
 def test_steps_do_not_drive_radial_modes_whose_frequency_is_a_little_off():
     fastino = Hardware.plain(dac("fastino"), hoa2().driven, rc([500]))
     waveform = design_waveform(CoolingRequest(method="fastest"), None, fastino)
-    omega = waveform.protocol.constraints.omega
-    player = Player(waveform.rig, np.array(waveform.rest_positions_um), omega)
     detuned = [Scenario(rf_error=error) for error in np.linspace(-0.025, 0.025, 21)]
-    assert player.play(waveform.volts, detuned).quanta[:, 0, 1:].sum(axis=1).max() < 0.1
+    assert max(waveform.replay.verdict(each).hot_radial_quanta for each in detuned) < 0.1
 
 
 def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():

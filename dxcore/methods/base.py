@@ -1,0 +1,83 @@
+"""What every method has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dxcore.branch import rough_swap_time_us
+from dxcore.constraints import Constraints
+from dxcore.errors import DesignError, TargetMissedError
+from dxcore.progress import Progress, silent
+from dxcore.protocol import Protocol
+from dxcore.request import MAX_DURATION_US, Goal
+
+Judged = tuple[Protocol, float]  # with the hot ion's final quanta
+
+_MOST_CYCLES = 1500  # the integrator's work and memory grow with them
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    name: str
+    goal: Goal
+
+    def protocols(
+        self, constraints: Constraints, progress: Progress = silent
+    ) -> Iterator[Protocol]:
+        """Those that meet the target, the preferred one first, each designed when asked for.
+
+        Raises `TargetMissedError` if there is none.
+        """
+        self._check_length(constraints)
+        best: Judged | None = None
+        for protocol, quanta in self.candidates(constraints, progress):
+            if quanta < self.goal.target_quanta:
+                yield protocol
+            if best is None or quanta < best[1]:
+                best = protocol, quanta
+        assert best is not None
+        if not best[1] < self.goal.target_quanta:
+            raise self._missed(*best)
+
+    @abstractmethod
+    def candidates(self, constraints: Constraints, progress: Progress) -> Iterator[Judged]:
+        """At least one protocol, whether it cools or not."""
+
+    def remedy(self, best: Protocol) -> tuple[str, str]:
+        """The field to change when not even `best` meets the target, and how."""
+        if self.goal.duration_us:
+            return "duration_us", "Leave duration_us out to let the search choose it."
+        return "target_quanta", "Raise the target, or change the inner distance or the method."
+
+    def is_as_asked(self, protocol: Protocol, defaults: Constraints) -> bool:
+        """Whether spelling the default constraints out and leaving them open give this result."""
+        return protocol.constraints == defaults
+
+    def remarks(self, protocol: Protocol) -> list[str]:
+        """What a user should know of the method's own choices."""
+        return []
+
+    def judged(self, protocol: Protocol) -> Judged:
+        return protocol, protocol.final_quanta(self.goal.initial_quanta)[0]
+
+    def _check_length(self, constraints: Constraints) -> None:
+        duration = self.goal.duration_us or rough_swap_time_us(constraints)
+        cycles = duration * constraints.axial_frequency_mhz
+        if duration > MAX_DURATION_US or cycles > _MOST_CYCLES:
+            raise DesignError(
+                "duration_us" if self.goal.duration_us else "inner_distance_dc",
+                f"the protocol would take about {duration:.4g} us or {cycles:.4g} motional cycles, "
+                f"above the limits of {MAX_DURATION_US:g} us and {_MOST_CYCLES} cycles. Use a "
+                "shorter duration, a smaller inner distance or a larger beta_max.",
+            )
+
+    def _missed(self, best: Protocol, quanta: float) -> TargetMissedError:
+        left = f"leaves {quanta:.3g} quanta" if quanta < 1e6 else "loses the ions"
+        field, remedy = self.remedy(best)
+        return TargetMissedError(
+            field,
+            f"the best {self.name} protocol, of {best.duration_us:.4g} us, {left} on the ideal "
+            f"potential, and the target is {self.goal.target_quanta:g} of "
+            f"{self.goal.initial_quanta:g}. {remedy}",
+            quanta,
+        )

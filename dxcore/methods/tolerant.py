@@ -1,0 +1,163 @@
+"""Protocols that cool under a whole ensemble of errors.
+
+The ions come together, stay for several exchange times and part. Meanwhile gamma(t) sweeps their
+detuning through resonance, which swaps their energy much like a composite pulse, wherever a stray
+field has put that resonance. The sweep, the distance and the well frequency are optimised together.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from dxcore.constraints import MAX_INNER_DISTANCE_DC, Constraints, inner_distance_for
+from dxcore.costs import swap_residuals
+from dxcore.methods.base import Judged, Method
+from dxcore.motion import Disturbance, final_amplitudes, hot_starts
+from dxcore.progress import Progress
+from dxcore.protocol import Protocol
+from dxcore.request import Goal, Tolerance
+from dxcore.solver import minimise
+from dxcore.splines import RAMP_CYCLES, SplineAnsatz
+from dxcore.units import Floats
+
+_MARGIN = 0.15  # aim this far below the target, to leave room for real hardware
+_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.5, 10.0)  # time between the ramps, in exchange times
+_SWEEPS = (0.03, 0.06, 0.1)  # the starts' shift, in inner distances
+_SMOOTHING = 0.02
+_SHARES = (0.5, 0.25, 0.125)  # of beta_max
+_HARMLESS_ETA = 0.012  # about 0.5 V/m for 40Ca+, which the shortest sweep forgives anyway
+_FARTHEST = 2.5  # the outer distance over the inner one, below which the ions do not stop swapping
+_DRAWS = 24
+
+
+@dataclass(frozen=True)
+class FieldNoise:
+    """What random errors of the hardware do at the inner distance: an rms field and gradient."""
+
+    field_v_per_m: float = 0.0
+    gradient_v_per_m_um: float = 0.0
+
+
+def spread_evenly(count: int, dimensions: int) -> Floats:
+    """Points [count, dimensions] that fill the unit cube evenly, in opposite pairs."""
+    root = 2.0
+    for _ in range(40):
+        root = (1 + root) ** (1 / (dimensions + 1))
+    half = (0.5 + np.outer(np.arange(1, count // 2 + 1), root ** -np.arange(1, dimensions + 1))) % 1
+    return np.vstack([half, 1 - half])
+
+
+@dataclass(frozen=True)
+class Tolerant(Method):
+    """`noise` stands for the errors of the hardware, which the ideal potential does not have."""
+
+    tolerance: Tolerance
+    noise: FieldNoise = FieldNoise()
+
+    def candidates(self, constraints: Constraints, progress: Progress) -> Iterator[Judged]:
+        """Ever longer protocols, or the one of the given duration.
+
+        Each is judged by its worst stray field, or with `noise` by the mean over all errors.
+        """
+        stray, noise, goal = self.tolerance.stray_field_v_per_m, self.noise, self.goal
+        exchange = constraints.exchange_time_us(constraints.inner_distance_um)
+        ramp = _ramp_us(constraints)
+        durations = [goal.duration_us] if goal.duration_us else _durations(constraints)
+        for number, duration in enumerate(durations):
+            progress(f"optimising over the errors: {duration:.3g} us", number / len(durations))
+            swaps = max(1.0, (duration - 2 * ramp) / exchange)
+            ansatz = SplineAnsatz(
+                constraints,
+                duration,
+                min(ramp, 0.4 * duration),
+                ramp_intervals=9,
+                hold_intervals=min(16, 3 + round(1.5 * swaps)),
+                shifts=min(28, 8 + round(2.5 * swaps)),
+                softenings=6,
+            )
+            ensemble = _ensemble(stray, noise, min(17, 5 + 2 * round(swaps / 2)))
+            protocol = ansatz.protocol(self.name, _optimise(ansatz, goal, ensemble))
+            amplitudes = final_amplitudes(
+                constraints,
+                protocol.wells.batch(),
+                duration,
+                hot_starts(goal.initial_quanta),
+                _ensemble(stray, noise, 41),
+            )
+            quanta = np.nan_to_num(np.abs(amplitudes[0, ..., 0]) ** 2, nan=np.inf).mean(axis=1)
+            yield protocol, float(quanta.max() if noise == FieldNoise() else quanta.mean())
+
+    def remedy(self, best: Protocol) -> tuple[str, str]:
+        if self.goal.duration_us:
+            return super().remedy(best)
+        return "tolerate", f"Tolerate less than {self.tolerance}, or raise the target."
+
+    def is_as_asked(self, protocol: Protocol, defaults: Constraints) -> bool:
+        return super().is_as_asked(protocol, defaults) and self.noise == FieldNoise()
+
+    def weakened(self, constraints: Constraints, furthest_dc: float | None = None) -> Constraints:
+        """Constraints with lower voltages, if `noise` would otherwise outweigh the stray field.
+
+        Its field falls with beta, faster than the field that a protocol forgives. Weaker wells
+        merge sooner, so the ions stay further apart, and the swap takes longer: a given duration
+        must have room for it, unless the request itself keeps them `furthest_dc` apart.
+        """
+        stray, chosen = self.tolerance.stray_field_v_per_m, constraints
+        furthest = furthest_dc or min(MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _FARTHEST)
+        for share in _SHARES:
+            harmless = max(stray / 2, chosen.stray_field_v_per_m(_HARMLESS_ETA))
+            inner = inner_distance_for(share, constraints.inner_distance_dc)
+            if self.noise.field_v_per_m * chosen.beta_share <= harmless or inner > furthest:
+                break
+            weaker = replace(constraints, inner_distance_dc=inner, beta_share=share)
+            if not furthest_dc and (self.goal.duration_us or math.inf) < _durations(weaker)[2]:
+                break
+            chosen = weaker
+        return chosen
+
+
+def _ramp_us(constraints: Constraints) -> float:
+    return RAMP_CYCLES * constraints.ramp_stretch / constraints.axial_frequency_mhz
+
+
+def _durations(constraints: Constraints) -> list[float]:
+    exchange = constraints.exchange_time_us(constraints.inner_distance_um)
+    return [2 * _ramp_us(constraints) + hold * exchange for hold in _HOLDS]
+
+
+def _ensemble(stray: float, noise: FieldNoise, fields: int) -> tuple[Disturbance, ...]:
+    if noise == FieldNoise():
+        # Chebyshev spacing makes least squares act like a bound on the worst case.
+        values = np.unique(stray * np.cos(np.linspace(0, np.pi, fields)))
+        return tuple(Disturbance(float(value)) for value in values)
+    cube = spread_evenly(max(_DRAWS, fields), 3)
+    scales = np.array([noise.field_v_per_m, noise.gradient_v_per_m_um])
+    normal = ndtri(0.05 + 0.9 * cube[:, 1:])
+    normal *= scales / normal.std(axis=0)
+    return tuple(
+        Disturbance(stray * np.cos(np.pi * u), *n) for u, n in zip(cube[:, 0], normal, strict=True)
+    )
+
+
+def _optimise(ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...]) -> Floats:
+    starts, aim = hot_starts(goal.initial_quanta), _MARGIN * goal.target_quanta
+
+    def residuals(parameters: Floats) -> Floats:
+        amplitudes = final_amplitudes(
+            ansatz.constraints, ansatz.wells(parameters), ansatz.duration_us, starts, ensemble
+        )
+        smoothing = _SMOOTHING * math.sqrt(aim / 0.015) * ansatz.roughness(parameters)
+        return np.hstack([swap_residuals(amplitudes, starts), smoothing])
+
+    position = np.linspace(-1, 1, ansatz.shifts)
+    sweep = np.sin(np.pi * position * 0.75)
+    softening = np.full(ansatz.softenings, 0.2)
+    guesses = np.array(
+        [np.r_[ansatz.gentle_approach(), size * sweep, softening] for size in _SWEEPS]
+    )
+    points, costs = minimise(residuals, guesses, 40, 1e-2, 0.1 * aim, 1e-4)
+    points, costs = minimise(residuals, points[[np.argmin(costs)]], 200, 1e-2, 0.1 * aim)
+    return np.asarray(points[0])

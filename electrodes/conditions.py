@@ -1,0 +1,19 @@
+"""What really acts on the ions. A rig describes one set of conditions, and errors change it."""
+
+from dataclasses import dataclass
+
+from dxcore.units import Floats
+from electrodes.hardware.chain import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """`table` is the potential energy [point, column, term]: per volt on each channel, then of all
+    that is static, then |grad phi_rf|^2. `field_v_per_m` [xyz] is a uniform field on top of it, and
+    `rf_scale` multiplies the rf amplitude.
+    """
+
+    table: Floats
+    chain: Chain
+    field_v_per_m: Floats
+    rf_scale: float = 1.0

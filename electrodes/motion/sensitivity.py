@@ -1,0 +1,137 @@
+"""How the final amplitudes of one recorded trial change with the codes and with the conditions.
+
+One backward pass of the adjoint motion gives the effect of a force at any instant. Everything else
+follows from that: a line's voltage, a code, or a coefficient of the trap's potentials.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dxcore.units import V_PER_M, Floats, Integers
+from electrodes.conditions import Conditions
+from electrodes.motion import kernels
+from electrodes.motion.playback import PHASES, SWING, Codes, Player, Recording
+from electrodes.trap.basis import nearest_points
+from electrodes.trap.taylor import LINEAR, by_coefficient
+
+_BLOCK_VALUES = 2**16  # half a megabyte, which stays in the processor's cache
+
+
+class Sensitivity:
+    """Of the `modes`, each (ion, mode). Rows run over [mode, real or imaginary, phase]."""
+
+    def __init__(
+        self, player: Player, codes: Codes, recording: Recording, modes: Sequence[tuple[int, int]]
+    ) -> None:
+        self.rig, self.codes, self.recording = player.rig, codes, recording
+        self.conditions, rest = recording.trial.conditions, recording.rest
+        # What each functional makes of the final position and velocity, over the inertia.
+        ends = np.zeros((2, len(modes), 2, 2, 3))
+        for number, (ion, mode) in enumerate(modes):
+            gauge = rest.gauge[0, ion, :, mode] / rest.inertia[0, ion]
+            ends[0, number, 0, ion] = gauge
+            ends[1, number, 1, ion] = gauge / rest.omega[0, ion, mode]
+        self._ends = np.repeat(ends.reshape(2, -1, 6, 1), PHASES, axis=3)
+        self._rows = 2 * len(modes) * PHASES
+
+    def by_code(self) -> Floats:
+        """[sample, channel, row], for changes that leave the first and the last sample alone."""
+        steps = max(1, _BLOCK_VALUES // (self.recording.lines[0].size * self._rows))
+        blocks = (by_line for by_line, *_ in self._backward(steps))
+        return self.conditions.chain.transposed(blocks, self.recording.timing)
+
+    def change(self, other: Conditions) -> Floats:
+        """What slightly different conditions do, as [column, row].
+
+        Each channel has its share in its own column. The last column has all that is static.
+        """
+        own, shares = self.conditions, np.zeros((self.codes.shape[1] + 1, self._rows))
+        if other.chain is not own.chain:
+            lines = other.chain.forward(self.codes, self.recording.timing) - self.recording.lines
+            by_line = self._whole[0]
+            shares[:-1] += (lines.reshape(-1, len(by_line)).T[:, None] @ by_line)[:, 0]
+            shares[:-1] += lines[0, 0, :, None] * self._by_settled_line
+        points, by_table = self._by_table
+        if other.table is not own.table:
+            table = other.table[points] - own.table[points]
+            columns = np.einsum("pct,pctr->cr", table, by_table, optimize=True)
+            shares += columns[:-1]
+            shares[-1] += columns[-1]
+        push = V_PER_M * (other.field_v_per_m - own.field_v_per_m)
+        shares[-1] -= push @ by_table[:, -2, LINEAR].sum(axis=0)
+        shares[-1] += ((other.rf_scale / own.rf_scale) ** 2 - 1) * self._by_rf_strength
+        return shares
+
+    def _backward(self, steps: int) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
+        """For each block: the sensitivity to its lines, its responses, and the adjoint's state."""
+        recording, (rate, p) = self.recording, self._ends.copy()
+        for end in range(recording.timing.steps, 0, -steps):
+            first = max(0, end - steps)
+            responses = np.zeros(((end - first) * len(p), 6, PHASES))
+            by_line = kernels.respond(
+                self.conditions.table,
+                self.rig.grid,
+                recording.lines[first:end],
+                self.rig.pseudo(self.conditions),
+                recording.rest.inertia.ravel(),
+                recording.timing.step_us,
+                recording.path[3 * first : 3 * end],
+                p,
+                rate,
+                responses,
+            )
+            yield by_line, responses.reshape(-1, *p.shape), p, rate
+
+    @cached_property
+    def _whole(self) -> tuple[Floats, Floats, Floats]:
+        """Sensitivities [channel, step x node, row], the responses, and that to a lasting force.
+
+        A force that has always been there also moves the wells that the ions start in and are
+        judged in. That is the last of the three, as [functional, 6, phase].
+        """
+        by_line, responses, _, rate = next(self._backward(self.recording.timing.steps))
+        rest = self.recording.rest
+        by_shift = rest.inertia.reshape(6, 1) * (rate - self._ends[0])
+        lasting = np.linalg.solve(rest.stiffness[0], by_shift)
+        by_channel = by_line.reshape(-1, *by_line.shape[2:]).swapaxes(0, 1)
+        return np.ascontiguousarray(by_channel), responses, lasting
+
+    @cached_property
+    def _by_coefficient(self) -> tuple[Integers, Floats]:
+        """Table points [instant, ion], and sensitivities [instant, ion, term, row] to the potential
+        there. The instants are the middle of each step, and then the rest under the first sample.
+        """
+        _, responses, lasting = self._whole
+        recording, x_um = self.recording, self.rig.basis.x_um
+        resting = recording.rest.position.reshape(1, 6, 1) + 0 * SWING.real
+        places = np.concatenate([recording.path[1::3], resting])
+        points = nearest_points(x_um, places[:, ::3].mean(axis=2))
+        places[:, ::3] -= x_um[points][..., None]
+        weights = np.concatenate([recording.timing.step_us * responses, lasting[None]])
+        return points, by_coefficient(places, -weights)
+
+    @cached_property
+    def _by_table(self) -> tuple[Integers, Floats]:
+        """The table's points that the ions visit, and [point, column, term, row] for those."""
+        points, by_potential = self._by_coefficient
+        lines = self.recording.lines
+        volts = np.vstack([lines[:, lines.shape[1] // 2], lines[0, 0]])
+        weights = np.ones((*points.shape, volts.shape[1] + 2))
+        weights[..., :-2], weights[..., -1] = volts[:, None], self.rig.pseudo(self.conditions)
+        visited = np.unique(points)
+        sums = [
+            np.tensordot(weights[points == p], by_potential[points == p], (0, 0)) for p in visited
+        ]
+        return visited, np.array(sums)
+
+    @cached_property
+    def _by_settled_line(self) -> Floats:
+        points, by_potential = self._by_coefficient
+        return np.einsum("ict,itr->cr", self.conditions.table[points[-1], :-2], by_potential[-1])
+
+    @cached_property
+    def _by_rf_strength(self) -> Floats:
+        points, by_table = self._by_table
+        return np.einsum("pt,ptr->r", self.conditions.table[points, -1], by_table[:, -1])
