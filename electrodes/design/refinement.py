@@ -17,10 +17,9 @@ from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 from dxcore.progress import Progress, silent
 from dxcore.units import Floats
 from electrodes.design.objective import Objective, cost_of
+from electrodes.hardware.channels import SPARE_CODES
 from electrodes.motion.playback import Player
 from electrodes.voltages.compensation import Compensator
-
-SPARE_CODES = 2  # room for the rounding that follows
 
 _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1))
 # Corrections of equal size: a shift along the axis, a relative change of the curvature, a shift

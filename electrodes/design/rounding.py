@@ -11,7 +11,7 @@ import numpy as np
 from dxcore.compiling import compiled
 from dxcore.units import Floats, Integers
 from electrodes.design.objective import Objective
-from electrodes.design.refinement import SPARE_CODES
+from electrodes.hardware.channels import SPARE_CODES
 
 _ROUNDS = 6
 _MOVES = 60

@@ -13,6 +13,7 @@ from electrodes.hardware.dacs import Dac
 from electrodes.hardware.filters import LineFilter
 
 MAX_CHANNELS = 112
+SPARE_CODES = 2  # what a design keeps clear of every limit, for the rounding that follows
 
 _FEWEST_CODES = 300  # fewer leave the refinement and the rounding no room
 

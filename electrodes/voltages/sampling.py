@@ -7,8 +7,7 @@ import numpy as np
 
 from dxcore import Protocol
 from dxcore.units import Floats
-from electrodes.design.refinement import SPARE_CODES
-from electrodes.hardware.channels import Hardware
+from electrodes.hardware.channels import SPARE_CODES, Hardware
 from electrodes.rig import Rig
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, pose, solve

@@ -99,12 +99,13 @@ def test_the_choice_of_codes_beats_plain_rounding(fastino):
     assert chosen < 0.002 < 0.1 < rounded
 
 
-def test_a_warm_coolant_has_a_phase_of_its_own(fastino):
+def test_a_warm_coolant_has_a_phase_of_its_own():
     """With its phase locked to the hot ion's, these would be 1.62 and 0.53."""
+    replay = design_waveform().replay
     for field in (0.2, -0.2):
         both = Scenario(10, (field, 0, 0), coolant_quanta=1)
-        assert fastino.replay.verdict(both).hot_quanta == pytest.approx(1.075, abs=0.015)
-        assert fastino.replay.hot_quanta([both]) == pytest.approx([1.075], abs=0.015)
+        assert replay.verdict(both).hot_quanta == pytest.approx(1.075, abs=0.015)
+        assert replay.hot_quanta([both]) == pytest.approx([1.075], abs=0.015)
 
 
 def test_an_unstable_rf_loses_the_ions_wherever_they_are_played():

@@ -1,0 +1,98 @@
+"""What holds for every row of the table of errors, and what each row does."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from electrodes import ERROR_KINDS, Hardware, Scenario, butterworth, dac, design_waveform, hoa2, rc
+from electrodes.errors.kinds import conditions_with
+from electrodes.errors.space import ErrorSpace
+from electrodes.motion.playback import Player, Trial
+from electrodes.motion.sensitivity import Sensitivity
+
+MODES = [(0, 0), (1, 0)]
+
+
+@pytest.fixture(scope="module")
+def waveform():
+    return design_waveform(None, None, Hardware.plain(dac("fastino"), hoa2().driven, rc([500])))
+
+
+@pytest.fixture(scope="module")
+def player(waveform):
+    omega = waveform.protocol.constraints.omega
+    return Player(waveform.rig.within(70), np.array(waveform.rest_positions_um), omega)
+
+
+def rewired(waveform, **changes):
+    """The waveform's replay, with Q17's channel described otherwise."""
+    hardware = waveform.rig.hardware
+    channels = [replace(c, **changes) if c.name == "Q17" else c for c in hardware.channels]
+    rig = replace(waveform.rig, hardware=replace(hardware, channels=tuple(channels)))
+    return replace(waveform.replay, rig=rig)
+
+
+@pytest.mark.parametrize("kind", ERROR_KINDS.values(), ids=ERROR_KINDS)
+def test_derivatives_match_playback(waveform, player, kind):
+    space, nominal = ErrorSpace(player.rig, [kind]), Trial(player.rig.conditions, 3.0)
+    recording = player.record(waveform.codes, nominal)
+    change = Sensitivity(player, waveform.codes, recording, MODES).change
+    step = 0.02 * waveform.budget.limits[kind.name].forgiven
+    step *= np.random.default_rng(1).normal(size=space.size)
+    trials = [Trial(space.conditions(way * step), nominal.hot) for way in (1, -1)]
+    above, below = player.play(waveform.codes, trials).amplitudes[..., 0]
+    played = (above - below).T / 2
+    real, imaginary = (space.derivatives(nominal.conditions, change) @ step).reshape(2, 2, 4)[0]
+    assert real + 1j * imaginary == pytest.approx(played[0], abs=0.03 * np.abs(played[0]).max())
+
+
+@pytest.mark.parametrize("kind", ERROR_KINDS.values(), ids=ERROR_KINDS)
+def test_the_forgiven_size_uses_up_the_target(waveform, kind):
+    limit, random = waveform.budget.limits[kind.name], np.random.default_rng(2)
+
+    def total(size):
+        return waveform.replay.verdict(Scenario(errors={kind.name: size})).hot_total_quanta
+
+    if kind.bounded:
+        assert max(map(total, limit.interval)) == pytest.approx(0.1, rel=0.2)
+    else:
+        draws = limit.forgiven * random.normal(size=(30, *kind.shape(waveform.rig)))
+        assert np.mean([*map(total, draws)]) == pytest.approx(0.1, rel=0.45)
+
+
+def test_the_budget_ranks_the_errors(waveform):
+    excesses = [limit.excess for limit in waveform.budget.limits.values()]
+    assert excesses == sorted(excesses, reverse=True)
+    assert set(waveform.budget.limits) == set(ERROR_KINDS)
+
+
+def test_a_set_of_errors_is_a_vector(player):
+    space = ErrorSpace(player.rig, list(ERROR_KINDS.values()))
+    vector = np.random.default_rng(3).normal(size=space.size)
+    assert np.array_equal(space.vector(space.errors(vector)), vector)
+    assert conditions_with(player.rig, space.errors(0 * vector)) is player.rig.conditions
+
+
+@pytest.mark.parametrize(
+    ("errors", "described"),
+    [
+        ({"channel_gain_errors": {"Q17": 1e-3}}, {"gain": 1.001}),
+        ({"channel_offsets_v": {"q17": 2e-3}}, {"offset_v": 2e-3}),
+    ],
+)
+def test_an_error_of_one_channel_is_the_same_as_describing_it_so(waveform, errors, described):
+    expected = rewired(waveform, **described).verdict(Scenario()).hot_quanta
+    assert expected > 0.1
+    assert waveform.replay.verdict(Scenario(errors=errors)).hot_quanta == pytest.approx(expected)
+
+
+def test_the_chains_transpose_is_its_transpose(waveform):
+    chain = rewired(waveform, filter=butterworth(3, 900), gain=-2).rig.conditions.chain
+    random, timing = np.random.default_rng(4), chain.hold.timing(12, 0.007, 0.3)
+    change = random.normal(size=(12, 16))
+    change[0] = 0
+    moved = chain.forward(32768 + change, timing) - chain.forward(32768 + 0 * change, timing)
+    weights = random.normal(size=(*moved.shape, 4))
+    by_code = chain.transposed(np.array_split(weights, 5)[::-1], timing)
+    assert np.tensordot(change, by_code, 2) == pytest.approx(np.tensordot(moved, weights, 3))
