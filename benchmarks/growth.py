@@ -15,9 +15,9 @@ def _cost(period_ns: int) -> tuple[float, float]:
     trap = built_in()
     request = WaveformRequest.model_validate({"dac": {"period_ns": period_ns}})
     order = canonical.waveform_order(request, trap.document.id, trap.document.sha256, trap.basis)
-    time = median_seconds(lambda: tasks.compute(order, trap, silent), 3)
+    time = median_seconds(lambda: tasks.design_waveform(order, trap, silent), 3)
     tracemalloc.start()
-    tasks.compute(order, trap, silent)
+    tasks.design_waveform(order, trap, silent)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return time, peak

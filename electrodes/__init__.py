@@ -5,26 +5,32 @@ Start with `design_waveform`. What this module exports is the public interface; 
 
 from electrodes.design.ideal import IdealDesign, design_ideal
 from electrodes.design.search import design_waveform
-from electrodes.errors.budget import ErrorBudget
+from electrodes.errors.budget import ErrorBudget, Limit
+from electrodes.errors.ensembles import tolerable_kinds
 from electrodes.errors.kinds import ERROR_KINDS, ErrorKind
 from electrodes.errors.simulation import Replay, Scenario
+from electrodes.hardware.channel_map import MapRow, format_map, parse_map
 from electrodes.hardware.channels import Channel, Hardware
 from electrodes.hardware.dacs import DAC_PRESETS, Dac, dac
 from electrodes.hardware.filters import LineFilter, butterworth, poles_and_zeros, rc, rc_ladder
-from electrodes.hardware.step_response import fit_step_response
+from electrodes.hardware.step_response import StepFit, fit_step_response
 from electrodes.importers.capability import Capability, capability
-from electrodes.importers.importing import ImportedTrap, import_trap
-from electrodes.importers.options import ImportOptions
+from electrodes.importers.importing import FIT_VERSION, ImportedTrap, fit_warnings, import_trap
+from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions
+from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis
-from electrodes.trap.hoa2 import hoa2
+from electrodes.trap.hoa2 import HOA2_GEOMETRY, hoa2
 from electrodes.voltages.ramps import Ramps
 from electrodes.waveform import Attempt, Waveform
 
 __all__ = [
     "DAC_PRESETS",
     "ERROR_KINDS",
+    "FIT_VERSION",
+    "HOA2_GEOMETRY",
+    "MAX_UPLOAD_BYTES",
     "Attempt",
     "Basis",
     "Capability",
@@ -36,24 +42,32 @@ __all__ = [
     "IdealDesign",
     "ImportOptions",
     "ImportedTrap",
+    "Limit",
     "LineFilter",
+    "MapRow",
     "Ramps",
     "Replay",
     "Rf",
     "Rig",
     "Scenario",
+    "StepFit",
     "Trajectory",
     "Verdict",
     "Waveform",
     "butterworth",
     "capability",
     "dac",
+    "decode_text",
     "design_ideal",
     "design_waveform",
     "fit_step_response",
+    "fit_warnings",
+    "format_map",
     "hoa2",
     "import_trap",
+    "parse_map",
     "poles_and_zeros",
     "rc",
     "rc_ladder",
+    "tolerable_kinds",
 ]

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -137,6 +138,23 @@ class Rig:
     def within(self, reach_um: float) -> "Rig":
         """The same rig with a table that ends so far from the centre, and so is quick to change."""
         return replace(self, basis=self.basis.within(reach_um))
+
+    def per_channel(self, by_electrode: Mapping[str, float], field: str) -> Floats:
+        """Values [channel], each given under any electrode on its wire; the others are zero."""
+        channel_of = {
+            self.basis.index(name): number
+            for number, channel in enumerate(self.hardware.channels)
+            for name in channel.electrodes
+        }
+        values, named = np.zeros(len(self.hardware.channels)), set()
+        for name, value in by_electrode.items():
+            number = channel_of.get(self.basis.index(name, field))
+            if number is None or number in named:
+                why = "is not driven" if number is None else "is on a channel named before"
+                raise DesignError(field, f"{name} {why}. Leave it out.")
+            values[number] = value
+            named.add(number)
+        return values
 
     def pseudo(self, conditions: Conditions) -> Floats:
         """Each ion's pseudopotential per unit of |grad phi_rf|^2."""

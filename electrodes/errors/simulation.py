@@ -1,13 +1,15 @@
 """Play finished codes again, under errors."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dxcore.errors import require_between
 from dxcore.units import Floats, Integers
 from electrodes.conditions import Conditions
-from electrodes.errors.kinds import Errors, conditions_with
+from electrodes.errors.kinds import Errors, conditions_with, kind_named
 from electrodes.motion.playback import Player
 from electrodes.motion.verdict import Start, Trajectory, Verdict, judge, trace
 from electrodes.rig import Rig
@@ -17,9 +19,12 @@ from electrodes.rig import Rig
 class Scenario:
     """How the ions start, and how the lab differs from its description.
 
-    `errors` maps names in `ERROR_KINDS` to sizes: one number, or one for each channel. The fields
-    from `field_v_per_m` to `rf_error` are short for the commonest, and act on top of it. The hot
-    ion's initial phases are evenly spaced from `first_phase` on; the coolant's are independent.
+    `errors` maps names in `ERROR_KINDS` to sizes. A size is an array of the kind's shape, a mapping
+    from electrodes to their channels' sizes, or one number; for a kind with many parts, that is
+    their rms, and they are drawn with `seed`. The fields from `field_v_per_m` to `rf_error` are
+    short for the commonest errors, and act on top of it.
+
+    The hot ion's phases are evenly spaced from `first_phase` on; the coolant's are independent.
     """
 
     initial_quanta: float = 10.0
@@ -30,7 +35,8 @@ class Scenario:
     rf_error: float = 0.0
     first_phase: float = 0.0
     coolant_quanta: float = 0.0
-    errors: Errors = field(default_factory=dict)
+    errors: Mapping[str, ArrayLike | Mapping[str, float]] = field(default_factory=dict)
+    seed: int = 0
 
     def _start(self) -> Start:
         for name in ("initial_quanta", "coolant_quanta"):
@@ -48,7 +54,17 @@ class Scenario:
             "cutoff_error": self.cutoff_error,
             "rf_amplitude_error": self.rf_error,
         }
-        return conditions_with(rig, self.errors, conditions_with(rig, short))
+        named = {name: self._sizes(rig, name, size) for name, size in self.errors.items()}
+        return conditions_with(rig, named, conditions_with(rig, short))
+
+    def _sizes(self, rig: Rig, name: str, size: ArrayLike | Mapping[str, float]) -> ArrayLike:
+        kind = kind_named(name)
+        if isinstance(size, Mapping):
+            return rig.per_channel(size, name)
+        if kind.parts and not np.ndim(size) and size:
+            random = np.random.default_rng([self.seed, *name.encode()])
+            return np.multiply(size, random.normal(size=kind.shape(rig)))
+        return size
 
 
 @dataclass(frozen=True, eq=False)

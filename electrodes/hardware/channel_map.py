@@ -11,9 +11,19 @@ _FIELD = "wiring.map_file"
 
 @dataclass(frozen=True)
 class MapRow:
+    """One line of a map file."""
+
     name: str
     output: int
     pin: int
+
+    def electrodes(self, basis: Basis) -> list[str]:
+        """The trap's electrodes on this wire. Maps name a shared one by running them together."""
+        known = {plain_name(name): name for name in basis.electrodes}
+        if plain_name(self.name) in known:
+            return [known[plain_name(self.name)]]
+        parts = [plain_name(part) for part in re.findall(r"[A-Za-z]+[0-9]+", self.name)]
+        return [known[part] for part in parts if len(parts) > 1 and part in known]
 
 
 def parse_map(text: str) -> list[MapRow]:
@@ -56,16 +66,6 @@ def parse_map(text: str) -> list[MapRow]:
     return rows
 
 
-def electrodes_named(row_name: str, basis: Basis) -> list[str]:
-    """The trap's electrodes on a row's wire. Maps name a shared one by running them together."""
-    known = {plain_name(name): name for name in basis.electrodes}
-    if plain_name(row_name) in known:
-        return [known[plain_name(row_name)]]
-    parts = re.findall(r"[A-Za-z]+[0-9]+", row_name)
-    return [
-        known[plain_name(part)] for part in parts if len(parts) > 1 and plain_name(part) in known
-    ]
-
-
 def format_map(rows: list[MapRow]) -> str:
+    """The text of a map file, in its plainest form."""
     return "".join(f"{row.name}\t{row.output}\t{row.pin}\n" for row in rows)

@@ -41,6 +41,14 @@ class LineFilter:
         if np.iscomplexobj(np.poly(self.poles)) or np.iscomplexobj(np.poly(self.zeros)):
             raise DesignError("filter", "list each complex pole and zero with its conjugate.")
 
+    @property
+    def poles_khz(self) -> list[complex]:
+        return [pole / RAD_PER_US_PER_KHZ for pole in self.poles]
+
+    @property
+    def zeros_khz(self) -> list[complex]:
+        return [zero / RAD_PER_US_PER_KHZ for zero in self.zeros]
+
     def response(self, frequency_mhz: Floats) -> Complexes:
         s = 2j * np.pi * np.asarray(frequency_mhz)[..., None]
         above, below = (np.prod(1 - s / np.array(r, complex), -1) for r in (self.zeros, self.poles))

@@ -150,7 +150,7 @@ def _warnings(
     if near := [name for name in nearest_electrodes(basis, trap.feature_um) if name in unfit]:
         found.append(f"{', '.join(near)}: mostly the simulation's noise, so not driven by default.")
     residuals = dict(zip(trap.names, trap.residuals, strict=True))
-    found += noise_warning({name: residuals[name] for name in basis.driven})
+    found += fit_warnings({name: residuals[name] for name in basis.driven})
     if best and options.centre_um is None:
         found.append(
             f"The ions meet at {trap.origin_um[0]:.4g} um. The quartic well is stronger at "
@@ -159,7 +159,7 @@ def _warnings(
     return found
 
 
-def noise_warning(residuals_v: dict[str, float]) -> list[str]:
+def fit_warnings(residuals_v: dict[str, float]) -> list[str]:
     """A warning if any of these electrodes was fitted too poorly to rely on, else nothing."""
     residual, worst = max(((r, name) for name, r in residuals_v.items()), default=(0.0, ""))
     warning = (

@@ -26,9 +26,9 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def decode(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
     return data.decode(encoding_of(data), "replace")
 
 
 def as_utf8(data: bytes) -> bytes:
-    return decode(data).encode()
+    return decode_text(data).encode()

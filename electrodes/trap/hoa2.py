@@ -6,6 +6,8 @@ should import its own basis. Stored waveforms depend on this model, so it never 
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -30,6 +32,18 @@ def _rectangle(number: int) -> tuple[float, ...]:
 
 
 RECTANGLES_UM = {f"Q{number}": _rectangle(number) for number in range(1, 41)}
+
+
+@dataclass(frozen=True)
+class Hoa2Geometry:
+    """Each rectangle is x from, x to, y from, y to and its plane's z. The rails span +-y."""
+
+    rectangles_um: Mapping[str, tuple[float, ...]]
+    rf_rails_um: tuple[float, float]
+    ion_height_um: float
+
+
+HOA2_GEOMETRY = Hoa2Geometry(RECTANGLES_UM, RF_RAILS_UM, ION_HEIGHT_UM)
 
 
 def dc_potentials(x: Floats, y: Floats, z: Floats) -> Floats:

@@ -9,16 +9,21 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
-from dxcore.progress import silent
 from service import plots
 from service.exports import export
 from service.exports.common import ExportOptions
+from service.jobs.kinds import JOB_KINDS
+from service.request.canonical import Order
 from service.request.parsing import validated
 from service.schemas.document import Notes
 from service.schemas.request import WaveformRequest
 from service.store.results import Stored, unknown
 from service.store.store import Store
 from service.work import tasks, traps
+
+
+def _silent(stage: str, fraction: float) -> None:
+    """For work that is too short for a progress bar."""
 
 
 class Local:
@@ -31,8 +36,7 @@ class Local:
     def design(self, request: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
         order = self._store.order(validated(WaveformRequest, request))
         if self._store.results.answering(order) is None:
-            trap = self._store.traps.named_in_request(order.trap_id or "")
-            self._store.results.put(order.id, tasks.compute(order, trap, progress))
+            self._run(order, progress)
         stored = self._store.results.answering(order)
         assert stored is not None
         return json.loads(stored.body)
@@ -43,7 +47,7 @@ class Local:
     def plot(self, id: str, kind: str, format: str) -> bytes:
         stored = self._waveform(id)
         return plots.plot_waveform(
-            stored.body, self._store.traps.named_in_request(stored.trap), kind, format, silent
+            stored.body, self._store.traps.named_in_request(stored.trap), kind, format, _silent
         )
 
     def annotate(
@@ -75,9 +79,14 @@ class Local:
         uploads = [(path.name, path) for path in files]
         with self._store.traps.scratch() as scratch:
             trap = tasks.import_trap(
-                name, traps.content_hash(uploads, settled), uploads, settled, scratch, silent
+                name, traps.content_hash(uploads, settled), uploads, settled, scratch, _silent
             )
         return self._store.traps.add(name, trap, uploads).model_dump(mode="json")
+
+    def _run(self, order: Order, progress: Progress) -> None:
+        kind = JOB_KINDS[order.kind]
+        task = kind.task(self._store, order)
+        kind.record(self._store, order, task.function(*task.args, progress))
 
     def _waveform(self, id: str) -> Stored:
         stored = self._store.results.get(id.strip())

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from electrodes.importers.text import decode
+from electrodes import decode_text
 from service.problems import ProblemError, invalid
 from service.request.parsing import parse_json, without_repeats
 
@@ -40,7 +40,7 @@ for _tag, _pattern in (
 
 def read_request(source: str) -> dict[str, Any]:
     """From a path, or "-" for standard input. The suffix names the language, else the content."""
-    text = decode(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes())
+    text = decode_text(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes())
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
     guess = (
         "JSON" if text.lstrip().startswith("{") else "TOML" if _TOML_LINE.search(text) else "YAML"

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dxcore.units import Integers
 from service.schemas.document import WaveformDocument
 
 
@@ -39,7 +39,7 @@ def outputs_in_use(document: WaveformDocument) -> list[int]:
     return sorted({*samples.channels, *(held.channel for held in samples.held)})
 
 
-def codes_by_output(document: WaveformDocument, outputs: Iterable[int]) -> Integers:
+def codes_by_output(document: WaveformDocument, outputs: Iterable[int]) -> NDArray[np.int64]:
     """[sample, output]. An output that is not driven has its held code, or else the idle one."""
     samples = document.samples
     codes = np.array(samples.codes, np.int64)

@@ -8,8 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from electrodes import DAC_PRESETS
-from electrodes.hardware.channel_map import MapRow, format_map, parse_map
+from electrodes import DAC_PRESETS, MapRow, format_map, parse_map
 from service.exports.common import (
     ExportOptions,
     codes_by_output,

@@ -13,6 +13,7 @@ from typing import Any
 
 from service.jobs.cluster import Cluster
 from service.jobs.job import Job, Priority
+from service.jobs.kinds import JOB_KINDS
 from service.jobs.processes import ProcessPool
 from service.jobs.runner import Runner, Task, WorkerLostError, log
 from service.problems import Problem, ProblemError, problem, refuse
@@ -20,7 +21,6 @@ from service.request.canonical import Order
 from service.settings import Settings
 from service.store.database import LOCKED
 from service.store.store import Store
-from service.work import tasks
 
 MAX_SWEEP_JOBS = 5000
 
@@ -214,7 +214,7 @@ class Dispatcher:
         if isinstance(job.work, Task):
             self._close(job, outcome)
             return
-        while not self._settle(job, outcome, time.monotonic() - started):
+        while not self._settle(job, job.work, outcome, time.monotonic() - started):
             job.report("waiting for a locked database", 0.0)
             time.sleep(0.5)
 
@@ -222,10 +222,7 @@ class Dispatcher:
         work = job.work
         try:
             if isinstance(work, Order):
-                trap = self._store.traps.find(work.trap_id) if work.trap_id else None
-                if work.trap_id and trap is None:
-                    return problem(409, f"The trap {work.trap_id} was deleted. Upload it again.")
-                work = Task(tasks.compute, (work, trap))
+                work = JOB_KINDS[work.kind].task(self._store, work)
             return runner.run(work, job.report, lambda: self._reason_to_stop(job))
         except ProblemError as error:
             return error.problem
@@ -237,12 +234,12 @@ class Dispatcher:
             log.exception("job %s failed", job.id)
             return _BROKEN
 
-    def _settle(self, job: Job, outcome: tasks.Result | Problem, seconds: float) -> bool:
+    def _settle(self, job: Job, order: Order, outcome: Any, seconds: float) -> bool:
         """Record an order's outcome and close its job; False if that is worth trying again."""
         with self._journal_lock:
             if job.cancelled:
                 return True
-            answer = _STOPPING if outcome is _STOPPING else self._record(job.id, outcome)
+            answer = _STOPPING if outcome is _STOPPING else self._record(order, outcome)
             if answer is LOCKED and not self._stopping:
                 return False
             if answer is not _STOPPING:
@@ -262,13 +259,13 @@ class Dispatcher:
             )
         return _STOPPING if self._stopping else _CANCELLED if job.cancelled else None
 
-    def _record(self, id: str, outcome: tasks.Result | Problem) -> str | Problem:
+    def _record(self, order: Order, outcome: Any) -> str | Problem:
+        id = order.id
         try:
             if isinstance(outcome, Problem):
                 self._store.journal.fail([id], outcome)
                 return outcome
-            self._store.results.put(id, outcome)
-            return outcome.id
+            return JOB_KINDS[order.kind].record(self._store, order, outcome)
         except Exception as error:
             failure = error.problem if isinstance(error, ProblemError) else _BROKEN
             if failure is not LOCKED:

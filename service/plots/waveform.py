@@ -7,11 +7,10 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Rectangle
 
-from electrodes import Scenario, Trajectory
-from electrodes.trap.hoa2 import RECTANGLES_UM, RF_RAILS_UM
+from electrodes import HOA2_GEOMETRY, Scenario, Trajectory
 from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
 from service.schemas.document import WaveformDocument
-from service.work.tasks import replay_of
+from service.work.simulation import replay_of
 from service.work.traps import BUILT_IN, Trap
 
 _PANELS = ("voltages", "controls", "paths", "energy", "stray_field", "layout")
@@ -124,7 +123,7 @@ class _Panels:
             for n in c.electrodes
         }
         if self.trap.document.id == BUILT_IN:
-            for name, (left, right, front, back, _) in RECTANGLES_UM.items():
+            for name, (left, right, front, back, _) in HOA2_GEOMETRY.rectangles_um.items():
                 fill = driven.get(name, "#e5e7eb")
                 axes.add_patch(
                     Rectangle(
@@ -134,8 +133,10 @@ class _Panels:
                 middle = (left + right) / 2, np.clip((front + back) / 2, -178, 178)
                 axes.text(*middle, name, ha="center", va="center", fontsize=6.5, clip_on=True)
             for side in (-1, 1):
-                axes.axhspan(*(side * edge for edge in RF_RAILS_UM), color="#d1d5db")
-                axes.text(0, side * sum(RF_RAILS_UM) / 2, "rf", ha="center", va="center")
+                axes.axhspan(*(side * edge for edge in HOA2_GEOMETRY.rf_rails_um), color="#d1d5db")
+                axes.text(
+                    0, side * sum(HOA2_GEOMETRY.rf_rails_um) / 2, "rf", ha="center", va="center"
+                )
             axes.set(
                 title="The model trap, from above",
                 xlim=(-385, 385),

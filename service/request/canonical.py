@@ -13,12 +13,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from dxcore import Ion
-from dxcore.constraints import (
-    DEFAULT_BETA_MAX_N_PER_M3,
-    DEFAULT_INNER_DISTANCE_DC,
-    DEFAULT_OUTER_DISTANCE_DC,
-)
+from dxcore import Constraints, Ion
 from electrodes import Basis, Ramps, Rf
 from service.request import wiring
 from service.request.translation import cooling_request, refusals, rig
@@ -53,8 +48,8 @@ def digest(*parts: Any) -> str:
 
 def protocol_order(request: ProtocolRequest) -> Order:
     with refusals(prefix=""):
-        canonical = _canonical_protocol(request, DEFAULT_BETA_MAX_N_PER_M3)
-    opened = _opened(canonical, DEFAULT_BETA_MAX_N_PER_M3)
+        canonical = _canonical_protocol(request, Constraints.beta_max_n_per_m3)
+    opened = _opened(canonical, Constraints.beta_max_n_per_m3)
     return Order("protocol", _id(canonical), _id(opened), canonical.model_dump_json())
 
 
@@ -103,7 +98,7 @@ def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) ->
         update={
             "hot_ion": species(hot),
             "coolant_ion": species(coolant),
-            "outer_distance_dc": DEFAULT_OUTER_DISTANCE_DC
+            "outer_distance_dc": Constraints.outer_distance_dc
             if no_outer
             else request.outer_distance_dc,
             "tolerate": (request.tolerate or Tolerate()) if cooling.tolerance else None,
@@ -112,7 +107,12 @@ def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) ->
 
 
 def _opened(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:
-    defaults = {"beta_max_n_per_m3": default_beta, "inner_distance_dc": DEFAULT_INNER_DISTANCE_DC}
+    defaults = {
+        "beta_max_n_per_m3": default_beta,
+        "inner_distance_dc": Constraints.inner_distance_dc,
+    }
+    if request.beta_share:  # the default distance then follows from it
+        del defaults["inner_distance_dc"]
     return request.model_copy(
         update={k: None for k, v in defaults.items() if getattr(request, k) == v}
     )

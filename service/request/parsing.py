@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from electrodes.importers.text import decode
+from electrodes import decode_text
 from service.problems import ProblemError, invalid, validation_problem
 from service.schemas.common import field_paths
 
@@ -19,7 +19,7 @@ _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 
 def parse_json(data: bytes, field: str = "body") -> Any:
     """Nothing at all counts as {}. A key that is given twice is refused, as one would be lost."""
-    text, depth = decode(data).strip() or "{}", 0
+    text, depth = decode_text(data).strip() or "{}", 0
     for bracket in re.findall(r"[\[\]{}]", _STRINGS.sub("", text)):
         depth += 1 if bracket in "[{" else -1
         if depth > MAX_NESTING:

@@ -1,28 +1,37 @@
 """From a request to the objects that the physics takes, and from its refusals to 422s."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from dxcore import CoolingRequest, DesignError, Tolerance
-from electrodes import Basis, Rf, Rig
+from electrodes import Basis, Rf, Rig, tolerable_kinds
 from service.problems import ProblemError, design_problem
 from service.request import wiring
 from service.schemas.request import ProtocolRequest, WaveformRequest
 
 
 @contextmanager
-def refusals(prefix: str = "protocol.") -> Iterator[None]:
-    """Turn the physics' refusals into 422s that name the field as the request does."""
+def refusals(prefix: str = "protocol.", names: Mapping[str, str] = {}) -> Iterator[None]:
+    """Turn the physics' refusals into 422s that name the field as the request does.
+
+    `names` has the fields that the request spells otherwise.
+    """
     try:
         yield
     except DesignError as error:
         of_protocol = error.field.split(".")[0] in ProtocolRequest.model_fields
-        raise ProblemError(design_problem(error, prefix * of_protocol + error.field)) from None
+        field = names.get(error.field, prefix * of_protocol + error.field)
+        raise ProblemError(design_problem(error, field)) from None
 
 
 def cooling_request(protocol: ProtocolRequest) -> CoolingRequest:
-    tolerate = Tolerance(**protocol.tolerate.model_dump()) if protocol.tolerate else None
+    tolerate = _tolerance(protocol.tolerate.model_dump()) if protocol.tolerate else None
     return CoolingRequest(**protocol.model_dump(exclude={"tolerate"}), tolerate=tolerate)
+
+
+def _tolerance(sizes: dict[str, float]) -> Tolerance:
+    others = {name: sizes.pop(name) for name in tolerable_kinds()}
+    return Tolerance(**sizes, others={name: size for name, size in others.items() if size})
 
 
 def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:

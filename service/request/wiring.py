@@ -7,9 +7,7 @@ from functools import lru_cache
 
 import electrodes
 from dxcore import DesignError
-from electrodes import Basis, Channel, Dac, Hardware, LineFilter
-from electrodes.hardware.channel_map import electrodes_named, format_map, parse_map
-from electrodes.hardware.step_response import StepFit
+from electrodes import Basis, Channel, Dac, Hardware, LineFilter, StepFit, format_map, parse_map
 from service.schemas.document import HeldOutput
 from service.schemas.request import (
     ButterworthFilter,
@@ -90,7 +88,7 @@ def _numbers(
     if wiring.channels is not None:
         raise DesignError("wiring.map_file", "give map_file or channels, not both.")
     rows = parse_map(wiring.map_file)
-    pairs = [(name, row.output) for row in rows for name in electrodes_named(row.name, basis)]
+    pairs = [(name, row.output) for row in rows for name in row.electrodes(basis)]
     if len(dict(pairs)) < len(pairs):
         raise DesignError("wiring.map_file", "an electrode is on two outputs. List it once.")
     return dict(pairs), format_map(rows)
@@ -178,7 +176,7 @@ def warnings_about(wired: Plan, basis: Basis) -> list[str]:
             "background voltage. It must come from another supply."
         )
     rows = parse_map(wiring.map_file) if wiring.map_file and wiring.idle_v else []
-    if unknown := [row.name for row in rows if not electrodes_named(row.name, basis)]:
+    if unknown := [row.name for row in rows if not row.electrodes(basis)]:
         found.append(
             f"{', '.join(unknown)}: in the map but not in the trap's basis. They get idle_v, and "
             "its field was not simulated."

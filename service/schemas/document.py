@@ -99,6 +99,24 @@ class ChannelBudget(Described):
     offset_v: float
 
 
+class ErrorLimit(Described):
+    """One kind of error, in its `unit`; a fraction has none."""
+
+    name: str
+    """As `simulate` and `tolerate` take it."""
+    description: str
+    unit: str
+    forgiven: float
+    """The nearer end of `interval`; or else the rms of all its channels and parts at once."""
+    typical: float
+    """An estimate of the rms in a careful lab, before calibration."""
+    excess: float | None
+    """`typical` over `forgiven`; null if none is forgiven."""
+    interval: Interval | None
+    channels: list[float] | None
+    """For each channel alone, with either sign, in the order of the budget's `channels`."""
+
+
 class Budget(Described):
     """How much of each error, alone, the played codes forgive before the hot ion misses its target.
 
@@ -115,6 +133,8 @@ class Budget(Described):
     """Each figure holds for both signs."""
     worst_gain: ChannelBudget
     worst_offset: ChannelBudget
+    errors: list[ErrorLimit] = []
+    """Every kind, the most exceeded first."""
     max_initial_quanta: float
     thermal_hot_quanta: float | None
     """The mean result for a thermal state of `initial_quanta`; null if its tail is lost."""
@@ -122,6 +142,19 @@ class Budget(Described):
     peak_slew_v_per_us: float
     headroom_v: float
     closest_distance_um: float
+
+
+class Attempt(Described):
+    """One thing that the search tried."""
+
+    beta_max_n_per_m3: float
+    beta_share: float
+    inner_distance_dc: float
+    duration_us: float | None
+    """Null if it came to no protocol."""
+    quanta: float | None
+    """What it left, to compare with the target; null if it came to no result."""
+    obstacle: str | None
 
 
 class Provenance(Described):
@@ -155,6 +188,8 @@ class WaveformDocument(Described):
     summary: Summary
     budget: Budget
     warnings: list[str]
+    search: list[Attempt] = []
+    """In order; the last is this waveform."""
     provenance: WaveformProvenance
     protocol: ProtocolCurves
     samples: Samples

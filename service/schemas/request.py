@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict, Field
 
 from dxcore import CoolingRequest, Tolerance
-from electrodes import Rf
+from electrodes import Rf, tolerable_kinds
 from service.schemas.common import ONE_ZERO, Name, Number, Positive, Strict, Whole, one_message
+from service.schemas.errors import spreads_of
 
 Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
 Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000), ONE_ZERO]
@@ -17,7 +18,7 @@ Root = Annotated[
 ]
 
 
-class Tolerate(Strict):
+class Tolerate(spreads_of(tolerable_kinds(), "ErrorSpreads", Strict)):  # type: ignore[misc]
     """The errors that a `tolerant` protocol is to forgive."""
 
     stray_field_v_per_m: Number = Tolerance.stray_field_v_per_m

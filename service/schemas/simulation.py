@@ -1,17 +1,22 @@
 """Playing a stored waveform under errors."""
 
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 from pydantic import ConfigDict, Field, StrictBool
 
-from service.schemas.common import Described, Name, Strict
-from service.schemas.request import StrayField, TransverseField, Volts
+from electrodes import ERROR_KINDS
+from service.schemas.common import Described, Strict, Whole
+from service.schemas.errors import sizes_of
+from service.schemas.request import TransverseField
 
-Fraction = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-0.9, le=0.9)]
+_ACROSS = {"y": "transverse_field_y_v_per_m", "z": "transverse_field_z_v_per_m"}
+_PLAIN = [name for name in ERROR_KINDS if name not in _ACROSS.values()]
 
 
-class SimulationRequest(Strict):
-    """Errors on top of what the waveform's request describes. Gains and the rest are fractions."""
+class SimulationRequest(sizes_of(_PLAIN, "ErrorSizes", Strict)):  # type: ignore[misc]
+    """Errors on top of what the waveform's request describes."""
+
+    FIELD_OF_KIND: ClassVar = {kind: f"transverse_field_v_per_m.{k}" for k, kind in _ACROSS.items()}
 
     model_config = ConfigDict(
         json_schema_extra={
@@ -19,18 +24,16 @@ class SimulationRequest(Strict):
         }
     )
 
+    transverse_field_v_per_m: TransverseField = TransverseField()
     initial_quanta: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
     """Default: that of the waveform's request."""
-    stray_field_v_per_m: StrayField = 0.0
-    transverse_field_v_per_m: TransverseField = TransverseField()
-    gain_error: Fraction = 0.0
-    """On all channels."""
-    channel_gain_errors: dict[Name, Fraction] = {}
-    """By the name of an electrode on the channel."""
-    channel_offsets_v: dict[Name, Volts] = {}
-    cutoff_error: Fraction = 0.0
-    rf_amplitude_error: Fraction = 0.0
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """For the errors that are given by their rms."""
     trajectories: StrictBool = False
+
+    def errors(self) -> dict[str, Any]:
+        across = {kind: getattr(self.transverse_field_v_per_m, k) for k, kind in _ACROSS.items()}
+        return across | {name: getattr(self, name) for name in _PLAIN}
 
 
 class IonPath(Described):
@@ -54,8 +57,11 @@ class SimulationResult(Described):
 
     id: str
     meets_target: bool
-    """Whether `hot_quanta` is below the waveform's target."""
+    """Whether `hot_total_quanta` is below the waveform's target, as in its design."""
     ions_lost: bool
+    unstable: bool
+    """An ion is radially unconfined or unstable at some instant, and so counts as lost."""
+    hot_total_quanta: float | None
     hot_quanta: float | None
     coolant_quanta: float | None
     hot_radial_quanta: float | None

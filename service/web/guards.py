@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from electrodes.importers.options import MAX_UPLOAD_BYTES
+from electrodes import MAX_UPLOAD_BYTES
 from service.problems import Problem, ProblemError, problem, refuse
 from service.settings import Settings
 from service.web.metrics import Metrics

@@ -9,19 +9,20 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+
 from dxcore import Protocol
-from dxcore.units import Floats
-from electrodes import IdealDesign, Waveform
-from electrodes.hardware.filters import RAD_PER_US_PER_KHZ
-from electrodes.importers.importing import noise_warning
+from electrodes import Attempt, IdealDesign, Waveform, fit_warnings
 from service.request import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
 from service.schemas.request import ProtocolRequest, StepResponseFilter, WaveformRequest
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
+from service.work.budgets import budget_of
 from service.work.traps import BUILT_IN
 
 _MOST_CURVE_POINTS = 4000
+_PLAYED = ("hot_quanta", "coolant_quanta", "hot_radial_quanta", "hot_zero_point_quanta")
 
 
 def protocol_document(
@@ -55,19 +56,20 @@ def waveform_document(
         request=filled,
         summary=schema.Summary(
             **_summary(protocol),
-            **asdict(waveform.verdict),
+            **{name: getattr(waveform.verdict, name) for name in _PLAYED},
             duration_us=waveform.duration_us,
             peak_v=waveform.extremes.peak_v,
             ideal_hot_quanta=protocol.final_quanta(request.protocol.initial_quanta)[0],
             tolerated=schema.Spread(**asdict(waveform.spread)) if waveform.spread else None,
         ),
-        budget=_budget(waveform),
+        budget=budget_of(waveform),
         warnings=[
             *waveform.warnings,
             *_fitted_filters(request),
             *wiring.warnings_about(wired, waveform.rig.basis),
             *_trap_warnings(trap, request),
         ],
+        search=[_attempt(attempt) for attempt in waveform.attempts],
         provenance=schema.WaveformProvenance(
             **_provenance(), trap=trap.name, trap_sha256=trap.sha256
         ),
@@ -88,11 +90,23 @@ def _filled(request: ProtocolRequest, protocol: Protocol) -> ProtocolRequest:
     )
 
 
+def _attempt(attempt: Attempt) -> schema.Attempt:
+    c, quanta = attempt.constraints, attempt.quanta
+    return schema.Attempt(
+        beta_max_n_per_m3=c.beta_max_n_per_m3,
+        beta_share=c.beta_share,
+        inner_distance_dc=c.inner_distance_dc,
+        duration_us=attempt.duration_us,
+        quanta=quanta if quanta is not None and quanta < math.inf else None,
+        obstacle=attempt.obstacle.message if attempt.obstacle else None,
+    )
+
+
 def _trap_warnings(trap: TrapDocument, request: WaveformRequest) -> list[str]:
     if trap.id == BUILT_IN:
         return trap.warnings
     driven = {name: trap.fit_residuals_v[name] for name in request.wiring.electrodes or ()}
-    return noise_warning(driven)
+    return fit_warnings(driven)
 
 
 def _fitted_filters(request: WaveformRequest) -> list[str]:
@@ -105,8 +119,8 @@ def _fitted_filters(request: WaveformRequest) -> list[str]:
         if isinstance(spec, StepResponseFilter):
             fit = wiring.step_fit(spec)
             poles, zeros = (
-                ", ".join(f"{root / RAD_PER_US_PER_KHZ:.5g}" for root in roots) or "none"
-                for roots in (fit.filter.poles, fit.filter.zeros)
+                ", ".join(f"{root:.5g}" for root in roots) or "none"
+                for roots in (fit.filter.poles_khz, fit.filter.zeros_khz)
             )
             found.append(
                 f"The step response in {place} was played as the filter fitted to it, which leaves "
@@ -133,7 +147,7 @@ def _curves(protocol: Protocol, stride: int) -> schema.ProtocolCurves:
     last = len(protocol.time_us) - 1
     kept = [*range(0, last, max(stride, math.ceil(last / _MOST_CURVE_POINTS))), last]
 
-    def short(values: Floats) -> list[float]:
+    def short(values: np.ndarray) -> list[float]:
         return [float(f"{value:.10g}") for value in values[kept].tolist()]
 
     names = [name for name in schema.ProtocolCurves.model_fields if name != "parameters"]
@@ -162,51 +176,6 @@ def _samples(wired: wiring.Plan, waveform: Waveform) -> schema.Samples:
         rest_positions_um=list(waveform.rest_positions_um),
         sha256=hashlib.sha256(json.dumps(codes, separators=(",", ":")).encode()).hexdigest(),
     )
-
-
-def _budget(waveform: Waveform) -> schema.Budget:
-    budget, extremes = waveform.budget, waveform.extremes
-
-    def rounded(interval: tuple[float, float] | None) -> Any:
-        return interval and [_three_digits(end) for end in interval]
-
-    channels = [
-        schema.ChannelBudget(
-            electrodes=list(channel.electrodes),
-            channel=channel.number,
-            gain=_three_digits(gain),
-            offset_v=_three_digits(offset),
-        )
-        for channel, gain, offset in zip(
-            waveform.rig.hardware.channels,
-            budget.channel_gain,
-            budget.channel_offset_v,
-            strict=True,
-        )
-    ]
-    return schema.Budget(
-        stray_field_v_per_m=rounded(budget.stray_field_v_per_m),
-        transverse_field_y_v_per_m=rounded(budget.field_y_v_per_m),
-        transverse_field_z_v_per_m=rounded(budget.field_z_v_per_m),
-        common_gain=rounded(budget.common_gain),
-        filter_cutoff=rounded(budget.filter_cutoff),
-        rf_amplitude=rounded(budget.rf_amplitude),
-        channels=channels,
-        worst_gain=min(channels, key=lambda channel: channel.gain),
-        worst_offset=min(channels, key=lambda channel: channel.offset_v),
-        max_initial_quanta=_three_digits(budget.max_initial_quanta),
-        thermal_hot_quanta=budget.thermal_hot_quanta
-        if budget.thermal_hot_quanta < math.inf
-        else None,
-        lowest_radial_frequency_mhz=extremes.lowest_radial_frequency_mhz,
-        peak_slew_v_per_us=extremes.peak_slew_v_per_us,
-        headroom_v=extremes.headroom_v,
-        closest_distance_um=extremes.closest_distance_um,
-    )
-
-
-def _three_digits(value: float) -> float:
-    return float(f"{value:.3g}")
 
 
 @cache

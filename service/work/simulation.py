@@ -1,60 +1,53 @@
-"""The task that runs the paper's analyses on a stored protocol."""
+"""The task that plays a stored waveform again."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+import math
 
 import numpy as np
 
-from dxcore import DesignError, Progress, Protocol, analyses
-from dxcore.ansatz import shape_of
-from dxcore.branch import Landscape
-from dxcore.costs import COSTS
-from service.problems import ProblemError, invalid
-from service.request.translation import cooling_request
-from service.schemas.analyses import Analyses
-from service.schemas.document import ProtocolDocument
+from dxcore import Progress
+from electrodes import Replay, Scenario, Trajectory
+from service.request import translation
+from service.schemas.document import WaveformDocument
+from service.schemas.simulation import IonPath, SimulationRequest, SimulationResult, Trajectories
+from service.work.traps import Trap
 
 
-def analyse(stored: bytes, progress: Progress) -> Analyses:
-    document = ProtocolDocument.model_validate_json(stored)
-    request = cooling_request(document.request)
-    method, eta, initial, target = (
-        request.method,
-        request.eta,
-        request.initial_quanta,
-        request.target_quanta,
+def replay_of(document: WaveformDocument, trap: Trap) -> Replay:
+    rig, samples = translation.rig(document.request, trap.basis), document.samples
+    columns = [samples.channels.index(channel.number) for channel in rig.hardware.channels]
+    hot, coolant = samples.rest_positions_um
+    codes = np.array(samples.codes)[:, columns]
+    return Replay(rig, codes, (hot, coolant), document.summary.axial_frequency_mhz)
+
+
+def simulate(
+    stored: bytes, trap: Trap, request: SimulationRequest, progress: Progress
+) -> SimulationResult:
+    document = WaveformDocument.model_validate_json(stored)
+    protocol = document.request.protocol
+    initial = protocol.initial_quanta if request.initial_quanta is None else request.initial_quanta
+    scenario = Scenario(initial, errors=request.errors(), seed=request.seed)
+    with translation.refusals(prefix="", names=request.FIELD_OF_KIND):
+        replay = replay_of(document, trap)
+        verdict = replay.verdict(scenario)
+    figures = {name: getattr(verdict, name) for name in _FIGURES}
+    return SimulationResult(
+        id=document.id,
+        meets_target=verdict.hot_total_quanta < protocol.target_quanta,
+        ions_lost=not math.isfinite(verdict.hot_quanta),
+        unstable=verdict.unstable,
+        trajectories=_paths(replay.trajectory(scenario)) if request.trajectories else None,
+        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
     )
-    if method not in COSTS:
-        message = (
-            f"the paper's analyses are for its own methods ({', '.join(COSTS)}), not {method!r}."
-        )
-        raise ProblemError(invalid(("method", message)))
-    c, parameters = request.constraints(), document.protocol.parameters
-    shape = shape_of(c, parameters["A"], parameters["B"])
-    protocol = Landscape(c, method, eta).protocol(document.summary.protocol_duration_us, shape)
 
-    @cache
-    def around() -> list[Protocol]:
-        return analyses.optimised(c, np.linspace(0.7, 1.5, 81) * protocol.duration_us, method, eta)
 
-    every: dict[str, Callable[[], Any]] = {
-        "auxiliary": lambda: analyses.auxiliary_functions(protocol, eta),
-        "excitation": lambda: analyses.excitation(around()),
-        "field_map": lambda: analyses.field_map(around(), np.linspace(-4, 4, 41) * eta),
-        "critical_time": lambda: analyses.critical_time(c, method, eta),
-        "cooling_curve": lambda: analyses.cooling_curve(c, None, method, initial, target, eta),
-        "phase_dependence": lambda: analyses.phase_dependence(protocol, initial),
-        "energy_dependence": lambda: analyses.energy_dependence(
-            protocol, np.linspace(0, 2 * initial, 21)
-        ),
-        "scaling": lambda: analyses.scaling(c),
-        "resonance": lambda: analyses.resonance(protocol, initial, target),
-    }
-    found, skipped = {}, {}
-    for name, run in every.items():
-        try:
-            found[name] = run()
-        except DesignError as error:
-            skipped[name] = error.message
-    return Analyses.model_validate({"id": document.id, "skipped": skipped, **found})
+_FIGURES = [name for name in SimulationResult.model_fields if name.endswith("_quanta")]
+
+
+def _paths(motion: Trajectory) -> Trajectories:
+    places, energies = motion.position_um.transpose(1, 2, 0).tolist(), motion.quanta.T.tolist()
+    hot, coolant = (
+        IonPath(x_um=x, y_um=y, z_um=z, quanta=quanta)
+        for (x, y, z), quanta in zip(places, energies, strict=True)
+    )
+    return Trajectories(time_us=motion.time_us.tolist(), hot=hot, coolant=coolant)

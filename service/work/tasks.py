@@ -1,22 +1,19 @@
 """The work that runs in worker processes. Each task takes `progress` last, and touches no store."""
 
-import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-import numpy as np
-
 import dxcore
 import electrodes
-from dxcore import CoolingRequest, DesignError, Progress
-from electrodes import ImportOptions, Ramps, Replay, Scenario
+from dxcore import CoolingRequest, Progress, analyses
+from electrodes import Hardware, ImportOptions, Ramps
 from service.request import translation
 from service.request.canonical import Order
 from service.request.translation import refusals
+from service.schemas.analyses import Analyses
 from service.schemas.document import ProtocolDocument, WaveformDocument
 from service.schemas.equipment import TrapCapability, TrapOptions
 from service.schemas.request import ProtocolRequest, WaveformRequest
-from service.schemas.simulation import IonPath, SimulationRequest, SimulationResult, Trajectories
 from service.work import documents, traps
 from service.work.traps import Trap, Upload
 
@@ -40,9 +37,7 @@ class Result:
     dac: str = ""
 
 
-def compute(order: Order, trap: Trap | None, progress: Progress) -> Result:
-    if trap is None:
-        return _protocol(order, progress)
+def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
     request = WaveformRequest.model_validate_json(order.request)
     with refusals():
         rig = translation.rig(request, trap.basis)
@@ -62,7 +57,7 @@ def compute(order: Order, trap: Trap | None, progress: Progress) -> Result:
     )
 
 
-def _protocol(order: Order, progress: Progress) -> Result:
+def design_protocol(order: Order, progress: Progress) -> Result:
     request = ProtocolRequest.model_validate_json(order.request)
     with refusals(prefix=""):
         design = electrodes.design_ideal(translation.cooling_request(request), progress)
@@ -88,71 +83,15 @@ def _result(
     )
 
 
-def replay_of(document: WaveformDocument, trap: Trap) -> Replay:
-    rig, samples = translation.rig(document.request, trap.basis), document.samples
-    columns = [samples.channels.index(channel.number) for channel in rig.hardware.channels]
-    hot, coolant = samples.rest_positions_um
-    codes = np.array(samples.codes)[:, columns]
-    return Replay(rig, codes, (hot, coolant), document.summary.axial_frequency_mhz)
-
-
-def simulate(
-    stored: bytes, trap: Trap, request: SimulationRequest, progress: Progress
-) -> SimulationResult:
-    document = WaveformDocument.model_validate_json(stored)
-    protocol, across = document.request.protocol, request.transverse_field_v_per_m
-    with refusals(prefix=""):
-        replay = replay_of(document, trap)
-        gains = _per_channel(replay, request.channel_gain_errors, "channel_gain_errors")
-        scenario = Scenario(
-            initial_quanta=protocol.initial_quanta
-            if request.initial_quanta is None
-            else request.initial_quanta,
-            field_v_per_m=(request.stray_field_v_per_m, across.y, across.z),
-            gain_error=(1 + request.gain_error) * (1 + gains) - 1,
-            offset_error_v=_per_channel(replay, request.channel_offsets_v, "channel_offsets_v"),
-            cutoff_error=request.cutoff_error,
-            rf_error=request.rf_amplitude_error,
-        )
-        verdict = replay.verdict(scenario)
-    lost, paths = not math.isfinite(verdict.hot_quanta), None
-    if request.trajectories:
-        motion = replay.trajectory(scenario)
-        hot, coolant = (
-            IonPath(x_um=x, y_um=y, z_um=z, quanta=quanta)
-            for (x, y, z), quanta in zip(
-                motion.position_um.transpose(1, 2, 0).tolist(),
-                motion.quanta.T.tolist(),
-                strict=True,
-            )
-        )
-        paths = Trajectories(time_us=motion.time_us.tolist(), hot=hot, coolant=coolant)
-    return SimulationResult(
-        id=document.id,
-        meets_target=verdict.hot_quanta < protocol.target_quanta,
-        ions_lost=lost,
-        trajectories=paths,
-        **{
-            name: value if math.isfinite(value) else None for name, value in asdict(verdict).items()
-        },
+def analyse(stored: bytes, progress: Progress) -> Analyses:
+    document = ProtocolDocument.model_validate_json(stored)
+    request, duration = (
+        translation.cooling_request(document.request),
+        document.summary.protocol_duration_us,
     )
-
-
-def _per_channel(replay: Replay, by_name: dict[str, float], field: str) -> np.ndarray:
-    basis, channels = replay.rig.basis, replay.rig.hardware.channels
-    values = np.zeros(len(channels))
-    for name, value in by_name.items():
-        own = basis.electrodes[basis.index(name, field)]
-        index = next((i for i, channel in enumerate(channels) if own in channel.electrodes), None)
-        if index is None or values[index]:
-            why = (
-                "is not driven by this waveform"
-                if index is None
-                else "is on a channel named before"
-            )
-            raise DesignError(field, f"{own} {why}. Leave it out.")
-        values[index] = value
-    return values
+    with refusals(prefix=""):
+        survey = analyses.survey(request, duration, document.protocol.parameters)
+    return Analyses.model_validate({"id": document.id, "skipped": survey.skipped, **survey.found})
 
 
 def import_trap(
@@ -176,4 +115,7 @@ def trap_capability(trap: Trap, limit_v: float, progress: Progress) -> TrapCapab
 def warm_up() -> None:
     """Compile every kernel, or load it from numba's cache."""
     dxcore.design_protocol(CoolingRequest(method="approximate", inner_distance_dc=1.4))
-    electrodes.design_waveform()
+    hardware = Hardware.plain(
+        electrodes.dac("fastino"), electrodes.hoa2().driven, electrodes.rc([500])
+    )
+    electrodes.design_waveform(hardware=hardware)

@@ -11,9 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from electrodes import Basis, ImportedTrap, capability, hoa2
-from electrodes.importers.importing import FIT_VERSION
-from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
+from electrodes import FIT_VERSION, HOA2_GEOMETRY, Basis, ImportedTrap, capability, hoa2
 from service.problems import ProblemError, invalid
 from service.request.canonical import ID_LENGTH, digest
 from service.request.parsing import parse_json, validated
@@ -42,7 +40,7 @@ def built_in() -> Trap:
         basis=hoa2(),
         form="built-in",
         axes="xyz",
-        centre_um=(0.0, 0.0, ION_HEIGHT_UM),
+        centre_um=(0.0, 0.0, HOA2_GEOMETRY.ion_height_um),
         best_centre_um=0.0,
         residuals_v={},
         warnings=[
@@ -51,7 +49,13 @@ def built_in() -> Trap:
             "its quartic term could not be checked. To run ions, upload your own basis."
         ],
     )
-    document = describe(model, BUILT_IN, digest(RECTANGLES_UM, RF_RAILS_UM), [], TrapOptions())
+    document = describe(
+        model,
+        BUILT_IN,
+        digest(HOA2_GEOMETRY.rectangles_um, HOA2_GEOMETRY.rf_rails_um),
+        [],
+        TrapOptions(),
+    )
     return Trap(document.model_copy(update={"id": BUILT_IN, "created": None}))
 
 

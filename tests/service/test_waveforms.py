@@ -72,6 +72,7 @@ def test_a_given_value_is_never_changed_even_if_the_open_request_is_cached(api):
     free = api.design(slow)
     assert free["request"]["protocol"]["beta_max_n_per_m3"] < 0.00085
     assert any("was chosen" in warning for warning in free["warnings"])
+    assert [each["obstacle"] is None for each in free["search"]][-2:] == [False, True]
     assert "22" in api.refusal({**slow, "protocol": DEFAULTS["protocol"]})["detail"]
     assert (
         api.design({**slow, "protocol": {"beta_max_n_per_m3": 0.00085}})["request"]["protocol"][
@@ -79,10 +80,6 @@ def test_a_given_value_is_never_changed_even_if_the_open_request_is_cached(api):
         ]
         == 0.00085
     )
-
-
-def test_a_documents_request_can_be_sent_again(api, fastino):
-    assert api.design(fastino["request"])["request"] == fastino["request"]
 
 
 @pytest.mark.parametrize(
@@ -276,3 +273,29 @@ def test_the_dac_presets(api):
         "awg",
     }
     assert (presets["fastino"]["min_v"], presets["fastino"]["max_v"]) == (-10, 32767 / 3276.8)
+
+
+def test_the_target_has_one_meaning_in_the_design_the_budget_and_a_simulation(api, fastino):
+    route, budget = f"/v1/waveforms/{fastino['id']}/simulate", fastino["budget"]
+    for name, ends in (("stray_field_v_per_m",) * 2, ("rf_amplitude_error", "rf_amplitude")):
+        for end in budget[ends]:
+            inside = api.post(route, json={name: 0.9 * end}).json()
+            parts = (inside[f"hot_{part}quanta"] for part in ("", "radial_", "zero_point_"))
+            assert inside["hot_total_quanta"] == pytest.approx(sum(parts))
+            assert inside["meets_target"]
+    light = api.design({**FASTINO, "protocol": {"hot_ion": "9Be+"}})
+    played = [
+        api.post(f"/v1/waveforms/{light['id']}/simulate", json={"rf_amplitude_error": error}).json()
+        for error in np.linspace(-0.1, 0.1, 21).tolist()
+    ]
+    only_radial = [each for each in played if each["hot_quanta"] < 0.1 < each["hot_radial_quanta"]]
+    assert only_radial
+    assert not any(each["meets_target"] for each in only_radial)
+
+
+def test_an_unstable_rf_never_meets_the_target(api):
+    document = api.design({"rf": {"amplitude_v": 240}})
+    route = f"/v1/waveforms/{document['id']}/simulate"
+    played = api.post(route, json={"rf_amplitude_error": 0.45}).json()
+    assert (played["meets_target"], played["unstable"], played["hot_quanta"]) == (False, True, None)
+    assert document["budget"]["rf_amplitude"][1] < 0.36

@@ -8,7 +8,7 @@ import numpy as np
 from dxcore.units import Floats
 from electrodes.importers.contents import BadFileError, Layout
 from electrodes.importers.options import MAX_POSITION_UM
-from electrodes.importers.text import decode
+from electrodes.importers.text import decode_text
 
 MAX_VERTICES = 5000
 
@@ -16,14 +16,14 @@ _MOST_BYTES = 2**22
 
 
 def recognises(head: bytes) -> bool:
-    return decode(head).lstrip().startswith("{")
+    return decode_text(head).lstrip().startswith("{")
 
 
 def read(path: Path) -> Layout:
     if path.stat().st_size > _MOST_BYTES:
         raise BadFileError(f"a layout may have {_MOST_BYTES} bytes and {MAX_VERTICES} vertices.")
     try:
-        pairs = json.loads(decode(path.read_bytes()), object_pairs_hook=tuple)
+        pairs = json.loads(decode_text(path.read_bytes()), object_pairs_hook=tuple)
     except (ValueError, RecursionError) as error:
         raise BadFileError(f"it is not valid JSON: {error}.") from None
     polygons = {name: _polygons(name, value) for name, value in pairs}

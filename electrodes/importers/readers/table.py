@@ -21,7 +21,7 @@ from electrodes.importers.contents import (
     split_unit,
 )
 from electrodes.importers.readers.table_header import Header, Line, cells, find_header, is_number
-from electrodes.importers.text import decode, encoding_of
+from electrodes.importers.text import decode_text, encoding_of
 
 _PREAMBLE_LINES = 200
 _LONGEST_LINE = 2**17
@@ -31,7 +31,7 @@ _ODD_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None})
 
 
 def recognises(head: bytes) -> bool:
-    return not re.search(r"[\x00-\x08\x0e-\x19]", decode(head))
+    return not re.search(r"[\x00-\x08\x0e-\x19]", decode_text(head))
 
 
 def read(path: Path) -> FieldData:

@@ -9,7 +9,7 @@ from service.schemas.request import ProtocolRequest
 from service.web.context import context
 from service.web.routes.common import Wait, as_json, cached_or_pending, new_router
 from service.web.routes.stored_jobs import cancel, fetch, finished, place, remove
-from service.work.analysis import analyse
+from service.work.tasks import analyse
 
 router = new_router("/v1/protocols", "protocols")
 

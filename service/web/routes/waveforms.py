@@ -18,7 +18,7 @@ from service.web.context import context
 from service.web.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
 from service.web.routes.negotiation import attachment, cacheable, choose_format
 from service.web.routes.stored_jobs import cancel, fetch, finished, place, remove
-from service.work import tasks
+from service.work.simulation import simulate
 
 router = new_router("/v1/waveforms", "waveforms")
 
@@ -120,7 +120,7 @@ async def simulate_waveform(request: Request, id: str, body: SimulationRequest) 
     """Play the stored codes under errors."""
     app, stored = context(request), await finished(request, _KIND, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
-    return as_json(await app.errand(tasks.simulate, stored.body, trap, body))
+    return as_json(await app.errand(simulate, stored.body, trap, body))
 
 
 @router.get(
