@@ -185,5 +185,16 @@ ERROR_KINDS = {
             largest=0.5,
             obstacle=_needs_filter,
         ),
+        ErrorKind(
+            "channel_cutoff_errors",
+            "each line's own corners",
+            "",
+            _of_stage("filters", "speed", _scaled),
+            typical=0.02,
+            best=2e-3,
+            largest=0.5,
+            per_channel=True,
+            obstacle=_needs_filter,
+        ),
     )
 }

@@ -79,6 +79,7 @@ def test_a_set_of_errors_is_a_vector(player):
     [
         ({"channel_gain_errors": {"Q17": 1e-3}}, {"gain": 1.001}),
         ({"channel_offsets_v": {"q17": 2e-3}}, {"offset_v": 2e-3}),
+        ({"channel_cutoff_errors": {"Q17": 0.01}}, {"filter": rc([505])}),
     ],
 )
 def test_an_error_of_one_channel_is_the_same_as_describing_it_so(waveform, errors, described):
