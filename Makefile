@@ -2,10 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test lint bench
+.PHONY: serve quick test lint bench
 
 serve: .venv/has-core
 	$(BIN)/dxwave serve $(ARGS)
+
+quick: .venv/has-test
+	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
 
 test: .venv/has-test
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)

@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
@@ -16,3 +17,9 @@ def pytest_sessionstart():
     import scipy.linalg  # noqa: F401 - loads the BLAS that is to be limited
 
     threadpool_limits(1)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "server" in item.fixturenames or item.path.parent.name == "service":
+            item.add_marker(pytest.mark.slow)

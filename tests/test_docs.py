@@ -61,3 +61,10 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_paths_that_the_manual_names_exist():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    paths = re.findall(r"`((?:dxcore|electrodes|service|tests|benchmarks)/[\w./]+)`", text)
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+    assert len(paths) > 10

@@ -83,6 +83,7 @@ def test_the_auxiliary_functions_meet_their_boundary_conditions():
     )
 
 
+@pytest.mark.slow
 def test_a_cost_without_an_envelope_has_no_critical_time():
     with pytest.raises(DesignError, match="no envelope"):
         analyses.critical_time(PAPER, "nonrobust")

@@ -54,12 +54,14 @@ def test_every_mass_ratio_cools_in_both_directions(ratio):
 
 
 @pytest.mark.parametrize("method", ["approximate", "nonrobust", "harmonic"])
+@pytest.mark.slow
 def test_the_papers_other_costs_cool(method):
     protocol = design_protocol(CoolingRequest(method=method, inner_distance_dc=1.5))
     assert protocol.final_quanta(phases=25)[0] < 0.1
     assert (protocol.parameters["B"] == 0) == (method != "approximate")
 
 
+@pytest.mark.slow
 def test_a_seeded_spread_of_constraints_cools():
     random = np.random.default_rng(2)
     for _ in range(40):
@@ -100,12 +102,14 @@ def test_fastest_beats_four_and_a_half_cycles_within_the_constraints():
     assert len(reports) > 5
 
 
+@pytest.mark.slow
 def test_fastest_keeps_a_given_duration_or_refuses_it():
     assert design_protocol(CoolingRequest(method="fastest", duration_us=11)).duration_us == 11
     with pytest.raises(TargetMissedError, match="duration_us"):
         design_protocol(CoolingRequest(method="fastest", duration_us=3))
 
 
+@pytest.mark.slow
 def test_tolerant_cools_at_every_field_within_the_constraints():
     protocol = design_protocol(CoolingRequest(method="tolerant"))
     assert protocol.duration_us < 40

@@ -211,6 +211,7 @@ EDITS = st.tuples(
 
 @settings(max_examples=1200)
 @given(st.sampled_from(SEEDS), st.lists(EDITS, min_size=1, max_size=3))
+@pytest.mark.slow
 def test_fuzzed_files_import_or_are_refused_cleanly(tmp_path, content, edits):
     for where, cut, inserted in edits:
         at = int(where * len(content))

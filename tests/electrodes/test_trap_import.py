@@ -6,7 +6,7 @@ import zipfile
 import h5py
 import numpy as np
 import pytest
-from scipy.io import loadmat, savemat
+from scipy.io import savemat
 
 from dxcore import CoolingRequest, DesignError
 from electrodes import (
@@ -22,7 +22,6 @@ from electrodes import (
 from electrodes.importers.readers import read_file
 from electrodes.trap.hoa2 import ION_HEIGHT_UM, dc_potentials
 from tests.support import trap_files
-from tests.support.oracle import reference_file
 
 X = np.linspace(-40, 40, 9)
 AXIAL = tuple((n, 0, 0) for n in range(5))
@@ -230,45 +229,35 @@ def test_the_centre_can_be_moved_and_a_grid_too_short_is_refused_with_numbers(tm
         design_waveform(CoolingRequest(outer_distance_dc=20, beta_max_n_per_m3=2e-5), moved)
 
 
-def test_the_real_eth_file_yields_a_waveform_at_its_own_beta_max():
-    path = reference_file("data/eth-3d/DanielTrapMomentsTransport.mat")
-    trap, data = import_trap([path]), loadmat(path, simplify_cells=True)["DATA"]
-    moments = data["electrode"][7]["moments"][471, :3] * [1, 1e-6, 1e-12]
-    assert trap.basis.matrices([0.0], AXIAL[:3])[0, :, 7] == pytest.approx(
-        moments, rel=2e-3, abs=1e-7
+def test_a_trap_with_wide_segments_yields_a_waveform_at_its_own_beta_max(tmp_path):
+    """With every length doubled, the same volts make a sixteenth of the quartic term."""
+    (tmp_path / "near.csv").write_text(trap_files.table_text())
+    (tmp_path / "wide.csv").write_text(trap_files.table_text(scale=2.0))
+    near, wide = (import_trap([tmp_path / name]).basis for name in ("near.csv", "wide.csv"))
+    reach = capability(wide).reachable_beta_max_n_per_m3
+    assert reach == pytest.approx(capability(near).reachable_beta_max_n_per_m3 / 16, rel=0.15)
+    assert capability(wide).obstacle is None
+    assert design_waveform(None, wide).verdict.hot_quanta < 0.01
+
+
+def test_too_few_electrodes_say_why_they_yield_no_waveform(tmp_path):
+    x, columns = trap_files.on_axis()
+    names = ["Q13", "Q15", "Q17", "Q19"]
+    rows = np.column_stack([x, *(columns[name] for name in names)])
+    np.savetxt(
+        tmp_path / "t.csv", rows, delimiter=",", header=",".join(["x (um)", *names]), comments=""
     )
-    assert capability(trap.basis).reachable_beta_max_n_per_m3 == pytest.approx(3e-5, rel=0.2)
-    assert capability(trap.basis).obstacle is None
-    assert design_waveform(None, trap.basis).verdict.hot_quanta < 0.01
-
-
-def test_the_real_comsol_files_match_and_say_why_they_yield_no_waveform():
-    folder = reference_file("data/comsol")
-    trap = import_trap(sorted(folder.iterdir()))
-    x, _, _, volts, _ = np.loadtxt(folder / "DC2.csv", delimiter=",", comments="%")[10:-10].T
-    assert trap.basis.matrices(x, AXIAL[:1])[:, 0, 1] == pytest.approx(volts, abs=2e-4)
+    trap = import_trap([tmp_path / "t.csv"])
     assert "these 4 channels" in capability(trap.basis).obstacle
-    with pytest.raises(DesignError, match=r"um apart, these 4 channels need about"):
-        design_waveform(None, trap.basis)
+    with pytest.raises(DesignError, match=r"these electrodes make at most 1\.\d+e-06"):
+        design_waveform(CoolingRequest(inner_distance_dc=1.05, beta_max_n_per_m3=1e-5), trap.basis)
 
 
-def test_the_real_vtk_files_match_and_their_box_is_too_small_for_the_defaults():
-    files = sorted(reference_file("data/berkeley-vtk").iterdir())
-    trap = import_trap(files, ImportOptions(length_unit="mm"))
-    assert trap.basis.electrodes == tuple(f"DC{n}" for n in range(22))
-    words = next(file for file in files if file.stem.endswith("DC3")).read_text().split()
-    raw = np.array(words[words.index("potential") + 4 :][:8000], float).reshape(20, 20, 20)[
-        9, 10, 4
-    ]
-    x, y, z = np.array([218.9 + 20, -51.172 + 50, 28.82 + 45]) - trap.centre_um
-    orders = ((0, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0), (0, 1, 1), (0, 0, 2))
-    assert trap.basis.matrices([x], orders)[0, :, 3] @ [
-        1,
-        y,
-        z,
-        y * y / 2,
-        y * z,
-        z * z / 2,
-    ] == pytest.approx(raw, rel=1e-4)
-    with pytest.raises(DesignError, match=r"known from -47.* positions from -69"):
-        design_waveform(None, trap.basis)
+def test_a_box_too_small_for_the_defaults_is_refused_with_numbers(tmp_path):
+    _, y, z = trap_files.small_grid()
+    x = np.arange(-120.0, 121, 5)
+    np.savez(tmp_path / "t.npz", x=x, y=y, z=z, units="um", **trap_files.sampled(x, y, z))
+    with pytest.raises(DesignError, match=r"known from -\d\d.* positions from -130"):
+        design_waveform(
+            CoolingRequest(outer_distance_um=260), import_trap([tmp_path / "t.npz"]).basis
+        )

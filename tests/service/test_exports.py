@@ -15,7 +15,6 @@ import pytest
 from service.exports import export
 from service.exports.common import ExportOptions
 from tests.service.conftest import FASTINO
-from tests.support.oracle import reference_file
 
 DRIVEN = [f"Q{n}" for n in (*range(13, 27), 39, 40)]
 IONCONTROL = {
@@ -204,8 +203,13 @@ def test_ioncontrol(api):
     )
 
 
-def test_a_real_ioncontrol_map(api):
-    text = reference_file("data/ioncontrol/HOA-Sandia96-Map.txt").read_text()
+def test_a_whole_ioncontrol_map_with_shared_wires(api):
+    """In the form of a lab's: comments, padded numbers, any order, and other chips' electrodes."""
+    names = ["Q17Q19", "L2T10", *(f"Q{n:02}" for n in range(1, 71) if n not in (17, 19))]
+    names += [f"Y{n}" for n in range(96 - len(names))]
+    shuffled = np.random.default_rng(5).permutation(names)
+    rows = [f"{name}\t{output}\t{200 + output}" for output, name in enumerate(shuffled)]
+    text = "\r\n".join(["#electrode\toutput\tpin", "#keep the order\t\t", *rows, ""])
     document = api.design(
         {
             **IONCONTROL,

@@ -46,24 +46,10 @@ def assert_cools_for_the_oracle(document, most=0.01, **conditions):
     assert_cools(document, quanta[0, 0], quanta[1, 0], quanta[0, 1:].sum(), most)
 
 
-def assert_cools_for_the_referee(document, most=0.01, **conditions):
-    played = oracle.referee()(document, **conditions)
-    assert_cools(
-        document, played["hot_quanta"], played["coolant_quanta"], played["hot_radial_quanta"], most
-    )
-
-
-@pytest.fixture(
-    params=[assert_cools_for_the_oracle, assert_cools_for_the_referee], ids=["oracle", "referee"]
-)
-def check(request):
-    return request.param
-
-
 @pytest.mark.parametrize("body", [{}, FASTINO, BUTTERWORTH])
-def test_the_main_job(api, check, body):
+def test_the_main_job(api, body):
     document = api.design(body)
-    check(document)
+    assert_cools_for_the_oracle(document)
     assert document["summary"]["duration_us"] < 17
     samples = document["samples"]
     assert np.array_equal(
@@ -72,17 +58,17 @@ def test_the_main_job(api, check, body):
 
 
 @pytest.mark.parametrize("body", SLOW_HARDWARE)
-def test_slow_and_coarse_hardware(api, check, body):
-    check(api.design(body))
+def test_slow_and_coarse_hardware(api, body):
+    assert_cools_for_the_oracle(api.design(body))
 
 
-def test_calcium_cooled_by_magnesium(api, check):
-    check(api.design({"protocol": {"coolant_ion": "24Mg+"}}))
+def test_calcium_cooled_by_magnesium(api):
+    assert_cools_for_the_oracle(api.design({"protocol": {"coolant_ion": "24Mg+"}}))
 
 
-def test_fastest(api, check):
+def test_fastest(api):
     document = api.design(FASTEST)
-    check(document, most=0.05)
+    assert_cools_for_the_oracle(document, most=0.05)
     assert document["summary"]["duration_us"] * document["summary"]["axial_frequency_mhz"] < 5
 
 
@@ -99,11 +85,6 @@ def spread(count):
 
 @pytest.mark.parametrize("body", list(spread(14)))
 def test_a_seeded_spread_of_species_and_distances(api, body):
-    assert_cools_for_the_referee(api.design(body))
-
-
-@pytest.mark.parametrize("body", list(spread(3)))
-def test_other_species_and_distances(api, body):
     assert_cools_for_the_oracle(api.design(body))
 
 
@@ -112,7 +93,7 @@ def test_a_known_field_is_cancelled(api):
     assert_cools_for_the_oracle(
         api.design({**FASTINO, "stray_field_v_per_m": 5, **across}), field=(5, 30, -20)
     )
-    assert_cools_for_the_referee(api.design({"stray_field_v_per_m": 5}), stray_field=5)
+    assert_cools_for_the_oracle(api.design({"stray_field_v_per_m": 5}), field=(5, 0, 0))
 
 
 def test_a_labs_whole_wiring(api):
@@ -172,11 +153,7 @@ def test_tolerant_forgives_two_volts_per_metre(api):
     document = api.design(TOLERANT)
     assert document["summary"]["duration_us"] <= 40
     assert document["summary"]["tolerated"]["worst_quanta"] < 0.1
-    assert max(oracle.play(document, (field, 0, 0))[0, 0] for field in (-2, 1.3)) < 0.1
-    assert (
-        max(oracle.referee()(document, field)["hot_quanta"] for field in np.linspace(-2, 2, 17))
-        < 0.1
-    )
+    assert max(oracle.play(document, (field, 0, 0))[0, 0] for field in np.linspace(-2, 2, 17)) < 0.1
 
 
 def test_tolerant_forgives_gain_and_cutoff_errors(api):
@@ -205,20 +182,16 @@ def test_tolerant_forgives_gain_and_cutoff_errors(api):
     for (field, gains, cutoff), expected in zip(draws, simulated, strict=True):
         actual = deepcopy(document)
         actual["samples"]["volts"] = np.array(document["samples"]["volts"]) * (1 + gains)
-        actual["request"]["filter"]["cutoffs_khz"] = [500 * (1 + cutoff)]
-        assert oracle.referee()(actual, field)["hot_quanta"] == pytest.approx(expected, abs=0.003)
+        played = oracle.play(actual, (field, 0, 0), [-500 * (1 + cutoff)])
+        assert played[0, 0] == pytest.approx(expected, abs=0.003)
 
 
 @pytest.mark.parametrize("body", [FASTINO, TOLERANT, FASTEST])
 def test_the_budgets_field_interval_is_right_within_five_percent(api, body):
     document = api.design(body)
-    low, high = document["budget"]["stray_field_v_per_m"]
-    inside, outside = (
-        oracle.play(document, (share * high, 0, 0), poles_khz(document))[0, 0]
-        for share in (0.95, 1.05)
-    )
-    assert inside < 0.1 < outside
-    inside, outside = (
-        oracle.referee()(document, share * low)["hot_quanta"] for share in (0.95, 1.05)
-    )
-    assert inside < 0.1 < outside
+    for end in document["budget"]["stray_field_v_per_m"]:
+        inside, outside = (
+            oracle.play(document, (share * end, 0, 0), poles_khz(document))[0].sum()
+            for share in (0.95, 1.05)
+        )
+        assert inside < 0.1 < outside

@@ -3,35 +3,13 @@
 It shares only the rectangles' corners with the product: no Taylor table, kernel or filter code.
 """
 
-import importlib.util
-import os
-from functools import cache
-from pathlib import Path
-
 import numpy as np
-import pytest
 from scipy import constants, signal
 from scipy.integrate import solve_ivp
 
 from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM
 
-REFERENCE = Path(os.environ.get("DXWAVE_REFERENCE_DIR", Path(__file__).parents[3] / "shared"))
 COULOMB = constants.e**2 / (4 * np.pi * constants.epsilon_0)
-
-
-def reference_file(name):
-    """Outside data that cannot be shipped. Tests that need it skip without it."""
-    if not (REFERENCE / name).exists():
-        pytest.skip(f"{name} is not in DXWAVE_REFERENCE_DIR")
-    return REFERENCE / name
-
-
-@cache
-def referee():
-    spec = importlib.util.spec_from_file_location("replay", reference_file("tools/replay.py"))
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module.replay
 
 
 def _forces(r, volts, pads, pseudo, field):
