@@ -57,6 +57,7 @@ class Goal:
     initial_quanta: float
     target_quanta: float
     duration_us: float | None = None
+    coolant_quanta: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class CoolingRequest:
 
     Give a distance in critical distances or in micrometres, not both. With no duration, the search
     finds the cooling time. `beta_share` is how much of beta_max to use; the distances stay in units
-    of its critical distance.
+    of its critical distance. `coolant_quanta` is the coolant's mean thermal energy.
     """
 
     hot_ion: Ion | str | float = DEFAULT_ION
@@ -82,6 +83,7 @@ class CoolingRequest:
     eta: float = DEFAULT_ETA
     tolerate: Tolerance | None = None
     beta_share: float | None = None
+    coolant_quanta: float = 0.0
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -98,6 +100,13 @@ class CoolingRequest:
                 "target_quanta",
                 f"{self.target_quanta:g} is not below initial_quanta = {self.initial_quanta:g}, "
                 "so there is nothing to cool. Lower the target.",
+            )
+        require_between("coolant_quanta", self.coolant_quanta, 0, 1e4)
+        if self.coolant_quanta >= self.target_quanta:
+            raise DesignError(
+                "coolant_quanta",
+                f"a swap hands the coolant's {self.coolant_quanta:g} quanta to the hot ion, and "
+                f"the target is {self.target_quanta:g}. Cool it further, or raise the target.",
             )
         require_between("eta", self.eta, 1e-4, 0.1)
         if self.duration_us is not None:
@@ -120,7 +129,7 @@ class CoolingRequest:
 
     @property
     def goal(self) -> Goal:
-        return Goal(self.initial_quanta, self.target_quanta, self.duration_us)
+        return Goal(self.initial_quanta, self.target_quanta, self.duration_us, self.coolant_quanta)
 
     @property
     def inner_is_free(self) -> bool:

@@ -12,7 +12,14 @@ from electrodes.errors.simulation import Replay, Scenario
 from electrodes.hardware.channel_map import MapRow, format_map, parse_map
 from electrodes.hardware.channels import Channel, Hardware
 from electrodes.hardware.dacs import DAC_PRESETS, Dac, dac
-from electrodes.hardware.filters import LineFilter, butterworth, poles_and_zeros, rc, rc_ladder
+from electrodes.hardware.filters import (
+    LineFilter,
+    butterworth,
+    in_series,
+    poles_and_zeros,
+    rc,
+    rc_ladder,
+)
 from electrodes.hardware.step_response import StepFit, fit_step_response
 from electrodes.importers.capability import Capability, capability
 from electrodes.importers.importing import FIT_VERSION, ImportedTrap, fit_warnings, import_trap
@@ -65,6 +72,7 @@ __all__ = [
     "format_map",
     "hoa2",
     "import_trap",
+    "in_series",
     "parse_map",
     "poles_and_zeros",
     "rc",

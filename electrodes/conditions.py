@@ -1,6 +1,6 @@
 """What really acts on the ions. A rig describes one set of conditions, and errors change it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dxcore.units import Floats
 from electrodes.hardware.chain import Chain
@@ -17,3 +17,7 @@ class Conditions:
     chain: Chain
     field_v_per_m: Floats
     rf_scale: float = 1.0
+
+    def at_each_clock_phase(self) -> list["Conditions"]:
+        """No user can choose at which phase of its latch a DAC starts, so all of them count."""
+        return [replace(self, chain=chain) for chain in self.chain.at_each_clock_phase]

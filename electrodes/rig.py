@@ -14,13 +14,14 @@ from dxcore.units import V_PER_M, VOLT, Flags, Floats
 from electrodes.conditions import Conditions
 from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
+from electrodes.trap import distortions
 from electrodes.trap.basis import Basis, derivatives
-from electrodes.trap.taylor import LINEAR, term
+from electrodes.trap.mathieu import UNSTABLE_Q, is_stable, secular_over_pseudo
+from electrodes.trap.taylor import LINEAR
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
 REFERENCE_MASS_U = 40
 DOUBTFUL_Q = 0.4  # the pseudopotential's radial frequency is then over 3% low
-UNSTABLE_Q = 0.908
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,19 @@ class Rf:
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """A trap with two ions in it. `stray_field_v_per_m` is a known field along x, y and z."""
+    """A trap with two ions in it. `stray_field_v_per_m` is a known field along x, y and z, and
+    `heating_quanta_per_s` is each ion's axial heating rate.
+    """
 
     basis: Basis
     hardware: Hardware
     rf: Rf
     ions: tuple[Ion, Ion]
     stray_field_v_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    heating_quanta_per_s: float = 0.0
 
     def __post_init__(self) -> None:
+        require_between("heating_quanta_per_s", self.heating_quanta_per_s, 0, 1e9)
         names = [name for channel in self.hardware.channels for name in channel.electrodes]
         used = Counter(self.basis.index(n, "wiring") for n in [*names, *self.hardware.background_v])
         for index, uses in used.items():
@@ -98,12 +103,11 @@ class Rig:
     @cached_property
     def rf_curvature(self) -> float:
         """The stiffest second derivative of |grad phi_rf|^2 at the centre."""
-        yy, yz, zz = self.basis.rf[np.argmin(np.abs(self.basis.x_um)), _TRANSVERSE]
-        return float(np.linalg.eigvalsh([[2 * yy, yz], [yz, 2 * zz]])[-1])
+        return float(np.linalg.eigvalsh(self.basis.rf_hessian)[-1])
 
     @cached_property
     def radial_omegas(self) -> Floats:
-        """Each ion's radial frequency from the rf alone."""
+        """Each ion's radial frequency in the pseudopotential alone."""
         return np.sqrt(VOLT * self.pseudo_strengths * self.rf_curvature / self.masses)
 
     @property
@@ -135,6 +139,16 @@ class Rig:
         """The table's first x, and its spacing."""
         return np.array([self.basis.x_um[0], self.basis.x_um[1] - self.basis.x_um[0]])
 
+    @cached_property
+    def shape_errors(self) -> Floats:
+        """[point, channel, shape, term]: what errors of the electrodes' shapes add to the table."""
+        return distortions.shape_errors(self.table[:, :-2], self.grid[1], self.basis.length_um)
+
+    @cached_property
+    def patch_potentials(self) -> Floats:
+        """[point, term, part]: what charges on the surface add to the static column, per volt."""
+        return VOLT * distortions.patch_potentials(self.basis.x_um, self.basis.length_um)
+
     def within(self, reach_um: float) -> "Rig":
         """The same rig with a table that ends so far from the centre, and so is quick to change."""
         return replace(self, basis=self.basis.within(reach_um))
@@ -156,13 +170,35 @@ class Rig:
             named.add(number)
         return values
 
+    def counts_noise(self, coolant_quanta: float) -> bool:
+        """Whether the DAC's noise counts toward the target: once any source of heat is named."""
+        named = self.hardware.dac.noise_nv_per_rthz is not None
+        return bool(named or self.heating_quanta_per_s or coolant_quanta)
+
     def pseudo(self, conditions: Conditions) -> Floats:
         """Each ion's pseudopotential per unit of |grad phi_rf|^2."""
         return self.pseudo_strengths * conditions.rf_scale**2
 
     def inertia(self, conditions: Conditions) -> Floats:
-        """[ion, xyz]."""
-        return np.repeat(self.masses[:, None], 3, axis=1)
+        """[ion, xyz]: the masses that give the pseudopotential its true secular frequencies.
+
+        A steady force displaces an ion as far as the pseudopotential says, and so the rf's higher
+        orders do not stiffen it. They make the ion lighter across the axis.
+        """
+        ratios = [
+            [1.0, *map(secular_over_pseudo, q)] for q in (self._q * conditions.rf_scale).tolist()
+        ]
+        return np.asarray(self.masses[:, None] / np.square(ratios))
+
+    @cached_property
+    def secular_omegas(self) -> Floats:
+        """Each ion's true radial frequency from the rf alone."""
+        return self.radial_omegas * [secular_over_pseudo(q) for q in self.mathieu_q.tolist()]
+
+    @cached_property
+    def _q(self) -> Floats:
+        """The Mathieu q [ion, yz]."""
+        return np.outer(self.mathieu_q, np.sqrt(np.diag(self.basis.rf_hessian) / self.rf_curvature))
 
     def is_unstable(self, radial: Floats, rf_scale: Floats) -> Flags:
         """Whether an ion leaves the first region of stability, in each case.
@@ -172,9 +208,9 @@ class Rig:
         """
         q = self.mathieu_q * rf_scale[:, None]
         a = 4 * radial / (self.masses[:, None] * self.rf.omega**2) - (q**2 / 2)[..., None]
-        lower, upper = -(q**2) / 2 + 7 * q**4 / 128, 1 - q - q**2 / 8 + q**3 / 64
-        outside = (a[..., 0] <= lower) | (a[..., 1] >= upper) | (q >= UNSTABLE_Q)
-        return np.asarray(outside.any(axis=1) & (not self.basis.axial_only))
+        return np.asarray(
+            ~is_stable(a[..., 0], a[..., 1], q).all(axis=1) & (not self.basis.axial_only)
+        )
 
     def matrices(
         self, positions: Floats, orders: tuple[tuple[int, int, int], ...]
@@ -186,6 +222,3 @@ class Rig:
         """
         every = derivatives(self.basis.x_um, self.table, positions, orders)
         return every[..., :-2], every[..., -2], every[..., -1] * self.pseudo_strengths[:, None]
-
-
-_TRANSVERSE = [term(0, 2), term(0, 1, 1), term(0, 0, 2)]

@@ -96,7 +96,8 @@ def extremes(rig: Rig, volts: Floats, trajectory: Trajectory) -> Extremes:
     _, stiffness = statics(rig.table, rig.grid, lines, pseudo, np.zeros((count, 3)), places)
     blocks = np.stack([stiffness[:, 1:3, 1:3], stiffness[:, 4:, 4:]], axis=1)
     squares = np.linalg.eigvalsh(blocks) / rig.masses[:, None]  # [time, ion, radial mode]
-    lowest = math.sqrt(max(squares.min(), 0.0)) / (2 * math.pi)
+    lighter = (rig.secular_omegas / rig.radial_omegas)[:, None] ** 2
+    lowest = math.sqrt(max((squares * lighter).min(), 0.0)) / (2 * math.pi)
     hot_a, coolant_a = 4 * (squares.max(axis=(0, 2)) - rig.radial_omegas**2) / rig.rf.omega**2
     return Extremes(
         peak_v=float(np.abs(volts).max()),

@@ -69,8 +69,11 @@ def _explained(error: Mapping[str, Any], known_fields: Sequence[str]) -> tuple[s
     # A union puts the name of its alternative in the path, where the request has none.
     parts = [
         part
-        for before, part in zip(["", *parts], parts, strict=False)
-        if not (before == "filter" and error["type"] != "union_tag_invalid") and "[" not in part
+        for earlier, before, part in zip(["", "", *parts], ["", *parts], parts, strict=False)
+        if not (
+            (before == "filter" or earlier == "filters") and error["type"] != "union_tag_invalid"
+        )
+        and "[" not in part
     ]
     field = ".".join(parts) or "body"
     if error["type"] == "extra_forbidden":

@@ -35,13 +35,11 @@ _STALLED = 0.5  # a hopeless miss that is no better than this share of the one b
 class Retry:
     """After its nth miss, the search goes on with settings that are slower by n times `stride`.
 
-    It ends with the last of its `misses`. With a duration given, a setting may have a swap time of
-    up to `leeway` times that.
+    It ends with the last of its `misses`.
     """
 
     stride: float
     misses: int
-    leeway: float = 1.3
 
 
 @dataclass(frozen=True)
@@ -55,12 +53,14 @@ class Training:
 
 class Method(ABC):
     """`tolerance` is what the user asked to have forgiven. If the method's protocols are
-    `slow_to_design`, a sketch shows first whether the hardware could follow them.
+    `slow_to_design`, a sketch shows first whether the hardware could follow them. The `shortest`
+    of them takes about that share of the paper's time.
     """
 
     ideal: core.Method
     retry: ClassVar[Retry]
     slow_to_design: ClassVar[bool] = True
+    shortest: ClassVar[float] = 1.0
     tolerance: Tolerance | None = None
 
     @property
@@ -104,8 +104,8 @@ class Paper(Method):
 @dataclass(frozen=True)
 class Fastest(Method):
     ideal: core.Fastest
-    # A try is a whole series of protocols, the shortest of which takes half of the paper's time.
-    retry = Retry(stride=0.04, misses=4, leeway=2.6)
+    retry = Retry(stride=0.04, misses=4)  # a try is a whole series of protocols
+    shortest = 0.5
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         guard = self.ideal.guard_field_v_per_m(constraints)

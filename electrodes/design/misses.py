@@ -1,6 +1,9 @@
 """Why a waveform misses its target as played, and what to change."""
 
+import math
+
 from dxcore import Protocol, TargetMissedError
+from electrodes.design.heat import too_much_heat
 from electrodes.design.methods import Method
 from electrodes.motion.verdict import Verdict
 from electrodes.rig import Rig
@@ -14,9 +17,14 @@ class PlaybackMissedError(TargetMissedError):
 
 def missed(
     rig: Rig, method: Method, protocol: Protocol, verdict: Verdict, rounding: bool
-) -> PlaybackMissedError:
+) -> TargetMissedError:
     """`rounding` says that the samples met the target before they became whole codes."""
-    total = verdict.hot_total_quanta
+    total, goal = verdict.hot_total_quanta, method.goal
+    heat = verdict.floor_quanta - verdict.hot_zero_point_quanta
+    if total < math.inf and heat > total / 2:
+        return too_much_heat(
+            rig, goal, protocol.constraints, verdict.contributions, protocol.duration_us
+        )
     result = (
         f"leaves the hot ion {total:.3g} quanta ({verdict.hot_radial_quanta:.2g} radial)"
         if total < 1e6

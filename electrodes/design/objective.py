@@ -4,9 +4,10 @@ In each trial the residuals are the hot ion's axial amplitude for each initial p
 coolant starts in motion, the hot ion rightly inherits that motion, which is left out; what remains
 shows whether the swap squeezes it.
 
-The first, nominal trial adds the coolant's motion beyond what it inherits, the kicks to the radial
-modes, and how far the unsettled lines still shift the hot ion's well. Without the last, the ion
-could be at rest in the final well when it is judged, and swing once the lines have settled.
+The first, nominal trial is played at every phase of the DAC's clock. It adds the coolant's motion
+beyond what it inherits, the kicks to the radial modes, and how far the unsettled lines still shift
+the hot ion's well. Without the last, the ion could be at rest in the final well when it is judged,
+and swing once the lines have settled.
 """
 
 import math
@@ -34,16 +35,24 @@ def cost_of(residuals: Floats) -> float:
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
 
-def _counted(trials: Sequence[Trial], number: int) -> list[_Mode]:
-    trial = trials[number]
-    hot = np.delete(_HARMONICS, 1, axis=0) if trial.coolant else _HARMONICS
-    modes: list[_Mode] = [(0, 0, hot / math.sqrt(len(trials)))]
-    if number:
-        return modes
+def _counted(trial: Trial, weight: float) -> list[_Mode]:
+    return [(0, 0, weight * (np.delete(_HARMONICS, 1, axis=0) if trial.coolant else _HARMONICS))]
+
+
+def _also_nominally(trial: Trial, weight: float) -> list[_Mode]:
     squeezing = 1 / max(abs(trial.hot), 1.0)
-    coolant = _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
-    radial = [(ion, mode, _RADIAL_WEIGHT * _HARMONICS[:1]) for ion in (0, 1) for mode in (1, 2)]
-    return [*radial, (1, 0, coolant), *modes]
+    coolant = weight * _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
+    return [*_radial(0, weight), *_radial(1, weight), (1, 0, coolant)]
+
+
+def _radial(ion: int, weight: float) -> list[_Mode]:
+    return [(ion, mode, weight * _RADIAL_WEIGHT * _HARMONICS[:1]) for mode in (1, 2)]
+
+
+def _in_turns(trials: Sequence[Trial]) -> list[Trial]:
+    """Each trial at one phase of the DAC's clock, and the next trial at the next."""
+    phases = [trial.at_each_clock_phase() for trial in trials]
+    return [each[number % len(each)] for number, each in enumerate(phases)]
 
 
 class Objective:
@@ -55,12 +64,17 @@ class Objective:
     def __init__(
         self, player: Player, trials: Sequence[Trial], detuned: Sequence[Trial] = ()
     ) -> None:
-        self.trials, self._rough = [*trials, *detuned], player.coarse()
+        nominal, others = trials[0].at_each_clock_phase(), _in_turns(trials[1:])
+        self.trials, self._nominal = [*nominal, *others, *_in_turns(detuned)], len(nominal)
+        self._rough = player.coarse()
         # Only samples that last about a radial period or longer can excite the radial modes.
         self.player = player if self._rough.step_us < player.rig.hardware.period_us else self._rough
-        self._modes = [_counted(trials, number) for number in range(len(trials))]
-        kick = _RADIAL_WEIGHT * _HARMONICS[:1] / math.sqrt(len(detuned) or 1)
-        self._modes += [[(0, 1, kick), (0, 2, kick)]] * len(detuned)
+        each, phase = 1 / math.sqrt(len(trials)), 1 / math.sqrt(len(nominal))
+        self._modes = [
+            *(_also_nominally(trial, phase) + _counted(trial, each * phase) for trial in nominal),
+            *(_counted(trial, each) for trial in others),
+            *(_radial(0, 1 / math.sqrt(len(detuned))) for _ in detuned),
+        ]
         self._projections = [
             block_diag(*(np.block([[m.real, -m.imag], [m.imag, m.real]]) for *_, m in modes))
             for modes in self._modes
@@ -68,10 +82,10 @@ class Objective:
         self._shift_per_volt: Floats | None = None
 
     def residuals(self, codes: Codes) -> Floats:
-        nominal = self.player.play(codes, self.trials[:1])
+        nominal = self.player.play(codes, self.trials[: self._nominal])
         ends = [*nominal.amplitudes]
-        if len(self.trials) > 1:
-            ends += [*self._rough.play(codes, self.trials[1:]).amplitudes]
+        if len(self.trials) > self._nominal:
+            ends += [*self._rough.play(codes, self.trials[self._nominal :]).amplitudes]
         parts = [self._shift(codes)[None] @ nominal.unsettled_v[0]]
         for amplitudes, modes, projection in zip(ends, self._modes, self._projections, strict=True):
             each = np.array([amplitudes[:, ion, mode] for ion, mode, _ in modes])
@@ -88,11 +102,11 @@ class Objective:
         for trial, modes, projection in zip(
             self.trials, self._modes, self._projections, strict=True
         ):
-            player = self._rough if positions else self.player
+            player = self.player if len(positions) < self._nominal else self._rough
             recording = player.record(codes, trial)
             sensitivity = Sensitivity(player, codes, recording, [mode[:2] for mode in modes])
             blocks.append(projection @ sensitivity.by_code().swapaxes(1, 2))
-            middles = recording.timing.starts + recording.timing.starts[1] // 2
+            middles = recording.timing.starts + np.diff(recording.timing.starts).min() // 2
             positions.append(recording.path[3 * middles + 1, ::3].mean(axis=2))
         return np.concatenate(blocks, axis=1), positions[0]
 

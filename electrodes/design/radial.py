@@ -13,7 +13,7 @@ from electrodes.errors.kinds import conditions_with
 from electrodes.motion.playback import Codes, Player, Trial
 from electrodes.rig import Rig
 
-RADIAL_DOUBT = 0.025  # how far a real radial frequency may be off, if only through Mathieu q
+RADIAL_DOUBT = 0.025  # of the rf amplitude: a little more than a typical lab's error
 
 _MOST_SIDEBANDS = 16
 _SLIP_RADIANS = 2.5  # between neighbours, over the whole waveform
@@ -21,7 +21,7 @@ _SLIP_RADIANS = 2.5  # between neighbours, over the whole waveform
 
 def radial_radians(rig: Rig, samples: int) -> float:
     """The hot ion's radial phase over so many samples."""
-    return float(rig.radial_omegas[0] * samples * rig.hardware.period_us)
+    return float(rig.secular_omegas[0] * samples * rig.hardware.period_us)
 
 
 def radial_errors(rig: Rig, samples: int) -> Floats:

@@ -35,6 +35,8 @@ def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers
         return residuals @ directions, float(residuals @ residuals)
 
     residuals, cost = judged(exact)
+    if not np.isfinite(cost):  # an ion is lost in some trial, and no choice can be weighed
+        return np.rint(exact).astype(np.int64)
     order = np.argsort((effects**2).sum(axis=1), kind="stable")
     price = max(enough, 0.01 * cost) / np.sqrt(exact.size)
     codes = np.rint(exact)

@@ -1,8 +1,9 @@
 """Choose what a request leaves open, so that the hardware can play the protocol.
 
 The rule: try the defaults, then ever slower settings, and take the first that meets the target as
-played. A setting whose voltages are out of reach costs next to nothing, and the next one follows.
-One that is played and misses is dear, so the method's `Retry` strides on, and soon ends the search.
+played. A setting is soon ruled out if its voltages are out of reach, it gathers too much noise or
+the DAC's clock kicks it, and the next one follows. One that is refined and misses is dear, so the
+method's `Retry` strides on, and soon ends the search.
 """
 
 import math
@@ -13,6 +14,9 @@ from dataclasses import dataclass, field, replace
 from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError
 from dxcore.progress import Progress, portion, silent
 from dxcore.splines import sketch
+from electrodes.design.clock import UnevenClockError
+from electrodes.design.ends import Ends
+from electrodes.design.heat import TooMuchHeatError, check_heat
 from electrodes.design.methods import Method, method_of
 from electrodes.design.misses import PlaybackMissedError
 from electrodes.design.settings import remarks_on, rough_duration_us, settings
@@ -25,8 +29,10 @@ from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.mapping import OutOfReachError
 from electrodes.voltages.ramps import Ramps
 from electrodes.voltages.reach import check_reach, default_beta_n_per_m3
-from electrodes.voltages.sampling import sample
 from electrodes.waveform import Attempt, Waveform
+
+_OF_HARDWARE = (OutOfReachError, TooMuchHeatError, UnevenClockError, PlaybackMissedError)
+_LAST_RESORTS = 3
 
 
 def design_waveform(
@@ -38,13 +44,15 @@ def design_waveform(
     stray_field_v_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0),
     ramps: Ramps | None = None,
     progress: Progress = silent,
+    heating_quanta_per_s: float = 0.0,
+    park: bool = False,
 ) -> Waveform:
     """Integer codes that cool the ion when `hardware` plays them on the trap `basis`.
 
     The defaults are the built-in trap and a generic DAC with no filter. Where the request leaves
     beta_max or the inner distance open and the defaults cannot be played, slower and slower
     protocols are tried; the result's `attempts` lists them. Raises `DesignError` if none meets the
-    target.
+    target. With `park`, it starts and ends in detuned wells, where the ions can wait.
 
     >>> design_waveform().verdict.hot_quanta < 0.01
     True
@@ -52,14 +60,14 @@ def design_waveform(
     request, basis = request or CoolingRequest(), basis or hoa2()
     hardware = hardware or Hardware.plain(dac(), basis.driven)
     rf = rf or Rf.default_for(request.ions[0])
-    rig = Rig(basis, hardware, rf, request.ions, stray_field_v_per_m)
-    return search(rig, request, ramps, progress)
+    rig = Rig(basis, hardware, rf, request.ions, stray_field_v_per_m, heating_quanta_per_s)
+    return search(rig, request, Ends(ramps, park), progress)
 
 
-def search(rig: Rig, request: CoolingRequest, ramps: Ramps | None, progress: Progress) -> Waveform:
+def search(rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress) -> Waveform:
     method, period = method_of(request), rig.hardware.period_us
-    if ramps:
-        ramps.channel_volts(rig)
+    if ends.ramps:
+        ends.ramps.channel_volts(rig)
     defaults = request.constraints(request.beta_max_n_per_m3 or default_beta_n_per_m3(rig))
     if request.beta_max_n_per_m3:
         check_reach(rig, defaults)
@@ -68,8 +76,8 @@ def search(rig: Rig, request: CoolingRequest, ramps: Ramps | None, progress: Pro
         int((request.duration_us or rough_duration_us(defaults) / 2) / period)
     )
 
-    choices = settings(request, defaults, period, method.retry.leeway)
-    waveform = _Search(rig, method, ramps).first_that_works(choices, progress)
+    choices = settings(request, defaults, rig, method.shortest)
+    waveform = _Search(rig, method, ends).first_that_works(choices, progress)
     protocol, ideal = waveform.protocol, method.on(rig, waveform.protocol.constraints)
     remarks = [*remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)]
     return replace(
@@ -83,7 +91,7 @@ def search(rig: Rig, request: CoolingRequest, ramps: Ramps | None, progress: Pro
 class _Search:
     rig: Rig
     method: Method
-    ramps: Ramps | None
+    ends: Ends
     attempts: list[Attempt] = field(default_factory=list)
 
     def first_that_works(self, choices: list[Constraints], progress: Progress) -> Waveform:
@@ -98,9 +106,7 @@ class _Search:
             if waveform := self._try(setting, portion(progress, begun * bool(number), end)):
                 return replace(waveform, as_asked=not number, attempts=tuple(self.attempts))
             errors = [attempt.obstacle for attempt in self.attempts[before:] if attempt.obstacle]
-            of_hardware = [
-                e for e in errors if isinstance(e, OutOfReachError | PlaybackMissedError)
-            ]
+            of_hardware = [e for e in errors if isinstance(e, _OF_HARDWARE)]
             if not of_hardware and not number:
                 raise errors[-1]  # the request itself is at fault
             obstacles += [_closest(of_hardware)] if of_hardware else []
@@ -109,12 +115,32 @@ class _Search:
                 shortest = rough_duration_us(setting) * (1 + retry.stride * misses)
             if misses == retry.misses:
                 break
+        if waveform := self._by_force(portion(progress, 0.95, 1)):
+            return replace(waveform, as_asked=False, attempts=tuple(self.attempts))
         raise _refusal(obstacles)
+
+    def _by_force(self, progress: Progress) -> Waveform | None:
+        """On an uneven clock, the nearest misses again, with whatever correction they need."""
+        if self.rig.hardware.dac.clock_phases == 1:
+            return None
+        missed = [
+            a
+            for a in self.attempts
+            if isinstance(a.obstacle, UnevenClockError | PlaybackMissedError)
+        ]
+        nearest = dict.fromkeys(a.constraints for a in sorted(missed, key=lambda a: a.quanta or 0))
+        for constraints in list(nearest)[: min(_LAST_RESORTS, self.method.retry.misses - 1)]:
+            with self._noting(constraints):
+                if waveform := self._play_series(constraints, progress, by_force=True):
+                    return waveform
+        return None
 
     def _try(self, setting: Constraints, progress: Progress) -> Waveform | None:
         variants = []
         with self._noting(setting):
             check_reach(self.rig, setting)
+            goal, shortest = self.method.goal, rough_duration_us(setting) * self.method.shortest
+            check_heat(self.rig, goal, setting, goal.duration_us or shortest)
             variants = self.method.variants(self.rig, setting)
         for constraints in variants:
             with self._noting(constraints):
@@ -122,15 +148,17 @@ class _Search:
                     return waveform
         return None
 
-    def _play_series(self, constraints: Constraints, progress: Progress) -> Waveform | None:
+    def _play_series(
+        self, constraints: Constraints, progress: Progress, by_force: bool = False
+    ) -> Waveform | None:
         """The first of the method's protocols that the hardware plays well."""
         if self.method.slow_to_design:
-            sample(self.rig, sketch(constraints), self.ramps)
+            self.ends.sample(self.rig, sketch(constraints), self.method.goal)
         before = len(self.attempts)
         for protocol in self.method.protocols(self.rig, constraints, portion(progress, 0, 0.5)):
             playing = portion(_naming(progress, protocol), 0.5, 0.95)
             with self._noting(protocol.constraints, protocol.duration_us):
-                waveform = synthesise(self.rig, self.method, protocol, self.ramps, playing)
+                waveform = synthesise(self.rig, self.method, protocol, self.ends, playing, by_force)
                 quanta = waveform.verdict.hot_total_quanta
                 self.attempts.append(Attempt(protocol.constraints, protocol.duration_us, quanta))
                 return waveform

@@ -6,31 +6,40 @@ import math
 from dxcore import Constraints, CoolingRequest, DesignError
 from dxcore.branch import rough_swap_time_us
 from dxcore.constraints import INNER_DISTANCES_DC
+from electrodes.rig import Rig
 
 # Each step slows the swap by 7%, and the last is about 2500 times weaker than the first.
 _BETA_STEP, _BETA_STEPS = 0.8, 36
+_STRONGER = 2  # steps: the default is about half of what the electrodes can make
+_LEEWAY = 1.3  # of a given duration: the rough one is no better than that
 _PAPER_CYCLES = 6.3  # the paper's shortest swap: the ions need that long to come and go
 _FEWEST_SAMPLES = 7  # fewer cannot even bring the ions together and part them
 
 
 def settings(
-    request: CoolingRequest, defaults: Constraints, period_us: float, leeway: float
+    request: CoolingRequest, defaults: Constraints, rig: Rig, shortest_share: float
 ) -> list[Constraints]:
     """The defaults, then weaker wells, wider ones and a coarser grid of both, the quickest first.
 
-    Only what the request leaves open is changed. `leeway` is that of the method's `Retry`.
+    Only what the request leaves open is changed. Against noise and heating, stronger wells come
+    first: they are quicker, and further from the filter's passband.
     """
-    betas = [defaults.beta_max_n_per_m3 * _BETA_STEP**step for step in range(1, _BETA_STEPS)]
+    steps = range(-_STRONGER * rig.counts_noise(request.coolant_quanta), _BETA_STEPS)
+    betas = [defaults.beta_max_n_per_m3 * _BETA_STEP**step for step in steps if step]
     betas = [float(f"{beta:.2g}") for beta in betas] if request.beta_max_n_per_m3 is None else []
+    weaker = [beta for beta in betas if beta < defaults.beta_max_n_per_m3]
     inners = INNER_DISTANCES_DC if request.inner_is_free else ()
     pairs: list[tuple[float, ...]] = [(beta,) for beta in betas]
     pairs += [(defaults.beta_max_n_per_m3, inner) for inner in inners]
-    pairs += [(beta, inner) for inner in inners[2:7:2] for beta in betas[2::3]]
+    pairs += [(beta, inner) for inner in inners[2:7:2] for beta in weaker[2::3]]
     others = []
     for pair in pairs:
         with contextlib.suppress(DesignError):
             others.append(request.constraints(*pair))
-    shortest, longest = _FEWEST_SAMPLES * period_us, leeway * (request.duration_us or math.inf)
+    shortest, longest = (
+        _FEWEST_SAMPLES * rig.hardware.period_us,
+        _LEEWAY / shortest_share * (request.duration_us or math.inf),
+    )
     fitting = (each for each in others if shortest <= rough_duration_us(each) < longest)
     return [defaults, *sorted(fitting, key=rough_duration_us)]
 

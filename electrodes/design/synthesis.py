@@ -1,13 +1,16 @@
 """One protocol to one waveform: sample, refine, round, then judge the codes that came out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dxcore import DesignError, Protocol
+from dxcore import Protocol
 from dxcore.progress import Progress, portion
+from dxcore.request import Goal
 from dxcore.units import Floats, Integers
+from electrodes.design.clock import check_clock, gentle
+from electrodes.design.ends import Ends
 from electrodes.design.methods import HOPELESS, Method, Training
 from electrodes.design.misses import lost_under_errors, missed, missed_under_errors
 from electrodes.design.objective import Objective
@@ -21,37 +24,52 @@ from electrodes.errors.kinds import Errors, conditions_with
 from electrodes.motion.playback import Player, Trial
 from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, trace
 from electrodes.rig import Rig
-from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.sampling import Samples, sample
+from electrodes.voltages.sampling import Samples
 from electrodes.waveform import Spread, Waveform, extremes
 
-_MOST_STEPS = 400_000  # a Jacobian then takes seconds
-_PRICE_OF_CALM = 1.5  # how much worse the cooling may get, to keep the radial modes still
+# To keep the radial modes still, the cost may rise to this share of the target, or by this factor.
+_CHEAP, _PRICE_OF_CALM = 0.1, 1.5
 _REACH = 2.0  # of the farthest position: an ion that strays further has long been lost to the swap
 
 
 def synthesise(
-    rig: Rig, method: Method, protocol: Protocol, ramps: Ramps | None, progress: Progress
+    rig: Rig, method: Method, protocol: Protocol, ends: Ends, progress: Progress, by_force: bool
 ) -> Waveform:
-    """Raises `OutOfReachError` or `PlaybackMissedError` if the rig cannot play this one well."""
+    """Raises `OutOfReachError` or `TargetMissedError` if the rig cannot play this one well.
+
+    Only `by_force` is an uneven clock met with a large correction.
+    """
     progress("mapping onto the electrodes", 0.0)
-    samples = sample(rig, protocol, ramps)
-    farthest = max(np.abs(samples.positions_um).max(), np.abs(protocol.wells.positions).max())
-    player = Player(rig.within(_REACH * farthest), samples.positions_um, protocol.constraints.omega)
-    _check_steps(player, len(samples.volts))
-    work = _Work(
-        player, method, protocol, samples, method.training(player.rig, protocol.constraints)
-    )
+    samples = ends.sample(rig, protocol, method.goal)
+    player = player_for(rig, protocol, samples.positions_um)
+    player.check_length(len(samples.volts), "duration_us")
+    training = method.training(player.rig, protocol.constraints)
+    if rig.hardware.dac.clock_phases > 1 and not by_force:
+        check_clock(player, rig.hardware.exact_codes(samples.volts), method.goal)
+        training = replace(training, effort=gentle(training.effort, method.goal))
+    work = _Work(player, method, protocol, samples, training)
     codes, verdict = work.codes(progress)
     spread = work.check_ensemble(codes, verdict)
-
     progress("finding the error budget", 0.85)
-    goal, nominal = method.goal, player.rig.conditions
-    room = goal.target_quanta - verdict.floor_quanta
-    budget = error_budget(player, codes, goal.initial_quanta, room)
+    waveform = describe(rig, protocol, samples, codes, verdict, method.goal)
+    ends.check_parked(waveform)
+    return replace(waveform, spread=spread if method.tolerance else None)
+
+
+def player_for(rig: Rig, protocol: Protocol, positions_um: Floats) -> Player:
+    farthest = max(np.abs(positions_um).max(), np.abs(protocol.wells.positions).max())
+    return Player(rig.within(_REACH * farthest), positions_um, protocol.constraints.omega)
+
+
+def describe(
+    rig: Rig, protocol: Protocol, samples: Samples, codes: Integers, verdict: Verdict, goal: Goal
+) -> Waveform:
+    """Finished codes, with their budget and their warnings."""
+    player = player_for(rig, protocol, samples.positions_um)
+    nominal, spare = player.rig.conditions, goal.target_quanta - verdict.hot_total_quanta
     hot, coolant = player.rest(codes, [nominal]).position[0, :, 0]
     trajectory = trace(player, codes, nominal, Start(goal.initial_quanta))
-    return Waveform(
+    waveform = Waveform(
         rig=rig,
         protocol=protocol,
         codes=codes,
@@ -59,11 +77,15 @@ def synthesise(
         protocol_start_us=samples.protocol_start_us,
         ramp_us=samples.ramp_us,
         verdict=verdict,
-        spread=spread if method.tolerance else None,
+        spread=None,
         extremes=extremes(rig, rig.hardware.volts(codes), trajectory),
-        budget=budget,
-        warnings=warnings_about(player, codes, verdict, budget, goal),
+        budget=error_budget(
+            player, codes, goal.initial_quanta, max(spare, 1e-3 * goal.target_quanta)
+        ),
+        warnings=[],
     )
+    radial = worst_radial_quanta(player, codes, goal.initial_quanta)
+    return replace(waveform, warnings=warnings_about(waveform, goal, radial))
 
 
 @dataclass(frozen=True)
@@ -79,8 +101,9 @@ class _Work:
         hardware, goal = self.player.rig.hardware, self.method.goal
         objective = Objective(self.player, self._training_trials())
         exact = self._refined(objective, self.samples.volts, portion(progress, 0.1, 0.6))
-        unrounded = self._judge(exact)
-        if not unrounded.hot_total_quanta < HOPELESS * goal.target_quanta:
+        unrounded = self._judge(exact, real_rf=False)
+        hopeless = unrounded.hot_total_quanta >= HOPELESS * goal.target_quanta
+        if hopeless or unrounded.floor_quanta >= goal.target_quanta:
             raise missed(self.player.rig, self.method, self.protocol, unrounded, rounding=False)
         if not math.isfinite(objective.cost(exact)):
             raise lost_under_errors(self.method)
@@ -123,9 +146,9 @@ class _Work:
         hot = map(self._hot_trial, self.training.ensemble.training)
         return [self._hot_trial({}), Trial(cold, coolant=1.0), *hot]
 
-    def _judge(self, codes: Floats | Integers) -> Verdict:
-        start = Start(self.method.goal.initial_quanta)
-        return judge(self.player, codes, self.player.rig.conditions, start)
+    def _judge(self, codes: Floats | Integers, real_rf: bool = True) -> Verdict:
+        start = Start(self.method.goal.initial_quanta, self.method.goal.coolant_quanta)
+        return judge(self.player, codes, self.player.rig.conditions, start, real_rf)
 
     def _refined(self, objective: Objective, volts: Floats, progress: Progress) -> Floats:
         """From volts to codes that are not yet whole."""
@@ -135,26 +158,23 @@ class _Work:
     def _calmed(
         self, objective: Objective, exact: Floats, progress: Progress
     ) -> tuple[Objective, Floats]:
-        """Refined again with the whole radial band in view, if the DAC's steps drive any of it."""
+        """Refined again with the whole radial band in view, if the DAC's steps drive any of it.
+
+        An uneven clock spreads the ions' whole motion over that band, which no correction undoes.
+        """
         rig, goal = self.player.rig, self.method.goal
+        if rig.hardware.dac.clock_phases > 1:
+            return objective, exact
         if (
             worst_radial_quanta(objective.player, exact, goal.initial_quanta)
             < goal.target_quanta / 2
         ):
             return objective, exact
         band = detuned(rig, len(exact), goal.initial_quanta)
+        # No correction keeps an ion that a slightly different rf loses; the budget warns of it.
+        results = played_quanta(objective.player.play(exact, band))
+        band = [trial for trial, quanta in zip(band, results, strict=True) if quanta < math.inf]
         wider = Objective(self.player, self._training_trials(), band)
         calmer = self._refined(wider, rig.hardware.volts(exact), progress)
-        affordable = max(self.training.effort.enough, _PRICE_OF_CALM * objective.cost(exact))
+        affordable = max(_CHEAP * goal.target_quanta, _PRICE_OF_CALM * objective.cost(exact))
         return (wider, calmer) if objective.cost(calmer) < affordable else (objective, exact)
-
-
-def _check_steps(player: Player, samples: int) -> None:
-    steps = player.timing(player.rig.conditions, samples).steps
-    if steps > _MOST_STEPS:
-        raise DesignError(
-            "duration_us",
-            f"checking {samples * player.rig.hardware.period_us:.4g} us at a radial frequency of "
-            f"{player.rig.radial_omegas.max() / (2 * math.pi):.3g} MHz takes {steps} steps, above "
-            f"the limit of {_MOST_STEPS}. Use a shorter protocol or a lower rf amplitude.",
-        )

@@ -1,56 +1,112 @@
-"""What a user should know about a waveform that meets its target."""
+"""What a user should know about a waveform that meets its target, the gravest first."""
+
+from collections.abc import Iterator
 
 from dxcore.request import Goal
-from electrodes.design.radial import RADIAL_DOUBT, worst_radial_quanta
-from electrodes.errors.budget import ErrorBudget
-from electrodes.motion.playback import Codes, Player
-from electrodes.motion.verdict import Verdict
-from electrodes.rig import DOUBTFUL_Q
-
-_MEASURABLE_CUTOFF = 0.005
+from electrodes.design.heat import filter_advice
+from electrodes.design.radial import RADIAL_DOUBT
+from electrodes.errors.budget import Limit
+from electrodes.rig import DOUBTFUL_Q, Rig
+from electrodes.waveform import Waveform
 
 
-def warnings_about(
-    player: Player, codes: Codes, verdict: Verdict, budget: ErrorBudget, goal: Goal
-) -> list[str]:
-    rig = player.rig
-    found = [rig.hardware.dac.caution] if rig.hardware.dac.caution else []
-    bare = [channel.name for channel in rig.hardware.channels if not channel.filter.poles]
-    if bare:
-        which = "" if len(bare) == len(rig.hardware.channels) else f" for {', '.join(bare)}"
-        found.append(
+def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -> list[str]:
+    """`worst_radial_quanta` is the most that the hot ion gains with the rf a little off."""
+    return [
+        *_about_the_result(waveform, goal),
+        *_about_the_hardware(waveform.rig),
+        *_about_the_budget(waveform, goal, worst_radial_quanta),
+        *_about_the_model(waveform.rig),
+    ]
+
+
+def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
+    verdict, wait, target = waveform.verdict, waveform.budget.wait_us, goal.target_quanta
+    noise = verdict.hot_noise_quanta
+    if not verdict.noise_counts and verdict.hot_total_quanta + noise >= target:
+        advice = filter_advice(waveform.rig, waveform.protocol.constraints, noise, target)
+        yield (
+            f"On a real {waveform.rig.hardware.dac.preset} this misses the target: its published "
+            f"noise adds {noise:.2g} quanta, so expect {verdict.expected_hot_quanta:.2g}. {advice}"
+        )
+    if wait is not None:
+        yield (
+            f"The energy flows back: {wait:.3g} us after the last sample, the hot ion is above the "
+            "target again. Detune or part the wells by then, or set `park`."
+        )
+    if verdict.coolant_quanta > 1.05 * goal.initial_quanta + target:
+        yield (
+            f"The coolant ends with {verdict.coolant_quanta:.3g} quanta, more than the "
+            f"{goal.initial_quanta:g} that it took from the hot ion."
+        )
+
+
+def _about_the_hardware(rig: Rig) -> Iterator[str]:
+    dac, channels = rig.hardware.dac, rig.hardware.channels
+    if dac.period_ns < (needed := dac.shortest_period_for([c.number for c in channels])):
+        yield (
+            f"The {dac.preset}'s driver cannot keep up with this period: a sample of "
+            f"{len(channels)} channels takes it {needed} ns. Leave dac.period_ns out."
+        )
+    if dac.board and not dac.output_stage:
+        yield (
+            f"The {dac.preset}'s own output stage was taken to be part of `filter`. If it is not, "
+            "it undoes the cooling: set dac.output_stage to 'published'."
+        )
+    if dac.caution:
+        yield dac.caution
+    if bare := [channel.name for channel in channels if not channel.filter.poles]:
+        which = "" if len(bare) == len(channels) else f" for {', '.join(bare)}"
+        yield (
             f"No filter was given{which}. Real lines have one, and a filter that is not "
             "compensated undoes the cooling: describe yours in `filter`."
         )
-    cutoff = min(map(abs, budget.filter_cutoff or [1.0]))
-    if cutoff < _MEASURABLE_CUTOFF:
-        found.append(
-            f"The filters' corners must be right within {100 * cutoff:.2g}%, which is closer than "
-            "parts are made. Measure each line, or use the method 'tolerant' with a cutoff_error."
+
+
+def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator[str]:
+    budget = waveform.budget
+    if hopeless := [each for each in budget.limits.values() if each.forgiven < each.kind.best]:
+        demands = "; ".join(_demand(waveform.rig, each) for each in hopeless)
+        yield (
+            f"No lab can hold these closely enough: {demands}. "
+            "Calibrate against the ions, or use the method 'tolerant' with these errors."
         )
+    if budget.thermal_hot_quanta + waveform.verdict.floor_quanta >= goal.target_quanta:
+        left = f"leaves {budget.thermal_hot_quanta:.2g} quanta"
+        yield (
+            f"A thermal state with a mean of {goal.initial_quanta:g} quanta "
+            f"{left if budget.thermal_hot_quanta < 1e6 else 'loses its hottest ions'}, because its "
+            "hot tail is not cooled. Ask for a higher initial_quanta, or play the waveform twice."
+        )
+    if radial > goal.target_quanta:
+        yield (
+            "The DAC's steps drive the radial modes. With the rf amplitude off by up to "
+            f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
+            "would remove that."
+        )
+
+
+def _demand(rig: Rig, limit: Limit) -> str:
+    def spelled(size: float) -> str:
+        return f"{size:.2g} {limit.kind.unit}" if limit.kind.unit else f"{100 * size:.2g}%"
+
+    text = f"{limit.kind.description} must be right within {spelled(limit.forgiven)}"
+    if limit.channels:
+        size, name = min(zip(limit.channels, (c.name for c in rig.hardware.channels), strict=True))
+        return f"{text} rms, or {spelled(size)} on {name} alone"
+    return text if limit.interval else f"{text} rms"
+
+
+def _about_the_model(rig: Rig) -> Iterator[str]:
     if rig.basis.axial_only:
-        found.append(
+        yield (
             "This trap is known on its axis only, so the waveform was played in 1D. Transverse "
             "fields, radial confinement and the tilt of the axial mode were not checked, and on a "
             "surface trap they undo the cooling."
         )
     for species, q in dict(zip(rig.ions, rig.mathieu_q, strict=True)).items():
         if q > DOUBTFUL_Q:
-            found.append(
-                f"The Mathieu q of {species} is {q:.2f}. Above {DOUBTFUL_Q} the pseudopotential "
-                "that the waveform was played in is doubtful; a lower rf amplitude makes it "
-                "safer."
+            yield (
+                f"The Mathieu q of {species} is {q:.2f}. The result was found in the real rf, but "
+                f"above {DOUBTFUL_Q} the budget is less exact; a lower rf amplitude makes it safer."
             )
-    if verdict.coolant_quanta > 1.05 * goal.initial_quanta + goal.target_quanta:
-        found.append(
-            f"The coolant ends with {verdict.coolant_quanta:.3g} quanta, more than the "
-            f"{goal.initial_quanta:g} that it took from the hot ion."
-        )
-    radial = worst_radial_quanta(player, codes, goal.initial_quanta)
-    if radial > goal.target_quanta:
-        found.append(
-            "The DAC's steps drive the radial modes. With the radial frequency off by up to "
-            f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
-            "would remove that."
-        )
-    return found

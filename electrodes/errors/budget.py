@@ -18,6 +18,7 @@ from electrodes.errors.space import ErrorSpace
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
 from electrodes.motion.verdict import played_quanta
+from electrodes.motion.waiting import longest_wait_us
 
 Interval = tuple[float, float]
 
@@ -52,6 +53,7 @@ class ErrorBudget:
 
     The fields before it repeat the commonest. Gains, the cutoff and the rf amplitude are fractional
     errors, and None means that it does not apply. The search for the hottest start ends at 10^5.
+    `wait_us` is how long the last sample can be held before the energy flows back, or None.
     """
 
     stray_field_v_per_m: Interval
@@ -65,10 +67,11 @@ class ErrorBudget:
     max_initial_quanta: float
     thermal_hot_quanta: float
     limits: Mapping[str, Limit] = field(default_factory=dict)
+    wait_us: float | None = None
 
 
-def error_budget(player: Player, codes: Codes, initial_quanta: float, room: float) -> ErrorBudget:
-    """The budget of codes whose played motion may leave the hot ion `room` quanta, and does."""
+def error_budget(player: Player, codes: Codes, initial_quanta: float, spare: float) -> ErrorBudget:
+    """The budget of codes that meet their target with `spare` quanta."""
     player = player.coarse()
     nominal = Trial(player.rig.conditions, math.sqrt(initial_quanta))
 
@@ -78,7 +81,8 @@ def error_budget(player: Player, codes: Codes, initial_quanta: float, room: floa
     def from_quanta(quanta: float) -> Trial:
         return Trial(nominal.conditions, math.sqrt(quanta))
 
-    gauge = Gauge(play, float(play([nominal])[0]), room)
+    gauge = Gauge(play, float(play([nominal])[0]), spare)
+    allowed = gauge.nominal + spare
     limits = sorted(_limits(player, codes, nominal, gauge), key=lambda limit: -limit.excess)
     hotter = Direction(
         lambda more: from_quanta(initial_quanta + more), initial_quanta, _HOTTEST - initial_quanta
@@ -99,6 +103,7 @@ def error_budget(player: Player, codes: Codes, initial_quanta: float, room: floa
         max_initial_quanta=initial_quanta + float(gauge.crossings([hotter])[0]),
         thermal_hot_quanta=float(thermal @ weights),
         limits={limit.kind.name: limit for limit in limits},
+        wait_us=longest_wait_us(player, codes, nominal, allowed),
     )
 
 

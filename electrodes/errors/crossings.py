@@ -30,15 +30,11 @@ class Direction:
 
 @dataclass(frozen=True)
 class Gauge:
-    """`play` gives each trial's quanta: `nominal` without errors, and at most `allowed`."""
+    """`play` gives each trial's quanta: `nominal` without errors, `spare` more at the target."""
 
     play: Callable[[Iterable[Trial]], Floats]
     nominal: float
-    allowed: float
-
-    @property
-    def spare(self) -> float:
-        return max(self.allowed - self.nominal, 1e-3 * self.allowed)
+    spare: float
 
     def crossings(self, directions: Sequence[Direction]) -> Floats:
         found = self._secants(directions)

@@ -5,19 +5,19 @@ one row. A set of errors maps each kind's name to its size: a number, or an arra
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dxcore import DesignError
-from dxcore.units import Floats
 from electrodes.conditions import Conditions
+from electrodes.errors import actions
+from electrodes.errors.actions import Action
 from electrodes.rig import Rig
+from electrodes.trap.distortions import PATCH_PARTS, SHAPES
 
 Errors = Mapping[str, ArrayLike]
-Action = Callable[[Rig, Conditions, Floats], Conditions]
 
 
 @dataclass(frozen=True)
@@ -78,29 +78,6 @@ def kinds_of(rig: Rig) -> list[ErrorKind]:
     return [kind for kind in ERROR_KINDS.values() if not kind.obstacle(rig)]
 
 
-def _field(axis: int) -> Action:
-    return lambda _, c, size: replace(c, field_v_per_m=c.field_v_per_m + size * np.eye(3)[axis])
-
-
-def _rf_amplitude(_: Rig, c: Conditions, size: Floats) -> Conditions:
-    return replace(c, rf_scale=c.rf_scale * (1 + float(size)))
-
-
-def _of_stage(stage: str, setting: str, combine: Callable[[Any, Floats], Any]) -> Action:
-    """An error that changes one setting of one stage of the chain."""
-
-    def act(_: Rig, c: Conditions, size: Floats) -> Conditions:
-        own = getattr(c.chain, stage)
-        changed = replace(own, **{setting: combine(getattr(own, setting), size)})
-        return replace(c, chain=replace(c.chain, **{stage: changed}))
-
-    return act
-
-
-def _scaled(setting: Floats, fraction: Floats) -> Floats:
-    return setting * (1 + fraction)
-
-
 def _needs_3d(rig: Rig) -> str | None:
     return "this trap is known on its axis only" if rig.basis.axial_only else None
 
@@ -116,7 +93,7 @@ ERROR_KINDS = {
             "stray_field_v_per_m",
             "the axial field",
             "V/m",
-            _field(0),
+            actions.uniform_field(0),
             typical=5.0,
             best=0.03,
             largest=1e3,
@@ -127,7 +104,7 @@ ERROR_KINDS = {
                 f"transverse_field_{name}_v_per_m",
                 f"the field along {name}",
                 "V/m",
-                _field(axis),
+                actions.uniform_field(axis),
                 typical=5.0,
                 best=0.1,
                 largest=1e3,
@@ -139,7 +116,7 @@ ERROR_KINDS = {
             "rf_amplitude_error",
             "the rf amplitude",
             "",
-            _rf_amplitude,
+            actions.rf_amplitude,
             typical=0.02,
             best=1e-3,
             largest=0.5,
@@ -150,7 +127,7 @@ ERROR_KINDS = {
             "gain_error",
             "the gain common to all channels",
             "",
-            _of_stage("converter", "gain", _scaled),
+            actions.scaling("converter", "gain"),
             typical=1e-3,
             best=1e-5,
             largest=0.1,
@@ -159,7 +136,7 @@ ERROR_KINDS = {
             "channel_gain_errors",
             "each channel's gain",
             "",
-            _of_stage("converter", "gain", _scaled),
+            actions.scaling("converter", "gain"),
             typical=1e-3,
             best=1e-5,
             largest=0.1,
@@ -169,7 +146,7 @@ ERROR_KINDS = {
             "channel_offsets_v",
             "each channel's offset",
             "V",
-            _of_stage("converter", "offset_v", np.add),
+            actions.adding("converter", "offset_v"),
             typical=1e-3,
             best=2e-5,
             largest=1.0,
@@ -179,7 +156,7 @@ ERROR_KINDS = {
             "cutoff_error",
             "the corners of all filters together",
             "",
-            _of_stage("filters", "speed", _scaled),
+            actions.scaling("filters", "speed"),
             typical=0.02,
             best=2e-3,
             largest=0.5,
@@ -189,12 +166,92 @@ ERROR_KINDS = {
             "channel_cutoff_errors",
             "each line's own corners",
             "",
-            _of_stage("filters", "speed", _scaled),
+            actions.scaling("filters", "speed"),
             typical=0.02,
             best=2e-3,
             largest=0.5,
             per_channel=True,
             obstacle=_needs_filter,
+        ),
+        ErrorKind(
+            "channel_skews_ns",
+            "each channel's timing",
+            "ns",
+            actions.adding("hold", "skew_ns"),
+            typical=1.0,
+            best=0.05,
+            largest=50.0,  # a seventh of a radian of the motion, which is still first order
+            per_channel=True,
+        ),
+        ErrorKind(
+            "bit_weight_errors_steps",
+            "the weight of each bit",
+            "steps",
+            actions.adding("converter", "bit_errors"),
+            typical=0.1,
+            best=0.02,
+            largest=10.0,
+            per_channel=True,
+            parts=lambda rig: rig.hardware.dac.bits,
+        ),
+        ErrorKind(
+            "glitch_nv_s",
+            "the glitch at a major carry",
+            "nV s",
+            actions.adding("hold", "glitch_nv_s"),
+            typical=1.1,
+            best=0.1,
+            largest=1e3,
+        ),
+        ErrorKind(
+            "crosstalk_ns",
+            "the crosstalk between neighbouring outputs",
+            "ns",
+            actions.adding("hold", "crosstalk_ns"),
+            typical=3.75,  # 15 nV s for a step of 4 V
+            best=0.1,
+            largest=50.0,
+        ),
+        ErrorKind(
+            "field_gradient_v_per_m_um",
+            "the axial field's gradient",
+            "V/m per um",
+            actions.field_gradient,
+            typical=0.05,
+            best=1e-3,
+            largest=10.0,
+        ),
+        ErrorKind(
+            "electrode_shape_errors_um",
+            "the electrodes' edges",
+            "um",
+            actions.electrode_shapes,
+            typical=0.2,
+            best=1e-3,
+            largest=5.0,
+            per_channel=True,
+            parts=lambda _: len(SHAPES),
+        ),
+        ErrorKind(
+            "patch_potential_mv",
+            "the potential of charges on the surface",
+            "mV",
+            actions.patch_potential,
+            typical=0.3,
+            best=1e-3,
+            largest=100.0,
+            parts=lambda _: PATCH_PARTS,
+        ),
+        ErrorKind(
+            "rf_null_error_um",
+            "the rf null's position",
+            "um",
+            actions.rf_null,
+            typical=0.2,
+            best=2e-3,
+            largest=5.0,
+            parts=lambda _: 2,
+            obstacle=_needs_3d,
         ),
     )
 }

@@ -10,7 +10,7 @@ from dxcore.errors import require_between
 from dxcore.units import Floats, Integers
 from electrodes.conditions import Conditions
 from electrodes.errors.kinds import Errors, conditions_with, kind_named
-from electrodes.motion.playback import Player
+from electrodes.motion.playback import WAIT_US, Player
 from electrodes.motion.verdict import Start, Trajectory, Verdict, judge, trace
 from electrodes.rig import Rig
 
@@ -25,6 +25,7 @@ class Scenario:
     short for the commonest errors, and act on top of it.
 
     The hot ion's phases are evenly spaced from `first_phase` on; the coolant's are independent.
+    The energies are taken `wait_us` after the last period.
     """
 
     initial_quanta: float = 10.0
@@ -37,6 +38,7 @@ class Scenario:
     coolant_quanta: float = 0.0
     errors: Mapping[str, ArrayLike | Mapping[str, float]] = field(default_factory=dict)
     seed: int = 0
+    wait_us: float = WAIT_US
 
     def _start(self) -> Start:
         for name in ("initial_quanta", "coolant_quanta"):
@@ -80,21 +82,28 @@ class Replay:
     axial_frequency_mhz: float
 
     def verdict(self, scenario: Scenario) -> Verdict:
-        return judge(self._player, self.codes, scenario._conditions(self.rig), scenario._start())
+        return judge(
+            self._player(scenario), self.codes, scenario._conditions(self.rig), scenario._start()
+        )
 
     def trajectory(self, scenario: Scenario) -> Trajectory:
-        return trace(self._player, self.codes, scenario._conditions(self.rig), scenario._start())
+        return trace(
+            self._player(scenario), self.codes, scenario._conditions(self.rig), scenario._start()
+        )
 
     def hot_quanta(self, scenarios: list[Scenario]) -> list[float]:
-        """The hot ion's axial result in many scenarios, quickly; infinite where an ion is lost."""
-        player = self._player.coarse()
+        """The hot ion's axial result in many scenarios, quickly: in the pseudopotential."""
         outcomes = (
-            player.play(self.codes, each._start().trials(each._conditions(self.rig)))
+            self._player(each)
+            .coarse()
+            .play(self.codes, each._start().trials(each._conditions(self.rig)))
             for each in scenarios
         )
         return [float(outcome.quanta[:, 0, 0].mean()) for outcome in outcomes]
 
-    @property
-    def _player(self) -> Player:
-        omega = 2 * np.pi * self.axial_frequency_mhz
-        return Player(self.rig, np.array(self.rest_positions_um), omega)
+    def _player(self, scenario: Scenario) -> Player:
+        require_between("wait_us", scenario.wait_us, 0, 1e6)
+        omega, positions = 2 * np.pi * self.axial_frequency_mhz, np.array(self.rest_positions_um)
+        player = Player(self.rig, positions, omega, wait_us=scenario.wait_us)
+        player.check_length(len(self.codes), "wait_us")
+        return player

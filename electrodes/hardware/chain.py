@@ -13,7 +13,7 @@ A DAC that plays splines needs only another stage in place of `Hold`.
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,46 +35,103 @@ class Timing:
 
 @dataclass(frozen=True, eq=False)
 class Converter:
-    """Codes to the DAC's outputs. `gain` and `offset_v` [channel] act beyond the described ones."""
+    """Codes to the DAC's outputs. `gain` and `offset_v` [channel] act beyond the described ones.
+
+    `bit_errors` [channel, bit] is each bit's excess weight, in steps; it counts half against a
+    code that lacks the bit and half toward one that has it.
+    """
 
     hardware: Hardware
     gain: Floats
     offset_v: Floats
+    bit_errors: Floats
 
     def forward(self, codes: Floats | Integers) -> Floats:
+        if self.bit_errors.any():
+            bits = (
+                self.hardware.dac.binary(codes)[..., None] >> np.arange(self.hardware.dac.bits) & 1
+            )
+            codes = codes + np.einsum("...cb,cb->...c", bits - 0.5, self.bit_errors)
         return self.gain * self.hardware.volts(codes) + self.offset_v
 
     def transposed(self, by_volt: Floats) -> Floats:
+        """Of the mean slope: the bits' errors have none."""
         return by_volt * (self.gain * self.hardware.volts_per_code)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Hold:
-    """Each sample stays until the next one is due."""
+    """Each sample stays until the next one is due; on a DAC with a `latch`, until the tick after.
 
-    period_ns: int
+    `phase` says which of the latch's phases the first sample meets. None is any of them.
+
+    What goes wrong at an edge is much briefer than the motion, and so is an impulse there. Its
+    area is `crosstalk_ns` times the jumps of the outputs beside it, less `skew_ns` [channel] times
+    the channel's own jump, plus a glitch. That has the jump's sign. It is `glitch_nv_s` at a
+    carry into the highest bit, and half as much for each bit lower.
+    """
+
+    hardware: Hardware
+    skew_ns: Floats
+    crosstalk_ns: float = 0.0
+    glitch_nv_s: float = 0.0
+    phase: int | None = None
+
+    def at_each_phase(self) -> list["Hold"]:
+        if self.phase is not None or self.hardware.dac.clock_phases == 1:
+            return [self]
+        return [replace(self, phase=phase) for phase in range(self.hardware.dac.clock_phases)]
 
     def step_us(self, longest_us: float) -> float:
         """The longest step within the limit that has every edge on a boundary."""
-        period = self.period_ns * 1e-3
-        return period / math.ceil(period / longest_us)
+        grid = self.hardware.dac.edge_grid_ns * 1e-3
+        return grid / math.ceil(grid / longest_us)
 
     def timing(self, samples: int, step_us: float, wait_us: float) -> Timing:
-        edges = np.arange(samples + 1) * round(self.period_ns * 1e-3 / step_us)
+        edges_us = self.hardware.dac.edges_ns(samples, self.phase or 0) * 1e-3
+        edges = np.rint(edges_us / step_us).astype(np.int64)
         return Timing(step_us, edges[:-1], int(edges[-1]) + round(wait_us / step_us))
 
-    def forward(self, volts: Floats, timing: Timing) -> Floats:
-        return np.repeat(volts, np.diff(timing.starts, append=timing.steps), axis=0)
+    def forward(self, codes: Floats | Integers, volts: Floats, timing: Timing) -> Floats:
+        held = np.repeat(volts, np.diff(timing.starts, append=timing.steps), axis=0)
+        if self._coupling_us is not None:
+            held[timing.starts[1:]] += np.diff(volts, axis=0) @ self._coupling_us / timing.step_us
+        if self.glitch_nv_s:
+            held[timing.starts[1:]] += self._glitches_v_us(codes) / timing.step_us
+        return held
 
     def transposed(self, blocks: Iterable[Floats], timing: Timing) -> Floats:
+        """A glitch does not change with a fraction of a step, and so has no part in it."""
         by_volt, end = None, timing.steps
         for block in blocks:
             if by_volt is None:
                 by_volt = np.zeros((len(timing.starts), *block.shape[1:]))
             end -= len(block)
             filtering.gather(block, end, timing.starts, by_volt)
+            if self._coupling_us is not None:
+                first, last = np.maximum(1, timing.starts.searchsorted([end, end + len(block)]))
+                by_jump = (
+                    self._coupling_us / timing.step_us @ block[timing.starts[first:last] - end]
+                )
+                by_volt[first:last] += by_jump
+                by_volt[first - 1 : last - 1] -= by_jump
         assert by_volt is not None
         return by_volt
+
+    @cached_property
+    def _coupling_us(self) -> Floats | None:
+        """[jumping channel, channel]: the impulse per volt."""
+        if not (self.crosstalk_ns or self.skew_ns.any()):
+            return None
+        numbers = np.array([channel.number for channel in self.hardware.channels])
+        beside = np.abs(numbers[:, None] - numbers) == 1
+        return np.asarray(1e-3 * (self.crosstalk_ns * beside - np.diag(self.skew_ns)))
+
+    def _glitches_v_us(self, codes: Floats | Integers) -> Floats:
+        dac, binary = self.hardware.dac, self.hardware.dac.binary(codes)
+        highest = np.ldexp(1.0, np.frexp(binary[1:] ^ binary[:-1])[1] - dac.bits)
+        way = np.sign(np.diff(binary, axis=0) * self.hardware.volts_per_code)
+        return np.asarray(1e-3 * self.glitch_nv_s * way * highest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,15 +187,18 @@ class Chain:
     def of(cls, hardware: Hardware) -> "Chain":
         ones = np.ones(len(hardware.channels))
         return cls(
-            Converter(hardware, ones, 0 * ones),
-            Hold(hardware.dac.period_ns),
+            Converter(hardware, ones, 0 * ones, np.zeros((len(ones), hardware.dac.bits))),
+            Hold(hardware, 0 * ones),
             Filters(tuple(hardware.filters), ones),
         )
 
+    @cached_property
+    def at_each_clock_phase(self) -> list["Chain"]:
+        return [replace(self, hold=hold) for hold in self.hold.at_each_phase()]
+
     def forward(self, codes: Floats | Integers, timing: Timing) -> Floats:
-        return self.filters.forward(
-            self.hold.forward(self.converter.forward(codes), timing), timing
-        )
+        held = self.hold.forward(codes, self.converter.forward(codes), timing)
+        return self.filters.forward(held, timing)
 
     def transposed(self, blocks: Iterable[Floats], timing: Timing) -> Floats:
         """From sensitivities to the lines, to those to the codes [sample, channel, row]."""

@@ -10,7 +10,7 @@ import numpy as np
 from dxcore.errors import DesignError, require_between
 from dxcore.units import Floats, Integers
 from electrodes.hardware.dacs import Dac
-from electrodes.hardware.filters import LineFilter
+from electrodes.hardware.filters import LineFilter, in_series
 
 MAX_CHANNELS = 112
 SPARE_CODES = 2  # what a design keeps clear of every limit, for the rounding that follows
@@ -78,9 +78,21 @@ class Hardware:
     def period_us(self) -> float:
         return self.dac.period_ns * 1e-3
 
-    @property
+    @cached_property
     def filters(self) -> list[LineFilter]:
-        return [channel.filter for channel in self.channels]
+        """All that lies between each channel's codes and its electrodes."""
+        whole = {
+            each: in_series(self.dac.stage, each) for each in {c.filter for c in self.channels}
+        }
+        return [whole[channel.filter] for channel in self.channels]
+
+    def noise_density(self, frequency_mhz: Floats) -> Floats:
+        """The one-sided density [frequency, channel] on the electrodes, in V^2 per MHz."""
+        passed = {
+            f: np.abs(f.response(frequency_mhz)) ** 2 for f in {c.filter for c in self.channels}
+        }
+        lines = np.column_stack([passed[channel.filter] for channel in self.channels])
+        return self.dac.noise_density(frequency_mhz)[:, None] * lines
 
     def volts(self, codes: Integers | Floats) -> Floats:
         """What codes [..., channel] put out."""

@@ -7,15 +7,31 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dxcore.errors import DesignError, require_between
 from dxcore.units import Floats, Integers
+from electrodes.hardware.filters import LineFilter, butterworth, poles_and_zeros
 
 MAX_SAMPLES = 100_000
 MAX_PERIOD_NS = 100_000
+
+
+_RTIO_CLOCKS_MHZ = (125, 100)
+
+
+@dataclass(frozen=True)
+class Board:
+    """What is published of a board's analogue side: its output `stage`, and its white noise in
+    nV per root hertz, one-sided, before and after that stage.
+    """
+
+    stage: LineFilter
+    noise_before: float
+    noise_after: float
 
 
 @dataclass(frozen=True)
@@ -23,9 +39,13 @@ class Dac:
     """A device and its sample period. It puts out (code - zero_code) / codes_per_volt.
 
     Periods run from `shortest_period_ns` in steps of `period_step_ns`. A serial device needs
-    `ns_per_channel` for each channel in use. A device with banks of `bank_size` outputs needs
-    `shared_bank_period_ns` once two outputs of a bank are in use. A waveform has at least
-    `min_samples`, and a multiple of `sample_step`.
+    `ns_per_channel` for each channel in use, and its driver `ns_per_sample` more. A device with
+    banks of `bank_size` outputs needs `shared_bank_period_ns` once two outputs of a bank are in
+    use. A waveform has at least `min_samples`, and a multiple of `sample_step`. With a `latch_ns`,
+    the outputs change only on the ticks of a clock with that period.
+
+    `output_stage` "published" puts the `board`'s stage before each channel's filter.
+    `noise_nv_per_rthz` is white noise where it enters that filter, in place of the board's.
     """
 
     preset: str
@@ -48,6 +68,48 @@ class Dac:
     shared_bank_period_ns: int = 0
     adjustable: bool = False
     caution: str = ""  # what a waveform for it has to assume
+    ns_per_sample: int = 0
+    latch_ns: float = 0.0
+    rtio_clock_mhz: int | None = None
+    board: Board | None = None
+    output_stage: str | None = None
+    noise_nv_per_rthz: float | None = None
+
+    @property
+    def stage(self) -> LineFilter:
+        """What lies between the codes and each channel's own filter."""
+        return self.board.stage if self.board and self.output_stage else LineFilter()
+
+    def noise_density(self, frequency_mhz: Floats) -> Floats:
+        """The one-sided density that enters each channel's own filter, in V^2 per MHz."""
+        before, after = 0.0, self.noise_nv_per_rthz or 0.0
+        if self.board and self.noise_nv_per_rthz is None:
+            before, after = self.board.noise_before, self.board.noise_after
+        return np.asarray(
+            1e-12 * (np.abs(before * self.stage.response(frequency_mhz)) ** 2 + after**2)
+        )
+
+    @property
+    def clock_phases(self) -> int:
+        """In how many ways the samples can fall between the latch's ticks."""
+        return (Fraction(self.period_ns) / Fraction(self.latch_ns or 1)).denominator
+
+    @property
+    def edge_grid_ns(self) -> float:
+        """Every edge is a multiple of this after the first."""
+        return self.latch_ns if self.clock_phases > 1 else self.period_ns
+
+    def edges_ns(self, samples: int, phase: int = 0) -> Floats:
+        """When each sample begins and the last one ends, from the first on."""
+        ticks = (
+            self.period_ns / self.edge_grid_ns * np.arange(samples + 1) + phase / self.clock_phases
+        )
+        ticks = np.ceil(ticks - 1e-6)
+        return np.asarray(self.edge_grid_ns * (ticks - ticks[0]))
+
+    def binary(self, codes: ArrayLike) -> Integers:
+        """The nearest codes in offset binary, as the converter's switches have them."""
+        return np.asarray(np.rint(codes) - self.zero_code + 2 ** (self.bits - 1), np.int64)
 
     def volts(self, codes: ArrayLike) -> Floats:
         return np.asarray((np.asarray(codes) - self.zero_code) / self.codes_per_volt)
@@ -79,6 +141,11 @@ class Dac:
         return length
 
     def shortest_period_for(self, channels: Sequence[int]) -> int:
+        serial = self.ns_per_channel * len(channels) + self.ns_per_sample
+        return max(self._least_accepted_ns(channels), serial)
+
+    def _least_accepted_ns(self, channels: Sequence[int]) -> int:
+        """Without the driver's overhead: a period that lacks only that gets a warning."""
         banks = Counter(channel // self.bank_size for channel in channels)
         shared = self.shared_bank_period_ns if max(banks.values(), default=0) > 1 else 0
         return max(self.shortest_period_ns, self.ns_per_channel * len(channels), shared)
@@ -100,7 +167,7 @@ class Dac:
                     "join some in wiring.joined.",
                 )
         needed = self.shortest_period_for(channels)
-        if self.period_ns < needed:
+        if self.period_ns < self._least_accepted_ns(channels):
             remedy = (
                 "drive fewer channels"
                 if self.ns_per_channel
@@ -133,20 +200,25 @@ DAC_PRESETS = {
         replace(
             _OFFSET_BINARY,
             preset="fastino",
-            description="ARTIQ Fastino, in whole frames. Its own bandwidth belongs in the filter.",
+            description="ARTIQ Fastino, in whole frames. Only multiples of three frames are even.",
             period_ns=392,
             shortest_period_ns=392,
             period_step_ns=392,
+            latch_ns=21.0,
+            rtio_clock_mhz=_RTIO_CLOCKS_MHZ[0],
+            # From the circuit as designed. The first pole is specified to only 20%.
+            board=Board(poles_and_zeros([-546, -281 + 452j, -281 - 452j, -1592], [-6366]), 0, 60),
         ),
         replace(
             _OFFSET_BINARY,
             preset="zotino",
-            description="ARTIQ Zotino, written serially. Its 75 kHz filter belongs in the filter.",
-            period_ns=808,
+            description="ARTIQ Zotino, written serially.",
+            period_ns=2324,
             shortest_period_ns=808,
             ns_per_channel=808,
-            caution="The Zotino's channels were taken to update together, and its 75 kHz "
-            "output stage to be part of the request's `filter`.",
+            ns_per_sample=1516,
+            board=Board(butterworth(3, 75), 200, 4.6),
+            caution="The Zotino's channels were taken to update together.",
         ),
         Dac(
             "ni6733",
@@ -208,16 +280,23 @@ def dac(
     limit_v: float | None = None,
     min_samples: int | None = None,
     sample_step: int | None = None,
+    *,
+    output_stage: str | None = None,
+    noise_nv_per_rthz: float | None = None,
+    rtio_clock_mhz: int | None = None,
 ) -> Dac:
     """A preset, with the given settings in place of its own.
 
     `limit_v` is the full scale of an adjustable DAC. On any other it only narrows the range in use.
+    `rtio_clock_mhz` is that of a Fastino's crate, whose frames follow it.
     """
     if preset not in DAC_PRESETS:
         raise DesignError("dac.preset", f"{preset[:40]!r} is none of {', '.join(DAC_PRESETS)}.")
-    own = DAC_PRESETS[preset]
+    own = _clocked(DAC_PRESETS[preset], rtio_clock_mhz)
     device = replace(
         own,
+        output_stage=output_stage,
+        noise_nv_per_rthz=noise_nv_per_rthz,
         period_ns=own.period_ns if period_ns is None else period_ns,
         bits=own.bits if bits is None else bits,
         limit_v=own.limit_v if limit_v is None else limit_v,
@@ -225,6 +304,13 @@ def dac(
         sample_step=own.sample_step if sample_step is None else sample_step,
     )
     _check_period(device)
+    require_between("dac.noise_nv_per_rthz", noise_nv_per_rthz or 0, 0, 1e6)
+    if output_stage is not None and (output_stage != "published" or not own.board):
+        boards = " and ".join(name for name, each in DAC_PRESETS.items() if each.board)
+        raise DesignError(
+            "dac.output_stage",
+            f"only {boards} have one, which is called 'published'. Describe any other in `filter`.",
+        )
     require_between("dac.min_samples", device.min_samples, 1, device.max_samples)
     require_between("dac.sample_step", device.sample_step, 1, 4096)
     if device.adjustable:
@@ -245,6 +331,17 @@ def dac(
     )
 
 
+def _clocked(device: Dac, clock_mhz: int | None) -> Dac:
+    if clock_mhz is None:
+        return device
+    if device.rtio_clock_mhz is None or clock_mhz not in _RTIO_CLOCKS_MHZ:
+        raise DesignError("dac.rtio_clock_mhz", "it is 125 or 100, and only for the fastino.")
+    slower = device.rtio_clock_mhz / clock_mhz
+    frame = round(slower * device.period_step_ns)
+    times = dict.fromkeys(("period_ns", "shortest_period_ns", "period_step_ns"), frame)
+    return replace(device, rtio_clock_mhz=clock_mhz, latch_ns=slower * device.latch_ns, **times)  # type: ignore[arg-type]
+
+
 def _check_period(device: Dac) -> None:
     period, shortest, step = device.period_ns, device.shortest_period_ns, device.period_step_ns
     require_between(
@@ -252,8 +349,14 @@ def _check_period(device: Dac) -> None:
     )
     if (period - shortest) % step:
         below = period - (period - shortest) % step
+        crates = _RTIO_CLOCKS_MHZ if device.rtio_clock_mhz else ()
+        others = "".join(
+            f" In a crate clocked at {clock} MHz, set dac.rtio_clock_mhz to {clock}."
+            for clock in crates
+            if period % _clocked(device, clock).period_step_ns == 0
+        )
         raise DesignError(
             "dac.period_ns",
             f"{period} ns is off the {device.preset} DAC's grid of {step} ns, so samples would "
-            f"jitter. Use {below} or {below + step}.",
+            f"jitter. Use {below} or {below + step}.{others}",
         )

@@ -11,7 +11,8 @@ from scipy import linalg
 from dxcore.errors import DesignError, require_between
 from dxcore.units import Complexes, Floats
 
-MAX_ORDER = 8
+MAX_ORDER = 8  # of one filter as it is described
+MAX_POLES = 16  # of all that are in series on one line
 RAD_PER_US_PER_KHZ = 2e-3 * math.pi
 _LOWEST_KHZ, _HIGHEST_KHZ = 0.1, 1e7
 
@@ -27,10 +28,10 @@ class LineFilter:
     zeros: tuple[complex, ...] = ()
 
     def __post_init__(self) -> None:
-        if not len(self.zeros) <= len(self.poles) <= MAX_ORDER:
+        if not len(self.zeros) <= len(self.poles) <= MAX_POLES:
             raise DesignError(
                 "filter",
-                f"{len(self.poles)} poles and {len(self.zeros)} zeros: use at most {MAX_ORDER} "
+                f"{len(self.poles)} poles and {len(self.zeros)} zeros: use at most {MAX_POLES} "
                 "poles, and no more zeros than poles.",
             )
         for root in self.poles + self.zeros:
@@ -65,6 +66,11 @@ def rc(cutoffs_khz: Sequence[float]) -> LineFilter:
     for cutoff in cutoffs_khz:
         require_between("filter.cutoffs_khz", cutoff, _LOWEST_KHZ, _HIGHEST_KHZ)
     return poles_and_zeros([-cutoff for cutoff in cutoffs_khz])
+
+
+def in_series(*filters: LineFilter) -> LineFilter:
+    """Filters one after the other, none of which loads the one before it."""
+    return LineFilter(*(sum((getattr(f, r) for f in filters), ()) for r in ("poles", "zeros")))
 
 
 def butterworth(order: int, cutoff_khz: float) -> LineFilter:

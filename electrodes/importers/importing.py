@@ -22,7 +22,7 @@ from electrodes.importers.rf_null import exact_null, field_square, rf_from_frequ
 from electrodes.trap.basis import Basis, tabulate
 from electrodes.trap.taylor import POWERS
 
-FIT_VERSION = 1  # part of a trap's ID: raise it when the same files would give another basis
+FIT_VERSION = 2  # part of a trap's ID: raise it when the same files would give another basis
 
 _POINTS_PER_FEATURE = 35
 _HOLDING_MHZ = (4.0, 4.0)  # keeps the ions on the axis where nothing is known off it
@@ -111,16 +111,19 @@ def _tabulated(
     y0, z0 = exact_null(trap.rf, np.zeros(2), small) if trap.rf else (0.0, 0.0)
     radius = trap.feature_um / _POINTS_PER_FEATURE
     dc = tabulate(lambda x, y, z: trap.dc(x, y + y0, z + z0), x_um, radius)
+    potential = None
     if trap.axial_only:
         dc[..., [any(power[1:]) for power in POWERS]] = 0
         rf = rf_from_frequencies(len(x_um), _HOLDING_MHZ)
     elif options.radial_frequencies_mhz:
         rf = rf_from_frequencies(len(x_um), options.radial_frequencies_mhz)
     else:
-        assert trap.rf is not None
-        square = field_square(trap.rf, small)
+        known = trap.rf
+        assert known is not None
+        square = field_square(known, small)
+        potential = tabulate(lambda x, y, z: known(x, y + y0, z + z0), x_um, radius)[:, 0]
         rf = tabulate(lambda x, y, z: square(x, y + y0, z + z0), x_um, radius)[:, 0]
-    basis = Basis(tuple(trap.names), x_um, dc, rf, (), trap.axial_only)
+    basis = Basis(tuple(trap.names), x_um, dc, rf, (), trap.axial_only, None, potential)
     x, y, z = (trap.origin_um + np.array([0, y0, z0])).tolist()
     return basis, (x, y, z)
 

@@ -74,6 +74,25 @@ def expand(
 
 
 @inlined
+def blend(
+    nodes: Floats,
+    shares: tuple[float, float, float],
+    rf: Floats,
+    points: tuple[int, int],
+    wave: float,
+    poly: Floats,
+    node: int,
+) -> None:
+    """Fill one node of `poly` with shares of three `nodes`, and the rf at `wave` of its peak."""
+    for ion in range(2):
+        for k in range(0, TERMS, WIDTH):
+            total = load(rf, (points[ion], ion, k)) + wave * load(rf, (points[ion], 2, k))
+            for n in range(3):
+                total += shares[n] * load(nodes, (2 * n + ion, k))
+            store(poly, (2 * node + ion, k), total)
+
+
+@inlined
 def _terms(table: Floats, p: int, c: int) -> tuple[Quad, ...]:
     return (
         *(load(table, (p, c, 0)), load(table, (p, c, 4)), load(table, (p, c, 8))),

@@ -1,15 +1,16 @@
 """Play codes on a rig, and see what becomes of the ions.
 
-The lines have settled on the first sample. 1 us after the last period, each ion's amplitudes are
-taken in its own well under the last sample, in roots of that well's quanta.
+The lines have settled on the first sample. After the last period and a wait, each ion's amplitudes
+are taken in its own well under the last sample, in roots of that well's quanta.
 """
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dxcore import DesignError
 from dxcore.motion import hot_starts
 from dxcore.units import V_PER_M, Complexes, Flags, Floats, Integers
 from electrodes.conditions import Conditions
@@ -28,6 +29,7 @@ WAIT_US = 1.0
 FINE, COARSE = 0.3, 0.6  # radians of the fastest radial motion per step
 
 _AXIAL_RADIANS = 0.1  # per step, as on the ideal potential
+_MOST_STEPS = 400_000  # a Jacobian then takes seconds, and the lines 150 MB
 _BATCH = 64  # trials whose conditions are in memory at once
 
 
@@ -42,10 +44,13 @@ class Trial:
     hot: complex = 0.0
     coolant: complex = 0.0
 
+    def at_each_clock_phase(self) -> list["Trial"]:
+        return [replace(self, conditions=each) for each in self.conditions.at_each_clock_phase()]
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """Final `amplitudes` [trial, phase, ion, mode] in roots of quanta; NaN for a lost ion.
+    """Final `amplitudes` [trial, clock x phase, ion, mode] in roots of quanta; NaN if one is lost.
 
     An ion that is radially unconfined or unstable at any instant counts as lost, and `unstable`
     [trial] says so. `unsettled_v` [trial, channel] is how far the lines are from the last sample.
@@ -57,7 +62,7 @@ class Outcome:
 
     @property
     def quanta(self) -> Floats:
-        """Energies [trial, ion, mode], averaged over the phase; infinite for a lost ion."""
+        """Energies [trial, ion, mode], averaged over the phases; infinite for a lost ion."""
         return np.nan_to_num((np.abs(self.amplitudes) ** 2).mean(axis=1), nan=np.inf, posinf=np.inf)
 
 
@@ -77,18 +82,34 @@ class Player:
     """Plays waveforms that start and end with the ions near `positions_um` on the axis."""
 
     def __init__(
-        self, rig: Rig, positions_um: Floats, axial_omega: float, resolution: float = FINE
+        self,
+        rig: Rig,
+        positions_um: Floats,
+        axial_omega: float,
+        resolution: float = FINE,
+        wait_us: float = WAIT_US,
     ) -> None:
+        self.wait_us = wait_us
         self.rig, self.positions_um, self.axial_omega = rig, positions_um, axial_omega
-        rate = max(rig.radial_omegas.max() / resolution, axial_omega / _AXIAL_RADIANS)
+        rate = max(rig.secular_omegas.max() / resolution, axial_omega / _AXIAL_RADIANS)
         self.step_us = rig.conditions.chain.hold.step_us(1 / rate)
 
     def coarse(self) -> "Player":
         """The same with longer steps: as good along the axis, a few percent off across it."""
-        return Player(self.rig, self.positions_um, self.axial_omega, COARSE)
+        return Player(self.rig, self.positions_um, self.axial_omega, COARSE, self.wait_us)
 
     def timing(self, conditions: Conditions, samples: int) -> Timing:
-        return conditions.chain.hold.timing(samples, self.step_us, WAIT_US)
+        return conditions.chain.hold.timing(samples, self.step_us, self.wait_us)
+
+    def check_length(self, samples: int, field: str) -> None:
+        steps = self.timing(self.rig.conditions, samples).steps
+        if steps > _MOST_STEPS:
+            raise DesignError(
+                field,
+                f"playing {steps * self.step_us:.4g} us at a radial frequency of "
+                f"{self.rig.secular_omegas.max() / (2 * np.pi):.3g} MHz takes {steps} steps, above "
+                f"the limit of {_MOST_STEPS}. Use a shorter time or a lower rf amplitude.",
+            )
 
     def rest(self, codes: Codes, cases: Sequence[Conditions]) -> Rest:
         """The ions' equilibrium under the first sample."""
@@ -96,16 +117,26 @@ class Player:
         return find_rest(self.rig, cases, volts, self.positions_um)
 
     def play(self, codes: Codes, trials: Iterable[Trial]) -> Outcome:
+        """Each trial at every phase of the DAC's clock that its conditions leave open."""
         parts, waiting = [], iter(trials)
         while batch := list(itertools.islice(waiting, _BATCH)):
-            parts.append(vars(self._play(codes, batch, record=False).outcome).values())
+            each = [t for trial in batch for t in trial.at_each_clock_phase()]
+            played = self._play(codes, each, record=False).outcome
+            parts.append(
+                (
+                    played.amplitudes.reshape(len(batch), -1, 2, 3),
+                    played.unsettled_v.reshape(len(batch), -1, codes.shape[1]).mean(axis=1),
+                    played.unstable.reshape(len(batch), -1).any(axis=1),
+                )
+            )
         return Outcome(*map(np.concatenate, zip(*parts, strict=True)))
 
     def record(self, codes: Codes, trial: Trial) -> Recording:
+        """At the first phase of the DAC's clock that the conditions leave open."""
         return self._play(codes, [trial], record=True)
 
     def _play(self, codes: Codes, trials: Sequence[Trial], record: bool) -> Recording:
-        """The outcome is that of all trials, and the rest is of the last one."""
+        """The outcome and the rest are those of all trials, and all else is of one."""
         rig = self.rig
         if codes.shape[1:] != (len(rig.hardware.channels),):
             raise ValueError(f"codes must be [sample, channel], not {codes.shape}")
@@ -121,9 +152,9 @@ class Player:
         unsettled = np.empty((len(trials), codes.shape[1]))
         radial = np.tile([np.inf, -np.inf], (len(trials), 2, 1))
         chain = None
-        for number, trial in enumerate(trials):
-            conditions = trial.conditions
-            if conditions.chain is not chain:
+        for number in sorted(range(len(trials)), key=lambda n: id(trials[n].conditions.chain)):
+            trial, conditions = trials[number], trials[number].conditions
+            if conditions.chain is not chain:  # in this order, a chain's lines are made once
                 chain, timing = conditions.chain, self.timing(conditions, len(codes))
                 lines = chain.forward(codes, timing)
             unsettled[number] = lines[-1, -1] - lines[0, 0]

@@ -35,12 +35,17 @@ class Sensitivity:
             ends[1, number, 1, ion] = gauge / rest.omega[0, ion, mode]
         self._ends = np.repeat(ends.reshape(2, -1, 6, 1), PHASES, axis=3)
         self._rows = 2 * len(modes) * PHASES
+        self._block_steps = max(1, _BLOCK_VALUES // (recording.lines[0].size * self._rows))
 
     def by_code(self) -> Floats:
         """[sample, channel, row], for changes that leave the first and the last sample alone."""
-        steps = max(1, _BLOCK_VALUES // (self.recording.lines[0].size * self._rows))
-        blocks = (by_line for by_line, *_ in self._backward(steps))
+        blocks = (by_line for by_line, *_ in self._backward(self._block_steps))
         return self.conditions.chain.transposed(blocks, self.recording.timing)
+
+    def by_impulse(self) -> Floats:
+        """[step, channel, row]: per volt microsecond on a line, after its filter."""
+        blocks = [by_line.sum(axis=1) for by_line, *_ in self._backward(self._block_steps)]
+        return np.asarray(np.concatenate(blocks[::-1]) / self.recording.timing.step_us)
 
     def change(self, other: Conditions) -> Floats:
         """What slightly different conditions do, as [column, row].

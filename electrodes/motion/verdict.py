@@ -1,13 +1,15 @@
 """What a waveform does to the ions, found by playing it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dxcore.units import Floats
 from electrodes.conditions import Conditions
+from electrodes.motion.noise import noise_quanta
 from electrodes.motion.playback import PHASES, SWING, Codes, Outcome, Player, Trial
+from electrodes.motion.real_rf import play_in_rf
 
 _TRAJECTORY_POINTS = 1000
 _ZERO_POINT = math.sqrt(0.5)
@@ -30,11 +32,14 @@ class Start:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Final energies, averaged over the initial phases; infinite if an ion is lost.
+    """Final energies in the real rf, averaged over the initial phases and those of the DAC's clock.
 
-    The motion is classical. `hot_zero_point_quanta` is what quantum mechanics adds to `hot_quanta`:
-    zero-point motion that the waveform squeezes. An ion that is radially unconfined or unstable at
-    any instant counts as lost, and `unstable` says so.
+    `hot_quanta` is the classical motion along the axis, of which `hot_inherited_quanta` came from a
+    warm coolant. Quantum mechanics adds `hot_zero_point_quanta`, where the waveform squeezes
+    zero-point motion; the DAC's noise and the trap's heating add theirs.
+
+    All are infinite if an ion is lost. One that is radially unconfined or unstable at any instant
+    counts as lost, and `unstable` says so.
     """
 
     hot_quanta: float
@@ -42,16 +47,42 @@ class Verdict:
     hot_radial_quanta: float
     hot_zero_point_quanta: float
     unstable: bool = False
+    hot_inherited_quanta: float = 0.0
+    hot_noise_quanta: float = 0.0
+    hot_heating_quanta: float = 0.0
+    noise_counts: bool = True
+
+    @property
+    def contributions(self) -> dict[str, float]:
+        """The parts of `expected_hot_quanta`."""
+        return {
+            "motion": self.hot_quanta - self.hot_inherited_quanta,
+            "zero_point": self.hot_zero_point_quanta,
+            "coolant": self.hot_inherited_quanta,
+            "noise": self.hot_noise_quanta,
+            "heating": self.hot_heating_quanta,
+        }
+
+    @property
+    def expected_hot_quanta(self) -> float:
+        """What a thermometer would read along the axis."""
+        return sum(self.contributions.values())
 
     @property
     def hot_total_quanta(self) -> float:
-        """The figure that meets the target, or misses it."""
-        return self.hot_quanta + self.hot_radial_quanta + self.floor_quanta
+        """The figure that meets the target or misses it: the expected one, and the radial gain.
+
+        A board's published noise is left out, unless `noise_counts`.
+        """
+        return self.contributions["motion"] + self.hot_radial_quanta + self.floor_quanta
 
     @property
     def floor_quanta(self) -> float:
-        """The part of the total that is not played motion, and hardly moves with an error."""
-        return self.hot_zero_point_quanta
+        """The part of the total that no correction of the codes would change."""
+        noise = self.hot_noise_quanta * self.noise_counts
+        return (
+            self.hot_zero_point_quanta + self.hot_inherited_quanta + noise + self.hot_heating_quanta
+        )
 
 
 def played_quanta(outcome: Outcome) -> Floats:
@@ -72,20 +103,34 @@ class Trajectory:
     line_v: Floats  # [time, channel], after the filters
 
 
-def judge(player: Player, codes: Codes, conditions: Conditions, start: Start) -> Verdict:
+def judge(
+    player: Player, codes: Codes, conditions: Conditions, start: Start, real_rf: bool = True
+) -> Verdict:
     """Half of the eight phases lie between those of the refinement."""
-    between = Start(start.hot, start.coolant, start.first_phase + math.pi / PHASES)
+    between = replace(start, first_phase=start.first_phase + math.pi / PHASES)
+    trials = [*start.trials(conditions), *between.trials(conditions)]
     vacuum = [Trial(conditions, hot=_ZERO_POINT), Trial(conditions, coolant=_ZERO_POINT)]
-    outcome = player.play(codes, [*vacuum, *start.trials(conditions), *between.trials(conditions)])
+    outcome = player.play(codes, [*vacuum, *trials])
+    # Per root of a quantum: what the hot ion inherits of the coolant's motion, and the Bogoliubov
+    # coefficients, which are the part of its final amplitude that turns against either start.
+    ends = outcome.amplitudes[:2, :, 0, 0].reshape(2, -1, PHASES) / (PHASES * _ZERO_POINT)
+    inherited, squeezed = np.abs(ends[1] @ SWING.conj()) ** 2, np.abs(ends @ SWING) ** 2
+    if real_rf and not (player.rig.basis.axial_only or outcome.unstable.any()):
+        starts = [(trial.hot, trial.coolant) for trial in trials]
+        outcome.amplitudes[2:] = play_in_rf(player, codes, conditions, starts)
     quanta = outcome.quanta[2:].mean(axis=0)
-    # The Bogoliubov coefficients: the part of the final amplitude that turns against the start.
-    squeezing = outcome.amplitudes[:2, :, 0, 0] @ SWING / (PHASES * _ZERO_POINT)
+    if not np.isfinite(outcome.quanta).all():
+        return Verdict(math.inf, math.inf, math.inf, math.inf, bool(outcome.unstable.any()))
+    elapsed_us = len(codes) * player.rig.hardware.period_us + player.wait_us
     return Verdict(
         hot_quanta=float(quanta[0, 0]),
         coolant_quanta=float(quanta[1, 0]),
         hot_radial_quanta=float(quanta[0, 1:].sum()),
-        hot_zero_point_quanta=float(np.nan_to_num(np.sum(np.abs(squeezing) ** 2), nan=np.inf)),
-        unstable=bool(outcome.unstable.any()),
+        hot_zero_point_quanta=float(squeezed.mean(axis=1).sum()),
+        hot_inherited_quanta=min(float(start.coolant * inherited.mean()), float(quanta[0, 0])),
+        hot_noise_quanta=noise_quanta(player, codes, conditions),
+        hot_heating_quanta=player.rig.heating_quanta_per_s * 1e-6 * elapsed_us,
+        noise_counts=player.rig.counts_noise(start.coolant),
     )
 
 

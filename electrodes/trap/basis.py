@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -16,6 +17,9 @@ Potentials = Callable[[Floats, Floats, Floats], Floats]
 """From x [point, 1] and y and z [line], in um, to values [point, line, column]."""
 
 _STENCIL = 7
+_LENGTH = 2.7  # gives the ions' height on the built-in trap
+_ACROSS = [term(0, 2), term(0, 1, 1), term(0, 0, 2)]
+_ROUND = 0.98  # of two curvatures' ratio: a difference this small is a fit's noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +28,8 @@ class Basis:
 
     x runs along the axis from the trap's centre; y and z are measured from the rf null. `dc` is
     [point, electrode, term] and holds Taylor coefficients at each of the evenly spaced `x_um`.
-    `rf` is [point, term], the same for |grad phi_rf|^2 per volt squared.
+    `rf` is [point, term], the same for |grad phi_rf|^2 per volt squared, and `rf_potential` is that
+    for phi_rf itself, if it is known.
 
     With `axial_only`, nothing is known off the axis and `rf` only keeps the ions on it.
     `driven` are the electrodes to use if a request names none, and `beta_max_n_per_m3` is the
@@ -38,6 +43,7 @@ class Basis:
     driven: tuple[str, ...]
     axial_only: bool = False
     beta_max_n_per_m3: float | None = None
+    rf_potential: Floats | None = None
 
     def matrices(self, x_um: Floats, orders: tuple[tuple[int, int, int], ...]) -> Floats:
         """Basis matrices [..., order, electrode]: derivatives on the axis, in V/um^n per volt.
@@ -49,7 +55,42 @@ class Basis:
     def within(self, reach_um: float) -> "Basis":
         """The part that is at most so far from the centre."""
         kept = np.abs(self.x_um) <= reach_um
-        return replace(self, x_um=self.x_um[kept], dc=self.dc[kept], rf=self.rf[kept])
+        potential = None if self.rf_potential is None else self.rf_potential[kept]
+        tables = {"dc": self.dc[kept], "rf": self.rf[kept]}
+        return replace(self, x_um=self.x_um[kept], rf_potential=potential, **tables)  # type: ignore[arg-type]
+
+    @cached_property
+    def length_um(self) -> float:
+        """About the distance to the nearest electrodes, from how quickly their potentials bend."""
+        columns = [self.index(name) for name in self.driven] or slice(None)
+        second, fourth = np.linalg.norm(
+            self.matrices(np.zeros(()), ((2, 0, 0), (4, 0, 0)))[:, columns], axis=1
+        )
+        return _LENGTH * math.sqrt(second / fourth)
+
+    @cached_property
+    def rf_hessian(self) -> Floats:
+        """The second derivatives [2, 2] of |grad phi_rf|^2 across the axis, at the centre."""
+        yy, yz, zz = self.rf[np.argmin(np.abs(self.x_um)), _ACROSS]
+        return np.array([[2 * yy, yz], [yz, 2 * zz]])
+
+    @cached_property
+    def oscillating(self) -> tuple[Floats, Floats]:
+        """phi_rf, and what it leaves of |grad phi_rf|^2, both [point, term].
+
+        Where only the square is known, phi_rf is the quadrupole that has its curvature at the
+        centre, with its axes along y and z as far as possible.
+        """
+        if self.rf_potential is not None:
+            return self.rf_potential, np.zeros_like(self.rf)
+        squares, axes = np.linalg.eigh(self.rf_hessian / 2)
+        if squares[0] > _ROUND * squares[1]:  # any axes are its own, so take y and z
+            squares, axes = np.diag(self.rf_hessian / 2), np.eye(2)
+        curvature = axes * np.sqrt(np.maximum(squares, 0)) * [1, -1] @ axes.T
+        potential, square = np.zeros((2, *self.rf.shape))
+        for table, matrix in ((potential, curvature / 2), (square, curvature @ curvature)):
+            table[:, _ACROSS] = matrix[0, 0], 2 * matrix[0, 1], matrix[1, 1]
+        return potential, self.rf - square
 
     def index(self, name: str, field: str = "electrodes") -> int:
         """Where an electrode is. Letter case and leading zeros do not matter: q01 is Q1."""

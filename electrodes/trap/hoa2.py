@@ -67,13 +67,22 @@ def _rf_field_square(x: Floats, y: Floats, z: Floats) -> Floats:
     return np.asarray(np.abs(field / np.pi)[..., None] ** 2)
 
 
+def _rf_potential(x: Floats, y: Floats, z: Floats) -> Floats:
+    """The angle that the rails subtend, over pi."""
+    near, far = RF_RAILS_UM
+    edges = ((1, far), (-1, near), (1, -near), (-1, -far))
+    angle = sum(sign * np.arctan((edge - y) / z) for sign, edge in edges)
+    return np.asarray((angle / np.pi + 0 * x)[..., None])
+
+
 @cache
 def hoa2() -> Basis:
     """The built-in basis. By default it drives Q13 to Q26, Q39 and Q40 and grounds the rest."""
     x_um = np.arange(-500.0, 501.0, 2.0)
-    dc, rf = (
+    dc, square, potential = (
         tabulate(lambda x, y, z, f=function: f(x, y, z + ION_HEIGHT_UM), x_um, 2.0)  # type: ignore[misc]
-        for function in (dc_potentials, _rf_field_square)
+        for function in (dc_potentials, _rf_field_square, _rf_potential)
     )
     driven = tuple(f"Q{number}" for number in (*range(13, 27), 39, 40))
-    return Basis(tuple(RECTANGLES_UM), x_um, dc, rf[:, 0], driven, False, DEFAULT_BETA_MAX_N_PER_M3)
+    names, beta = tuple(RECTANGLES_UM), DEFAULT_BETA_MAX_N_PER_M3
+    return Basis(names, x_um, dc, square[:, 0], driven, False, beta, potential[:, 0])

@@ -16,6 +16,7 @@ from dxcore.units import COULOMB, Floats
 from electrodes.motion.rest import find_rest
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import pose
+from electrodes.voltages.parking import eased
 
 _CYCLES = 8
 _CLOSEST_OVER_INNER = 2.0
@@ -90,10 +91,9 @@ def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats) -> WayIn:
     curvatures = (per_volt @ static + fixed + pseudo)[0, :, 0]
     travel = np.abs(end - start).max() / c.outer_distance_um
     cycle = 2 * math.pi / min(c.omega, rest.omega[0, :, 0].min())
-    count = math.ceil((ramps.duration_us or _CYCLES * (1 + travel) * cycle) / period)
+    count = math.ceil((ramps.duration_us or _CYCLES * (1 + travel) * cycle) / period - 1e-9)
     rig.hardware.dac.padded_length(2 * count)
-    done = np.arange(count) / count
-    done = done**4 * (35 - 84 * done + 70 * done**2 - 20 * done**3)
+    done = eased(np.arange(count) / count)
 
     def blend(a: Floats, b: Floats) -> Floats:
         return np.asarray(a + done[:, None] * (b - a))

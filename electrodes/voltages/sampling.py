@@ -11,6 +11,7 @@ from electrodes.hardware.channels import SPARE_CODES, Hardware
 from electrodes.rig import Rig
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, pose, solve
+from electrodes.voltages.parking import PARKING_CYCLES, parked
 from electrodes.voltages.ramps import Ramps, way_in
 
 _SPARE = 0.015  # of each channel's range, left to the refinement
@@ -29,21 +30,25 @@ class Samples:
     ramp_us: float
 
 
-def sample(rig: Rig, protocol: Protocol, ramps: Ramps | None = None) -> Samples:
-    """Samples that make the electrodes follow the protocol.
+def sample(
+    rig: Rig, protocol: Protocol, ramps: Ramps | None = None, detuning: float = 0.0
+) -> Samples:
+    """Samples that make the electrodes follow the protocol, from wells parked at `detuning`.
 
     The limits apply after compensation. A channel that oversteps them has its whole swing scaled
     down in the mapping, which hands its work to the others.
     """
     hardware, c = rig.hardware, protocol.constraints
     period = hardware.period_us
-    covering = math.ceil(protocol.duration_us / period - 1e-9)
+    parking_us = PARKING_CYCLES / c.axial_frequency_mhz
+    covering = math.ceil((protocol.duration_us + 2 * parking_us * bool(detuning)) / period - 1e-9)
     before, after = (1 + margin for margin in margins(hardware, covering))
     count = before + covering + after
     hardware.dac.padded_length(count)
     start = (before + covering / 2) * period - protocol.duration_us / 2
-    wells = protocol.wells_at((np.arange(count) + 0.5) * period - start)
-    problem = pose(rig, wells.positions, wells.curvatures)
+    time = (np.arange(count) + 0.5) * period - start
+    wells, outside = protocol.wells_at(time), np.maximum(-time, time - protocol.duration_us)
+    problem = pose(rig, wells.positions, parked(wells.curvatures, detuning, outside / parking_us))
 
     bottom, top = hardware.volt_range
     spare = _SPARE * (top - bottom)

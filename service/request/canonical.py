@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from dxcore import Constraints, Ion
-from electrodes import Basis, Ramps, Rf
+from electrodes import DAC_PRESETS, Basis, Dac, Ramps, Rf
 from service.request import wiring
 from service.request.translation import cooling_request, refusals, rig
 from service.schemas.request import (
@@ -67,11 +67,13 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
                 amplitude_v=request.rf.amplitude_v or default_rf.amplitude_v,
                 frequency_mhz=request.rf.frequency_mhz,
             ),
-            dac=DacRequest(**{name: getattr(dac, name) for name in DacRequest.model_fields}),
+            dac=_canonical_dac(dac),
             filter=wiring.canonical_filter(request.filter),
             wiring=wired.wiring,
             stray_field_v_per_m=request.stray_field_v_per_m,
             transverse_field_v_per_m=request.transverse_field_v_per_m,
+            heating_quanta_per_s=request.heating_quanta_per_s,
+            park=request.park,
         )
         checked = rig(canonical, basis, fit=False)
         if request.ramps:
@@ -86,6 +88,13 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
 
 def species(ion: Ion) -> str | float:
     return ion.name or ion.mass_u
+
+
+def _canonical_dac(dac: Dac) -> DacRequest:
+    settings = {name: getattr(dac, name) for name in DacRequest.model_fields}
+    if dac.rtio_clock_mhz == DAC_PRESETS[dac.preset].rtio_clock_mhz:
+        del settings["rtio_clock_mhz"]
+    return DacRequest(**settings)
 
 
 def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:

@@ -45,4 +45,5 @@ def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
         Rf(**request.rf.model_dump()),
         cooling_request(request.protocol).ions,
         (request.stray_field_v_per_m, across.y, across.z),
+        request.heating_quanta_per_s,
     )

@@ -17,6 +17,7 @@ from service.schemas.request import (
     Line,
     PoleZeroFilter,
     RcFilter,
+    SeriesFilter,
     StepResponseFilter,
     Wiring,
 )
@@ -139,7 +140,7 @@ def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> 
     for group, number in wired.outputs.items():
         line = wiring.lines.get(group[0], Line())
         try:
-            line_filter = _filter(line.filter or common, fit)
+            own = line_filter(line.filter or common, fit)
         except DesignError as error:
             where = f"wiring.lines.{group[0]}." if line.filter else ""
             raise DesignError(where + error.field, error.message) from None
@@ -149,7 +150,7 @@ def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> 
             Channel(
                 number,
                 group,
-                line_filter,
+                own,
                 line.gain,
                 line.offset_v,
                 low,
@@ -197,7 +198,7 @@ def step_fit(spec: StepResponseFilter) -> StepFit:
 _cached_fit = lru_cache(maxsize=128)(electrodes.fit_step_response)
 
 
-def _filter(spec: Filter | None, fit: bool) -> LineFilter:
+def line_filter(spec: Filter | None, fit: bool = True) -> LineFilter:
     match spec:
         case RcFilter():
             return electrodes.rc(spec.cutoffs_khz)
@@ -212,6 +213,8 @@ def _filter(spec: Filter | None, fit: bool) -> LineFilter:
                 for roots in (spec.poles_khz, spec.zeros_khz)
             )
             return electrodes.poles_and_zeros(poles, zeros)
+        case SeriesFilter():
+            return electrodes.in_series(*(line_filter(each, fit) for each in spec.filters))
         case StepResponseFilter() if fit:
             return step_fit(spec).filter
     return LineFilter()

@@ -36,8 +36,15 @@ class Spread(Described):
 
 
 class Summary(ProtocolSummary):
-    """The quanta come from playing the integer codes."""
+    """The quanta come from playing the integer codes, in the real rf and on the DAC's own clock.
 
+    `hot_quanta` is the motion alone, with the coolant at rest.
+    """
+
+    expected_hot_quanta: float | None = None
+    """What a thermometer would read, if the lab were as described. Null in older documents."""
+    contributions: dict[str, float] = {}
+    """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`."""
     duration_us: float
     """Of all samples."""
     peak_v: float
@@ -97,6 +104,8 @@ class ChannelBudget(Described):
     channel: int
     gain: float
     offset_v: float
+    filter_cutoff: float | None = None
+    """Of this line's corners alone."""
 
 
 class ErrorLimit(Described):
@@ -135,6 +144,8 @@ class Budget(Described):
     worst_offset: ChannelBudget
     errors: list[ErrorLimit] = []
     """Every kind, the most exceeded first."""
+    wait_us: float | None = None
+    """How long the last sample can be held before the energy flows back; null if for ever."""
     max_initial_quanta: float
     thermal_hot_quanta: float | None
     """The mean result for a thermal state of `initial_quanta`; null if its tail is lost."""

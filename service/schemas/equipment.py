@@ -94,6 +94,8 @@ class DacEntry(Described):
     shortest_period_ns: int
     period_step_ns: int
     ns_per_channel: int
+    ns_per_sample: int
+    """What a serial device needs for each sample, beside its channels."""
     channel_count: int
     bits: int
     adjustable: bool
@@ -107,6 +109,8 @@ class DacEntry(Described):
     max_samples: int
     min_samples: int
     sample_step: int
+    has_output_stage: bool
+    """Whether its analogue stage and its noise are published."""
     formats: list[str]
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, StrictBool
 
 from dxcore import CoolingRequest, Tolerance
 from electrodes import Rf, tolerable_kinds
@@ -59,6 +59,8 @@ class ProtocolRequest(Strict):
     """For the method `tolerant` only."""
     beta_share: Positive | None = None
     """How much of beta_max to use. Default: all; `tolerant` may use less to forgive gain errors."""
+    coolant_quanta: Annotated[Number, Field(ge=0)] = 0.0
+    """The coolant's mean thermal energy."""
 
 
 class RfRequest(Strict):
@@ -79,6 +81,12 @@ class DacRequest(Strict):
     min_samples: Whole | None = None
     sample_step: Whole | None = None
     """The number of samples is a multiple of this; the last sample is repeated to get there."""
+    output_stage: Literal["published"] | None = None
+    """Puts the board's own filter in series before `filter`, which otherwise is everything."""
+    noise_nv_per_rthz: Annotated[Number, Field(ge=0)] | None = None
+    """White, one-sided, of each channel, where it enters `filter`. Default: the board's, or 0."""
+    rtio_clock_mhz: Whole | None = None
+    """For `fastino`: the crate's clock, 125 or 100. A frame is 392 or 490 ns."""
 
 
 class RcFilter(Strict):
@@ -123,10 +131,19 @@ class StepResponseFilter(Strict):
     response: Annotated[list[Number], Field(min_length=20, max_length=20_000)]
 
 
-Filter = Annotated[
-    RcFilter | ButterworthFilter | LadderFilter | PoleZeroFilter | StepResponseFilter,
-    Field(discriminator="type"),
-]
+_Single = RcFilter | ButterworthFilter | LadderFilter | PoleZeroFilter | StepResponseFilter
+
+
+class SeriesFilter(Strict):
+    """Filters one after the other, none of which loads the one before it."""
+
+    type: Literal["series"]
+    filters: Annotated[
+        list[Annotated[_Single, Field(discriminator="type")]], Field(min_length=1, max_length=4)
+    ]
+
+
+Filter = Annotated[_Single | SeriesFilter, Field(discriminator="type")]
 
 
 class Line(Strict):
@@ -179,8 +196,13 @@ class RampsRequest(Strict):
 
 
 EXAMPLES = [
+    {
+        "dac": {"preset": "fastino", "period_ns": 1176, "output_stage": "published"},
+        "filter": {"type": "rc", "cutoffs_khz": [79.6, 26.8]},
+        "heating_quanta_per_s": 500,
+        "park": True,
+    },
     {},
-    {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}},
     {"protocol": {"hot_ion": "40Ca+", "coolant_ion": "24Mg+"}, "stray_field_v_per_m": 5},
     {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 2}}},
 ]
@@ -195,10 +217,14 @@ class WaveformRequest(Strict):
     rf: RfRequest = RfRequest()
     dac: DacRequest = DacRequest()
     filter: Filter | None = None
-    """All that lies between the DAC's codes and each electrode."""
+    """All that lies between the DAC's codes, or its output stage, and each electrode."""
     wiring: Wiring = Wiring()
     stray_field_v_per_m: StrayField = 0.0
     """A known axial field, positive toward +x, that the waveform is to cancel."""
     transverse_field_v_per_m: TransverseField = TransverseField()
     """Likewise, across the axis."""
     ramps: RampsRequest | None = None
+    heating_quanta_per_s: Annotated[Number, Field(ge=0)] = 0.0
+    """Each ion's axial heating rate."""
+    park: StrictBool = False
+    """Start and end in detuned wells, in which the ions exchange nothing while they wait."""

@@ -1,13 +1,13 @@
 """Playing a stored waveform under errors."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import ConfigDict, Field, StrictBool
 
 from electrodes import ERROR_KINDS
-from service.schemas.common import Described, Strict, Whole
+from service.schemas.common import Described, Name, Strict, Whole
 from service.schemas.errors import sizes_of
-from service.schemas.request import TransverseField
+from service.schemas.request import Filter, TransverseField
 
 _ACROSS = {"y": "transverse_field_y_v_per_m", "z": "transverse_field_z_v_per_m"}
 _PLAIN = [name for name in ERROR_KINDS if name not in _ACROSS.values()]
@@ -27,6 +27,16 @@ class SimulationRequest(sizes_of(_PLAIN, "ErrorSizes", Strict)):  # type: ignore
     transverse_field_v_per_m: TransverseField = TransverseField()
     initial_quanta: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
     """Default: that of the waveform's request."""
+    coolant_quanta: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
+    """Likewise. What the hot ion inherits of it is part of `hot_quanta`."""
+    wait_us: Annotated[float, Field(strict=True, ge=0, le=1e6)] = 1.0
+    """How long the last sample is held after its period."""
+    filter: Filter | None = None
+    """To play the codes through, in place of the request's `filter` and its lines' own."""
+    line_filters: Annotated[dict[Name, Filter], Field(max_length=500)] = {}
+    """The same for single lines, by the name of an electrode on each."""
+    output_stage: Literal["published", "none"] | None = None
+    """In place of the request's."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """For the errors that are given by their rms."""
     trajectories: StrictBool = False
@@ -62,6 +72,10 @@ class SimulationResult(Described):
     unstable: bool
     """An ion is radially unconfined or unstable at some instant, and so counts as lost."""
     hot_total_quanta: float | None
+    """The expected quanta and the radial gain. A board's published noise counts only if the request
+    or the simulation names noise, heating or a warm coolant."""
+    expected_hot_quanta: float | None
+    contributions: dict[str, float] | None
     hot_quanta: float | None
     coolant_quanta: float | None
     hot_radial_quanta: float | None

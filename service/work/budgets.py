@@ -9,12 +9,14 @@ from service.schemas import document as schema
 
 def budget_of(waveform: Waveform) -> schema.Budget:
     budget, extremes = waveform.budget, waveform.extremes
+    corners = budget.limits.get("channel_cutoff_errors")
     channels = [
         schema.ChannelBudget(
             electrodes=list(channel.electrodes),
             channel=channel.number,
             gain=_short(budget.channel_gain[index]),
             offset_v=_short(budget.channel_offset_v[index]),
+            filter_cutoff=_short(corners.channels[index]) if corners and corners.channels else None,
         )
         for index, channel in enumerate(waveform.rig.hardware.channels)
     ]
@@ -30,6 +32,7 @@ def budget_of(waveform: Waveform) -> schema.Budget:
         worst_gain=min(channels, key=lambda channel: channel.gain),
         worst_offset=min(channels, key=lambda channel: channel.offset_v),
         errors=[_entry(limit) for limit in budget.limits.values()],
+        wait_us=None if budget.wait_us is None else _short(budget.wait_us),
         max_initial_quanta=_short(budget.max_initial_quanta),
         thermal_hot_quanta=thermal if thermal < math.inf else None,
         lowest_radial_frequency_mhz=extremes.lowest_radial_frequency_mhz,

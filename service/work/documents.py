@@ -16,13 +16,24 @@ from electrodes import Attempt, IdealDesign, Waveform, fit_warnings
 from service.request import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
-from service.schemas.request import ProtocolRequest, StepResponseFilter, WaveformRequest
+from service.schemas.request import (
+    ProtocolRequest,
+    SeriesFilter,
+    StepResponseFilter,
+    WaveformRequest,
+)
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
 from service.work.budgets import budget_of
 from service.work.traps import BUILT_IN
 
 _MOST_CURVE_POINTS = 4000
-_PLAYED = ("hot_quanta", "coolant_quanta", "hot_radial_quanta", "hot_zero_point_quanta")
+_PLAYED = (
+    "expected_hot_quanta",
+    "contributions",
+    "coolant_quanta",
+    "hot_radial_quanta",
+    "hot_zero_point_quanta",
+)
 
 
 def protocol_document(
@@ -56,6 +67,7 @@ def waveform_document(
         request=filled,
         summary=schema.Summary(
             **_summary(protocol),
+            hot_quanta=waveform.verdict.contributions["motion"],
             **{name: getattr(waveform.verdict, name) for name in _PLAYED},
             duration_us=waveform.duration_us,
             peak_v=waveform.extremes.peak_v,
@@ -114,6 +126,9 @@ def _fitted_filters(request: WaveformRequest) -> list[str]:
     places |= {
         f"wiring.lines.{name}.filter": line.filter for name, line in request.wiring.lines.items()
     }
+    for place, spec in list(places.items()):
+        if isinstance(spec, SeriesFilter):
+            places |= {f"{place}.filters.{n}": each for n, each in enumerate(spec.filters)}
     found = []
     for place, spec in places.items():
         if isinstance(spec, StepResponseFilter):

@@ -1,15 +1,20 @@
 """The task that plays a stored waveform again."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+import electrodes
 from dxcore import Progress
 from electrodes import Replay, Scenario, Trajectory
-from service.request import translation
+from service.request import translation, wiring
 from service.schemas.document import WaveformDocument
 from service.schemas.simulation import IonPath, SimulationRequest, SimulationResult, Trajectories
 from service.work.traps import Trap
+
+_FIGURES = [name for name in SimulationResult.model_fields if name.endswith("_quanta")]
+_FIELDS = {"dac.output_stage": "output_stage"}
 
 
 def replay_of(document: WaveformDocument, trap: Trap) -> Replay:
@@ -25,23 +30,47 @@ def simulate(
 ) -> SimulationResult:
     document = WaveformDocument.model_validate_json(stored)
     protocol = document.request.protocol
-    initial = protocol.initial_quanta if request.initial_quanta is None else request.initial_quanta
-    scenario = Scenario(initial, errors=request.errors(), seed=request.seed)
-    with translation.refusals(prefix="", names=request.FIELD_OF_KIND):
-        replay = replay_of(document, trap)
+    scenario = Scenario(
+        protocol.initial_quanta if request.initial_quanta is None else request.initial_quanta,
+        coolant_quanta=protocol.coolant_quanta
+        if request.coolant_quanta is None
+        else request.coolant_quanta,
+        errors=request.errors(),
+        seed=request.seed,
+        wait_us=request.wait_us,
+    )
+    with translation.refusals(prefix="", names=request.FIELD_OF_KIND | _FIELDS):
+        replay = _rewired(replay_of(document, trap), document, request)
         verdict = replay.verdict(scenario)
+    lost = not math.isfinite(verdict.hot_quanta)
     figures = {name: getattr(verdict, name) for name in _FIGURES}
     return SimulationResult(
         id=document.id,
         meets_target=verdict.hot_total_quanta < protocol.target_quanta,
-        ions_lost=not math.isfinite(verdict.hot_quanta),
+        ions_lost=lost,
+        contributions=None if lost else verdict.contributions,
         unstable=verdict.unstable,
         trajectories=_paths(replay.trajectory(scenario)) if request.trajectories else None,
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
     )
 
 
-_FIGURES = [name for name in SimulationResult.model_fields if name.endswith("_quanta")]
+def _rewired(replay: Replay, document: WaveformDocument, request: SimulationRequest) -> Replay:
+    """The same codes on the filters that the simulation names."""
+    rig, dac = replay.rig, replay.rig.hardware.dac
+    specs = [request.filter, *request.line_filters.values()]
+    numbers = {name: number for number, name in enumerate(request.line_filters, 1)}
+    chosen = [specs[int(number)] for number in rig.per_channel(numbers, "line_filters")]
+    channels = tuple(
+        replace(channel, filter=wiring.line_filter(spec)) if spec else channel
+        for channel, spec in zip(rig.hardware.channels, chosen, strict=True)
+    )
+    if request.output_stage:
+        stage = None if request.output_stage == "none" else request.output_stage
+        settings = document.request.dac.model_dump(exclude={"output_stage"})
+        dac = electrodes.dac(**settings, output_stage=stage)
+    hardware = replace(rig.hardware, dac=dac, channels=channels)
+    return replace(replay, rig=replace(rig, hardware=hardware))
 
 
 def _paths(motion: Trajectory) -> Trajectories:

@@ -49,6 +49,8 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
             stray_field_v_per_m=rig.stray_field_v_per_m,
             ramps=Ramps(**request.ramps.model_dump()) if request.ramps else None,
             progress=progress,
+            heating_quanta_per_s=rig.heating_quanta_per_s,
+            park=request.park,
         )
     id = order.shared_id if waveform.as_asked else order.id
     document = documents.waveform_document(id, request, trap.document, waveform)

@@ -119,6 +119,7 @@ def pack(basis: Basis) -> bytes:
         dc=basis.dc,
         rf=basis.rf,
         axial_only=basis.axial_only,
+        **({} if basis.rf_potential is None else {"rf_potential": basis.rf_potential}),  # type: ignore[arg-type]
     )
     return buffer.getvalue()
 
@@ -127,6 +128,6 @@ def pack(basis: Basis) -> bytes:
 def _unpack(packed: bytes) -> Basis:
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
         names, driven = (tuple(arrays[key].tolist()) for key in ("electrodes", "driven"))
-        return Basis(
-            names, arrays["x_um"], arrays["dc"], arrays["rf"], driven, bool(arrays["axial_only"])
-        )
+        tables, flat = (arrays[key] for key in ("x_um", "dc", "rf")), bool(arrays["axial_only"])
+        x_um, dc, rf = tables
+        return Basis(names, x_um, dc, rf, driven, flat, rf_potential=arrays.get("rf_potential"))

@@ -44,7 +44,12 @@ def list_dacs() -> DacList:
     entries = []
     for dac in DAC_PRESETS.values():
         low, high = dac.volts([dac.lowest_code, dac.highest_code])
-        extra = {"min_v": low, "max_v": high, "formats": formats_for(dac.preset)}
+        extra = {
+            "min_v": low,
+            "max_v": high,
+            "formats": formats_for(dac.preset),
+            "has_output_stage": bool(dac.board),
+        }
         entries.append(DacEntry.model_validate(asdict(dac) | extra))
     return DacList(items=entries)
 

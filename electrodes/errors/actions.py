@@ -1,0 +1,63 @@
+"""How each kind of error changes the conditions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dxcore.units import V_PER_M, Floats
+from electrodes.conditions import Conditions
+from electrodes.rig import Rig
+from electrodes.trap import distortions
+
+Action = Callable[[Rig, Conditions, Floats], Conditions]
+
+_CHANNELS, _STATIC, _DC = slice(-2), -2, slice(-1)  # among the table's columns
+
+
+def uniform_field(axis: int) -> Action:
+    return lambda _, c, size: replace(c, field_v_per_m=c.field_v_per_m + size * np.eye(3)[axis])
+
+
+def rf_amplitude(_: Rig, c: Conditions, size: Floats) -> Conditions:
+    return replace(c, rf_scale=c.rf_scale * (1 + float(size)))
+
+
+def scaling(stage: str, setting: str) -> Action:
+    """By a fraction, of one setting of one stage of the chain."""
+    return lambda _, c, size: _with_setting(c, stage, setting, lambda old: old * (1 + size))
+
+
+def adding(stage: str, setting: str) -> Action:
+    return lambda _, c, size: _with_setting(c, stage, setting, lambda old: old + size)
+
+
+def field_gradient(rig: Rig, c: Conditions, size: Floats) -> Conditions:
+    return _with_table(c, _STATIC, V_PER_M * size * distortions.field_gradient(rig.basis.x_um))
+
+
+def electrode_shapes(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
+    return _with_table(c, _CHANNELS, (sizes[:, None] @ rig.shape_errors)[:, :, 0])
+
+
+def patch_potential(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
+    return _with_table(c, _STATIC, rig.patch_potentials @ (1e-3 * sizes))
+
+
+def rf_null(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
+    """Positions are measured from the null, so all other potentials shift the opposite way."""
+    slopes = [distortions.derivative(rig.table[:, _DC], axis, rig.grid[1]) for axis in "yz"]
+    return _with_table(c, _DC, np.tensordot(sizes, slopes, 1))
+
+
+def _with_setting(c: Conditions, stage: str, name: str, new: Callable[[Any], Any]) -> Conditions:
+    own = getattr(c.chain, stage)
+    changed = replace(own, **{name: new(getattr(own, name))})
+    return replace(c, chain=replace(c.chain, **{stage: changed}))
+
+
+def _with_table(c: Conditions, columns: slice | int, change: Floats) -> Conditions:
+    table = c.table.copy()
+    table[:, columns] += change
+    return replace(c, table=table)

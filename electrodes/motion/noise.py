@@ -1,0 +1,35 @@
+"""What the DAC's voltage noise leaves in the hot ion."""
+
+import numpy as np
+
+from dxcore import Constraints
+from dxcore.units import HBAR
+from electrodes.conditions import Conditions
+from electrodes.motion.playback import PHASES, Codes, Player, Trial
+from electrodes.motion.sensitivity import Sensitivity
+from electrodes.rig import Rig
+
+
+def noise_quanta(player: Player, codes: Codes, conditions: Conditions) -> float:
+    """The mean axial quanta, n = 1/2 sum over the channels of the integral of S(f(t)) |g(t)|^2.
+
+    g is the final amplitude per impulse on a line. It follows the energy through the swap, and
+    turns at the frequency f of the motion that carries it. Slower noise only sways the wells.
+    """
+    hardware, player = player.rig.hardware, player.coarse()
+    if not hardware.dac.noise_density(np.zeros(1)).any():
+        return 0.0
+    recording = player.record(codes, Trial(conditions))
+    by_impulse = Sensitivity(player, codes, recording, [(0, 0)]).by_impulse()
+    g = by_impulse[..., 0] + 1j * by_impulse[..., PHASES]
+    turns = np.angle(np.sum(g[1:] * g[:-1].conj(), axis=1))
+    density = hardware.noise_density(np.abs(turns) / (2 * np.pi * player.step_us))
+    return float(np.sum(density * np.abs(g[1:]) ** 2) * player.step_us / 2)
+
+
+def noise_quanta_per_us(rig: Rig, constraints: Constraints) -> float:
+    """An estimate for any protocol under these constraints: the mean of S_F / (4 m hbar omega)."""
+    distances = np.geomspace(constraints.inner_distance_um, constraints.outer_distance_um, 5)
+    slopes = rig.matrices(constraints.wells(distances).positions.T, ((1, 0, 0),))[0][:, :, 0]
+    density = rig.hardware.noise_density(np.array([constraints.axial_frequency_mhz]))[0]
+    return float(np.mean(slopes**2 @ density / (4 * rig.masses * HBAR * constraints.omega)))
