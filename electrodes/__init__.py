@@ -24,6 +24,7 @@ from electrodes.hardware.step_response import StepFit, fit_step_response
 from electrodes.importers.capability import Capability, capability
 from electrodes.importers.importing import FIT_VERSION, ImportedTrap, fit_warnings, import_trap
 from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions
+from electrodes.importers.scope import Trace, read_trace
 from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
@@ -58,6 +59,7 @@ __all__ = [
     "Rig",
     "Scenario",
     "StepFit",
+    "Trace",
     "Trajectory",
     "Verdict",
     "Waveform",
@@ -77,5 +79,6 @@ __all__ = [
     "poles_and_zeros",
     "rc",
     "rc_ladder",
+    "read_trace",
     "tolerable_kinds",
 ]

@@ -119,20 +119,35 @@ class Client:
         self, name: str, files: Iterable[str | Path], options: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
         """Upload basis files, without holding them in memory."""
+        paths = [files] if isinstance(files, (str, Path)) else files
+        fields = {"name": name, "options": _dumps(options or {})}
+        return self._upload("/v1/traps", fields, "files", paths)
+
+    def step_response(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
+        """A request's `filter`, from a trace as an oscilloscope saved it.
+
+        `column` picks one of several traces, counting from 1.
+        """
+        fields = {} if column is None else {"column": str(column)}
+        return self._upload("/v1/step-responses", fields, "file", [file])["filter"]
+
+    def _upload(
+        self, route: str, fields: Mapping[str, str], key: str, files: Iterable[str | Path]
+    ) -> dict[str, Any]:
         boundary = uuid.uuid4().hex
         parts: list[bytes | Path] = []
-        for field, value in (("name", name), ("options", _dumps(options or {}))):
+        for field, value in fields.items():
             head = f'--{boundary}\r\nContent-Disposition: form-data; name="{field}"\r\n\r\n'
             parts.append(f"{head}{value}\r\n".encode())
-        for path in map(Path, [files] if isinstance(files, (str, Path)) else files):
+        for path in map(Path, files):
             label = path.name.translate(dict.fromkeys(b'"\\\r\n', "_"))
             head = (
-                f'--{boundary}\r\nContent-Disposition: form-data; name="files"; filename="{label}"'
+                f'--{boundary}\r\nContent-Disposition: form-data; name="{key}"; filename="{label}"'
             )
             parts += [f"{head}\r\n\r\n".encode(), path, b"\r\n"]
         parts.append(f"--{boundary}--\r\n".encode())
         return json.loads(
-            self._send("POST", "/v1/traps", {}, parts, f"multipart/form-data; boundary={boundary}")
+            self._send("POST", route, {}, parts, f"multipart/form-data; boundary={boundary}")
         )
 
     def _finish(
@@ -215,14 +230,25 @@ class Client:
         ) == "gzip" else content
 
 
-def _waveform(id: str, rest: str = "") -> str:
-    if not id.strip():
-        raise DxwaveError("The waveform's ID is empty.")
-    return f"/v1/waveforms/{quote(id.strip(), safe='')}{rest}"
+def _waveform(id: Any, rest: str = "") -> str:
+    return _path("waveform", id) + rest
+
+
+def _path(kind: str, id: Any) -> str:
+    """An ID that was read back from a file may be bytes, or a NumPy array of one item."""
+    id = id.item() if hasattr(id, "item") else id
+    text = (id.decode() if isinstance(id, bytes) else str(id)).strip()
+    if not text:
+        raise DxwaveError(f"The {kind}'s ID is empty.")
+    return f"/v1/{kind}s/{quote(text, safe='')}"
 
 
 def _dumps(value: Any) -> str:
     def plain(item: Any) -> Any:  # NumPy's arrays and numbers
+        if isinstance(item, complex):
+            return [item.real, item.imag]
+        if isinstance(item, bytes):
+            return item.decode()
         if not hasattr(item, "tolist"):
             raise TypeError(f"{item!r} cannot be sent as JSON")
         return item.tolist()

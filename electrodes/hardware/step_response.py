@@ -1,9 +1,11 @@
 """A filter from a measured step response.
 
 Playing noisy data directly would put its noise on the electrodes, so a rational filter is fitted:
-the lowest order that a higher one does not clearly beat.
+the lowest order that a higher one does not clearly beat. An oscilloscope puts its time 0 at the
+trigger, which need not be the step, so the step's time is fitted too.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,90 +14,168 @@ from scipy.optimize import least_squares
 
 from dxcore import DesignError
 from dxcore.units import Complexes, Floats
-from electrodes.hardware.filters import LineFilter
+from electrodes.hardware.filters import LineFilter, in_series
 
 MOST_RESIDUAL = 0.02
 
 _FIELD = "filter.response"
 _ORDERS = 5
-_POINTS = 1500
+_POINTS = 1500  # beyond these, averaging neighbours loses nothing
 _MOST_DRIFT = 0.02
 _SHORTEST_US = 0.01
+_CLEARLY = 1.1  # the ratio of two misfits that a further parameter must gain
+_SIGMAS = 4.0  # by which the step's time must differ from 0 to be believed
 
 
 @dataclass(frozen=True)
 class StepFit:
-    """`residual` is the rms misfit, as a share of the step."""
+    """`residual` is the rms misfit, as a share of the step.
+
+    `step_time_us` is when the step was found to begin, if that is not at time 0. The filter then
+    counts its time from there.
+    """
 
     filter: LineFilter
     residual: float
+    step_time_us: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """In units of the trace's own time scale."""
+
+    residual: float
+    poles: Complexes
+    zeros: Complexes
+    start: float
 
 
 def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> StepFit:
-    """Fit the line's answer to a step of the DAC at time 0, in any unit.
+    """Fit the line's answer to a step of the DAC, in any unit and from any level.
 
-    Points before time 0 give the level before the step; without any, it is zero.
+    If the trace begins with its rise at time 0, the level before it is zero. A rise that begins a
+    little after time 0 is taken as the line's own delay, and is part of the filter.
     """
-    time, level = np.array(time_us, float), np.array(response, float)
-    if len(time) != len(level) or np.any(np.diff(time) <= 0) or np.sum(time >= 0) < 20:
+    time, level = _checked(np.array(time_us, float), np.array(response, float))
+    # Without a level before the step, its time and that level cannot be told apart.
+    rising = (level - level[0]) / (level[-len(level) // 10 :].mean() - level[0])
+    early, half, late = (time[np.argmax(rising >= share)] for share in (0.1, 0.5, 0.9))
+    scale = max(late - early, float(np.diff(time).min())) / 2
+    has_base = time[0] < 0 or early - time[0] > 2 * scale
+    kept = (time > early - 10 * scale) | (not has_base)
+    time, level = _averaged(time[kept] / scale, level[kept], half / scale)
+
+    at_zero = None
+    if -0.5 * scale < early < 3 * scale or not has_base:
+        at_zero = _lowest_order(time, level, has_base, None)
+    fit = at_zero
+    if has_base:
+        free = _lowest_order(time, level, has_base, early / scale)
+        fit = at_zero if at_zero and _explains_as_well(at_zero, free, len(time)) else free
+    assert fit is not None
+    if not fit.residual < MOST_RESIDUAL:
+        raise DesignError(
+            _FIELD,
+            f"no filter of up to {_ORDERS} poles fits: {fit.residual:.1%} of the step is left, and "
+            f"the limit is {MOST_RESIDUAL:.0%}. Average more traces, or give the poles and zeros.",
+        )
+    line = LineFilter(tuple(fit.poles / scale), tuple(fit.zeros / scale))
+    if 0 < fit.start < 1 and time[0] < 0:
+        return StepFit(in_series(line, _delay(fit.start * scale)), fit.residual)
+    return StepFit(line, fit.residual, fit.start * scale)
+
+
+def _checked(time: Floats, level: Floats) -> tuple[Floats, Floats]:
+    if len(time) != len(level) or np.any(np.diff(time) <= 0) or len(time) < 20:
         raise DesignError(
             _FIELD,
             f"{len(time)} times and {len(level)} values: give one value for each time, in rising "
-            "order, with at least 20 from the step at time 0 on.",
+            "order, and at least 20.",
         )
-    level -= level[time < 0].mean() if time[0] < 0 else 0.0
-    time, level = time[time >= 0], level[time >= 0]
-    final, earlier = (level[time >= share * time[-1]].mean() for share in (0.9, 0.7))
-    if not abs(final - earlier) < _MOST_DRIFT * abs(final):
+    span = time[-1] - time[0]
+    final, earlier = (level[time >= time[-1] - share * span].mean() for share in (0.1, 0.25))
+    if not abs(final - earlier) < _MOST_DRIFT * abs(final - level[0]):
         raise DesignError(_FIELD, "the response has not settled on a new level. Record for longer.")
-    if time[-1] < _SHORTEST_US:
+    if span < _SHORTEST_US:
         raise DesignError(
-            "filter.time_us", f"the record lasts {time[-1]:.3g} us. Give times in us, not seconds."
+            "filter.time_us", f"the record lasts {span:.3g} us. Give times in us, not seconds."
         )
-    stride = -(-len(time) // _POINTS)
-    time, level = time[::stride], level[::stride] / final
-    delay = max(float(np.trapezoid(1 - level, time)), float(time[1] - time[0]))
+    return time, level
 
-    fits: list[tuple[float, Complexes, Complexes]] = []
+
+def _averaged(time: Floats, level: Floats, middle: float) -> tuple[Floats, Floats]:
+    """Means of neighbours: of few near the `middle` of the rise, and of more far from it."""
+    if len(time) <= 2 * _POINTS:
+        return time, level
+    warped = np.arcsinh((time - middle) / 3)
+    bins = np.unique(
+        ((warped - warped[0]) / np.ptp(warped) * _POINTS).astype(int), return_inverse=True
+    )[1]
+    counts = np.bincount(bins)
+    return np.bincount(bins, time) / counts, np.bincount(bins, level) / counts
+
+
+def _explains_as_well(at_zero: _Fit, free: _Fit, points: int) -> bool:
+    """Whether time 0 will do for the step, without further poles to stand in for another time."""
+    simple = len(at_zero.poles) + len(at_zero.zeros) <= len(free.poles) + len(free.zeros)
+    gained = points * ((at_zero.residual / max(free.residual, 1e-6)) ** 2 - 1)
+    return simple and gained < _SIGMAS**2
+
+
+def _delay(time_us: float) -> LineFilter:
+    """Pade's approximant of second order."""
+    roots = (3 + 1j * math.sqrt(3)) / time_us, (3 - 1j * math.sqrt(3)) / time_us
+    return LineFilter(tuple(-root for root in roots), roots)
+
+
+def _lowest_order(time: Floats, level: Floats, has_base: bool, start: float | None) -> _Fit:
+    """`start` is a first guess of the step's time, or None to keep it at 0."""
+    fits: list[_Fit] = []
     for order in range(1, _ORDERS + 1):
-        lowest = min((fit[0] for fit in fits), default=np.inf)
-        fits += [_fit(time / delay, level, order, zeros) for zeros in range(min(order, 3))]
-        if lowest < max(1.1 * min(fit[0] for fit in fits), 1e-6) and lowest < MOST_RESIDUAL:
+        lowest = min((fit.residual for fit in fits), default=np.inf)
+        fits += [_fit(time, level, order, zeros, has_base, start) for zeros in range(min(order, 3))]
+        enough = max(_CLEARLY * min(fit.residual for fit in fits), 1e-6)
+        if lowest < enough and lowest < MOST_RESIDUAL:
             break
-    enough = max(1.1 * min(residual for residual, _, _ in fits), 1e-6)
-    residual, poles, zeros = next(fit for fit in fits if fit[0] <= enough)
-    if not residual < MOST_RESIDUAL:
-        raise DesignError(
-            _FIELD,
-            f"no filter of up to {_ORDERS} poles fits: {residual:.1%} of the step is left, and the "
-            f"limit is {MOST_RESIDUAL:.0%}. Average more traces, or give the poles and zeros.",
-        )
-    return StepFit(LineFilter(tuple(poles / delay), tuple(zeros / delay)), residual)
+    return next(fit for fit in fits if fit.residual <= enough)
 
 
-def _fit(time: Floats, level: Floats, order: int, zeros: int) -> tuple[float, Complexes, Complexes]:
+def _fit(
+    time: Floats, level: Floats, order: int, zeros: int, has_base: bool, start: float | None
+) -> _Fit:
     """The best poles by nonlinear least squares; for each trial the numerator is linear."""
 
-    def model(logs: Floats) -> tuple[Floats, Complexes, Floats]:
+    def model(values: Floats) -> tuple[Floats, Complexes, Floats]:
         # Sections 1 + a s + b s^2 with positive a and b reach every stable filter.
-        sections = [[*np.exp(logs[k : k + 2]), 1.0] for k in range(0, order, 2)]
+        sections = [[*np.exp(values[k : min(k + 2, order)]), 1.0] for k in range(0, order, 2)]
         poles = np.concatenate([np.roots(section) for section in sections]).astype(complex)
-        apart = poles[:, None] - poles + np.eye(order)
-        weights = np.prod(-poles) / (poles * np.prod(np.where(apart == 0, 1e-9, apart), axis=1))
-        decays = np.exp(np.outer(time, poles)) * weights
-        columns = (decays @ np.vander(poles, zeros + 1, increasing=True)).real
+        since = np.maximum(time - values[order:].sum(), 0)
+        columns = step_terms(poles, since) @ np.vander(poles, zeros + 1, increasing=True)
+        columns = np.column_stack([columns.real, np.ones((len(time), int(has_base)))])
         columns[:, 0] += 1
-        numerator = np.linalg.lstsq(columns, level)[0]
-        return columns @ numerator - level, poles, numerator
+        weights = np.linalg.lstsq(columns, level)[0]
+        return (columns @ weights - level) / size, poles, weights[: zeros + 1]
 
-    best = None
+    size, best = abs(level[-len(level) // 10 :].mean() - has_base * level[0]), None
     for spread, ringing in ((3.0, 0.2), (1.3, 0.5)):
         lengths = spread ** -np.arange((order + 1) // 2)
         lengths /= lengths.sum()
-        start = np.log(np.column_stack([ringing * lengths**2, lengths]).ravel())
-        start = np.delete(start, -2) if order % 2 else start
-        found = least_squares(lambda logs: model(logs)[0], start, bounds=(-16, 8), max_nfev=60)
+        guess = np.log(np.column_stack([ringing * lengths**2, lengths]).ravel())
+        guess = np.delete(guess, -2) if order % 2 else guess
+        low, high = [-16.0] * order, [8.0] * order
+        if start is not None:
+            guess = np.append(guess, start - 0.1 * order)
+            low, high = [*low, start - 5], [*high, start + 1]
+        found = least_squares(lambda v: model(v)[0], guess, bounds=(low, high), max_nfev=60)
         best = found if best is None or found.cost < best.cost else best
     assert best is not None
     misfit, poles, numerator = model(best.x)
-    return float(np.sqrt(np.mean(misfit**2))), poles, np.roots(numerator[::-1]).astype(complex)
+    roots = np.roots(numerator[::-1]).astype(complex)
+    return _Fit(float(np.sqrt(np.mean(misfit**2))), poles, roots, float(best.x[order:].sum()))
+
+
+def step_terms(poles: Complexes, time: Floats) -> Complexes:
+    """[time, pole]: with no zeros, the step response is 1 plus their sum."""
+    apart = poles[:, None] - poles + np.eye(len(poles))
+    weights = np.prod(-poles) / (poles * np.prod(np.where(apart == 0, 1e-9, apart), axis=1))
+    return np.asarray(np.exp(np.outer(time, poles)) * weights)

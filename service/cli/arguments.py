@@ -38,6 +38,14 @@ def parser() -> argparse.ArgumentParser:
         nargs="?",
         help="a JSON, TOML or YAML file, or - for standard input (default: {})",
     )
+    design.add_argument(
+        "--step-response",
+        action="append",
+        default=[],
+        metavar="[ELECTRODE=]FILE",
+        help="an oscilloscope's trace, as the filter of all lines or of one; may be repeated",
+    )
+    design.add_argument("--column", type=int, help="which of several traces in such a file, from 1")
     _output(design)
     design.add_argument(
         "--label", action="append", default=[], help="a label to add; may be repeated"

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from dxcore import Progress
 from service import plots
 from service.cli.local import Local
-from service.cli.request_files import read_request
+from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
 from service.problems import ProblemError, invalid
@@ -28,6 +28,9 @@ _OTHER_SUFFIXES = {".hdf5": "hdf5", ".hdf": "hdf5", ".raw": "raw"}
 def design(options: Namespace) -> None:
     request, format = read_request(options.request) if options.request else {}, _format(options)
     backend = _backend(options)
+    for each in options.step_response:
+        name, path = ("", each) if Path(each).exists() else each.rpartition("=")[::2]
+        set_filter(request, name, backend.step_response(Path(path), options.column))
     with _progress_bar() as progress:
         document = backend.design(request, progress)
     id, summary = document["id"], document["summary"]
@@ -36,7 +39,7 @@ def design(options: Namespace) -> None:
     low, high = document["budget"]["stray_field_v_per_m"]
     _say(
         f"{id}: {document['request']['protocol']['initial_quanta']:g} quanta to "
-        f"{summary['hot_quanta']:.2g} in {summary['duration_us']:.4g} us (simulated), forgiving "
+        f"{_expected(summary):.2g} in {summary['duration_us']:.4g} us (simulated), forgiving "
         f"{low:g} to {high:g} V/m",
         document["warnings"],
     )
@@ -66,7 +69,7 @@ def list_waveforms(options: Namespace) -> None:
                 e["trap"],
                 e["dac"],
                 f"{e['summary']['duration_us']:.4g}",
-                f"{e['summary']['hot_quanta']:.2g}",
+                f"{_expected(e['summary']):.2g}",
                 ", ".join(e["labels"]),
             )
             for e in entries
@@ -133,6 +136,11 @@ def reproduce(options: Namespace) -> None:
         table = reproduce_paper(options.output, progress)
     print(table)
     _say(f"The plots are in {options.output}", [])
+
+
+def _expected(summary: dict[str, Any]) -> float:
+    """An older document has only the motion's part."""
+    return summary.get("expected_hot_quanta") or summary["hot_quanta"]
 
 
 def _backend(options: Namespace) -> Client | Local:

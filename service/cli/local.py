@@ -83,6 +83,9 @@ class Local:
             )
         return self._store.traps.add(name, trap, uploads).model_dump(mode="json")
 
+    def step_response(self, file: Path, column: int | None = None) -> dict[str, Any]:
+        return tasks.read_step_response(file, column, _silent).filter.model_dump()
+
     def _run(self, order: Order, progress: Progress) -> None:
         kind = JOB_KINDS[order.kind]
         task = kind.task(self._store, order)

@@ -58,3 +58,16 @@ def read_request(source: str) -> dict[str, Any]:
     if not isinstance(request, dict):
         raise ProblemError(invalid((source, "it must hold a request's fields by name.")))
     return request
+
+
+def set_filter(request: dict[str, Any], electrode: str, spec: dict[str, Any]) -> None:
+    """Give one electrode's line this filter, or with no electrode all lines."""
+    place, path = request, ["wiring", "lines", electrode] if electrode else []
+    for key in path:
+        place = place.setdefault(key, {})
+        if not isinstance(place, dict):
+            raise ProblemError(invalid((".".join(path), f"{key} must hold fields by name.")))
+    if place.get("filter"):
+        field = ".".join([*path, "filter"])
+        raise ProblemError(invalid((field, "it is given twice, here and by --step-response.")))
+    place["filter"] = spec

@@ -7,6 +7,7 @@ from pydantic import StrictBool
 
 from service.schemas.common import Described, Name, Number, Strict, one_message
 from service.schemas.document import Interval
+from service.schemas.request import StepResponseFilter
 
 TRAP_NAME = r"[A-Za-z0-9][A-Za-z0-9 ._+-]{0,63}"
 
@@ -85,6 +86,13 @@ class BasisDocument(Described):
     x_um: list[float]
     matrices: dict[str, list[list[float]]]
     """`phi`, and its derivatives by name: `x`, `xx`, `xxx`, `xxxx`, `y`, `z`, `xz` and so on."""
+
+
+class StepResponseDocument(Described):
+    filter: StepResponseFilter
+    """For a request."""
+    fit: str
+    """The filter that will be played in its place."""
 
 
 class DacEntry(Described):

@@ -124,7 +124,7 @@ class PoleZeroFilter(Strict):
 
 
 class StepResponseFilter(Strict):
-    """The line's measured answer to a step at time 0, in any unit. A filter is fitted to it."""
+    """A line's answer to a step, in any unit. The filter and the step's time are fitted."""
 
     type: Literal["step_response"]
     time_us: Annotated[list[Number], Field(min_length=20, max_length=20_000)]

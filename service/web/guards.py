@@ -19,6 +19,7 @@ from service.settings import Settings
 from service.web.metrics import Metrics
 
 MAX_BODY_BYTES = 2 * 2**20
+_UPLOADS = ("/v1/traps", "/v1/step-responses")
 
 log = logging.getLogger("dxwave")
 
@@ -61,7 +62,7 @@ class Guard:
             if method not in _READ_ONLY:
                 self._check_origin(headers)
                 receive = _limited(
-                    receive, headers, MAX_UPLOAD_BYTES if path == "/v1/traps" else MAX_BODY_BYTES
+                    receive, headers, MAX_UPLOAD_BYTES if path in _UPLOADS else MAX_BODY_BYTES
                 )
             await self._app(scope, receive, sending)
         except ProblemError as error:

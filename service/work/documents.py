@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dxcore import Protocol
-from electrodes import Attempt, IdealDesign, Waveform, fit_warnings
+from electrodes import Attempt, IdealDesign, StepFit, Waveform, fit_warnings
 from service.request import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
@@ -129,19 +129,27 @@ def _fitted_filters(request: WaveformRequest) -> list[str]:
     for place, spec in list(places.items()):
         if isinstance(spec, SeriesFilter):
             places |= {f"{place}.filters.{n}": each for n, each in enumerate(spec.filters)}
-    found = []
-    for place, spec in places.items():
-        if isinstance(spec, StepResponseFilter):
-            fit = wiring.step_fit(spec)
-            poles, zeros = (
-                ", ".join(f"{root:.5g}" for root in roots) or "none"
-                for roots in (fit.filter.poles_khz, fit.filter.zeros_khz)
-            )
-            found.append(
-                f"The step response in {place} was played as the filter fitted to it, which leaves "
-                f"{fit.residual:.2g} of the step (rms). Poles in kHz: {poles}. Zeros: {zeros}."
-            )
-    return found
+    return [
+        f"The step response in {place} was played as the filter fitted to it. "
+        + described_fit(wiring.step_fit(spec))
+        for place, spec in places.items()
+        if isinstance(spec, StepResponseFilter)
+    ]
+
+
+def described_fit(fit: StepFit) -> str:
+    poles, zeros = (
+        ", ".join(f"{root:.5g}" for root in roots) or "none"
+        for roots in (fit.filter.poles_khz, fit.filter.zeros_khz)
+    )
+    moved = (
+        f" The step begins at {fit.step_time_us:.4g} us of the trace, so this line's delay against "
+        "the others is not known from it."
+    )
+    return (
+        f"That leaves {fit.residual:.2g} of the step (rms). Poles in kHz: {poles}. Zeros: {zeros}."
+        + moved * bool(fit.step_time_us)
+    )
 
 
 def _summary(protocol: Protocol) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from service.request.canonical import Order
 from service.request.translation import refusals
 from service.schemas.analyses import Analyses
 from service.schemas.document import ProtocolDocument, WaveformDocument
-from service.schemas.equipment import TrapCapability, TrapOptions
-from service.schemas.request import ProtocolRequest, WaveformRequest
+from service.schemas.equipment import StepResponseDocument, TrapCapability, TrapOptions
+from service.schemas.request import ProtocolRequest, StepResponseFilter, WaveformRequest
 from service.work import documents, traps
 from service.work.traps import Trap, Upload
 
@@ -110,6 +110,16 @@ def import_trap(
     return Trap(document, traps.pack(imported.basis))
 
 
+def read_step_response(path: Path, column: int | None, progress: Progress) -> StepResponseDocument:
+    with refusals(
+        prefix="", names=dict.fromkeys(("filter", "filter.response", "filter.time_us"), "file")
+    ):
+        trace = electrodes.read_trace(path, column)
+        fit = electrodes.fit_step_response(trace.time_us, trace.response)
+    spec = StepResponseFilter(type="step_response", **asdict(trace))
+    return StepResponseDocument(filter=spec, fit=documents.described_fit(fit))
+
+
 def trap_capability(trap: Trap, limit_v: float, progress: Progress) -> TrapCapability:
     return TrapCapability(**asdict(electrodes.capability(trap.basis, limit_v)))
 
@@ -118,6 +128,6 @@ def warm_up() -> None:
     """Compile every kernel, or load it from numba's cache."""
     dxcore.design_protocol(CoolingRequest(method="approximate", inner_distance_dc=1.4))
     hardware = Hardware.plain(
-        electrodes.dac("fastino"), electrodes.hoa2().driven, electrodes.rc([500])
+        electrodes.dac(period_ns=100), electrodes.hoa2().driven, electrodes.rc([500])
     )
     electrodes.design_waveform(hardware=hardware)

@@ -14,7 +14,7 @@ from service.cli import main
 from service.cli.request_files import read_request
 from service.problems import ProblemError
 from tests.service.conftest import FASTINO
-from tests.support import trap_files
+from tests.support import oracle, trap_files
 
 REQUEST = {"protocol": {"hot_ion": "40Ca+", "target_quanta": 0.05}, "dac": {"period_ns": 20}}
 TEXTS = {
@@ -167,3 +167,26 @@ def test_reproduce(tmp_path, capsys):
     for name, paper in (("T_crit, approximate cost (us)", 27.5), ("T_crit, exact cost (us)", 14.2)):
         assert [float(cell) for cell in rows[name]] == pytest.approx([paper, paper], rel=0.05)
     assert len(list((tmp_path / "paper").glob("figure*.png"))) == 8
+
+
+def scope_file(folder, cutoff_khz=500):
+    """An RC line's step, with time 0 where it is half way."""
+    rate = 2e3 * np.pi * cutoff_khz
+    time = np.arange(-2e-6, 8e-6, 2e-10)
+    volts = 0.02 + np.maximum(1 - np.exp(-rate * time) / 2, 0)
+    path = folder / f"scope {cutoff_khz}.csv"
+    np.savetxt(path, np.c_[time, volts], "%.6e", ",", header="Model,X\n\nTIME,CH1", comments="")
+    return path
+
+
+def test_an_oscilloscopes_files_are_the_filters(server, tmp_path):
+    files = ["--step-response", str(scope_file(tmp_path))]
+    files += ["--step-response", f"Q17={scope_file(tmp_path, 480)}"]
+    for where in (["--url", server.url], ["--data-dir", str(tmp_path / "data")]):
+        assert main(["design", *files, *where, "-o", str(tmp_path / "out.json")]) == 0
+        document = json.loads((tmp_path / "out.json").read_text())
+        poles = {
+            name: [-480 if name == "Q17" else -500] for name in document["samples"]["electrodes"]
+        }
+        assert oracle.play(document, poles_khz=poles)[0].sum() < 0.01
+    assert main(["design", *files[:2] * 2, "--url", server.url]) == 1

@@ -1,9 +1,6 @@
 """Traps: upload, describe, and their basis matrices."""
 
 import asyncio
-import re
-import shutil
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -13,12 +10,11 @@ from service.jobs.dispatcher import WORKER_LOST
 from service.problems import ProblemError, invalid
 from service.request.canonical import ID_LENGTH
 from service.schemas.equipment import BasisDocument, TrapDocument, TrapList
-from service.store.database import storage_errors
 from service.store.results import unknown
 from service.web.context import context
-from service.web.routes.common import as_json, new_router
+from service.web.routes.common import as_json, new_router, only_fields, save_uploads
 from service.work import tasks, traps
-from service.work.traps import Trap, Upload
+from service.work.traps import Trap
 
 router = new_router("/v1/traps", "traps")
 
@@ -33,12 +29,10 @@ async def upload_trap(
     options: Annotated[str, Form(description="JSON: what the files cannot say.")] = "{}",
 ) -> Response:
     """Import an electrode basis. A name that exists then means this upload; no waveform changes."""
-    if others := set(await request.form()) - {"name", "files", "options"}:
-        message = "there is no such field. An upload has name, files, and options as JSON."
-        raise ProblemError(invalid((min(others)[:64], message)))
+    await only_fields(request, "name", "files", "options")
     app, settled = context(request), traps.checked_options(name, options.encode())
     with app.store.traps.scratch() as scratch:
-        uploads = await asyncio.to_thread(_save, files, scratch)
+        uploads = await asyncio.to_thread(save_uploads, files, scratch)
         sha256 = await asyncio.to_thread(traps.content_hash, uploads, settled)
         trap = await asyncio.to_thread(app.store.traps.find, sha256[:ID_LENGTH])
         try:
@@ -114,15 +108,3 @@ def _find(request: Request, id: str) -> Trap:
     if trap := context(request).store.traps.find(id):
         return trap
     raise unknown("trap", id)
-
-
-def _save(files: list[UploadFile], folder: Path) -> list[Upload]:
-    """A file's own name is only ever a label; on the disk it is a number."""
-    uploads = []
-    for number, file in enumerate(files):
-        with storage_errors(), (folder / str(number)).open("wb") as target:
-            shutil.copyfileobj(file.file, target)
-        uploads.append(
-            (re.split(r"[/\\]", file.filename or "file")[-1][:200], folder / str(number))
-        )
-    return uploads
