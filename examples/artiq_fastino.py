@@ -1,8 +1,13 @@
 """Fetch a waveform by its ID and play it on a Fastino by DMA.
 
-Put the service's client beside this file: curl -O http://127.0.0.1:8000/client.py
-This was run against a stand-in for ARTIQ, not on a crate. Check it on an oscilloscope: all writes
-of a sample must reach the same frame of 392 ns, and nothing here aligns the start to the frames.
+Put the service's client beside this file, and start it with artiq_run, which looks there:
+
+    curl -O http://127.0.0.1:8000/client.py
+    artiq_run artiq_fastino.py 'waveform_id="..."'
+
+All of a sample must reach the outputs in one frame. So this plays one write for each sample, or
+holds the channels and updates them together, and refuses a waveform that allows neither. It was run
+against a stand-in for ARTIQ, not on a crate: check it on an oscilloscope first.
 """
 
 import json
@@ -11,7 +16,7 @@ import numpy as np
 from artiq.experiment import EnvExperiment, StringValue, delay_mu, kernel
 from client import Client
 
-SETTLE_MU = 1_000_000  # 1 ms, for the filters to settle on the first sample
+SETTLE_MU = 1_000_000  # about 1 ms, for the filters to settle on the first sample
 
 
 class ExchangeCooling(EnvExperiment):
@@ -23,14 +28,18 @@ class ExchangeCooling(EnvExperiment):
         self.setattr_argument("waveform_id", StringValue(""))
 
     def prepare(self):
-        if self.core.ref_period != 1e-9:
-            raise ValueError("the waveform's times assume machine units of 1 ns")
         log2_width = int(self.fastino.width).bit_length() - 1
         exported = Client(self.url).export(self.waveform_id, "fastino", log2_width=log2_width)
         waveform = json.loads(exported)
+        if waveform["mode"] not in ("single_write", "hold_and_update"):
+            raise ValueError(waveform["warnings"][0])
+        if abs(self.core.ref_period * 1e9 - waveform["machine_unit_ns"]) > 1e-6:
+            raise ValueError("this waveform is for another RTIO clock: set dac.rtio_clock_mhz")
         for warning in waveform["warnings"]:
             print("dxwave:", warning)
         self.grouped = log2_width > 0
+        self.holding = waveform["mode"] == "hold_and_update"
+        self.mask = np.int32(waveform["hold_mask"])
         self.groups = [np.int32(first) for first in waveform["groups"]]
         self.words = [[list(np.int32(group)) for group in row] for row in waveform["words"]]
         self.period_mu = np.int64(waveform["period_mu"])
@@ -44,6 +53,8 @@ class ExchangeCooling(EnvExperiment):
             else:
                 self.fastino.set_dac_mu(self.groups[group], row[group][0])
             delay_mu(np.int64(self.core.ref_multiplier))  # one event in each coarse cycle
+        if self.holding:
+            self.fastino.update(self.mask)  # over a frame before the next sample's first write
         delay_mu(self.period_mu - len(self.groups) * np.int64(self.core.ref_multiplier))
 
     @kernel
@@ -54,9 +65,18 @@ class ExchangeCooling(EnvExperiment):
                 self.write(row)
         handle = self.core_dma.get_handle("cooling")
 
+        # Holds and interpolators outlast core.reset(). Before gateware v0.2, init() can glitch
+        # the outputs to 0 V: there, call it once before loading ions.
+        self.core.break_realtime()
+        self.fastino.init()
+        delay_mu(np.int64(SETTLE_MU))
+        if self.holding:
+            self.fastino.set_hold(self.mask)
+        delay_mu(self.period_mu)
+
         # This jumps to the first sample. With ions in the trap, request `ramps` from the
         # voltages that hold them, so that the first sample is those voltages.
-        self.core.break_realtime()
         self.write(self.words[0])
-        delay_mu(SETTLE_MU)
+        delay_mu(np.int64(SETTLE_MU))
         self.core_dma.playback_handle(handle)
+        self.fastino.set_hold(np.int32(0))

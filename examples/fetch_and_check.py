@@ -11,17 +11,19 @@ dxwave = Client()  # or Client("http://lab-pc:8000")
 waveform = dxwave.design(
     {
         "protocol": {"hot_ion": "40Ca+"},
-        "dac": {"preset": "fastino"},
-        "filter": {"type": "rc", "cutoffs_khz": [500]},
+        "dac": {"preset": "fastino", "period_ns": 1176, "output_stage": "published"},
+        "filter": {"type": "rc", "cutoffs_khz": [79.6, 26.8]},
+        "heating_quanta_per_s": 500,
+        "park": True,
     }
 )
-summary = waveform["summary"]
-print(f"{waveform['id']}: {summary['hot_quanta']:.2g} quanta after {summary['duration_us']} us")
+quanta, duration = (waveform["summary"][key] for key in ("expected_hot_quanta", "duration_us"))
+print(f"{waveform['id']}: {quanta:.2g} quanta after {duration} us")
 for warning in waveform["warnings"]:
     print("warning:", warning)
 
 for field in (0.1, 0.2, 0.4):
     played = dxwave.simulate(waveform["id"], stray_field_v_per_m=field)
-    print(f"with {field} V/m: {played['hot_quanta']:.2g} quanta")
+    print(f"with {field} V/m: {played['expected_hot_quanta']:.2g} quanta")
 
 Path("waveform.csv").write_bytes(dxwave.export(waveform["id"], "csv"))

@@ -47,7 +47,7 @@ def as_table(sweep: SweepDocument) -> bytes:
             return json.dumps(value)
         return spreadsheet_text(value) if isinstance(value, str) else value
 
-    figures = [name for name in Summary.model_fields if name != "tolerated"]
+    figures = [name for name in Summary.model_fields if name not in ("tolerated", "contributions")]
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow([*map(cell, sweep.request.axes), "status", "waveform_id", *figures, "error"])

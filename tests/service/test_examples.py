@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from service import client
+from tests.service.conftest import FASTINO_BENCH
 from tests.service.test_exports import unpack_fastino
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -21,7 +22,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
     [[sys.executable, "-S", "fetch_and_check.py"], ["sh", "fetch.sh"]],
     ids=["python", "curl"],
 )
-def test_the_plain_examples(server, fastino, tmp_path, command):
+def test_the_plain_examples(server, api, tmp_path, command):
+    fastino = api.design(FASTINO_BENCH)
     if command[0] == "sh" and not shutil.which("curl"):
         pytest.skip("no curl on PATH")
     shutil.copy(EXAMPLES / command[-1], tmp_path)
@@ -40,6 +42,7 @@ class Crate:
 
     def __init__(self, width):
         self.width, self.now, self.writes, self.played = width, 0, [], []
+        self.initialised, self.hold = False, -1  # as an earlier experiment may have left it
 
     def delay_mu(self, time):
         assert isinstance(time, int | np.integer)
@@ -54,13 +57,24 @@ class Crate:
         assert {type(word) for word in words} == {np.int32}
         self.writes.append((self.now, first, words))
 
+    def update(self, mask):
+        self.writes.append((self.now, "update", mask))
+
+    def init(self):
+        self.initialised, self.hold = True, 0
+
+    def set_hold(self, mask):
+        assert isinstance(mask, np.int32)
+        self.hold = mask
+
     @contextmanager
     def record(self, name):
         yield
         self.recorded, self.writes = self.writes, []
 
     def playback_handle(self, handle):
-        self.played = self.recorded
+        assert self.initialised
+        self.played, self.held = self.recorded, self.hold
 
     def reset(self, *_):
         pass
@@ -68,10 +82,7 @@ class Crate:
     get_handle = break_realtime = reset
 
 
-@pytest.mark.parametrize("log2_width", [0, 2, 5])
-def test_the_artiq_experiment_writes_the_codes_on_time(monkeypatch, server, fastino, log2_width):
-    crate = Crate(2**log2_width)
-
+def run_experiment(monkeypatch, server, document, crate):
     class EnvExperiment:
         def setattr_device(self, name):
             setattr(self, name, crate)
@@ -80,7 +91,7 @@ def test_the_artiq_experiment_writes_the_codes_on_time(monkeypatch, server, fast
             return crate
 
         def setattr_argument(self, name, _):
-            setattr(self, name, {"url": server.url, "waveform_id": fastino["id"]}[name])
+            setattr(self, name, {"url": server.url, "waveform_id": document["id"]}[name])
 
     stand_in = types.SimpleNamespace(
         EnvExperiment=EnvExperiment, StringValue=str, delay_mu=crate.delay_mu, kernel=lambda f: f
@@ -90,11 +101,42 @@ def test_the_artiq_experiment_writes_the_codes_on_time(monkeypatch, server, fast
     experiment = runpy.run_path(str(EXAMPLES / "artiq_fastino.py"))["ExchangeCooling"]()
     for step in (experiment.build, experiment.prepare, experiment.run):
         step()
-    frames = {}
-    for time, _, words in crate.played:
-        frames.setdefault(time // 392, []).append(words)
-    assert list(frames) == list(range(len(fastino["samples"]["codes"])))
-    outputs = unpack_fastino(
-        {"log2_width": log2_width, "groups": experiment.groups, "words": frames.values()}
-    )
-    assert np.transpose([outputs[n] for n in range(16)]).tolist() == fastino["samples"]["codes"]
+    return experiment
+
+
+def latched(crate, groups, late):
+    """The outputs after each frame in which any changed, for frames that end `late`."""
+    staged, rows = {}, {}
+    for time, first, words in crate.played:
+        frame = (time + late) // 392
+        if first != "update":
+            staged[first] = words
+        # A frame sends what is staged when it ends, even if that came after the update.
+        if first == "update" or not crate.held or frame in rows:
+            rows[frame] = [staged.get(group) for group in groups]
+    return list(rows.values())
+
+
+@pytest.mark.parametrize(
+    ("period", "log2_width"), [(392, 4), (392, 5), (784, 0), (1176, 0), (1176, 2), (1176, 4)]
+)
+def test_the_artiq_experiment_never_splits_a_sample(monkeypatch, server, api, period, log2_width):
+    document = api.design({**FASTINO_BENCH, "dac": {**FASTINO_BENCH["dac"], "period_ns": period}})
+    crate = Crate(2**log2_width)
+    groups = run_experiment(monkeypatch, server, document, crate).groups
+    assert (crate.held, crate.hold) == (0xFFFF if log2_width < 4 else 0, 0)
+    for late in range(0, 392, 8):
+        words = latched(crate, groups, late)
+        outputs = unpack_fastino({"log2_width": log2_width, "groups": groups, "words": words})
+        assert (
+            np.transpose([outputs[n] for n in range(16)]).tolist() == document["samples"]["codes"]
+        )
+
+
+def test_the_artiq_experiment_refuses_what_is_unsafe(monkeypatch, server, fastino):
+    with pytest.raises(ValueError, match="unsafe to play"):
+        run_experiment(monkeypatch, server, fastino, Crate(4))
+    slower = Crate(16)
+    slower.ref_period = 1.25e-9
+    with pytest.raises(ValueError, match="another RTIO clock"):
+        run_experiment(monkeypatch, server, fastino, slower)

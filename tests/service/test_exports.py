@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pytest
 
+from service import Client
 from service.exports import export
 from service.exports.common import ExportOptions
 from tests.service.conftest import FASTINO
@@ -97,9 +98,47 @@ def test_fastino(api, fastino, log2_width):
         == fastino["samples"]["codes"]
     )
     assert exported["times_mu"][:3] == [0, 392, 784]
+    assert len(exported["words"]) == 39
     assert any(
-        "DMA" in warning and "log2_width 0" in warning for warning in exported["warnings"]
+        "DMA" in warning and f"log2_width {log2_width}" in warning
+        for warning in exported["warnings"]
     ) == (log2_width == 0)
+    split = log2_width < 4
+    assert (exported["can_split"], exported["mode"]) == (
+        split,
+        "unsafe" if split else "single_write",
+    )
+    assert exported["warnings"][0].startswith("This is unsafe to play") == split
+    assert ("log2_width of 4" in exported["warnings"][0]) == split
+
+
+@pytest.mark.parametrize(
+    ("period", "log2_width", "samples", "warned"),
+    [
+        (392, 0, 16, False),
+        (392, 0, 17, True),
+        (392, 2, 199, False),
+        (392, 2, 200, True),
+        (392, 3, 600, True),
+        (392, 4, 5000, False),
+        (1176, 0, 25, False),
+        (1176, 0, 40, True),
+    ],
+)
+def test_dma_underflows_by_rate_and_length_together(fastino, period, log2_width, samples, warned):
+    stored = edited(fastino, period_ns=period, codes=[[32768] * 16] * samples)
+    exported = json.loads(export(stored, "fastino", ExportOptions(log2_width)).content)
+    assert any("DMA may underflow" in warning for warning in exported["warnings"]) == warned
+
+
+def test_the_id_in_an_npz_can_be_given_to_the_client_and_so_can_complex_poles(server, fastino):
+    client = Client(server.url)
+    arrays = np.load(io.BytesIO(client.export(fastino["id"], "npz")))
+    assert client.get(arrays["id"]) == fastino
+    assert client.get(fastino["id"].encode()) == fastino
+    poles = np.array([-500 + 500j, -500 - 500j])
+    document = client.design({"filter": {"type": "poles_zeros", "poles_khz": poles}})
+    assert document["request"]["filter"]["poles_khz"] == [[-500, 500], [-500, -500]]
 
 
 def test_fastino_words_are_signed(fastino):
