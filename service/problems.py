@@ -75,6 +75,8 @@ def _explained(error: Mapping[str, Any], known_fields: Sequence[str]) -> tuple[s
         )
         and "[" not in part
     ]
+    if error["type"] == "extra_forbidden" and parts[-1:] != [unknown := str(error["loc"][-1])[:64]]:
+        parts.append(unknown)  # the user's own word, however much it looks like such a name
     field = ".".join(parts) or "body"
     if error["type"] == "extra_forbidden":
         deepest_first = sorted(known_fields, key=lambda path: -path.count("."))

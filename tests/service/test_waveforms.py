@@ -111,6 +111,8 @@ def test_a_given_value_is_never_changed_even_if_the_open_request_is_cached(api):
             "filter.cutoff_khz",
             "filter.cutoffs_khz?",
         ),
+        ({"a[b": 1}, "a[b", "no such field"),
+        ({"filter": {"type": "rc", "cutoffs_khz": [5], "[": 1}}, "filter.[", "no such field"),
         ({"dac": "fastino"}, "dac", '{"preset": ...}'),
         ({"stray_field": 1}, "stray_field", "mean stray_field_v_per_m?"),
         ({"dac": {"preset": "fastino", "period_ns": 400}}, "dac.period_ns", "392 or 784"),
