@@ -11,12 +11,12 @@ export function element(tag, properties = {}, ...children) {
 // Whatever is no number goes as text, for the service to explain.
 const parsed = (text) => (/^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i.test(text) ? Number(text) : text);
 const isObject = (value) => value !== null && typeof value === "object" && !Array.isArray(value);
-const fields = (form) => [...form.elements].filter((field) => field.name && field.name !== "more");
+const fields = (form) => [...form.elements].filter((field) => field.name && field.name !== "more" && !("upload" in field.dataset));
 
 export function showRelevantFields(form) {
   for (const label of form.querySelectorAll("[data-when]")) {
     const [name, value] = label.dataset.when.split("=");
-    label.hidden = form.elements[name].value !== value;
+    label.hidden = !value.split("|").includes(form.elements[name].value);
   }
 }
 
@@ -30,7 +30,8 @@ export function readRequest(form) {
     const last = path.pop();
     const place = path.reduce((at, part) => (isObject(at[part]) ? at[part] : (at[part] = {})), request);
     if (last in place) continue;
-    if (field.tagName === "SELECT") place[last] = text;
+    if (field.type === "checkbox") place[last] = field.checked;
+    else if (field.tagName === "SELECT") place[last] = text;
     else place[last] = "list" in field.dataset ? text.split(/[\s;]+|,\s+/).map(parsed) : parsed(text);
   }
   return request;

@@ -1,6 +1,6 @@
-import { finished, json, key } from "./api.js";
+import { Refusal, finished, json, key } from "./api.js";
 import { element, onSubmit, readRequest, showRelevantFields } from "./forms.js";
-import { short, showResult } from "./result.js";
+import { expected, short, showResult } from "./result.js";
 
 const $ = (selector) => document.querySelector(selector);
 const form = $("#request");
@@ -46,7 +46,7 @@ async function listStored(offset = 0) {
         entry.method,
         entry.dac,
         short(entry.summary.duration_us),
-        short(entry.summary.hot_quanta, 2),
+        short(expected(entry.summary), 2),
         element("span", { title: entry.note }, entry.labels.join(", ")),
       ].map((cell) => element("td", {}, cell)),
     ),
@@ -65,13 +65,24 @@ async function load() {
   $("#trouble").hidden = true;
   const dacs = (await json("dacs")).items;
   dacs.forEach((dac) => formats.set(dac.preset, dac.formats));
-  form.elements["dac.preset"].replaceChildren(...dacs.map((dac) => new Option(dac.preset)));
+  form.elements["dac.preset"].replaceChildren(...dacs.map(({ preset }) => new Option(preset, preset, false, preset === "fastino")));
   await Promise.all([listTraps(), listStored(), showLinked()]);
+}
+
+async function measuredFilter() {
+  const { file, column } = form.elements;
+  if (!file.files.length) throw new Refusal({ errors: [{ field: "file", message: "choose the trace's file." }] });
+  const upload = new FormData();
+  upload.set("file", file.files[0]);
+  if (column.value.trim()) upload.set("column", column.value.trim());
+  return (await json("step-responses", "POST", upload)).filter;
 }
 
 onSubmit(form, async () => {
   $("#result").hidden = true; // an old verdict must not pass for that of a refused request
-  const waveform = await follow(await json("waveforms?wait=0.4", "POST", readRequest(form)));
+  const request = readRequest(form);
+  if (request.filter?.type === "step_response" && !request.filter.response) request.filter = await measuredFilter();
+  const waveform = await follow(await json("waveforms?wait=0.4", "POST", request));
   history.pushState(null, "", `?waveform=${waveform.id}`);
   show(waveform);
   await listStored();
@@ -100,6 +111,7 @@ onSubmit($("#key"), async () => {
   $("#key").hidden = true;
 });
 
+form.elements["dac.preset"].addEventListener("change", () => (form.elements["dac.period_ns"].value = ""));
 form.addEventListener("change", () => showRelevantFields(form));
 addEventListener("popstate", () => showLinked().catch(showTrouble));
 showRelevantFields(form);

@@ -15,14 +15,21 @@ const PLOTS = {
 
 export const short = (value, digits = 3) => String(Number(value.toPrecision(digits)));
 
+// An older document has only the motion's part.
+export const expected = (summary) => summary.expected_hot_quanta ?? summary.hot_quanta;
+
 export function showResult(waveform, formats, onError) {
   const { id, summary, budget, request } = waveform;
   const [low, high] = budget.stray_field_v_per_m;
   const worst = budget.worst_gain;
   $("#verdict").textContent =
-    `${request.protocol.initial_quanta} quanta to ${short(summary.hot_quanta, 2)} in ${short(summary.duration_us)} µs`;
+    `${request.protocol.initial_quanta} quanta to ${short(expected(summary), 2)} in ${short(summary.duration_us)} µs`;
+  const parts = Object.entries(summary.contributions ?? {}).filter(([, quanta]) => quanta > 0);
+  parts.sort(([, a], [, b]) => b - a);
+  const listed = parts.map(([name, quanta]) => `${name.replace("_", " ")} ${short(quanta, 2)}`).join(", ");
+  $("#parts").textContent = listed && `That is what a thermometer would read if the lab is as described: ${listed}.`;
   $("#forgives").textContent =
-    `It stays below ${request.protocol.target_quanta} quanta with a stray field of ${low} to ${high} V/m, ` +
+    `Its budget for ${request.protocol.target_quanta} quanta is used up by a stray field of ${low} to ${high} V/m, ` +
     `or a gain error of ${short(100 * worst.gain, 2)}% on ${worst.electrodes.join("+")}, the touchiest channel. ` +
     `Simulated for ${request.protocol.hot_ion} and ${request.protocol.coolant_ion} on ${waveform.provenance.trap}, ` +
     `${request.protocol.method} method, ${request.dac.preset} DAC; the peak is ${short(summary.peak_v)} V.`;
