@@ -11,6 +11,7 @@ Kind = Literal["all", "voltages", "controls", "paths", "energy", "stray_field", 
 ImageFormat = Literal["png", "svg"]
 Quantity = Literal[
     "hot_quanta",
+    "expected_hot_quanta",
     "ideal_hot_quanta",
     "hot_radial_quanta",
     "coolant_quanta",

@@ -41,10 +41,6 @@ class Summary(ProtocolSummary):
     `hot_quanta` is the motion alone, with the coolant at rest.
     """
 
-    expected_hot_quanta: float | None = None
-    """What a thermometer would read, if the lab were as described. Null in older documents."""
-    contributions: dict[str, float] = {}
-    """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`."""
     duration_us: float
     """Of all samples."""
     peak_v: float
@@ -54,6 +50,10 @@ class Summary(ProtocolSummary):
     ideal_hot_quanta: float
     """Of the protocol on the ideal potential."""
     tolerated: Spread | None = None
+    expected_hot_quanta: float | None = None
+    """What a thermometer would read, if the lab were as described. Null in older documents."""
+    contributions: dict[str, float] = {}
+    """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`."""
 
 
 class ProtocolCurves(Described):

@@ -41,7 +41,7 @@ def test_the_6738_is_slower_with_two_outputs_of_a_bank():
 
 
 def test_a_zotino_takes_its_time_for_each_channel():
-    assert dac("zotino").shortest_period_for(range(16)) == 16 * 808
+    assert dac("zotino").shortest_period_for(range(16)) == 16 * 808 + 1516
 
 
 @pytest.mark.parametrize("channels", [[0, 32], [-1], [3, 3]])
@@ -97,3 +97,25 @@ def test_a_calibrated_channel_keeps_its_limits_to_the_last_code(gain, offset, lo
     assert low - 1e-12 <= bottom[0] <= low + step
     assert min(high, 10 * abs(gain) + offset) - 1.01 * step <= top[0] <= high + 1e-12
     assert np.all((np.array(hardware.code_range) >= 0) & (np.array(hardware.code_range) <= 65535))
+
+
+def test_a_fastinos_edges_fall_on_its_latch():
+    assert np.diff(dac("fastino").edges_ns(6)).tolist() == [399, 399, 378] * 2
+    assert [np.diff(dac("fastino").edges_ns(3, phase)).argmin() for phase in range(3)] == [2, 0, 1]
+    assert np.diff(dac("fastino", rtio_clock_mhz=100).edges_ns(3)).tolist() == [
+        498.75,
+        498.75,
+        472.5,
+    ]
+    assert [dac("fastino", period).clock_phases for period in (392, 784, 1176)] == [3, 3, 1]
+
+
+def test_the_boards_published_noise():
+    def nanovolts(device):
+        return np.sqrt(1e12 * device.noise_density(np.array([0.01, 1.0])))
+
+    assert nanovolts(dac("zotino", output_stage="published")) == pytest.approx([200, 4.6], rel=1e-3)
+    assert nanovolts(dac("fastino", output_stage="published")) == pytest.approx([60, 60])
+    assert nanovolts(dac("fastino", noise_nv_per_rthz=0)).tolist() == [0, 0]
+    with pytest.raises(DesignError, match="only fastino and zotino"):
+        dac(output_stage="published")

@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dxcore.units import V_PER_M, VOLT
 from electrodes import ERROR_KINDS, Hardware, Scenario, butterworth, dac, design_waveform, hoa2, rc
 from electrodes.errors.kinds import conditions_with
 from electrodes.errors.space import ErrorSpace
 from electrodes.motion.playback import Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
+from electrodes.trap.basis import derivatives
+from electrodes.trap.hoa2 import ION_HEIGHT_UM, dc_potentials
 
 MODES = [(0, 0), (1, 0)]
 
@@ -41,7 +44,7 @@ def test_derivatives_match_playback(waveform, player, kind):
     step = 0.02 * waveform.budget.limits[kind.name].forgiven
     step *= np.random.default_rng(1).normal(size=space.size)
     trials = [Trial(space.conditions(way * step), nominal.hot) for way in (1, -1)]
-    above, below = player.play(waveform.codes, trials).amplitudes[..., 0]
+    above, below = player.play(waveform.codes, trials).amplitudes[:, :4, :, 0]
     played = (above - below).T / 2
     real, imaginary = (space.derivatives(nominal.conditions, change) @ step).reshape(2, 2, 4)[0]
     assert real + 1j * imaginary == pytest.approx(played[0], abs=0.03 * np.abs(played[0]).max())
@@ -88,8 +91,65 @@ def test_an_error_of_one_channel_is_the_same_as_describing_it_so(waveform, error
     assert waveform.replay.verdict(Scenario(errors=errors)).hot_quanta == pytest.approx(expected)
 
 
+def lines_under(waveform, codes, **errors):
+    """What the errors add to the lines, as an area in nV s for each channel."""
+    chains = [conditions_with(waveform.rig, each).chain for each in (errors, {})]
+    timing = chains[0].hold.timing(len(codes), 0.007, 5.0)
+    added = np.subtract(*(chain.forward(codes, timing) for chain in chains))
+    return 1e3 * timing.step_us * np.tensordot(added, [1 / 6, 4 / 6, 1 / 6], (1, 0)).sum(axis=0)
+
+
+def test_what_goes_wrong_at_an_edge_has_its_area(waveform):
+    step = np.full((2, 16), 32767)
+    step[1, 4] += round(4 * 3276.8)  # across the major carry
+    only = np.eye(16)
+    for errors, area in (
+        ({"crosstalk_ns": 3.75}, 15 * (only[3] + only[5])),
+        ({"channel_skews_ns": 2.0}, -8 * only[4]),
+        ({"glitch_nv_s": 1.1}, 1.1 * only[4]),
+    ):
+        assert lines_under(waveform, step, **errors) == pytest.approx(area, abs=2e-3)
+    assert lines_under(waveform, step[::-1] - 2**14, glitch_nv_s=1.1)[4] == pytest.approx(
+        -0.55, abs=1e-3
+    )
+
+
+def test_a_heavy_bit_makes_its_own_step_larger(waveform):
+    heavy = np.zeros((16, 16))
+    heavy[:, 3] = 0.25
+    converter = conditions_with(waveform.rig, {"bit_weight_errors_steps": heavy}).chain.converter
+    steps = np.diff(converter.forward(np.repeat(np.arange(17)[:, None], 16, 1))[:, 0]) * 3276.8
+    assert steps == pytest.approx([*[1] * 7, 1.25, *[1] * 7, 0.75])
+
+
+def test_errors_of_the_trap_are_harmonic_and_a_shift_is_a_shift(player):
+    rig, random, x = player.rig, np.random.default_rng(5), np.array([-20.0, 7.0])
+    orders = ((1, 0, 0), (0, 0, 1), (2, 0, 0), (0, 2, 0), (0, 0, 2))
+
+    def added(**errors):
+        return derivatives(
+            rig.basis.x_um, conditions_with(rig, errors).table - rig.table, x, orders
+        )
+
+    for name in ("field_gradient_v_per_m_um", "electrode_shape_errors_um", "patch_potential_mv"):
+        curvatures = added(**{name: random.normal(size=ERROR_KINDS[name].shape(rig))})[:, 2:]
+        assert np.abs(curvatures.sum(axis=1)).max() < 1e-3 * np.abs(curvatures).max()
+    gradient = added(field_gradient_v_per_m_um=1.0)[:, 0, -2]
+    assert -gradient / V_PER_M == pytest.approx(x)
+    lower = [
+        dc_potentials(x, np.array(0.0), np.array(ION_HEIGHT_UM + 0.1 + z))[:, 16]
+        for z in (0.01, -0.01)
+    ]
+    moved = (
+        rig.matrices(x[None], ((0, 0, 1),))[0][0, :, 0, 4]
+        + added(rf_null_error_um=[0, 0.1])[:, 1, 4]
+    )
+    assert moved / VOLT == pytest.approx(np.subtract(*lower) / 0.02, rel=1e-4)
+
+
 def test_the_chains_transpose_is_its_transpose(waveform):
-    chain = rewired(waveform, filter=butterworth(3, 900), gain=-2).rig.conditions.chain
+    rig = rewired(waveform, filter=butterworth(3, 900), gain=-2).rig
+    chain = conditions_with(rig, {"channel_skews_ns": np.arange(16), "crosstalk_ns": 3}).chain
     random, timing = np.random.default_rng(4), chain.hold.timing(12, 0.007, 0.3)
     change = random.normal(size=(12, 16))
     change[0] = 0

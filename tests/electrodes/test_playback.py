@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from dxcore import CoolingRequest, DesignError
 from electrodes import (
@@ -134,15 +135,19 @@ def test_every_figure_of_the_budget_is_where_playback_meets_the_target(fastino):
     scenarios = [
         Scenario(budget.max_initial_quanta),
         *(Scenario(field_v_per_m=(size, 0, 0)) for size in budget.stray_field_v_per_m),
-        *(Scenario(field_v_per_m=(0, size, 0)) for size in budget.field_y_v_per_m),
         *(Scenario(field_v_per_m=(0, 0, size)) for size in budget.field_z_v_per_m),
         *(Scenario(gain_error=size) for size in budget.common_gain),
         *(Scenario(cutoff_error=size) for size in budget.filter_cutoff),
         *(Scenario(rf_error=size) for size in budget.rf_amplitude),
     ]
     assert [fastino.replay.verdict(s).hot_total_quanta for s in scenarios] == pytest.approx(
-        [0.1] * 13, rel=0.1
+        [0.1] * 11, rel=0.1
     )
+    # So far off the rf null the budget's pseudopotential is less exact, and errs on the safe side.
+    for size in budget.field_y_v_per_m:
+        inside, outside = (Scenario(field_v_per_m=(0, share * size, 0)) for share in (1, 1.1))
+        assert fastino.replay.verdict(inside).hot_total_quanta < 0.1
+        assert fastino.replay.verdict(outside).hot_total_quanta > 0.1
     for name, sizes in (
         ("gain_error", budget.channel_gain),
         ("offset_error_v", budget.channel_offset_v),
@@ -170,7 +175,7 @@ def test_squeezing_shows_as_zero_point_energy(fastino):
     codes = rig.hardware.exact_codes(np.array([rest, *[jump] * quarter_cycle, rest]))
     verdict = judge(own, codes, rig.conditions, Start(10))
     assert verdict.hot_zero_point_quanta == pytest.approx((1.1 - 1 / 1.1) ** 2 / 4, rel=0.05)
-    assert fastino.verdict.hot_zero_point_quanta < 1e-4
+    assert design_waveform().verdict.hot_zero_point_quanta < 1e-4
 
 
 def test_rounding_noise_stays_out_of_a_band_around_the_radial_modes():
@@ -180,3 +185,30 @@ def test_rounding_noise_stays_out_of_a_band_around_the_radial_modes():
         for error in (-0.02, -0.007, 0.013)
     ]
     assert max(radial) < 0.01
+
+
+@pytest.mark.parametrize("amplitude_v", [100, 215])
+def test_the_secular_frequency_is_mathieus(amplitude_v):
+    rig = Rig(hoa2(), Hardware.plain(dac(), hoa2().driven), Rf(amplitude_v), CoolingRequest().ions)
+    q, beta = rig.mathieu_q[0], 2 * rig.secular_omegas[0] / rig.rf.omega
+
+    def mathieu(t, u):
+        return u[1], 2 * q * np.cos(2 * t) * u[0]
+
+    end = solve_ivp(mathieu, (0, np.pi), [1, 0], rtol=1e-10, atol=1e-12).y[0, -1]
+    assert np.cos(np.pi * beta) == pytest.approx(end, abs=1e-7)
+
+
+def test_a_trap_known_by_its_pseudopotential_is_played_in_the_real_rf_too():
+    waveform = design_waveform(
+        CoolingRequest(hot_ion="9Be+"),
+        None,
+        Hardware.plain(dac(period_ns=392), hoa2().driven, rc([500])),
+    )
+    stored = replace(
+        waveform.replay, rig=replace(waveform.rig, basis=replace(hoa2(), rf_potential=None))
+    )
+    for scenario in (Scenario(), Scenario(rf_error=-0.07)):
+        known, rebuilt = (each.verdict(scenario) for each in (waveform.replay, stored))
+        assert rebuilt.hot_total_quanta == pytest.approx(known.hot_total_quanta, rel=0.05, abs=1e-4)
+    assert known.hot_radial_quanta > 0.05

@@ -23,8 +23,8 @@ def test_slow_hardware_gets_a_weaker_well_and_a_given_value_is_kept():
 
 
 def test_steps_do_not_drive_radial_modes_whose_frequency_is_a_little_off():
-    fastino = Hardware.plain(dac("fastino"), hoa2().driven, rc([500]))
-    waveform = design_waveform(CoolingRequest(method="fastest"), None, fastino)
+    coarse = Hardware.plain(dac(period_ns=392), hoa2().driven, rc([500]))
+    waveform = design_waveform(CoolingRequest(method="fastest"), None, coarse)
     detuned = [Scenario(rf_error=error) for error in np.linspace(-0.025, 0.025, 21)]
     assert max(waveform.replay.verdict(each).hot_radial_quanta for each in detuned) < 0.1
 

@@ -4,6 +4,17 @@ import pytest
 from tests.support.server import Server
 
 FASTINO = {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}}
+_LAB = {"heating_quanta_per_s": 500, "park": True}
+FASTINO_BENCH = {
+    "dac": {"preset": "fastino", "period_ns": 1176, "output_stage": "published"},
+    "filter": {"type": "rc", "cutoffs_khz": [79.6, 26.8]},
+    **_LAB,
+}
+AWG_BENCH = {
+    "dac": {"period_ns": 100, "noise_nv_per_rthz": 20},
+    "filter": {"type": "butterworth", "order": 3, "cutoff_khz": 200},
+    **_LAB,
+}
 SLOW = {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 9}}}
 
 

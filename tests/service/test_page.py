@@ -7,6 +7,8 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.service.conftest import FASTINO_BENCH
+from tests.service.test_cli import scope_file
 from tests.support import trap_files
 from tests.support.server import Server
 
@@ -48,11 +50,12 @@ def open_form(page, server):
     expect(page.locator('[name="dac.preset"] option')).to_have_count(8)
 
 
-def test_from_the_form_to_a_download_and_a_link(page, server, fastino):
+def test_from_the_form_to_a_download_and_a_link(page, server, api):
     open_form(page, server)
-    page.select_option('[name="dac.preset"]', "fastino")
+    fastino = api.design(FASTINO_BENCH)
     page.click("text=Design the waveform")
-    expect(page.locator("#verdict")).to_contain_text("10 quanta to 0.000")
+    expect(page.locator("#verdict")).to_contain_text("10 quanta to 0.019")
+    expect(page.locator("#parts")).to_contain_text("heating 0.015, noise 0.003")
     expect(page.locator("#plots img[src]")).to_have_count(6)
     assert (
         page.eval_on_selector_all(
@@ -97,6 +100,17 @@ def test_an_error_appears_at_its_field_and_progress_is_live(page, server):
     expect(field).not_to_have_attribute("aria-invalid", "true")
     page.click("#cancel")
     expect(page.locator("#request .error")).to_contain_text("cancelled")
+
+
+def test_an_oscilloscopes_file_is_the_filter(page, server, tmp_path):
+    open_form(page, server)
+    page.select_option('[name="dac.preset"]', "generic")
+    page.select_option('[name="filter.type"]', "step_response")
+    page.click("text=Design the waveform")
+    expect(page.locator('label:has([name="file"]) + .error')).to_contain_text("Choose the trace")
+    page.set_input_files('[name="file"]', scope_file(tmp_path))
+    page.click("text=Design the waveform")
+    expect(page.locator("#warnings")).to_contain_text("Poles in kHz: -500")
 
 
 def test_hostile_text_stays_text(page, server, tmp_path):

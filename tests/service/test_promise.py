@@ -20,15 +20,6 @@ ALL_ERRORS = {"stray_field_v_per_m": 0.5, "gain_error": 0.0005, "cutoff_error": 
 FORGIVING = {**FASTINO, "protocol": {"method": "tolerant", "tolerate": ALL_ERRORS}}
 
 
-def poles_khz(document):
-    line = document["request"]["filter"]
-    if line is None:
-        return []
-    if line["type"] == "rc":
-        return [-cutoff for cutoff in line["cutoffs_khz"]]
-    return line["cutoff_khz"] * np.exp(1j * np.pi * np.array([2, 3, 4]) / 3)
-
-
 def assert_cools(document, hot, coolant, radial, most=0.01):
     assert hot < most
     assert radial < 0.05
@@ -40,8 +31,6 @@ def assert_cools(document, hot, coolant, radial, most=0.01):
 
 
 def assert_cools_for_the_oracle(document, most=0.01, **conditions):
-    if "poles_khz" not in conditions:
-        conditions["poles_khz"] = poles_khz(document)
     quanta = oracle.play(document, **conditions)
     assert_cools(document, quanta[0, 0], quanta[1, 0], quanta[0, 1:].sum(), most)
 
@@ -191,7 +180,6 @@ def test_the_budgets_field_interval_is_right_within_five_percent(api, body):
     document = api.design(body)
     for end in document["budget"]["stray_field_v_per_m"]:
         inside, outside = (
-            oracle.play(document, (share * end, 0, 0), poles_khz(document))[0].sum()
-            for share in (0.95, 1.05)
+            oracle.play(document, (share * end, 0, 0))[0].sum() for share in (0.95, 1.05)
         )
         assert inside < 0.1 < outside
