@@ -24,6 +24,7 @@ _POINTS = 1500  # beyond these, averaging neighbours loses nothing
 _MOST_DRIFT = 0.02
 _SHORTEST_US = 0.01
 _CLEARLY = 1.1  # the ratio of two misfits that a further parameter must gain
+_CLEAN = 1e-4  # of the step: below this misfit, fast poles would only trade with the step's time
 _SIGMAS = 4.0  # by which the step's time must differ from 0 to be believed
 
 
@@ -118,7 +119,7 @@ def _averaged(time: Floats, level: Floats, middle: float) -> tuple[Floats, Float
 def _explains_as_well(at_zero: _Fit, free: _Fit, points: int) -> bool:
     """Whether time 0 will do for the step, without further poles to stand in for another time."""
     simple = len(at_zero.poles) + len(at_zero.zeros) <= len(free.poles) + len(free.zeros)
-    gained = points * ((at_zero.residual / max(free.residual, 1e-6)) ** 2 - 1)
+    gained = points * ((at_zero.residual / max(free.residual, _CLEAN)) ** 2 - 1)
     return simple and gained < _SIGMAS**2
 
 
@@ -134,7 +135,9 @@ def _lowest_order(time: Floats, level: Floats, has_base: bool, start: float | No
     for order in range(1, _ORDERS + 1):
         lowest = min((fit.residual for fit in fits), default=np.inf)
         fits += [_fit(time, level, order, zeros, has_base, start) for zeros in range(min(order, 3))]
-        enough = max(_CLEARLY * min(fit.residual for fit in fits), 1e-6)
+        enough = max(
+            _CLEARLY * min(fit.residual for fit in fits), 1e-6 if start is None else _CLEAN
+        )
         if lowest < enough and lowest < MOST_RESIDUAL:
             break
     return next(fit for fit in fits if fit.residual <= enough)

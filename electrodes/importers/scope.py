@@ -131,7 +131,8 @@ def _thinned(time: Floats, level: Floats) -> Trace:
     groups = time
     if len(time) > _KEPT:
         # The rise is where the running sum about the mean turns around.
-        rise = np.argmax(np.abs(np.cumsum(level - (level[:20].mean() + level[-20:].mean()) / 2)))
+        before, after = level[:20].mean(), level[-20:].mean()
+        rise = np.argmin(np.cumsum(level - (before + after) / 2) * np.sign(after - before))
         warped = np.arcsinh((time - time[rise]) / (np.ptp(time) / 500))
         groups = np.floor((warped - warped[0]) / np.ptp(warped) * (_KEPT - 1))
     bins = np.unique(groups, return_inverse=True)[1]
