@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -52,7 +52,8 @@ class Rf:
 @dataclass(frozen=True, eq=False)
 class Rig:
     """A trap with two ions in it. `stray_field_v_per_m` is a known field along x, y and z, and
-    `heating_quanta_per_s` is each ion's axial heating rate.
+    `heating_quanta_per_s` is each ion's axial heating rate. `known` turns the conditions as they
+    are described into those that a calibration has measured.
     """
 
     basis: Basis
@@ -61,6 +62,7 @@ class Rig:
     ions: tuple[Ion, Ion]
     stray_field_v_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     heating_quanta_per_s: float = 0.0
+    known: Callable[["Rig", Conditions], Conditions] | None = None
 
     def __post_init__(self) -> None:
         require_between("heating_quanta_per_s", self.heating_quanta_per_s, 0, 1e9)
@@ -131,8 +133,22 @@ class Rig:
 
     @cached_property
     def conditions(self) -> Conditions:
-        """What acts on the ions if the lab is as described."""
-        return Conditions(self.table, Chain.of(self.hardware), np.zeros(3))
+        """What acts on the ions, as far as anyone knows."""
+        described = Conditions(self.table, Chain.of(self.hardware), np.zeros(3))
+        return self.known(self, described) if self.known else described
+
+    @cached_property
+    def _table_as_known(self) -> Floats:
+        """Per volt that the codes stand for, with all that is known folded in."""
+        if not self.known:
+            return self.table
+        table, converter = self.conditions.table.copy(), self.conditions.chain.converter
+        table[:, -2] += converter.offset_v @ table[:, :-2]
+        table[:, :-2] *= converter.gain[:, None]
+        table[:, -2, LINEAR] -= V_PER_M * self.conditions.field_v_per_m
+        table[:, -2, 0] -= V_PER_M * self.conditions.field_v_per_m[0] * self.basis.x_um
+        table[:, -1] *= self.conditions.rf_scale**2
+        return table
 
     @cached_property
     def grid(self) -> Floats:
@@ -220,5 +236,5 @@ class Rig:
         They come per volt [time, ion, order, channel], then for all that is static and for the
         pseudopotential, both [time, ion, order].
         """
-        every = derivatives(self.basis.x_um, self.table, positions, orders)
+        every = derivatives(self.basis.x_um, self._table_as_known, positions, orders)
         return every[..., :-2], every[..., -2], every[..., -1] * self.pseudo_strengths[:, None]

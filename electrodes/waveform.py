@@ -90,10 +90,12 @@ class Waveform:
 def extremes(rig: Rig, volts: Floats, trajectory: Trajectory) -> Extremes:
     count = len(trajectory.time_us)
     low, high = rig.hardware.volt_range
-    pseudo = np.tile(rig.pseudo_strengths, (count, 1))
+    pseudo = np.tile(rig.pseudo(rig.conditions), (count, 1))
     places = trajectory.position_um.reshape(count, 6)
     lines = np.ascontiguousarray(trajectory.line_v)
-    _, stiffness = statics(rig.table, rig.grid, lines, pseudo, np.zeros((count, 3)), places)
+    _, stiffness = statics(
+        rig.conditions.table, rig.grid, lines, pseudo, np.zeros((count, 3)), places
+    )
     blocks = np.stack([stiffness[:, 1:3, 1:3], stiffness[:, 4:, 4:]], axis=1)
     squares = np.linalg.eigvalsh(blocks) / rig.masses[:, None]  # [time, ion, radial mode]
     lighter = (rig.secular_omegas / rig.radial_omegas)[:, None] ** 2

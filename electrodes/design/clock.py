@@ -14,7 +14,7 @@ from electrodes.design.refinement import Effort
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 
 # Tuned on a Fastino behind 500 kHz, for 9Be+ to 171Yb+ at one and two frames.
-_GENTLE_DAMPING, _GENTLE_ITERATIONS, _GENTLE_ENOUGH = 1e-2, 12, 0.01
+_GENTLE_DAMPING, _GENTLE_ITERATIONS, _GENTLE_ENOUGH = 3e-3, 15, 0.01
 _MOST_KICK = 25  # in targets: what a gentle correction still cancels
 
 

@@ -179,7 +179,7 @@ def _field_noise(rig: Rig, tolerance: Tolerance, constraints: Constraints) -> Fi
         return np.asarray((slopes * np.append(volts, 0.0)).T / V_PER_M)
 
     space, nominal = ErrorSpace(near, [*map(kind_named, sizes)]), fields(near.conditions)
-    slopes = space.derivatives(near.conditions, lambda other: fields(other) - nominal)
+    slopes = space.about(near.conditions)(lambda other: fields(other) - nominal)
     hot, coolant = slopes * space.vector(sizes)
     gradient = np.linalg.norm(coolant - hot) / constraints.inner_distance_um
     return FieldNoise(float(np.linalg.norm(hot + coolant) / 2), float(gradient))

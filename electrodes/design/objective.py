@@ -10,6 +10,7 @@ the hot ion's well. Without the last, the ion could be at rest in the final well
 and swing once the lines have settled.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -19,13 +20,11 @@ from scipy.linalg import block_diag
 from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
 from electrodes.design.radial import radial_errors, radial_radians
-from electrodes.motion.playback import PHASES, SWING, Codes, Player, Trial
+from electrodes.motion.playback import HARMONICS, PHASES, SWING, Codes, Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
 
 _RADIAL_WEIGHT = 0.5
 _HOT_RADIAL = slice(1, 5)  # among the residuals
-# Harmonics of the initial phase: the kick, inherited motion, the anharmonic part, squeezing.
-_HARMONICS: Complexes = np.array([SWING.conj() ** n / PHASES for n in range(PHASES)])
 
 _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
 
@@ -36,17 +35,17 @@ def cost_of(residuals: Floats) -> float:
 
 
 def _counted(trial: Trial, weight: float) -> list[_Mode]:
-    return [(0, 0, weight * (np.delete(_HARMONICS, 1, axis=0) if trial.coolant else _HARMONICS))]
+    return [(0, 0, weight * (np.delete(HARMONICS, 1, axis=0) if trial.coolant else HARMONICS))]
 
 
 def _also_nominally(trial: Trial, weight: float) -> list[_Mode]:
     squeezing = 1 / max(abs(trial.hot), 1.0)
-    coolant = weight * _HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
+    coolant = weight * HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
     return [*_radial(0, weight), *_radial(1, weight), (1, 0, coolant)]
 
 
 def _radial(ion: int, weight: float) -> list[_Mode]:
-    return [(ion, mode, weight * _RADIAL_WEIGHT * _HARMONICS[:1]) for mode in (1, 2)]
+    return [(ion, mode, weight * _RADIAL_WEIGHT * HARMONICS[:1]) for mode in (1, 2)]
 
 
 def _in_turns(trials: Sequence[Trial]) -> list[Trial]:
@@ -80,10 +79,18 @@ class Objective:
             for modes in self._modes
         ]
         self._shift_per_volt: Floats | None = None
+        self._aim = np.zeros((PHASES, 2, 3), complex)
+
+    def aimed_at(self, kick: complex, swap: complex) -> "Objective":
+        """One that wants the hot ion to end with this kick, and so much of its own motion."""
+        aimed = copy.copy(self)
+        aimed._aim = np.zeros_like(self._aim)
+        aimed._aim[:, 0, 0] = kick + swap * SWING
+        return aimed
 
     def residuals(self, codes: Codes) -> Floats:
         nominal = self.player.play(codes, self.trials[: self._nominal])
-        ends = [*nominal.amplitudes]
+        ends = [*(nominal.amplitudes - self._aim)]
         if len(self.trials) > self._nominal:
             ends += [*self._rough.play(codes, self.trials[self._nominal :]).amplitudes]
         parts = [self._shift(codes)[None] @ nominal.unsettled_v[0]]
@@ -126,12 +133,8 @@ class Objective:
     def _shift(self, codes: Codes) -> Floats:
         """The hot ion's axial shift, in roots of quanta, per volt on each channel."""
         if self._shift_per_volt is None:  # the first sample never changes
-            rig, rest = self.player.rig, self.player.rest(codes, [self.trials[0].conditions])
-            if not np.isfinite(rest.position).all():
-                return np.full(codes.shape[1], np.nan)
-            slope = rig.matrices(rest.position[:, :, 0], ((1, 0, 0),))[0][0, 0, 0]
-            stiffness = rig.masses[0] * rest.omega[0, 0, 0] ** 2
-            self._shift_per_volt = slope * rest.gauge[0, 0, 0, 0] / stiffness
+            rest = self.player.rest(codes, [self.trials[0].conditions])
+            self._shift_per_volt = rest.shift_per_volt(self.player.rig)
         return self._shift_per_volt
 
     def _by_unsettled(self, codes: Codes) -> Floats:

@@ -26,6 +26,7 @@ _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1))
 # across the axis, and a voltage as a share of the channel's range.
 _SHIFT_UM, _CURVATURE, _SIDEWAYS_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
 _KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions are squeezed
+_SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # tuned on a Fastino behind 80 and 27 kHz
 _FIRST_DAMPING = 1e-4
 _CORRECTIONS = 2  # a third seldom gains the tenth that would pay for it
 _STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the refinement
@@ -35,12 +36,15 @@ _STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the
 class Effort:
     """Refinement stops at a cost of `enough`, or after `iterations`.
 
-    `least_damping` keeps the correction small where a large one would only fit the trials.
+    `least_damping` keeps the correction small where a large one would only fit the trials. A
+    `smooth` one is slow, and spares volts that the ions do not feel: those near the axial frequency
+    make a waveform ten times touchier about each line's corners.
     """
 
     enough: float
     iterations: int
     least_damping: float = 0.0
+    smooth: bool = False
 
 
 def refine(
@@ -56,7 +60,12 @@ def refine(
     """
     enough, iterations = effort.enough, effort.iterations
     here = best = _point(objective, volts)
-    smooth = _smooth_basis(objective.player, len(volts))
+    knots, voltage = (
+        (_SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE)
+        if effort.smooth
+        else (_KNOTS_PER_CYCLE, _VOLTAGE)
+    )
+    smooth = _smooth_basis(objective.player, len(volts), knots)
     damping, stalls = _FIRST_DAMPING * min(here.cost, 10.0), 0
     for iteration in range(iterations):
         if not enough < best.cost < math.inf or stalls > _PATIENCE:
@@ -64,7 +73,7 @@ def refine(
         progress("refining against the played motion", iteration / iterations)
         last_steps = iteration >= iterations - 2 or stalls == _PATIENCE
         damping = max(damping, effort.least_damping)
-        model = _Model(objective, compensator, smooth, here)
+        model = _Model(objective, compensator, smooth, voltage, here)
         here, damping, headway = model.descend(damping * (100 if last_steps else 1), enough)
         stalls = 0 if headway < _STALL or here.cost < _STALL * best.cost else stalls + 1
         best = min(best, here, key=lambda point: point.cost)
@@ -89,12 +98,17 @@ class _Model:
     """The residuals near one point, as a linear function of smooth corrections."""
 
     def __init__(
-        self, objective: Objective, compensator: Compensator, smooth: sparse.csr_array, at: _Point
+        self,
+        objective: Objective,
+        compensator: Compensator,
+        smooth: sparse.csr_array,
+        voltage: float,
+        at: _Point,
     ) -> None:
         self.objective, self.compensator, self.smooth, self.at = objective, compensator, smooth, at
         hardware = objective.player.rig.hardware
         by_code, positions = objective.jacobian(hardware.exact_codes(at.volts))
-        self.directions = _directions(objective.player, at.volts, positions)
+        self.directions = _directions(objective.player, at.volts, positions, voltage)
         by_course = compensator.transposed(by_code / hardware.volts_per_code) @ self.directions
         by_knot = (smooth.T @ by_course.reshape(len(at.volts), -1)).reshape(
             -1, *by_course.shape[1:]
@@ -142,17 +156,17 @@ class _Model:
         return _point(self.objective, volts), step
 
 
-def _smooth_basis(player: Player, samples: int) -> sparse.csr_array:
+def _smooth_basis(player: Player, samples: int, knots_per_cycle: int) -> sparse.csr_array:
     """Cubic B-splines [sample, knot] that fade out at both ends, or single samples if coarser."""
     cycles = samples * player.rig.hardware.period_us * player.axial_omega / (2 * math.pi)
-    intervals = math.ceil(_KNOTS_PER_CYCLE * cycles)
+    intervals = math.ceil(knots_per_cycle * cycles)
     if 1.5 * intervals > samples:
         return sparse.eye_array(samples, format="csr")[:, 1:-1]
     knots = np.pad(np.linspace(0, samples - 1, intervals + 1), 3, mode="edge")
     return BSpline.design_matrix(np.arange(samples, dtype=float), knots, 3)[:, 3:-3]
 
 
-def _directions(player: Player, volts: Floats, positions: Floats) -> Floats:
+def _directions(player: Player, volts: Floats, positions: Floats, voltage: float) -> Floats:
     """Voltage patterns [sample, channel, pattern] of unit size, which vary smoothly in time."""
     rig = player.rig
     axial = rig.masses * player.axial_omega**2
@@ -161,7 +175,7 @@ def _directions(player: Player, volts: Floats, positions: Floats) -> Floats:
     rows = rig.matrices(positions, _ORDERS)[0] / sizes[..., None]
     rows = rows.reshape(len(volts), -1, volts.shape[1])
     low, high = rig.hardware.volt_range
-    full = _VOLTAGE * (high - low)
+    full = voltage * (high - low)
     room = _nearby_minimum(np.minimum(volts - low, high - volts), player)
     steps = np.abs(np.diff(volts, axis=0)).max(axis=0)
     slew_room = np.minimum(1, 4 * (1 - steps / rig.hardware.largest_step_v))

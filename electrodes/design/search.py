@@ -64,11 +64,13 @@ def design_waveform(
     return search(rig, request, Ends(ramps, park), progress)
 
 
-def search(rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress) -> Waveform:
+def search(
+    rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool = False
+) -> Waveform:
+    """`smooth` is as `Effort` has it."""
     method, period = method_of(request), rig.hardware.period_us
-    if ends.ramps:
-        ends.ramps.channel_volts(rig)
     defaults = request.constraints(request.beta_max_n_per_m3 or default_beta_n_per_m3(rig))
+    ends.check(rig, defaults, method.goal)
     if request.beta_max_n_per_m3:
         check_reach(rig, defaults)
     # Refuses at once what the DAC has no room for.
@@ -77,7 +79,7 @@ def search(rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress) ->
     )
 
     choices = settings(request, defaults, rig, method.shortest)
-    waveform = _Search(rig, method, ends).first_that_works(choices, progress)
+    waveform = _Search(rig, method, ends, smooth).first_that_works(choices, progress)
     protocol, ideal = waveform.protocol, method.on(rig, waveform.protocol.constraints)
     remarks = [*remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)]
     return replace(
@@ -92,6 +94,7 @@ class _Search:
     rig: Rig
     method: Method
     ends: Ends
+    smooth: bool
     attempts: list[Attempt] = field(default_factory=list)
 
     def first_that_works(self, choices: list[Constraints], progress: Progress) -> Waveform:
@@ -158,7 +161,15 @@ class _Search:
         for protocol in self.method.protocols(self.rig, constraints, portion(progress, 0, 0.5)):
             playing = portion(_naming(progress, protocol), 0.5, 0.95)
             with self._noting(protocol.constraints, protocol.duration_us):
-                waveform = synthesise(self.rig, self.method, protocol, self.ends, playing, by_force)
+                waveform = synthesise(
+                    self.rig,
+                    self.method,
+                    protocol,
+                    self.ends,
+                    playing,
+                    by_force=by_force,
+                    smooth=self.smooth,
+                )
                 quanta = waveform.verdict.hot_total_quanta
                 self.attempts.append(Attempt(protocol.constraints, protocol.duration_us, quanta))
                 return waveform

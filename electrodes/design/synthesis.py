@@ -32,8 +32,31 @@ _CHEAP, _PRICE_OF_CALM = 0.1, 1.5
 _REACH = 2.0  # of the farthest position: an ion that strays further has long been lost to the swap
 
 
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Codes for a protocol, before they are judged. The ions start near `positions_um`."""
+
+    protocol: Protocol
+    codes: Integers
+    positions_um: tuple[float, float]
+    protocol_start_us: float
+    ramp_us: float
+
+    @classmethod
+    def of(cls, waveform: Waveform) -> "Draft":
+        times = waveform.protocol_start_us, waveform.ramp_us
+        return cls(waveform.protocol, waveform.codes, waveform.rest_positions_um, *times)
+
+
 def synthesise(
-    rig: Rig, method: Method, protocol: Protocol, ends: Ends, progress: Progress, by_force: bool
+    rig: Rig,
+    method: Method,
+    protocol: Protocol,
+    ends: Ends,
+    progress: Progress,
+    *,
+    by_force: bool,
+    smooth: bool,
 ) -> Waveform:
     """Raises `OutOfReachError` or `TargetMissedError` if the rig cannot play this one well.
 
@@ -44,6 +67,7 @@ def synthesise(
     player = player_for(rig, protocol, samples.positions_um)
     player.check_length(len(samples.volts), "duration_us")
     training = method.training(player.rig, protocol.constraints)
+    training = replace(training, effort=replace(training.effort, smooth=smooth))
     if rig.hardware.dac.clock_phases > 1 and not by_force:
         check_clock(player, rig.hardware.exact_codes(samples.volts), method.goal)
         training = replace(training, effort=gentle(training.effort, method.goal))
@@ -51,7 +75,9 @@ def synthesise(
     codes, verdict = work.codes(progress)
     spread = work.check_ensemble(codes, verdict)
     progress("finding the error budget", 0.85)
-    waveform = describe(rig, protocol, samples, codes, verdict, method.goal)
+    hot, coolant = samples.positions_um.tolist()
+    draft = Draft(protocol, codes, (hot, coolant), samples.protocol_start_us, samples.ramp_us)
+    waveform = describe(rig, draft, verdict, method.goal)
     ends.check_parked(waveform)
     return replace(waveform, spread=spread if method.tolerance else None)
 
@@ -61,11 +87,10 @@ def player_for(rig: Rig, protocol: Protocol, positions_um: Floats) -> Player:
     return Player(rig.within(_REACH * farthest), positions_um, protocol.constraints.omega)
 
 
-def describe(
-    rig: Rig, protocol: Protocol, samples: Samples, codes: Integers, verdict: Verdict, goal: Goal
-) -> Waveform:
+def describe(rig: Rig, draft: Draft, verdict: Verdict, goal: Goal) -> Waveform:
     """Finished codes, with their budget and their warnings."""
-    player = player_for(rig, protocol, samples.positions_um)
+    protocol, codes = draft.protocol, draft.codes
+    player = player_for(rig, protocol, np.array(draft.positions_um))
     nominal, spare = player.rig.conditions, goal.target_quanta - verdict.hot_total_quanta
     hot, coolant = player.rest(codes, [nominal]).position[0, :, 0]
     trajectory = trace(player, codes, nominal, Start(goal.initial_quanta))
@@ -74,8 +99,8 @@ def describe(
         protocol=protocol,
         codes=codes,
         rest_positions_um=(float(hot), float(coolant)),
-        protocol_start_us=samples.protocol_start_us,
-        ramp_us=samples.ramp_us,
+        protocol_start_us=draft.protocol_start_us,
+        ramp_us=draft.ramp_us,
         verdict=verdict,
         spread=None,
         extremes=extremes(rig, rig.hardware.volts(codes), trajectory),

@@ -65,7 +65,8 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
 
 def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator[str]:
     budget = waveform.budget
-    if hopeless := [each for each in budget.limits.values() if each.forgiven < each.kind.best]:
+    hopeless = [each for each in budget.limits.values() if each.forgiven < each.kind.best]
+    if hopeless and not waveform.rig.known:
         demands = "; ".join(_demand(waveform.rig, each) for each in hopeless)
         yield (
             f"No lab can hold these closely enough: {demands}. "

@@ -8,6 +8,7 @@ import numpy as np
 
 from dxcore.units import V_PER_M, Floats
 from electrodes.conditions import Conditions
+from electrodes.hardware.filters import LineFilter
 from electrodes.rig import Rig
 from electrodes.trap import distortions
 
@@ -31,6 +32,13 @@ def scaling(stage: str, setting: str) -> Action:
 
 def adding(stage: str, setting: str) -> Action:
     return lambda _, c, size: _with_setting(c, stage, setting, lambda old: old + size)
+
+
+def poles(_: Rig, c: Conditions, sizes: Floats) -> Conditions:
+    def moved(lines: tuple[LineFilter, ...]) -> tuple[LineFilter, ...]:
+        return tuple(line.with_pole_errors(own) for line, own in zip(lines, sizes, strict=True))
+
+    return _with_setting(c, "filters", "lines", moved)
 
 
 def field_gradient(rig: Rig, c: Conditions, size: Floats) -> Conditions:

@@ -111,7 +111,7 @@ def _limits(player: Player, codes: Codes, nominal: Trial, gauge: Gauge) -> Itera
     """Derivatives give every limit in first order, and playback then mends the single ones."""
     rig, space = player.rig, ErrorSpace(player.rig, kinds_of(player.rig))
     sensitivity = Sensitivity(player, codes, player.record(codes, nominal), _HOT_MODES)
-    derivatives = space.derivatives(nominal.conditions, sensitivity.change)
+    derivatives = space.about(nominal.conditions)(sensitivity.change)
     # The sizes that would use up the room, if each alone were all that there is.
     linear = np.sqrt(gauge.spare / (np.sum(derivatives**2, axis=0) / PHASES + 1e-100))
 

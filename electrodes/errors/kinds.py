@@ -30,6 +30,7 @@ class ErrorKind:
     `typical` is what a careful lab has before it calibrates, and `best` is about the least that any
     can hold; both are rms, and estimates. The budget looks up to `largest`, and where the result
     has `lobes`, also for a smaller error that misses. `obstacle` says why a rig cannot have it.
+    `drift` is the share of `typical` by which it may change between two calibrations.
     """
 
     name: str
@@ -43,6 +44,7 @@ class ErrorKind:
     parts: Callable[[Rig], int] | None = None
     lobes: bool = False
     obstacle: Callable[[Rig], str | None] = lambda rig: None
+    drift: float = 0.0
 
     @property
     def bounded(self) -> bool:
@@ -51,6 +53,16 @@ class ErrorKind:
     def shape(self, rig: Rig) -> tuple[int, ...]:
         channels = (len(rig.hardware.channels),) if self.per_channel else ()
         return (*channels, self.parts(rig)) if self.parts else channels
+
+
+@dataclass(frozen=True, eq=False)
+class KnownErrors:
+    """For a rig's `known`: errors that have been measured, by their kinds' names."""
+
+    errors: Errors
+
+    def __call__(self, rig: Rig, described: Conditions) -> Conditions:
+        return conditions_with(rig, self.errors, described)
 
 
 def conditions_with(rig: Rig, errors: Errors, conditions: Conditions | None = None) -> Conditions:
@@ -97,6 +109,7 @@ ERROR_KINDS = {
             typical=5.0,
             best=0.03,
             largest=1e3,
+            drift=0.2,
             lobes=True,
         ),
         *(
@@ -108,6 +121,7 @@ ERROR_KINDS = {
                 typical=5.0,
                 best=0.1,
                 largest=1e3,
+                drift=0.2,
                 obstacle=_needs_3d,
             )
             for axis, name in ((1, "y"), (2, "z"))
@@ -120,6 +134,7 @@ ERROR_KINDS = {
             typical=0.02,
             best=1e-3,
             largest=0.5,
+            drift=0.1,
             lobes=True,
             obstacle=_needs_3d,
         ),
@@ -131,6 +146,7 @@ ERROR_KINDS = {
             typical=1e-3,
             best=1e-5,
             largest=0.1,
+            drift=0.02,
         ),
         ErrorKind(
             "channel_gain_errors",
@@ -140,6 +156,7 @@ ERROR_KINDS = {
             typical=1e-3,
             best=1e-5,
             largest=0.1,
+            drift=0.02,
             per_channel=True,
         ),
         ErrorKind(
@@ -150,6 +167,7 @@ ERROR_KINDS = {
             typical=1e-3,
             best=2e-5,
             largest=1.0,
+            drift=0.05,
             per_channel=True,
         ),
         ErrorKind(
@@ -172,6 +190,19 @@ ERROR_KINDS = {
             largest=0.5,
             per_channel=True,
             obstacle=_needs_filter,
+        ),
+        ErrorKind(
+            "pole_errors",
+            "each pole of each line",
+            "",
+            actions.poles,
+            typical=0.02,
+            best=2e-3,
+            largest=0.3,
+            per_channel=True,
+            parts=lambda rig: max(len(line.poles) for line in rig.hardware.filters),
+            obstacle=_needs_filter,
+            drift=0.002,
         ),
         ErrorKind(
             "channel_skews_ns",
@@ -220,6 +251,7 @@ ERROR_KINDS = {
             typical=0.05,
             best=1e-3,
             largest=10.0,
+            drift=0.05,
         ),
         ErrorKind(
             "electrode_shape_errors_um",
@@ -240,6 +272,7 @@ ERROR_KINDS = {
             typical=0.3,
             best=1e-3,
             largest=100.0,
+            drift=0.05,
             parts=lambda _: PATCH_PARTS,
         ),
         ErrorKind(

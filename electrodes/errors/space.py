@@ -7,14 +7,20 @@ import numpy as np
 
 from dxcore.units import Floats
 from electrodes.conditions import Conditions
-from electrodes.errors.kinds import ErrorKind, Errors, conditions_with
+from electrodes.errors.kinds import ErrorKind, Errors, conditions_with, kind_named
 from electrodes.rig import Rig
+
+Change = Callable[[Conditions], Floats]
+"""What nearby conditions do to some rows, as [column, row]: each channel's share, then the rest."""
 
 _NUDGE = 1e-3  # of the typical size: linear to about 1e-5, and far above rounding
 
 
 class ErrorSpace:
-    """The sizes of some `kinds`, one after the other, each flattened."""
+    """The sizes of some `kinds`, one after the other, each flattened.
+
+    A fraction f is held as log(1 + f). Adding two vectors is then applying one after the other.
+    """
 
     def __init__(self, rig: Rig, kinds: Sequence[ErrorKind]) -> None:
         self.rig, self.kinds = rig, list(kinds)
@@ -26,25 +32,30 @@ class ErrorSpace:
         """A single size stands for all of its kind, and a kind that is left out is zero."""
         vector = np.zeros(self.size)
         for name, size in errors.items():
-            vector[self.places[name]] = np.ravel(size)
+            vector[self.places[name]] = np.ravel(size if kind_named(name).unit else np.log1p(size))
         return vector
 
     def errors(self, vector: Floats) -> dict[str, Floats]:
-        return {k.name: vector[self.places[k.name]].reshape(k.shape(self.rig)) for k in self.kinds}
+        parts = ((k, vector[self.places[k.name]].reshape(k.shape(self.rig))) for k in self.kinds)
+        return {kind.name: part if kind.unit else np.expm1(part) for kind, part in parts}
 
     def conditions(self, vector: Floats) -> Conditions:
         return conditions_with(self.rig, self.errors(vector))
 
-    def derivatives(self, at: Conditions, change: Callable[[Conditions], Floats]) -> Floats:
-        """[row, component], from a `change` such as `Sensitivity.change` about `at`."""
-        columns: list[Floats] = [np.empty(0)] * self.size
-        for kind, components, size, nudged in self._nudges(at):
-            shares = change(nudged) / size
-            for component, share in zip(
-                components, shares[:-1] if kind.per_channel else [shares.sum(axis=0)], strict=True
-            ):
-                columns[component] = share
-        return np.stack(columns, axis=-1)
+    def about(self, at: Conditions) -> Callable[[Change], Floats]:
+        """Gives derivatives [row, component] from any `Change` about these conditions."""
+        nudges = list(self._nudges(at))
+
+        def derivatives(change: Change) -> Floats:
+            columns: list[Floats] = [np.empty(0)] * self.size
+            for kind, components, size, nudged in nudges:
+                shares = change(nudged) / size
+                each = shares[:-1] if kind.per_channel else [shares.sum(axis=0)]
+                for component, share in zip(components, each, strict=True):
+                    columns[component] = share
+            return np.stack(columns, axis=-1)
+
+        return derivatives
 
     def _nudges(self, at: Conditions) -> Iterator[tuple[ErrorKind, range, float, Conditions]]:
         """All channels are nudged at once, since each one's share of the change is known."""
@@ -53,6 +64,6 @@ class ErrorSpace:
             parts = kind.parts(self.rig) if kind.parts else 1
             for part in range(parts):
                 sizes = np.zeros(kind.shape(self.rig))
-                sizes.reshape(-1, parts)[:, part] = size
+                sizes.reshape(-1, parts)[:, part] = size if kind.unit else math.expm1(size)
                 nudged = conditions_with(self.rig, {kind.name: sizes}, at)
                 yield kind, range(place.start + part, place.stop, parts), size, nudged

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dxcore.units import Floats, Integers
+from dxcore.units import Complexes, Floats, Integers
 from electrodes.hardware import filtering
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.filters import LineFilter, discretise_all
@@ -38,7 +38,7 @@ class Converter:
     """Codes to the DAC's outputs. `gain` and `offset_v` [channel] act beyond the described ones.
 
     `bit_errors` [channel, bit] is each bit's excess weight, in steps; it counts half against a
-    code that lacks the bit and half toward one that has it.
+    code that lacks the bit and half toward one that has it. A code that is not whole has no bits.
     """
 
     hardware: Hardware
@@ -51,7 +51,8 @@ class Converter:
             bits = (
                 self.hardware.dac.binary(codes)[..., None] >> np.arange(self.hardware.dac.bits) & 1
             )
-            codes = codes + np.einsum("...cb,cb->...c", bits - 0.5, self.bit_errors)
+            whole = np.abs(codes - np.rint(codes)) < 1e-6
+            codes = codes + whole * np.einsum("...cb,cb->...c", bits - 0.5, self.bit_errors)
         return self.gain * self.hardware.volts(codes) + self.offset_v
 
     def transposed(self, by_volt: Floats) -> Floats:
@@ -159,6 +160,11 @@ class Filters:
             else:
                 yield block[:, 0]
 
+    def response(self, frequency_mhz: Floats) -> Complexes:
+        """[frequency, channel]."""
+        each = zip(self.lines, self.speed, strict=True)
+        return np.column_stack([line.response(frequency_mhz / speed) for line, speed in each])
+
     @property
     def nodes(self) -> int:
         return 3 if self._order else 1
@@ -173,7 +179,7 @@ class Filters:
 
     def _system(self, step_us: float) -> Floats:
         if step_us not in self._systems:
-            self._systems[step_us] = discretise_all(self.lines, self.speed * step_us / 2)
+            self._systems[step_us] = discretise_all(self.lines, self.speed * step_us)
         return self._systems[step_us]
 
 

@@ -1,6 +1,7 @@
 """The low-pass filter between a DAC output and its electrode."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -39,7 +40,9 @@ class LineFilter:
             require_between("filter", size, _LOWEST_KHZ, _HIGHEST_KHZ, "That is a corner, in kHz.")
         if any(pole.real >= 0 for pole in self.poles):
             raise DesignError("filter", "a pole is unstable: its real part must be negative.")
-        if np.iscomplexobj(np.poly(self.poles)) or np.iscomplexobj(np.poly(self.zeros)):
+        if any(
+            Counter(rs) != Counter(r.conjugate() for r in rs) for rs in (self.poles, self.zeros)
+        ):
             raise DesignError("filter", "list each complex pole and zero with its conjugate.")
 
     @property
@@ -54,6 +57,25 @@ class LineFilter:
         s = 2j * np.pi * np.asarray(frequency_mhz)[..., None]
         above, below = (np.prod(1 - s / np.array(r, complex), -1) for r in (self.zeros, self.poles))
         return np.asarray(above / below)
+
+    def with_pole_errors(self, errors: Floats) -> "LineFilter":
+        """The filter with each pole higher by its fraction in `errors`.
+
+        A conjugate pair moves by the first of its two, and its damping changes by the second.
+        """
+        poles = list(self.poles)
+        waiting: list[int] = []
+        for number, pole in enumerate(self.poles):
+            first = next((n for n in waiting if self.poles[n] == pole.conjugate()), None)
+            if first is not None:
+                waiting.remove(first)
+                moved = complex(pole.real * (1 + errors[number]), pole.imag) * (1 + errors[first])
+                poles[number], poles[first] = moved, moved.conjugate()
+            elif pole.imag:
+                waiting.append(number)
+            else:
+                poles[number] = pole * (1 + errors[number])
+        return LineFilter(tuple(poles), self.zeros)
 
     def faster_by(self, fraction: float) -> "LineFilter":
         """The filter with every corner frequency higher by this fraction."""
@@ -121,10 +143,18 @@ def discretise(line: LineFilter, step_us: float) -> Floats:
 
 
 def discretise_all(lines: Sequence[LineFilter], steps_us: Floats) -> Floats:
-    """[row, column, channel]: each line's `discretise` over its own step, padded to one size."""
-    size = max(len(line.poles) for line in lines) + 1
-    systems = np.zeros((size, size, len(lines)))
-    for channel, (line, step_us) in enumerate(zip(lines, steps_us.tolist(), strict=True)):
-        start = size - len(line.poles) - 1
-        systems[start:, start:, channel] = discretise(line, step_us)
-    return systems
+    """[row, column, channel]: each line over its own step, padded with idle states to one size.
+
+    The columns are the state and the input. The rows are the next state, and then the output at
+    the step's start, middle and end.
+    """
+    order = max(len(line.poles) for line in lines)
+    halves = np.zeros((len(lines), order + 1, order + 1))
+    for half, line, step_us in zip(halves, lines, steps_us.tolist(), strict=True):
+        start = order - len(line.poles)
+        half[start:, start:] = discretise(line, step_us / 2)
+    output = halves[:, -1:].copy()
+    halves[:, -1] = np.eye(order + 1)[-1]  # the input stays
+    whole = halves @ halves
+    rows = np.concatenate([whole[:, :-1], output, output @ halves, output @ whole], axis=1)
+    return np.ascontiguousarray(rows.transpose(1, 2, 0))

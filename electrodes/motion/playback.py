@@ -25,6 +25,8 @@ Codes = Floats | Integers
 
 PHASES = WIDTH
 SWING = hot_starts(1.0, PHASES)[:, 0]  # the amplitude of one quantum, at each phase
+# Harmonics of the initial phase: the kick, inherited motion, the anharmonic part, squeezing.
+HARMONICS: Complexes = np.array([SWING.conj() ** n / PHASES for n in range(PHASES)])
 WAIT_US = 1.0
 FINE, COARSE = 0.3, 0.6  # radians of the fastest radial motion per step
 

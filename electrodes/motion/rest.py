@@ -34,6 +34,22 @@ class Rest:
         """[case, ion, xyz, mode]: times a displacement, it gives each mode's roots of quanta."""
         return self.inertia[..., None] * self.swing * self.omega[:, :, None] / (2 * HBAR)
 
+    @property
+    def axial_rates(self) -> Floats:
+        """In the first case: [[omega, g], [g, omega]], with the coupling g of both axial modes."""
+        hot, coolant = self.swing[0, :, :, 0]
+        coupling = hot @ self.stiffness[0, :3, 3:] @ coolant / (4 * HBAR)
+        return np.asarray(np.diag(self.omega[0, :, 0]) + coupling * (1 - np.eye(2)))
+
+    def shift_per_volt(self, rig: Rig) -> Floats:
+        """In the first case: the hot ion's axial shift, in roots of quanta, per volt [channel]."""
+        if not np.isfinite(self.position[0]).all():
+            return np.full(len(rig.hardware.channels), np.nan)
+        slope = rig.matrices(self.position[:1, :, 0], ((1, 0, 0),))[0][0, 0, 0]
+        return np.asarray(
+            slope * self.gauge[0, 0, 0, 0] / (rig.masses[0] * self.omega[0, 0, 0] ** 2)
+        )
+
 
 def find_rest(rig: Rig, cases: Sequence[Conditions], volts: Floats, guess_um: Floats) -> Rest:
     """Under `volts` [case, channel], by Newton's method from x = `guess_um` [..., ion]."""

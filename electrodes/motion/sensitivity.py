@@ -11,12 +11,14 @@ import numpy as np
 
 from dxcore.units import V_PER_M, Floats, Integers
 from electrodes.conditions import Conditions
+from electrodes.hardware import filtering
+from electrodes.hardware.chain import Chain
 from electrodes.motion import kernels
 from electrodes.motion.playback import PHASES, SWING, Codes, Player, Recording
 from electrodes.trap.basis import nearest_points
 from electrodes.trap.taylor import LINEAR, by_coefficient
 
-_BLOCK_VALUES = 2**16  # half a megabyte, which stays in the processor's cache
+_BLOCK_VALUES = 2**17  # a megabyte, which stays in the processor's cache
 
 
 class Sensitivity:
@@ -54,20 +56,43 @@ class Sensitivity:
         """
         own, shares = self.conditions, np.zeros((self.codes.shape[1] + 1, self._rows))
         if other.chain is not own.chain:
-            lines = other.chain.forward(self.codes, self.recording.timing) - self.recording.lines
-            by_line = self._whole[0]
-            shares[:-1] += (lines.reshape(-1, len(by_line)).T[:, None] @ by_line)[:, 0]
-            shares[:-1] += lines[0, 0, :, None] * self._by_settled_line
+            shares[:-1] += self._change_of_chain(other.chain)
         points, by_table = self._by_table
         if other.table is not own.table:
             table = other.table[points] - own.table[points]
-            columns = np.einsum("pct,pctr->cr", table, by_table, optimize=True)
+            columns = (table[:, :, None] @ by_table).sum(axis=0)[:, 0]
             shares += columns[:-1]
             shares[-1] += columns[-1]
         push = V_PER_M * (other.field_v_per_m - own.field_v_per_m)
         shares[-1] -= push @ by_table[:, -2, LINEAR].sum(axis=0)
         shares[-1] += ((other.rf_scale / own.rf_scale) ** 2 - 1) * self._by_rf_strength
         return shares
+
+    def _change_of_chain(self, other: Chain) -> Floats:
+        """[channel, row], from the earliest signal after which both chains do the same."""
+        own, timing = self.conditions.chain, self.recording.timing
+        volts, changed = (chain.converter.forward(self.codes) for chain in (own, other))
+        if other.filters is not own.filters:
+            signal, change = 2, other.forward(self.codes, timing) - self.recording.lines
+        elif other.hold is not own.hold:
+            held = own.hold.forward(self.codes, volts, timing)
+            signal, change = 1, other.hold.forward(self.codes, changed, timing) - held
+        else:
+            signal, change = 0, changed - volts
+        # What the first sample changes has always been there, and passes any filter unchanged.
+        settled = (changed - volts)[0]
+        moving = filtering.effect(
+            (change - settled).reshape(-1, len(settled)), self._by_signal[signal]
+        )
+        return np.asarray(moving + settled[:, None] * self._by_settled_line)
+
+    @cached_property
+    def _by_signal(self) -> list[Floats]:
+        """Sensitivities [instant, channel, row] to the chain's volts, held values and lines."""
+        chain, timing, by_line = self.conditions.chain, self.recording.timing, self._whole[0]
+        by_held = next(chain.filters.transposed([by_line], timing))
+        each = (chain.hold.transposed([by_held], timing), by_held, by_line)
+        return [np.ascontiguousarray(by.reshape(-1, *by.shape[-2:])) for by in each]
 
     def _backward(self, steps: int) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """For each block: the sensitivity to its lines, its responses, and the adjoint's state."""
@@ -91,7 +116,7 @@ class Sensitivity:
 
     @cached_property
     def _whole(self) -> tuple[Floats, Floats, Floats]:
-        """Sensitivities [channel, step x node, row], the responses, and that to a lasting force.
+        """Sensitivities to the lines, the responses, and that to a lasting force.
 
         A force that has always been there also moves the wells that the ions start in and are
         judged in. That is the last of the three, as [functional, 6, phase].
@@ -100,8 +125,7 @@ class Sensitivity:
         rest = self.recording.rest
         by_shift = rest.inertia.reshape(6, 1) * (rate - self._ends[0])
         lasting = np.linalg.solve(rest.stiffness[0], by_shift)
-        by_channel = by_line.reshape(-1, *by_line.shape[2:]).swapaxes(0, 1)
-        return np.ascontiguousarray(by_channel), responses, lasting
+        return by_line, responses, lasting
 
     @cached_property
     def _by_coefficient(self) -> tuple[Integers, Floats]:
@@ -134,7 +158,8 @@ class Sensitivity:
     @cached_property
     def _by_settled_line(self) -> Floats:
         points, by_potential = self._by_coefficient
-        return np.einsum("ict,itr->cr", self.conditions.table[points[-1], :-2], by_potential[-1])
+        rest = np.einsum("ict,itr->cr", self.conditions.table[points[-1], :-2], by_potential[-1])
+        return np.asarray(rest + self._by_signal[2].sum(axis=0))
 
     @cached_property
     def _by_rf_strength(self) -> Floats:

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from dxcore.units import HBAR
 from electrodes.motion.playback import Codes, Player, Trial
 
 _INSTANTS = 2000  # in one beat, so that a wait of a tenth of it is found to 0.5%
@@ -16,9 +15,7 @@ _INSTANTS = 2000  # in one beat, so that a wait of a tenth of it is found to 0.5
 def longest_wait_us(player: Player, codes: Codes, trial: Trial, allowed: float) -> float | None:
     """From the end of the last period until the hot ion has `allowed` quanta; None if never."""
     outcome, rest = player.play(codes, [trial]), player.rest(codes, [trial.conditions])
-    hot, coolant = rest.swing[0, :, :, 0]
-    coupling = hot @ rest.stiffness[0, :3, 3:] @ coolant / (4 * HBAR)
-    rates, modes = np.linalg.eigh(np.diag(rest.omega[0, :, 0]) + coupling * (1 - np.eye(2)))
+    rates, modes = np.linalg.eigh(rest.axial_rates)
     time = np.linspace(0, 2 * math.pi / (rates[1] - rates[0]), _INSTANTS)
     shares = outcome.amplitudes[0, :, :, 0] @ modes * modes[0]
     quanta = np.mean(np.abs(shares @ np.exp(-1j * np.outer(rates, time))) ** 2, axis=0)

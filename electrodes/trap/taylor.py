@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dxcore.compiling import compiled
-from dxcore.units import Floats
+from dxcore.units import Floats, Integers
 from electrodes.simd import WIDTH, Quad, inlined, load, store
 
 POWERS: tuple[tuple[int, int, int], ...] = tuple(
@@ -116,3 +116,15 @@ def by_coefficient(places: Floats, weights: Floats) -> Floats:
                     total += c * load(weights, (n, row, k + 2, 0))
                     store(out, (n, ion, t, WIDTH * row), total)
     return out
+
+
+def monomial_derivatives(offsets: Floats) -> tuple[Floats, Floats]:
+    """Each term's gradient [..., term, xyz] and Hessian [..., term, xyz, xyz] at `offsets`."""
+    powers, units = np.array(POWERS), np.eye(3, dtype=int)
+
+    def derivative(order: Integers) -> Floats:
+        factors = [math.prod(map(math.perm, power, order)) for power in POWERS]
+        return factors * np.prod(offsets[..., None, :] ** np.maximum(powers - order, 0), axis=-1)
+
+    second = [np.stack([derivative(a + b) for b in units], axis=-1) for a in units]
+    return np.stack([derivative(unit) for unit in units], axis=-1), np.stack(second, axis=-1)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from dxcore.units import Floats
+from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
 
 _BANDWIDTH = 10  # in axial frequencies; the ions ignore the rest, and inverting it costs volts
@@ -16,14 +17,15 @@ _GUARD = 64
 class Compensator:
     """The inverse of each channel's hold and filter, for waveforms of one length."""
 
-    def __init__(self, hardware: Hardware, samples: int, axial_frequency_mhz: float) -> None:
+    def __init__(self, chain: Chain, samples: int, axial_frequency_mhz: float) -> None:
+        hardware = chain.converter.hardware
         period = hardware.period_us
         guard = max(
             _GUARD, math.ceil(1 / (axial_frequency_mhz * period)), *margins(hardware, samples)
         )
         self._samples, self._length = samples, fft.next_fast_len(samples + 2 * guard, real=True)
         frequency = fft.rfftfreq(self._length, period)
-        response = np.column_stack([line.response(frequency) for line in hardware.filters])
+        response = chain.filters.response(frequency)
         response *= np.sinc(frequency * period)[:, None]
         taper = np.exp(-((frequency / (_BANDWIDTH * axial_frequency_mhz)) ** 8))[:, None]
         self._gain = taper * response.conj() / np.maximum(np.abs(response), 1 / _MOST_GAIN) ** 2

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from dxcore import DesignError, Protocol
 from dxcore.units import COULOMB, Floats
-from electrodes.motion.rest import find_rest
+from electrodes.motion.rest import Rest, find_rest
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import pose
 from electrodes.voltages.parking import eased
@@ -66,19 +66,25 @@ class WayIn:
     positions_um: Floats
 
 
+def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
+    """Both ions under the lab's own voltages, if they slide in from `near_um`."""
+    static = ramps.channel_volts(rig)
+    rest = find_rest(rig, [rig.conditions], static[None], _settle(rig, static, near_um))
+    if not np.isfinite(rest.position).all():
+        raise DesignError(
+            _FIELD,
+            f"these voltages do not hold two ions: from {near_um[0]:.3g} and {near_um[1]:.3g} um "
+            "they find no stable wells. Check their signs and the electrodes' names.",
+        )
+    return rest
+
+
 def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats) -> WayIn:
     """The ramp to `first` [channel], the voltages at which the protocol starts."""
     c, period = protocol.constraints, rig.hardware.period_us
     static = ramps.channel_volts(rig)
     end, end_curvatures = protocol.wells.positions[:, 0], protocol.wells.curvatures[:, 0]
-    start = _settle(rig, static, end)
-    rest = find_rest(rig, [rig.conditions], static[None], start)
-    if not np.isfinite(rest.position).all():
-        raise DesignError(
-            _FIELD,
-            f"these voltages do not hold two ions: from {end[0]:.3g} and {end[1]:.3g} um they find "
-            "no stable wells. Check their signs and the electrodes' names.",
-        )
+    rest = static_rest(rig, ramps, end)
     start = rest.position[0, :, 0]
     if start[1] - start[0] < _CLOSEST_OVER_INNER * c.inner_distance_um:
         raise DesignError(

@@ -20,20 +20,40 @@ _ATTEMPTS = 8
 
 
 @dataclass(frozen=True)
+class SampledWells:
+    """Each ion's equilibrium and the trap's curvature there, both [ion, sample]."""
+
+    positions: Floats
+    curvatures: Floats
+
+
+@dataclass(frozen=True)
 class Samples:
-    """`volts` [sample, channel], not yet on the code grid but for the equal first and last."""
+    """`volts` [sample, channel], not yet on the code grid but for the equal first and last.
+
+    `course` is what they make the electrodes follow. After `ramp_samples`, that makes the `wells`.
+    """
 
     volts: Floats
     compensator: Compensator
     positions_um: Floats
     protocol_start_us: float
     ramp_us: float
+    course: Floats
+    ramp_samples: int
+    wells: SampledWells
 
 
 def sample(
-    rig: Rig, protocol: Protocol, ramps: Ramps | None = None, detuning: float = 0.0
+    rig: Rig,
+    protocol: Protocol,
+    ramps: Ramps | None = None,
+    detuning: float = 0.0,
+    settling_us: float = 0.0,
 ) -> Samples:
     """Samples that make the electrodes follow the protocol, from wells parked at `detuning`.
+
+    The last sample is held for `settling_us` more.
 
     The limits apply after compensation. A channel that oversteps them has its whole swing scaled
     down in the mapping, which hands its work to the others.
@@ -48,7 +68,10 @@ def sample(
     start = (before + covering / 2) * period - protocol.duration_us / 2
     time = (np.arange(count) + 0.5) * period - start
     wells, outside = protocol.wells_at(time), np.maximum(-time, time - protocol.duration_us)
-    problem = pose(rig, wells.positions, parked(wells.curvatures, detuning, outside / parking_us))
+    sampled = SampledWells(
+        wells.positions, parked(wells.curvatures, detuning, outside / parking_us)
+    )
+    problem = pose(rig, sampled.positions, sampled.curvatures)
 
     bottom, top = hardware.volt_range
     spare = _SPARE * (top - bottom)
@@ -64,8 +87,8 @@ def sample(
             way = way_in(rig, ramps, protocol, course[0])
             positions, ramp = way.positions_um, way.volts
         whole = np.vstack([ramp, course, ramp[::-1]])
-        length = hardware.dac.padded_length(len(whole))
-        compensator = Compensator(hardware, length, c.axial_frequency_mhz)
+        length = hardware.dac.padded_length(len(whole) + math.ceil(settling_us / period))
+        compensator = Compensator(rig.conditions.chain, length, c.axial_frequency_mhz)
         change = np.pad(whole - whole[0], ((0, length - len(whole)), (0, 0)))
         volts = hardware.volts(np.rint(hardware.exact_codes(whole[0]))) + compensator.apply(change)
         # A lab's own static voltages may lie right at a limit; only the protocol needs room.
@@ -74,7 +97,9 @@ def sample(
             if not hardware.allows(volts, SPARE_CODES):
                 raise _refusal(hardware, volts, "ramps.static_v", "the ramp")
             ramp_us = len(ramp) * period
-            return Samples(volts, compensator, positions, start + ramp_us, ramp_us)
+            return Samples(
+                volts, compensator, positions, start + ramp_us, ramp_us, whole, len(ramp), sampled
+            )
         refusal = refusal or _refusal(hardware, volts, "filter", "undoing the hold and the filter")
         share, swing = _share_that_fits(hardware, own, spare), course - course[0]
         narrowed = course - (1 - share) * swing

@@ -46,7 +46,7 @@ def test_derivatives_match_playback(waveform, player, kind):
     trials = [Trial(space.conditions(way * step), nominal.hot) for way in (1, -1)]
     above, below = player.play(waveform.codes, trials).amplitudes[:, :4, :, 0]
     played = (above - below).T / 2
-    real, imaginary = (space.derivatives(nominal.conditions, change) @ step).reshape(2, 2, 4)[0]
+    real, imaginary = (space.about(nominal.conditions)(change) @ step).reshape(2, 2, 4)[0]
     assert real + 1j * imaginary == pytest.approx(played[0], abs=0.03 * np.abs(played[0]).max())
 
 
@@ -73,7 +73,7 @@ def test_the_budget_ranks_the_errors(waveform):
 def test_a_set_of_errors_is_a_vector(player):
     space = ErrorSpace(player.rig, list(ERROR_KINDS.values()))
     vector = np.random.default_rng(3).normal(size=space.size)
-    assert np.array_equal(space.vector(space.errors(vector)), vector)
+    assert space.vector(space.errors(vector)) == pytest.approx(vector)
     assert conditions_with(player.rig, space.errors(0 * vector)) is player.rig.conditions
 
 

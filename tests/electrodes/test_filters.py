@@ -13,7 +13,9 @@ from electrodes import (
     rc,
     rc_ladder,
 )
-from electrodes.hardware.filters import discretise, discretise_all
+from electrodes.hardware import filtering
+from electrodes.hardware.chain import Chain
+from electrodes.hardware.filters import LineFilter, discretise, discretise_all
 from electrodes.voltages.compensation import Compensator
 
 FILTERS = [
@@ -44,9 +46,14 @@ def test_the_discrete_filter_is_exact_and_has_unit_dc_gain(line):
 
 
 def test_filters_of_different_orders_share_one_array():
-    systems = discretise_all([rc([500]), butterworth(3, 1000)], np.full(2, 0.01))
-    assert systems.shape == (4, 4, 2)
-    assert np.array_equal(systems[2:, 2:, 0], discretise(rc([500]), 0.01))
+    lines = rc([500]), butterworth(3, 1000), rc([900, 80]), LineFilter()
+    held = np.vstack([np.zeros(4), np.ones((50, 4))])
+    found = filtering.forward(discretise_all(lines, np.full(4, 0.02)), held)[1:]
+    for channel, line in enumerate(lines[:3]):
+        expected = step_response(line, 0.01 * np.arange(101))
+        assert found[:, :2, channel].ravel() == pytest.approx(expected[:-1], abs=1e-9)
+        assert found[:, 2, channel] == pytest.approx(expected[2::2], abs=1e-9)
+    assert np.all(found[..., 3] == 1)
 
 
 def test_butterworth_is_3_db_down_at_its_cutoff():
@@ -63,7 +70,7 @@ def test_ladder_stages_load_each_other():
 
 @pytest.mark.parametrize(
     ("poles", "zeros"),
-    [([500], []), ([-1 + 300j], []), ([-5], [-6, -7]), ([-5] * 9, []), ([0], [])],
+    [([500], []), ([-1 + 300j], []), ([-5], [-6, -7]), ([-5] * 17, []), ([0], [])],
 )
 def test_filters_that_cannot_exist_are_refused(poles, zeros):
     with pytest.raises(DesignError, match="filter"):
@@ -95,7 +102,7 @@ def test_a_step_response_in_seconds_is_refused():
 
 
 def test_compensating_one_pole_adds_the_slope():
-    compensator = Compensator(Hardware.plain(dac(), hoa2().driven, rc([500])), 701, 0.44)
+    compensator = Compensator(Chain.of(Hardware.plain(dac(), hoa2().driven, rc([500]))), 701, 0.44)
     time = 0.02 * np.arange(701)
     wanted = np.exp(-(((time - 7) / 1.5) ** 2))
     expected = wanted + np.gradient(wanted, time) / np.pi
@@ -106,7 +113,7 @@ def test_compensating_one_pole_adds_the_slope():
 
 def test_the_compensators_transpose():
     compensator = Compensator(
-        Hardware.plain(dac("fastino"), hoa2().driven, butterworth(3, 600)), 40, 0.44
+        Chain.of(Hardware.plain(dac("fastino"), hoa2().driven, butterworth(3, 600))), 40, 0.44
     )
     change, rows = np.random.default_rng(0).normal(size=(2, 40, 16))
     assert np.sum(rows * compensator.apply(change)) == pytest.approx(

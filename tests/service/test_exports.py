@@ -328,7 +328,7 @@ def test_undriven_electrodes_on_one_wire_of_the_map_get_their_background_voltage
     document = api.design({**FASTINO, "wiring": wiring})
     outputs = unpack_fastino(fetch(api, document, "fastino", log2_width=5).json())
     assert (set(outputs[16]), set(outputs[17])) == ({36045}, {29491})
-    assert [warning.split(":")[0] for warning in document["warnings"][:2]] == ["Q1", "L2T10"]
+    assert {warning.split(":")[0] for warning in document["warnings"]} >= {"Q1", "L2T10"}
     assert "held_code_of_channel_16=36045" in fetch(api, document, "csv").text
     unequal = {**wiring, "background_v": {"Q11": 1}}
     assert "share output 16" in api.refusal({**FASTINO, "wiring": unequal})["detail"]

@@ -186,7 +186,11 @@ def test_a_crate_clocked_at_100_mhz(api):
 
 
 def test_further_errors_can_be_tolerated(api):
-    tolerate = {"stray_field_v_per_m": 0.1, "crosstalk_ns": 2, "channel_skews_ns": 0.5}
+    tolerate = {
+        "stray_field_v_per_m": 0.1,
+        "field_gradient_v_per_m_um": 0.02,
+        "channel_offsets_v": 3e-4,
+    }
     body = {"dac": {"period_ns": 200}, "filter": FASTINO["filter"]}
     document = api.design({**body, "protocol": {"method": "tolerant", "tolerate": tolerate}})
     names, random = document["samples"]["electrodes"], np.random.default_rng(3)
@@ -194,8 +198,8 @@ def test_further_errors_can_be_tolerated(api):
         simulated(
             api,
             document,
-            crosstalk_ns=random.uniform(-2, 2),
-            channel_skews_ns=dict(zip(names, random.normal(0, 0.5, 16).tolist(), strict=True)),
+            field_gradient_v_per_m_um=random.uniform(-0.02, 0.02),
+            channel_offsets_v=dict(zip(names, random.normal(0, 3e-4, 16).tolist(), strict=True)),
         )["hot_total_quanta"]
         for _ in range(15)
     ]
@@ -260,7 +264,8 @@ def test_what_a_real_fastino_does_to_codes_for_an_ideal_one(released, errors, pa
 def test_a_boards_reported_faults_are_in_the_budget_and_exceed_it(api, fastino, name, reported):
     limit = next(each for each in fastino["budget"]["errors"] if each["name"] == name)
     assert limit["typical"] == reported
-    played = [simulated(api, fastino, seed=seed, **{name: reported}) for seed in range(9)]
+    seeds = range(30 if name.startswith("bit") else 1)  # only the bits' errors are drawn
+    played = [simulated(api, fastino, seed=seed, **{name: reported}) for seed in seeds]
     mean = np.mean([each["hot_total_quanta"] for each in played])
     assert mean == pytest.approx(0.1 * limit["excess"] ** 2, rel=0.6)
     assert mean > 0.4

@@ -20,7 +20,7 @@ from tests.service.test_traps import upload
 from tests.support.server import Server
 
 STORES = Path(__file__).parent / "stores"
-_ON_THE_REAL_CLOCK = [0.76, 0.0]
+_ON_THE_REAL_CLOCK = [0.76, 0.0102]
 
 
 def test_the_migrations_make_the_tables_that_the_code_uses_and_have_a_fixture(tmp_path):
