@@ -3,11 +3,18 @@
 Start with `design_waveform`. What this module exports is the public interface; the rest is private.
 """
 
+from electrodes.calibration.calibration import Calibration, calibrate
+from electrodes.calibration.checks import check_result
+from electrodes.calibration.experiments import Experiment, Hold, Play, Probe, Result
+from electrodes.calibration.findings import Finding
+from electrodes.calibration.options import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions
+from electrodes.calibration.simulated import SimulatedLab
+from electrodes.calibration.state import CalibrationSetup, Milestone
 from electrodes.design.ideal import IdealDesign, design_ideal
 from electrodes.design.search import design_waveform
 from electrodes.errors.budget import ErrorBudget, Limit
 from electrodes.errors.ensembles import tolerable_kinds
-from electrodes.errors.kinds import ERROR_KINDS, ErrorKind
+from electrodes.errors.kinds import ERROR_KINDS, ErrorKind, KnownErrors
 from electrodes.errors.simulation import Replay, Scenario
 from electrodes.hardware.channel_map import MapRow, format_map, parse_map
 from electrodes.hardware.channels import Channel, Hardware
@@ -39,32 +46,48 @@ __all__ = [
     "FIT_VERSION",
     "HOA2_GEOMETRY",
     "MAX_UPLOAD_BYTES",
+    "OPTIONAL_MEASUREMENTS",
     "Attempt",
     "Basis",
+    "Calibration",
+    "CalibrationOptions",
+    "CalibrationSetup",
     "Capability",
     "Channel",
     "Dac",
     "ErrorBudget",
     "ErrorKind",
+    "Experiment",
+    "Finding",
     "Hardware",
+    "Hold",
     "IdealDesign",
     "ImportOptions",
     "ImportedTrap",
+    "KnownErrors",
     "Limit",
     "LineFilter",
     "MapRow",
+    "Milestone",
+    "Play",
+    "Precisions",
+    "Probe",
     "Ramps",
     "Replay",
+    "Result",
     "Rf",
     "Rig",
     "Scenario",
+    "SimulatedLab",
     "StepFit",
     "Trace",
     "Trajectory",
     "Verdict",
     "Waveform",
     "butterworth",
+    "calibrate",
     "capability",
+    "check_result",
     "dac",
     "decode_text",
     "design_ideal",

@@ -21,5 +21,6 @@ def pytest_sessionstart():
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "server" in item.fixturenames or item.path.parent.name == "service":
+        calibrates = item.path.name == "test_calibration.py"
+        if calibrates or "server" in item.fixturenames or item.path.parent.name == "service":
             item.add_marker(pytest.mark.slow)

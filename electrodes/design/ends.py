@@ -20,12 +20,11 @@ class Ends:
 
     ramps: Ramps | None = None
     park: bool = False
-    settling_us: float = 0.0
 
     def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> Samples:
         own = self.park and not self.ramps
         detuning = own * parking_detuning(protocol.constraints, goal)
-        return sample(rig, protocol, self.ramps, detuning, self.settling_us)
+        return sample(rig, protocol, self.ramps, detuning)
 
     def check(self, rig: Rig, defaults: Constraints, goal: Goal) -> None:
         """Refuse at once the lab's own wells that no setting could make do with."""

@@ -68,7 +68,7 @@ def backward(system: Floats, by_line: Floats, state: Floats) -> Floats:
 @compiled()
 def gather(by_held: Floats, first: int, starts: Integers, by_volt: Floats) -> None:
     """Add each step of a block that begins with step `first` to the sample that is held then."""
-    sample = max(0, np.searchsorted(starts, first) - 1)
+    sample = max(0, int(np.searchsorted(starts, first)) - 1)
     for step in range(len(by_held)):
         while sample + 1 < len(starts) and starts[sample + 1] <= first + step:
             sample += 1

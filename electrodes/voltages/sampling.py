@@ -45,15 +45,9 @@ class Samples:
 
 
 def sample(
-    rig: Rig,
-    protocol: Protocol,
-    ramps: Ramps | None = None,
-    detuning: float = 0.0,
-    settling_us: float = 0.0,
+    rig: Rig, protocol: Protocol, ramps: Ramps | None = None, detuning: float = 0.0
 ) -> Samples:
     """Samples that make the electrodes follow the protocol, from wells parked at `detuning`.
-
-    The last sample is held for `settling_us` more.
 
     The limits apply after compensation. A channel that oversteps them has its whole swing scaled
     down in the mapping, which hands its work to the others.
@@ -87,7 +81,7 @@ def sample(
             way = way_in(rig, ramps, protocol, course[0])
             positions, ramp = way.positions_um, way.volts
         whole = np.vstack([ramp, course, ramp[::-1]])
-        length = hardware.dac.padded_length(len(whole) + math.ceil(settling_us / period))
+        length = hardware.dac.padded_length(len(whole))
         compensator = Compensator(rig.conditions.chain, length, c.axial_frequency_mhz)
         change = np.pad(whole - whole[0], ((0, length - len(whole)), (0, 0)))
         volts = hardware.volts(np.rint(hardware.exact_codes(whole[0]))) + compensator.apply(change)

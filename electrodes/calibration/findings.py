@@ -1,0 +1,63 @@
+"""What a calibration has found, in a physicist's terms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxcore.units import V_PER_M, Floats
+from electrodes.calibration.belief import Belief
+from electrodes.calibration.model import LabModel
+from electrodes.conditions import Conditions
+from electrodes.trap.taylor import LINEAR
+
+_DRAWS = 64  # the error bars are then good to an eighth of themselves
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One `quantity` of the lab, or of the line to an `electrode`, beside its `described` value.
+
+    `rms` is its uncertainty. Where that is as large as it was at the start, nothing was learnt.
+    """
+
+    quantity: str
+    electrode: str | None
+    unit: str
+    described: float
+    value: float
+    rms: float
+
+
+def findings(model: LabModel, belief: Belief) -> list[Finding]:
+    draws = belief.draws(np.random.default_rng(0), _DRAWS)
+    described, likeliest, *plausible = (
+        _quantities(model, model.at(vector).conditions)
+        for vector in (0 * belief.mean, belief.mean, *draws)
+    )
+    return [
+        Finding(*key, described[key], value, float(np.std([each[key] for each in plausible])))
+        for key, value in likeliest.items()
+    ]
+
+
+def _quantities(model: LabModel, lab: Conditions) -> dict[tuple[str, str | None, str], float]:
+    rig, found = model.rig, dict[tuple[str, str | None, str], float]()
+    # A uniform field and the surface's charges cannot be told apart, but their sum is known well.
+    centre = np.argmin(np.abs(rig.basis.x_um))
+    of_charges: Floats = (rig.table - lab.table)[centre, -2, LINEAR] / V_PER_M
+    field = of_charges + lab.field_v_per_m + rig.stray_field_v_per_m
+    for axis, value in zip("x" if rig.basis.axial_only else "xyz", field.tolist(), strict=False):
+        found[f"stray field along {axis}", None, "V/m"] = value
+    if not rig.basis.axial_only:
+        found["rf amplitude", None, "V"] = float(rig.rf.amplitude_v * lab.rf_scale)
+    converter, filters = lab.chain.converter, lab.chain.filters
+    for number, channel in enumerate(rig.hardware.channels):
+        name = channel.electrodes[0]
+        found["gain over the described one", name, ""] = float(converter.gain[number])
+        found["offset from the described one", name, "V"] = float(converter.offset_v[number])
+        poles = [pole for pole in filters.lines[number].poles if pole.imag >= 0]
+        for order, pole in enumerate(poles, 1):
+            khz = abs(pole) * filters.speed[number] * 1e3 / math.tau
+            found[f"corner {order}", name, "kHz"] = float(khz)
+    return found

@@ -1,0 +1,125 @@
+"""A lab that exists only in the model, for rehearsing a calibration."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dxcore.units import Floats, Integers
+from electrodes.calibration.experiments import (
+    HOLD_FIELDS,
+    HOTTEST_READING,
+    Experiment,
+    Hold,
+    Play,
+    Probe,
+    Result,
+)
+from electrodes.calibration.options import CalibrationOptions, hold_noise, hold_offers
+from electrodes.calibration.probes import step_response
+from electrodes.calibration.statics import Crystals
+from electrodes.conditions import Conditions
+from electrodes.errors.ensembles import STRAY_FIELD
+from electrodes.errors.kinds import conditions_with, kinds_of
+from electrodes.motion.playback import WAIT_US, Player
+from electrodes.motion.rest import find_rest
+from electrodes.motion.verdict import Start, Verdict, judge
+from electrodes.rig import Rig
+
+_TRACE_POINTS, _TRACE_NOISE = 1000, 1e-4
+_REACH = 2.0  # of the ions' first positions
+
+
+class SimulatedLab:
+    """`rig` with a random error of every kind, as large as the `options` expect, and their noise.
+
+    `errors` has them by name, and may be changed. Plays are in the pseudopotential. The lab is made
+    of the model's own errors, so it shows that the loop works, and not that the model is right.
+    """
+
+    def __init__(self, rig: Rig, seed: int = 0, options: CalibrationOptions | None = None) -> None:
+        self.rig, self.options = rig, options or CalibrationOptions()
+        self._random = np.random.default_rng(seed)
+        self._probe_scales = 1 + self._noise(
+            self.options.precisions.probe_time_scale, len(rig.hardware.channels)
+        )
+        self.errors: dict[str, ArrayLike] = {
+            kind.name: self._noise(
+                self.options.priors.get(kind.name, kind.typical), kind.shape(rig)
+            )
+            for kind in kinds_of(rig)
+        }
+
+    def measure(self, experiment: Experiment) -> Result:
+        if isinstance(experiment, Probe):
+            return self._probe(experiment)
+        jitter = {STRAY_FIELD: self._noise(self.options.precisions.field_jitter_v_per_m, ())}
+        if isinstance(experiment, Hold):
+            return self._hold(experiment, jitter)
+        return self._play(experiment, jitter)
+
+    def truth(
+        self,
+        codes: Integers,
+        near_um: tuple[float, float],
+        initial_quanta: float,
+        wait_us: float = WAIT_US,
+    ) -> Verdict:
+        """What `codes` really do here, in the real rf, to ions that start `near_um`."""
+        return self._judge(codes, near_um, initial_quanta, {}, wait_us, real_rf=True)
+
+    def _probe(self, probe: Probe) -> Result:
+        filters = self._conditions(self.rig, {}).chain.filters
+        speed = filters.speed[probe.channel] * self._probe_scales[probe.channel]
+        line = filters.lines[probe.channel].faster_by(speed - 1)
+        time = np.linspace(-1, 8, _TRACE_POINTS) * np.sum(-1 / np.array(line.poles)).real
+        trace = step_response(line, time) + self._noise(_TRACE_NOISE, len(time))
+        return Result(probe.id, time_us=time.tolist(), response=trace.tolist())
+
+    def _hold(self, hold: Hold, jitter: Mapping[str, ArrayLike]) -> Result:
+        conditions = self._conditions(self.rig, jitter)
+        crystals = Crystals.at_rest(
+            self.rig, conditions, hold.codes[None], np.array([hold.near_um])
+        )
+        readings = crystals.readings()[0] + hold_noise(self.options) * self._noise(1.0, 12)
+        if not (np.isfinite(readings).all() and crystals.is_stable[0]):
+            return Result(hold.id, lost=True)
+        offered = hold_offers(self.options, self.rig)
+        cuts = np.cumsum(list(HOLD_FIELDS.values()))[:-1]
+        parts = zip(HOLD_FIELDS, np.split(readings, cuts), np.split(offered, cuts), strict=True)
+        return Result(hold.id, **{name: part.tolist() for name, part, has in parts if has.all()})
+
+    def _play(self, play: Play, jitter: Mapping[str, ArrayLike]) -> Result:
+        verdict = self._judge(play.codes, play.near_um, play.initial_quanta, jitter, WAIT_US, False)
+        if not math.isfinite(verdict.hot_quanta):
+            return Result(play.id, lost=True)
+        heat, p = verdict.hot_noise_quanta + verdict.hot_heating_quanta, self.options.precisions
+        quanta = heat + np.array([verdict.hot_quanta, verdict.coolant_quanta])
+        quanta += np.hypot(p.quanta, p.quanta_fraction * quanta) * self._noise(1.0, 2)
+        hot, coolant = np.clip(quanta, 0, HOTTEST_READING).tolist()
+        lacks = "coolant_quanta" in self.options.without
+        return Result(play.id, hot_quanta=hot, coolant_quanta=None if lacks else coolant)
+
+    def _judge(
+        self,
+        codes: Integers,
+        near_um: tuple[float, float],
+        quanta: float,
+        more: Mapping[str, ArrayLike],
+        wait_us: float,
+        real_rf: bool,
+    ) -> Verdict:
+        rig, near = self.rig.within(_REACH * max(map(abs, near_um))), np.array(near_um)
+        conditions = self._conditions(rig, more)
+        rest = find_rest(rig, [conditions], conditions.chain.converter.forward(codes[:1]), near)
+        if not math.isfinite(omega := float(rest.omega[0, 0, 0])):
+            return Verdict(math.inf, math.inf, math.inf, math.inf, False)
+        player = Player(rig, near, omega, wait_us=wait_us)
+        return judge(player, codes, conditions, Start(quanta), real_rf)
+
+    def _conditions(self, rig: Rig, more: Mapping[str, ArrayLike]) -> Conditions:
+        return conditions_with(rig, more, conditions_with(rig, self.errors))
+
+    def _noise(self, rms: float, shape: int | tuple[int, ...]) -> Floats:
+        return np.asarray(rms * self._random.normal(size=shape))

@@ -1,0 +1,270 @@
+"""The whole loop on the simulated lab, and what it says of labs that are not as described."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+import electrodes
+from dxcore import CoolingRequest, DesignError
+from electrodes import (
+    Calibration,
+    CalibrationOptions,
+    CalibrationSetup,
+    Hardware,
+    Hold,
+    Play,
+    Probe,
+    Result,
+    Rf,
+    Rig,
+    SimulatedLab,
+    check_result,
+    hoa2,
+)
+from electrodes.calibration import packing
+from electrodes.calibration.belief import Belief
+
+DAC = electrodes.dac(period_ns=200, noise_nv_per_rthz=8)
+HARDWARE = Hardware.plain(DAC, hoa2().driven, electrodes.rc([150, 400]))
+RIG = Rig(hoa2(), HARDWARE, Rf(), CoolingRequest().ions, heating_quanta_per_s=300)
+SETUP = CalibrationSetup(RIG, park=True)
+
+
+def truly_left(lab, calibration, wait_us=1.0):
+    waveform = calibration.waveform()
+    return lab.truth(waveform.codes, waveform.rest_positions_um, 10, wait_us)
+
+
+def finish(calibration, measure):
+    while calibration.status == "measuring":
+        calibration = calibration.after(map(measure, calibration.experiments))
+    return calibration
+
+
+@pytest.fixture(scope="module")
+def first():
+    return Calibration.start(SETUP)
+
+
+@pytest.fixture(scope="module")
+def run(first):
+    """In a lab that also gives one wild frequency, loses the ions once and saturates once."""
+    lab, log = SimulatedLab(RIG, 1), {}
+    slips = {
+        "hold-2": lambda r: replace(r, radial_modes_mhz=np.add(r.radial_modes_mhz, [0, 0, 0, 0.1])),
+        "hold-4": lambda r: Result(r.experiment, lost=True),
+        "play-2": lambda r: replace(r, hot_quanta=1000),
+    }
+
+    def measure(experiment):
+        result = slips.get(experiment.id, lambda r: r)(lab.measure(experiment))
+        log[experiment.id] = experiment, result
+        return result
+
+    return lab, finish(first, measure), log
+
+
+def test_the_ion_ends_cold_and_stays_cold_in_a_lab_where_the_first_design_fails(first, run):
+    lab, calibration, _ = run
+    assert truly_left(lab, first).hot_quanta > 1000
+    assert (calibration.status, calibration.reason) == ("done", None)
+    assert calibration.measurements <= 50
+    now, later = truly_left(lab, calibration), truly_left(lab, calibration, 40)
+    assert now.hot_total_quanta < 0.1
+    assert later.hot_quanta < 0.1
+    assert calibration.history[-1].predicted_hot_quanta == pytest.approx(
+        now.hot_total_quanta, abs=0.04
+    )
+
+
+def test_done_rests_on_readings_of_the_final_codes(run):
+    _, calibration, log = run
+    readings = [
+        result.hot_quanta
+        for asked, result in log.values()
+        if isinstance(asked, Play) and np.array_equal(asked.codes, calibration.codes)
+    ]
+    assert len(readings) >= 2
+    assert np.mean(readings) < 0.1
+
+
+def test_wild_readings_are_named(run):
+    assert {"hold-2", "play-2"} <= set(run[1].outliers)
+
+
+def test_every_experiment_keeps_the_limits_and_a_hold_is_reached_gently(run):
+    lab, _, log = run
+    for asked, _ in log.values():
+        if not isinstance(asked, Probe):
+            assert HARDWARE.allows(HARDWARE.volts(getattr(asked, "way_in", asked.codes)))
+    hold = log["hold-7"][0]
+    assert np.array_equal(hold.way_in[-1], hold.codes)
+    there_and_back = np.vstack([hold.way_in, hold.way_in[::-1]])
+    assert lab.truth(there_and_back, log["play-1"][0].near_um, 0).hot_quanta < 100
+
+
+def test_the_findings_hold_the_truth_within_their_error_bars(run):
+    lab, calibration, _ = run
+    found = {(each.quantity, each.electrode): each for each in calibration.findings()}
+    errors = lab.errors
+    true = {("rf amplitude", None): 100 * (1 + errors["rf_amplitude_error"])}
+    for n, name in enumerate(hoa2().driven):
+        gain = (1 + errors["gain_error"]) * (1 + errors["channel_gain_errors"][n])
+        speed = (1 + errors["cutoff_error"]) * (1 + errors["channel_cutoff_errors"][n])
+        true["gain over the described one", name] = gain
+        true["corner 1", name] = 150 * speed * (1 + errors["pole_errors"][n, 0])
+    scores = [(found[key].value - value) / found[key].rms for key, value in true.items()]
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.8
+    assert found["rf amplitude", None].rms < 0.05
+    assert found["corner 1", "Q17"].rms < 0.5
+
+
+def test_a_drift_is_followed_within_twenty_measurements(run):
+    _, calibration, _ = run
+    lab = SimulatedLab(RIG, 1)
+    lab.errors["stray_field_v_per_m"] += 0.5
+    assert truly_left(lab, calibration).hot_total_quanta > 0.1
+    lose_once = iter([True])
+
+    def measure(asked):
+        confirms = isinstance(asked, Play) and asked.initial_quanta == 10
+        lost = confirms and next(lose_once, False)
+        return Result(asked.id, lost=True) if lost else lab.measure(asked)
+
+    again = electrodes.calibrate(SETUP, measure, start_from=calibration)
+    assert (again.status, again.measurements <= 20) == ("done", True)
+    assert truly_left(lab, again).hot_total_quanta < 0.1
+    before, after = (each.findings()[0] for each in (calibration, again))
+    assert (after.quantity, after.value - before.value) == (
+        "stray field along x",
+        pytest.approx(0.5, abs=0.25),
+    )
+
+
+def test_only_the_same_lab_can_be_followed(run):
+    other = replace(RIG, hardware=Hardware.plain(DAC, hoa2().driven, electrodes.rc([150, 500])))
+    with pytest.raises(DesignError, match="another lab"):
+        Calibration.start(CalibrationSetup(other), start_from=run[1])
+
+
+def swapped(lab, hold, one="Q13", other="Q15"):
+    order, places = np.arange(16), [hoa2().driven.index(name) for name in (one, other)]
+    order[places] = places[::-1]
+    return lab.measure(replace(hold, codes=hold.codes[order]))
+
+
+def changed(lab, experiment, field, change):
+    result = lab.measure(experiment)
+    return replace(result, **{field: change(np.array(getattr(result, field)))})
+
+
+@pytest.mark.parametrize(
+    ("slip", "cause"),
+    [
+        (swapped, "Q13 and Q15 are swapped"),
+        (
+            partial(changed, field="axial_modes_mhz", change=lambda f: 2 * np.pi * f),
+            "angular",
+        ),
+        (partial(changed, field="x_um", change=np.flip), "wrong order"),
+        (lambda _, hold: Result(hold.id, lost=True), "The ions were lost"),
+    ],
+)
+def test_a_slip_is_named_and_not_fitted(first, slip, cause):
+    lab = SimulatedLab(RIG, 2)
+    results = [slip(lab, e) if isinstance(e, Hold) else lab.measure(e) for e in first.experiments]
+    failed = first.after(results)
+    assert (failed.status, failed.experiments) == ("failed", ())
+    assert cause in failed.reason
+
+
+def test_a_bad_trace_is_asked_for_again_and_a_second_one_is_named(first):
+    lab = SimulatedLab(RIG, 2)
+
+    def measure(experiment):
+        if getattr(experiment, "electrode", "") == "Q17":
+            return changed(lab, experiment, "time_us", lambda time: 1000 * time)
+        return lab.measure(experiment)
+
+    second = first.after(map(measure, first.experiments))
+    assert (second.outliers, second.experiments[0].electrode) == (("probe-5",), "Q17")
+    failed = second.after(map(measure, second.experiments))
+    assert (failed.status, failed.has_waveform) == ("failed", False)
+    assert "Q17 was not that of its filter" in failed.reason
+
+
+def test_too_few_measurements_fail_with_what_binds(first):
+    options = CalibrationOptions(max_measurements=4, without=["probes", "transverse_positions"])
+    lab, asked = SimulatedLab(RIG, 3, options), []
+
+    def measure(experiment):
+        asked.append(experiment.kind)
+        return lab.measure(experiment)
+
+    failed = electrodes.calibrate(replace(SETUP, options=options), measure)
+    assert (failed.status, "probe" in asked, len(asked) <= 4) == ("failed", False, True)
+    assert "still unknown" in failed.reason
+    assert failed.waveform().codes.shape[1] == 16
+
+
+def test_a_round_needs_one_result_for_each_experiment(first):
+    skipped = [Result(each.id) for each in first.experiments]
+    for results in (skipped[1:], [*skipped, skipped[0]]):
+        with pytest.raises(DesignError, match="one for each"):
+            first.after(results)
+    after = first.after(skipped)
+    assert (after.status, after.measurements, after.experiments[0].kind) == ("measuring", 0, "hold")
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields", "message"),
+    [
+        ("hold", {"axial_modes_mhz": [450, 470]}, "Are they in MHz"),
+        ("hold", {"x_um": [-3e-5, 3e-5]}, "Are these in um"),
+        ("hold", {"z_um": [68, 68]}, "from the rf null"),
+        ("hold", {"radial_modes_mhz": [4, 4]}, "give 4 numbers"),
+        ("hold", {"hot_quanta": 1}, "a hold has"),
+        ("play", {"hot_quanta": -3}, "from 0 on"),
+        ("play", {"hot_quanta": np.nan}, "finite"),
+        ("play", {"hot_quanta": 1, "lost": True}, "no readings"),
+        ("probe", {"time_us": range(99)}, "Give both"),
+        ("probe", {"time_us": range(99), "response": [1] * 99}, "never changes"),
+        ("probe", {"time_us": range(99, 0, -1), "response": range(99)}, "must rise"),
+    ],
+)
+def test_an_impossible_result_is_refused(kind, fields, message):
+    with pytest.raises(DesignError, match=message):
+        check_result(kind, Result("any", **fields), 45)
+
+
+def test_a_calibration_goes_on_from_its_bytes_as_if_it_had_not_stopped(first):
+    results = list(map(SimulatedLab(RIG, 4).measure, first.experiments))
+    direct, reopened = (
+        first.after(results),
+        Calibration.from_bytes(SETUP, first.to_bytes()).after(results),
+    )
+    assert direct.history == reopened.history
+    assert [e.codes.tolist() for e in direct.experiments] == [
+        e.codes.tolist() for e in reopened.experiments
+    ]
+
+
+def test_a_belief_from_before_a_kind_of_error_existed_gets_its_prior(run):
+    model, belief = run[1]._model, run[1]._state.belief
+    layout = packing.layout_of(model)
+    del layout["stray_field_v_per_m"]
+    opened = packing.laid_out(Belief(belief.mean[1:], belief.root[1:]), layout, model)
+    assert opened.mean == pytest.approx([0, *belief.mean[1:]])
+    assert opened.rms == pytest.approx([5, *belief.rms[1:]])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_belief_follows_bayes_rule(seed):
+    random = np.random.default_rng(seed)
+    root, rows, values = (random.normal(size=shape) for shape in ((4, 4), (3, 4), 3))
+    after = Belief(np.ones(4), root).given(rows, values)
+    covariance = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows)
+    assert after.root @ after.root.T == pytest.approx(covariance)
+    assert after.mean == pytest.approx(1 + covariance @ rows.T @ values)
