@@ -1,6 +1,7 @@
 """Errors as RFC 9457 problem documents."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from http import HTTPStatus
 from typing import Any
@@ -49,6 +50,19 @@ def invalid(*errors: tuple[str, str]) -> Problem:
         FieldError(field=_printable(f), message=_printable(m)) for f, m in errors[:_MOST_ERRORS]
     ]
     return problem(422, " ".join(f"{e.field}: {e.message}" for e in kept), kept)
+
+
+@contextmanager
+def within(field: str) -> Iterator[None]:
+    """For work on one `field` of a request: a 422's paths then begin with it."""
+    try:
+        yield
+    except ProblemError as error:
+        if not (errors := error.problem.errors):
+            raise
+        inner = invalid(*((f"{field}.{each.field}", each.message) for each in errors))
+        inner.best_quanta = error.problem.best_quanta
+        raise ProblemError(inner) from None
 
 
 def design_problem(error: DesignError, field: str | None = None) -> Problem:

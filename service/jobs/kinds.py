@@ -9,8 +9,9 @@ from typing import Any
 from service.jobs.runner import Task
 from service.problems import refuse
 from service.request.canonical import Order
+from service.schemas.request import WaveformRequest
 from service.store.store import Store
-from service.work import tasks
+from service.work import calibrations, tasks
 from service.work.traps import Trap
 
 
@@ -35,10 +36,29 @@ def _keep_document(store: Store, order: Order, result: tasks.Result) -> str:
     return result.id
 
 
+def _waveform_task(store: Store, order: Order) -> Task:
+    trap = _trap_of(store, order)
+    if id := WaveformRequest.model_validate_json(order.request).calibration:
+        saved = store.calibrations.finished(id, "calibration")
+        return Task(calibrations.design_for_the_lab, (order, trap, saved))
+    return Task(tasks.design_waveform, (order, trap))
+
+
+def _round_task(store: Store, order: Order) -> Task:
+    saved = store.calibrations.saved(order.id)
+    results = [line.result for line in store.calibrations.log(order.id)]
+    start_from = None if saved.state else saved.settings.start_from
+    earlier = store.calibrations.finished(start_from, "start_from") if start_from else None
+    return Task(calibrations.advance, (saved, _trap_of(store, order), results, earlier))
+
+
+def _keep_round(store: Store, order: Order, step: calibrations.Advance) -> str:
+    store.calibrations.advance(order.id, step)
+    return order.id
+
+
 JOB_KINDS = {
     "protocol": JobKind(lambda _, order: Task(tasks.design_protocol, (order,)), _keep_document),
-    "waveform": JobKind(
-        lambda store, order: Task(tasks.design_waveform, (order, _trap_of(store, order))),
-        _keep_document,
-    ),
+    "waveform": JobKind(_waveform_task, _keep_document),
+    "calibration": JobKind(_round_task, _keep_round),
 }

@@ -1,8 +1,9 @@
-"""Plots of waveforms and sweeps. Matplotlib is imported only by the process that draws."""
+"""Plots of what is stored. Matplotlib is imported only by the process that draws."""
 
 from typing import Literal
 
 from dxcore import Progress
+from service.schemas.calibration import CalibrationDocument
 from service.schemas.document import WaveformDocument
 from service.schemas.sweep import SweepDocument
 from service.work.traps import Trap
@@ -35,3 +36,9 @@ def plot_sweep(sweep: SweepDocument, quantity: str, format: str, progress: Progr
     from service.plots.sweep import draw
 
     return draw(sweep, quantity, format)
+
+
+def plot_calibration(calibration: CalibrationDocument, format: str, progress: Progress) -> bytes:
+    from service.plots.calibration import draw
+
+    return draw(calibration, format)

@@ -74,6 +74,7 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
             transverse_field_v_per_m=request.transverse_field_v_per_m,
             heating_quanta_per_s=request.heating_quanta_per_s,
             park=request.park,
+            calibration=request.calibration,
         )
         checked = rig(canonical, basis, fit=False)
         if request.ramps:
@@ -84,6 +85,11 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
     opened = canonical.model_copy(update={"protocol": _opened(protocol, basis.beta_max_n_per_m3)})
     own, shared = (_id(each, trap_sha256) for each in (canonical, opened))
     return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
+
+
+def calibration_order(id: str, trap_id: str) -> Order:
+    """For a calibration's next round, which needs nothing but what is stored under its ID."""
+    return Order("calibration", id, id, "", trap_id)
 
 
 def species(ion: Ion) -> str | float:

@@ -4,9 +4,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from dxcore import CoolingRequest, DesignError, Tolerance
-from electrodes import Basis, Rf, Rig, tolerable_kinds
+from electrodes import (
+    Basis,
+    CalibrationOptions,
+    CalibrationSetup,
+    Precisions,
+    Ramps,
+    Rf,
+    Rig,
+    tolerable_kinds,
+)
 from service.problems import ProblemError, design_problem
 from service.request import wiring
+from service.schemas.calibration import CalibrationRequest
 from service.schemas.request import ProtocolRequest, WaveformRequest
 
 
@@ -47,3 +57,20 @@ def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
         (request.stray_field_v_per_m, across.y, across.z),
         request.heating_quanta_per_s,
     )
+
+
+def ramps(request: WaveformRequest) -> Ramps | None:
+    return Ramps(**request.ramps.model_dump()) if request.ramps else None
+
+
+def calibration_options(settings: CalibrationRequest) -> CalibrationOptions:
+    precisions = Precisions(**dict(settings.precisions))
+    return CalibrationOptions(
+        settings.max_measurements, settings.priors, precisions, tuple(settings.without)
+    )
+
+
+def setup(settings: CalibrationRequest, basis: Basis) -> CalibrationSetup:
+    request, options = settings.request, calibration_options(settings)
+    cooling = cooling_request(request.protocol)
+    return CalibrationSetup(rig(request, basis), cooling, options, ramps(request), request.park)

@@ -191,6 +191,18 @@ class ProtocolDocument(Described):
     provenance: Provenance
 
 
+class MeasuredLab(Described):
+    """The calibration that a waveform was designed with. The summary is for its likeliest lab."""
+
+    id: str
+    predicted_hot_quanta: float
+    """The mean over all labs that fit the measurements."""
+    confirmed: bool
+    """Whether these very codes were measured to meet the target."""
+    errors: dict[str, float | list[float] | list[list[float]]]
+    """The likeliest lab, which simulations start from. Many are known only in combination."""
+
+
 class WaveformDocument(Described):
     id: str
     status: Literal["done"]
@@ -201,6 +213,7 @@ class WaveformDocument(Described):
     warnings: list[str]
     search: list[Attempt] = []
     """In order; the last is this waveform."""
+    calibration: MeasuredLab | None = None
     provenance: WaveformProvenance
     protocol: ProtocolCurves
     samples: Samples

@@ -228,3 +228,5 @@ class WaveformRequest(Strict):
     """Each ion's axial heating rate."""
     park: StrictBool = False
     """Start and end in detuned wells, in which the ions exchange nothing while they wait."""
+    calibration: Name | None = None
+    """The ID of a finished calibration: design for the lab as that measured it."""

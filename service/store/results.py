@@ -109,18 +109,12 @@ class Results:
         return {id: (row.id, row.summary) for id, row in found.items() if row}
 
     def put(self, job_id: str, result: Result) -> None:
-        """Store a result and close its job, both or neither. An ID keeps its first document."""
-        row = asdict(result)
-        body = row.pop("document")
-        rows = {
-            results: {**row, "created": timestamp(), "note": ""},
-            documents: {"id": result.id, "sha256": hashlib.sha256(body).hexdigest(), "body": body},
-        }
-        if job_id != result.id:
-            rows[aliases] = {"id": job_id, "result_id": result.id}
+        """Store a result and close its job, both or neither."""
         with self._database.writing() as connection:
-            for table, values in rows.items():
-                connection.execute(insert(table).values(values).on_conflict_do_nothing())
+            insert_result(connection, result)
+            if job_id != result.id:
+                alias = insert(aliases).values(id=job_id, result_id=result.id)
+                connection.execute(alias.on_conflict_do_nothing())
             connection.execute(delete(jobs).where(jobs.c.id == job_id))
 
     def delete(self, id: str, kind: str) -> bool:
@@ -177,6 +171,18 @@ class Results:
             if id in self._recent:
                 self._recent.move_to_end(id)
             return self._recent.get(id)
+
+
+def insert_result(connection: Connection, result: Result) -> None:
+    """An ID keeps its first document."""
+    row = asdict(result)
+    body = row.pop("document")
+    rows = {
+        results: {**row, "created": timestamp(), "note": ""},
+        documents: {"id": result.id, "sha256": hashlib.sha256(body).hexdigest(), "body": body},
+    }
+    for table, values in rows.items():
+        connection.execute(insert(table).values(values).on_conflict_do_nothing())
 
 
 def unknown(kind: str, id: str) -> ProblemError:

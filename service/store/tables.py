@@ -10,6 +10,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    UniqueConstraint,
 )
 
 metadata = MetaData()
@@ -91,4 +92,33 @@ sweeps = Table(
     Column("created", Text, nullable=False),
     Column("request", Text, nullable=False),
     Column("points", Text, nullable=False),
+)
+
+# `state` is what `Calibration.to_bytes` gives, and `outcome` what its last round came to.
+calibrations = Table(
+    "calibrations",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("created", Text, nullable=False),
+    Column("trap", Text, nullable=False),
+    Column("settings", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("outcome", Text, nullable=False),
+    Column("key", Text, unique=True),  # a digest of the settings, if they have a key
+    Column("state", LargeBinary),
+)
+
+experiments = Table(
+    "experiments",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column(
+        "calibration_id", Text, ForeignKey("calibrations.id", ondelete="CASCADE"), nullable=False
+    ),
+    Column("id", Text, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("body", Text, nullable=False),
+    Column("result", Text),
+    Column("received", Text),
+    UniqueConstraint("calibration_id", "id"),
 )

@@ -17,7 +17,7 @@ from sqlalchemy.dialects.sqlite import insert
 from service.problems import ProblemError, invalid, refuse
 from service.schemas.equipment import TrapDocument
 from service.store.database import Database, storage_errors
-from service.store.tables import jobs, results, trap_names, traps
+from service.store.tables import calibrations, jobs, results, trap_names, traps
 from service.work.traps import BUILT_IN, Trap, Upload, built_in
 
 FOLDER = "traps"
@@ -115,13 +115,14 @@ class StoredTraps:
         return trap.document.model_copy(update={"name": name})
 
     def delete(self, id: str) -> None:
-        """Refused while a waveform or a pending job needs the trap."""
+        """Refused while a waveform, a calibration or a pending job needs the trap."""
         with self._lock:
             with self._database.writing() as connection:
                 users = sum(
                     connection.scalar(select(func.count()).where(*where)) or 0
                     for where in (
                         [results.c.trap == id],
+                        [calibrations.c.trap == id],
                         [jobs.c.trap_id == id, jobs.c.error.is_(None)],
                     )
                 )
@@ -129,7 +130,7 @@ class StoredTraps:
                     why = (
                         "is built in"
                         if id == BUILT_IN
-                        else f"has {users} waveforms or jobs; delete them first"
+                        else f"has {users} waveforms, calibrations or jobs; delete them first"
                     )
                     raise refuse(409, f"The trap {id} {why}.")
                 connection.execute(delete(traps).where(traps.c.id == id))

@@ -17,7 +17,15 @@ from service.settings import Settings
 from service.version import VERSION
 from service.web.context import Context
 from service.web.guards import Guard, problem_response
-from service.web.routes import meta, protocols, step_responses, sweeps, traps, waveforms
+from service.web.routes import (
+    calibrations,
+    meta,
+    protocols,
+    step_responses,
+    sweeps,
+    traps,
+    waveforms,
+)
 from service.web.routes.common import describe_problems
 
 _DESCRIPTION = """DAC codes that cool a trapped ion by exchange with a cold one.
@@ -50,7 +58,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         separate_input_output_schemas=False,
     )
     app.state.context = context
-    for module in (waveforms, meta, protocols, traps, sweeps, step_responses):
+    for module in (waveforms, meta, protocols, traps, sweeps, step_responses, calibrations):
         app.include_router(module.router)
     app.mount("/page", StaticFiles(directory=Path(__file__).parents[1] / "page"))
     for kind in (ProblemError, RequestValidationError, HTTPException):

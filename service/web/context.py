@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from fastapi import Request
 from filelock import FileLock, Timeout
 
+from service.jobs.calibrations import CalibrationJobs
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.job import Job
 from service.jobs.runner import Task
@@ -42,6 +43,7 @@ class Context:
         self.store.traps.clear_scratch()
         self.dispatcher = Dispatcher(self.store, settings, self.metrics.job_finished)
         self.sweeps = Sweeps(self.store, self.dispatcher)
+        self.calibrations = CalibrationJobs(self.store, self.dispatcher)
         self._writers = ThreadPoolExecutor(16, "writer")
         self._waiters: set[asyncio.Event] = set()
         self._closing = False

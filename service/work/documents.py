@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dxcore import Protocol
-from electrodes import Attempt, IdealDesign, StepFit, Waveform, fit_warnings
+from electrodes import Attempt, Hardware, IdealDesign, StepFit, Waveform, fit_warnings
 from service.request import wiring
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
@@ -178,16 +178,22 @@ def _curves(protocol: Protocol, stride: int) -> schema.ProtocolCurves:
     return schema.ProtocolCurves(parameters=protocol.parameters, **curves)
 
 
+def electrodes_of(hardware: Hardware) -> list[str]:
+    """The columns of codes in a document, where joined electrodes each have one."""
+    return [name for channel in hardware.channels for name in channel.electrodes]
+
+
+def channel_of_each_electrode(hardware: Hardware) -> list[int]:
+    return [index for index, channel in enumerate(hardware.channels) for _ in channel.electrodes]
+
+
 def _samples(wired: wiring.Plan, waveform: Waveform) -> schema.Samples:
     hardware = waveform.rig.hardware
-    columns = [
-        (i, c.number, name) for i, c in enumerate(hardware.channels) for name in c.electrodes
-    ]
-    indices, channels, names = map(list, zip(*columns, strict=True))
+    indices = channel_of_each_electrode(hardware)
     codes = waveform.codes[:, indices].tolist()
     return schema.Samples(
-        electrodes=names,
-        channels=channels,
+        electrodes=electrodes_of(hardware),
+        channels=[hardware.channels[index].number for index in indices],
         period_ns=hardware.dac.period_ns,
         codes=codes,
         volts=waveform.volts[:, indices].tolist(),

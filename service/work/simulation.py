@@ -7,7 +7,7 @@ import numpy as np
 
 import electrodes
 from dxcore import Progress
-from electrodes import Replay, Scenario, Trajectory
+from electrodes import KnownErrors, Replay, Scenario, Trajectory
 from service.request import translation, wiring
 from service.schemas.document import WaveformDocument
 from service.schemas.simulation import IonPath, SimulationRequest, SimulationResult, Trajectories
@@ -19,6 +19,8 @@ _FIELDS = {"dac.output_stage": "output_stage"}
 
 def replay_of(document: WaveformDocument, trap: Trap) -> Replay:
     rig, samples = translation.rig(document.request, trap.basis), document.samples
+    if document.calibration:
+        rig = replace(rig, known=KnownErrors(document.calibration.errors))
     columns = [samples.channels.index(channel.number) for channel in rig.hardware.channels]
     hot, coolant = samples.rest_positions_um
     codes = np.array(samples.codes)[:, columns]

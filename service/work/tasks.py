@@ -6,7 +6,7 @@ from pathlib import Path
 import dxcore
 import electrodes
 from dxcore import CoolingRequest, Progress, analyses
-from electrodes import Hardware, ImportOptions, Ramps
+from electrodes import Hardware, ImportOptions
 from service.request import translation
 from service.request.canonical import Order
 from service.request.translation import refusals
@@ -47,15 +47,19 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
             rig.hardware,
             rf=rig.rf,
             stray_field_v_per_m=rig.stray_field_v_per_m,
-            ramps=Ramps(**request.ramps.model_dump()) if request.ramps else None,
+            ramps=translation.ramps(request),
             progress=progress,
             heating_quanta_per_s=rig.heating_quanta_per_s,
             park=request.park,
         )
     id = order.shared_id if waveform.as_asked else order.id
     document = documents.waveform_document(id, request, trap.document, waveform)
+    return waveform_result(document, request, waveform.as_asked)
+
+
+def waveform_result(document: WaveformDocument, request: WaveformRequest, as_asked: bool) -> Result:
     return _result(
-        order, document, waveform.as_asked, request.protocol, request.trap, request.dac.preset
+        "waveform", document, as_asked, request.protocol, request.trap, request.dac.preset
     )
 
 
@@ -67,11 +71,11 @@ def design_protocol(order: Order, progress: Progress) -> Result:
     document = documents.protocol_document(
         order.shared_id if as_asked else order.id, request, design
     )
-    return _result(order, document, as_asked, request, "", "")
+    return _result("protocol", document, as_asked, request, "", "")
 
 
 def _result(
-    order: Order,
+    kind: str,
     document: WaveformDocument | ProtocolDocument,
     as_asked: bool,
     protocol: ProtocolRequest,
@@ -80,9 +84,7 @@ def _result(
 ) -> Result:
     text, summary = document.model_dump_json().encode(), document.summary.model_dump_json()
     ions = str(protocol.hot_ion), str(protocol.coolant_ion)
-    return Result(
-        document.id, order.kind, text, as_asked, summary, trap, *ions, protocol.method, dac
-    )
+    return Result(document.id, kind, text, as_asked, summary, trap, *ions, protocol.method, dac)
 
 
 def analyse(stored: bytes, progress: Progress) -> Analyses:

@@ -49,6 +49,12 @@ def test_a_store_of_each_format_opens_whole(tmp_path, fixture):
             )
             assert played["hot_quanta"] == pytest.approx(true, rel=0.02, abs=1e-4)
             assert api.get(f"/v1/waveforms/{id}?format=npz").status_code == 200
+        for route, results in expected.get("last results", {}).items():
+            before = api.get(route).json()
+            after = api.post(f"{route}/results?wait=600", json={"results": results}).json()
+            assert after["status"] == "measuring"
+            assert after["measurements"] > before["measurements"]
+            assert after["predicted_hot_quanta"] < before["predicted_hot_quanta"]
         assert api.status(expected["pending"], 600)["status"] == "done"
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from service.store.backup import back_up
 from tests.service.conftest import FASTINO, Api
 from tests.service.test_traps import upload
+from tests.support.lab import LAB, Bench
 from tests.support.server import Server
 from tests.support.trap_files import table_text
 
@@ -26,6 +27,11 @@ def fill(api):
     sweep = api.post("/v1/sweeps", json=sweep).json()
     notes = {"labels": ["kept"], "note": "für immer"}
     api.patch(f"/v1/waveforms/{plain}/notes", json=notes)
+    calibration = api.post("/v1/calibrations?wait=600", json={"request": LAB}).json()
+    route, bench = f"/v1/calibrations/{calibration['id']}", Bench(calibration, 0)
+    for kept in (None, -1):  # one whole round, and all but one result of the next
+        results = bench.results(calibration)
+        calibration = api.post(f"{route}/results?wait=600", json={"results": results[:kept]}).json()
     assert [api.status(id, 600)["status"] for id in (alias, failed)] == ["done", "failed"]
     paths = [f"/v1/waveforms/{id}" for id in (plain, on_trap, alias, f"{plain}?format=raw")]
     return {
@@ -38,8 +44,14 @@ def fill(api):
             f"/v1/waveforms/{failed}": {"status": "failed"},
             "/v1/traps/line": {key: trap[key] for key in ("id", "electrodes", "centre_um")},
             f"/v1/sweeps/{sweep['id']}": {"progress": sweep["progress"]},
+            route: {key: calibration[key] for key in ("status", "experiments", "report")},
         },
         "waveforms": [plain, on_trap],
+        "played": {
+            id: api.post(f"/v1/waveforms/{id}/simulate").json()["hot_quanta"]
+            for id in (plain, on_trap)
+        },
+        "last results": {route: results[-1:]},
         "pending": api.start({**FASTINO, "protocol": {"method": "fastest"}}),
     }
 

@@ -56,7 +56,7 @@ def list_dacs() -> DacList:
 
 @router.get("/v1/jobs")
 def list_jobs(request: Request) -> JobList:
-    """The waveforms and protocols that are queued or running."""
+    """The waveforms, protocols and calibrations that are queued or running."""
     return JobList(items=[job.status for job in context(request).dispatcher.jobs()])
 
 

@@ -1,0 +1,73 @@
+"""Keeps a job running for each calibration whose next round is due. The job has its ID."""
+
+import threading
+from collections.abc import Sequence
+
+from service.jobs.dispatcher import Dispatcher
+from service.jobs.job import Job, Priority
+from service.problems import Problem, ProblemError
+from service.request.canonical import calibration_order
+from service.schemas.calibration import (
+    CalibrationDocument,
+    CalibrationEntry,
+    CalibrationPage,
+    Measured,
+)
+from service.store.store import Store
+
+_KIND = "calibration"
+
+
+class CalibrationJobs:
+    def __init__(self, store: Store, dispatcher: Dispatcher) -> None:
+        self._store, self._dispatcher = store, dispatcher
+        self._lock = threading.Lock()  # so that no round is started twice
+
+    def add_results(self, id: str, results: Sequence[Measured]) -> None:
+        self._store.calibrations.add_results(id, results)
+        if self._dispatcher.failures([id], _KIND):
+            self._dispatcher.forget(id, _KIND)
+
+    def job(self, id: str) -> Job | None:
+        """That of the round that is due. It is started if a crash or a full queue kept it out."""
+        with self._lock:
+            if job := self._dispatcher.job(id, _KIND):
+                return job
+            trap = self._store.calibrations.computing().get(id)
+            if trap is None or self._dispatcher.failures([id], _KIND):
+                return None
+            try:
+                return self._dispatcher.submit([calibration_order(id, trap)], Priority.SINGLE)[0]
+            except ProblemError:  # it stays due, and the next look at it tries again
+                return None
+
+    def document(self, id: str) -> CalibrationDocument:
+        job, document = self._dispatcher.job(id, _KIND), self._store.calibrations.document(id)
+        document.error = self._note_failure(document)
+        if job and document.status == "computing":
+            document.progress = job.status.progress
+        return document
+
+    def page(self, limit: int, offset: int) -> CalibrationPage:
+        page = self._store.calibrations.page(limit, offset)
+        for entry in page.items:
+            self._note_failure(entry)
+        return page
+
+    def cancel(self, id: str) -> None:
+        with self._lock:
+            failure = self._dispatcher.failures([id], _KIND).get(id)
+            self._store.calibrations.cancel(id, failure.detail if failure else "It was cancelled.")
+            self._dispatcher.forget(id, _KIND)
+
+    def delete(self, id: str) -> None:
+        with self._lock:
+            self._dispatcher.forget(id, _KIND)
+            self._store.calibrations.delete(id)
+
+    def _note_failure(self, entry: CalibrationEntry) -> Problem | None:
+        failure = self._dispatcher.failures([entry.id], _KIND).get(entry.id)
+        if failure is None or entry.status != "computing":
+            return None
+        entry.status, entry.reason = "failed", failure.detail
+        return failure

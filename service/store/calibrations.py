@@ -1,0 +1,203 @@
+"""Calibrations and their measurements.
+
+A measurement is on the disk before it is acknowledged. The one that completes a round also marks
+the calibration as computing, and the round's outcome ends that, each in one transaction.
+"""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection, Row, delete, func, select, update
+from sqlalchemy.dialects.sqlite import insert
+
+from electrodes import Result as LabResult
+from electrodes import check_result
+from service.problems import ProblemError, invalid, refuse, within
+from service.request.canonical import digest
+from service.request.translation import refusals
+from service.schemas import calibration as schema
+from service.schemas.calibration import CalibrationRequest, Measured
+from service.store.database import Database, timestamp
+from service.store.results import insert_result
+from service.store.tables import calibrations, experiments, jobs
+from service.work.calibrations import Advance, Saved
+
+_EXPERIMENT: TypeAdapter[schema.AnyExperiment] = TypeAdapter(schema.AnyExperiment)
+_LIGHT = calibrations.c["id", "created", "settings", "status", "outcome"]
+_UNFINISHED = ("computing", "measuring")
+
+
+class Calibrations:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def create(self, settings: CalibrationRequest, electrodes: list[str]) -> tuple[str, bool]:
+        """Its ID, and whether it is new. No ID comes twice, since waveforms are cached under it."""
+        id, key = uuid.uuid4().hex, settings.key and digest(settings.model_dump(mode="json"))
+        row = {
+            "id": id,
+            "key": key,
+            "created": timestamp(),
+            "trap": settings.request.trap,
+            "settings": settings.model_dump_json(),
+            "status": "computing",
+            "outcome": schema.Outcome(electrodes=electrodes).model_dump_json(),
+        }
+        with self._database.writing() as connection:
+            if connection.execute(
+                insert(calibrations).values(row).on_conflict_do_nothing()
+            ).rowcount:
+                return id, True
+            earlier = select(calibrations.c.id).where(calibrations.c.key == key)
+            return connection.execute(earlier).scalar_one(), False
+
+    def document(self, id: str) -> schema.CalibrationDocument:
+        with self._database.reading() as connection:
+            connection.exec_driver_sql("BEGIN")  # the status and the experiments of one moment
+            row = _row(connection, id)
+            waiting = select(experiments.c.body).where(_of(id), experiments.c.result.is_(None))
+            bodies = connection.scalars(waiting.order_by(experiments.c.number)).all()
+        return schema.CalibrationDocument(
+            **dict(schema.Outcome.model_validate_json(row.outcome)),
+            id=row.id,
+            status=row.status,
+            created=row.created,
+            settings=CalibrationRequest.model_validate_json(row.settings),
+            experiments=[_EXPERIMENT.validate_json(b) for b in bodies if row.status == "measuring"],
+        )
+
+    def log(self, id: str) -> list[schema.LogLine]:
+        with self._database.reading() as connection:
+            query = select(experiments).where(_of(id)).order_by(experiments.c.number)
+            return [
+                schema.LogLine(
+                    experiment=_EXPERIMENT.validate_json(row.body),
+                    result=row.result and Measured.model_validate_json(row.result),
+                    received=row.received,
+                )
+                for row in connection.execute(query)
+            ]
+
+    def page(self, limit: int, offset: int) -> schema.CalibrationPage:
+        query = select(*_LIGHT).order_by(calibrations.c.created.desc()).limit(limit).offset(offset)
+        with self._database.reading() as connection:
+            rows = connection.execute(query).all()
+            total = connection.scalar(select(func.count()).select_from(calibrations)) or 0
+        items = [
+            schema.CalibrationEntry(
+                **dict(schema.Standing.model_validate_json(row.outcome)),
+                id=row.id,
+                status=row.status,
+                created=row.created,
+            )
+            for row in rows
+        ]
+        return schema.CalibrationPage(items=items, total=total)
+
+    def computing(self) -> dict[str, str]:
+        """The IDs of those whose next round is due, with their traps."""
+        query = select(*calibrations.c["id", "trap"]).where(calibrations.c.status == "computing")
+        with self._database.reading() as connection:
+            return {row.id: row.trap for row in connection.execute(query)}
+
+    def saved(self, id: str) -> Saved:
+        with self._database.reading() as connection:
+            return _saved(_row(connection, id, calibrations.c.state))
+
+    def finished(self, id: str, field: str) -> Saved:
+        """One that the request's `field` names. It must have found the lab, and be over."""
+        with self._database.reading() as connection:
+            row = connection.execute(select(calibrations).where(calibrations.c.id == id)).first()
+        if row is None:
+            raise ProblemError(invalid((field, f"there is no calibration with the ID {id!r}.")))
+        saved = _saved(row)
+        if row.status in _UNFINISHED:
+            message = f"the calibration {id} is still {row.status}. Finish it, or cancel it."
+            raise ProblemError(invalid((field, message)))
+        if not saved.outcome.waveform_id:
+            message = f"the calibration {id} ended before it had found the lab. Start a new one."
+            raise ProblemError(invalid((field, message)))
+        return saved
+
+    def add_results(self, id: str, results: Sequence[Measured]) -> None:
+        """All or none. They are kept even if the calibration has been cancelled meanwhile."""
+        with self._database.writing() as connection:
+            row = _row(connection, id)
+            rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
+            query = select(*experiments.c["id", "kind", "result"]).where(_of(id))
+            asked = {each.id: each for each in connection.execute(query)}
+            known = {name: each.result for name, each in asked.items() if each.result}
+            for number, result in enumerate(results):
+                name, text = result.experiment, result.model_dump_json(exclude_defaults=True)
+                if name not in asked or known.get(name, text) != text:
+                    raise _misplaced(number, name, asked, known)
+                with within(f"results.{number}"), refusals(prefix=""):
+                    check_result(asked[name].kind, LabResult(**result.model_dump()), rf_mhz)
+                if name not in known:
+                    known[name] = text
+                    change = update(experiments).where(_of(id), experiments.c.id == name)
+                    connection.execute(change.values(result=text, received=timestamp()))
+            if row.status == "measuring" and len(known) == len(asked):
+                connection.execute(_change(id).values(status="computing"))
+
+    def advance(self, id: str, step: Advance) -> None:
+        """Store a round's outcome and close its job. A cancelled calibration stays as it is."""
+        values = {"status": step.status, "state": step.state}
+        with self._database.writing() as connection:
+            connection.execute(delete(jobs).where(jobs.c.id == id))
+            change = _change(id).where(calibrations.c.status == "computing")
+            outcome = step.outcome.model_dump_json()
+            if not connection.execute(change.values(**values, outcome=outcome)).rowcount:
+                return
+            for each in step.experiments:
+                row = {"id": each.id, "kind": each.kind, "body": each.model_dump_json()}
+                connection.execute(insert(experiments).values(calibration_id=id, **row))
+            if step.waveform:
+                insert_result(connection, step.waveform)
+
+    def cancel(self, id: str, reason: str) -> None:
+        with self._database.writing() as connection:
+            row = _row(connection, id)
+            if row.status == "done":
+                raise refuse(409, f"The calibration {id} is done. DELETE removes it.")
+            if row.status in _UNFINISHED:
+                outcome = schema.Outcome.model_validate_json(row.outcome)
+                outcome.reason = reason
+                text = outcome.model_dump_json()
+                connection.execute(_change(id).values(status="failed", outcome=text))
+
+    def delete(self, id: str) -> None:
+        """With its measurements. Its waveforms stay."""
+        with self._database.writing() as connection:
+            _row(connection, id)
+            connection.execute(delete(calibrations).where(calibrations.c.id == id))
+
+
+def _of(id: str) -> Any:
+    return experiments.c.calibration_id == id
+
+
+def _change(id: str) -> Any:
+    return update(calibrations).where(calibrations.c.id == id)
+
+
+def _row(connection: Connection, id: str, *more: Any) -> Row[Any]:
+    if row := connection.execute(select(*_LIGHT, *more).where(calibrations.c.id == id)).first():
+        return row
+    raise refuse(404, f"There is no calibration with the ID {id[:64]!r}.")
+
+
+def _saved(row: Row[Any]) -> Saved:
+    settings = CalibrationRequest.model_validate_json(row.settings)
+    return Saved(row.id, settings, row.state, schema.Outcome.model_validate_json(row.outcome))
+
+
+def _misplaced(
+    number: int, name: str, asked: dict[str, Any], known: dict[str, str]
+) -> ProblemError:
+    still_open = ", ".join(each for each in asked if each not in known) or "none"
+    why = "already has another result" if name in asked else "was never asked for"
+    message = f"{name!r} {why}. Still open: {still_open}."
+    return ProblemError(invalid((f"results.{number}.experiment", message)))

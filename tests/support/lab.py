@@ -1,0 +1,31 @@
+"""The simulated lab, for experiments as the service writes them."""
+
+from dataclasses import asdict
+
+from pydantic import TypeAdapter
+
+from electrodes import SimulatedLab
+from service.request import translation
+from service.schemas.calibration import AnyExperiment, CalibrationRequest
+from service.work.calibrations import from_schema
+from service.work.traps import built_in
+
+LAB = {
+    "dac": {"period_ns": 200, "noise_nv_per_rthz": 8},
+    "filter": {"type": "rc", "cutoffs_khz": [150, 400]},
+    "heating_quanta_per_s": 300,
+    "park": True,
+}
+
+
+class Bench:
+    def __init__(self, calibration, seed):
+        settings = CalibrationRequest.model_validate(calibration["settings"])
+        self.lab = SimulatedLab(translation.setup(settings, built_in().basis).rig, seed)
+
+    def measure(self, experiment):
+        asked = TypeAdapter(AnyExperiment).validate_python(experiment)
+        return asdict(self.lab.measure(from_schema(asked, self.lab.rig.hardware)))
+
+    def results(self, calibration):
+        return [self.measure(each) for each in calibration["experiments"]]
