@@ -30,7 +30,12 @@ _POLL_S = 1.0
 
 
 class DxwaveError(Exception):
-    """The service's own message. `status` is the HTTP status, or None if it did not answer."""
+    """The service's own message. `status` is the HTTP status, or None if it did not answer.
+
+    If a measurement could not be handed in, `unsent` has the arguments for `send_results`.
+    """
+
+    unsent: tuple[str, list[dict[str, Any]]] | None = None
 
     def __init__(self, message: str, status: int | None = None, problem: Any = None) -> None:
         super().__init__(message)
@@ -80,6 +85,54 @@ class Client:
         """The finished sweep. Check each of its `points` for an `error`."""
         body = {"base": base, "axes": {name: list(values) for name, values in axes.items()}}
         return self._finish("/v1/sweeps", body, progress)
+
+    def calibrate(
+        self,
+        request: Mapping[str, Any],
+        measure: Callable[[dict[str, Any]], Mapping[str, Any] | None],
+        progress: Callable[[dict[str, Any]], None] | None = None,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """Calibrate against the ions, and return the finished calibration. Check its `status`.
+
+        `measure` makes one experiment in the lab and returns what it measured, or None to skip it.
+        `progress` is shown the calibration in each round. `settings` are such as `start_from`; the
+        same `key` goes on with a calibration that was interrupted.
+        """
+        calibration = self.start_calibration(request, **settings)
+        if calibration["error"] and calibration["error"]["status"] >= 500:  # try that round again
+            calibration = self.send_results(calibration["id"], [])
+        while calibration["status"] == "measuring":
+            if progress:
+                progress(calibration)
+            electrodes = calibration["electrodes"]
+            for experiment in calibration["experiments"]:
+                result = measure({**experiment, "electrodes": electrodes}) or {}
+                results = [{**result, "experiment": experiment["id"]}]
+                try:
+                    calibration = self.send_results(calibration["id"], results)
+                except DxwaveError as error:
+                    error.unsent = calibration["id"], results
+                    raise
+        return calibration
+
+    def start_calibration(self, request: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
+        body = {"request": request, "key": uuid.uuid4().hex, **settings}
+        return self.calibration(self._json("POST", "/v1/calibrations", {"wait": 0}, body)["id"])
+
+    def calibration(self, id: str) -> dict[str, Any]:
+        """As soon as it is no longer computing."""
+        while True:
+            found = self._json("GET", _path("calibration", id), {"wait": _POLL_S})
+            if found["status"] != "computing":
+                return found
+            time.sleep(0 if found["progress"] else _POLL_S)  # the queue had no room for it
+
+    def send_results(self, id: str, results: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+        """Hand in some measurements, and return the calibration as they leave it."""
+        route, body = _path("calibration", id) + "/results", {"results": list(results)}
+        found = self._json("POST", route, {"wait": _POLL_S}, body)
+        return self.calibration(id) if found["status"] == "computing" else found
 
     def get(self, id: str) -> dict[str, Any]:
         """A waveform's document, with its codes checked against their checksum."""

@@ -7,8 +7,10 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, get_args
 
+from electrodes import OPTIONAL_MEASUREMENTS
 from service import plots
 from service.cli import commands
+from service.cli.calibrate import calibrate
 from service.cli.serve import serve
 from service.exports import FORMATS
 from service.settings import Settings, default_data_dir
@@ -51,6 +53,8 @@ def parser() -> argparse.ArgumentParser:
         "--label", action="append", default=[], help="a label to add; may be repeated"
     )
     design.add_argument("--note", help="a note to keep with it")
+
+    _calibrate(_on_store(group, "calibrate", calibrate, "calibrate against the ions"))
 
     get = _on_store(group, "get", commands.get, "fetch a stored waveform")
     get.add_argument("id")
@@ -207,6 +211,30 @@ def _log_level(text: str) -> str:
     if text.lower() not in ("debug", "info", "warning", "error"):
         raise argparse.ArgumentTypeError(f"{text!r} is none of debug, info, warning, error")
     return text.upper()
+
+
+def _calibrate(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "folder", type=Path, help="for the experiments and their results; run it again to go on"
+    )
+    command.add_argument("--request", help="to begin with, as for `design` (default: {})")
+    command.add_argument("--settings", metavar="FILE", help="with `priors` or `precisions`")
+    command.add_argument("--max-measurements", type=int, help="of holds and plays (default: 150)")
+    command.add_argument("--start-from", metavar="ID", help="an earlier calibration of this lab")
+    command.add_argument(
+        "--without",
+        action="append",
+        choices=OPTIONAL_MEASUREMENTS,
+        help="what the lab cannot measure; may be repeated",
+    )
+    command.add_argument(
+        "--simulated",
+        type=_within(int, 0, 2**31),
+        nargs="?",
+        const=0,
+        metavar="SEED",
+        help="rehearse the whole loop on a simulated lab",
+    )
 
 
 def _trap_import(command: argparse.ArgumentParser) -> None:

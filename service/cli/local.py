@@ -13,13 +13,16 @@ from service import plots
 from service.exports import export
 from service.exports.common import ExportOptions
 from service.jobs.kinds import JOB_KINDS
-from service.request.canonical import Order
+from service.problems import ProblemError
+from service.request.canonical import Order, calibration_order
 from service.request.parsing import validated
+from service.schemas.calibration import CalibrationRequest, Results
 from service.schemas.document import Notes
 from service.schemas.request import WaveformRequest
 from service.store.results import Stored, unknown
 from service.store.store import Store
 from service.work import tasks, traps
+from service.work.traps import Trap
 
 
 def _silent(stage: str, fraction: float) -> None:
@@ -40,6 +43,27 @@ class Local:
         stored = self._store.results.answering(order)
         assert stored is not None
         return json.loads(stored.body)
+
+    def start_calibration(self, request: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
+        body = validated(CalibrationRequest, {"request": request, **settings})
+        id, _ = self._store.begin_calibration(body)
+        try:
+            return self.calibration(id)
+        except ProblemError:  # nothing has been measured, and nothing ever will be
+            self._store.calibrations.delete(id)
+            raise
+
+    def calibration(self, id: str) -> dict[str, Any]:
+        if trap := self._store.calibrations.computing().get(id):
+            self._run(calibration_order(id, trap), _silent)
+        return self._store.calibrations.document(id).model_dump(mode="json")
+
+    def send_results(self, id: str, results: list[dict[str, Any]]) -> dict[str, Any]:
+        self._store.calibrations.add_results(id, validated(Results, {"results": results}).results)
+        return self.calibration(id)
+
+    def trap(self, id: str) -> Trap:
+        return self._store.traps.named_in_request(id)
 
     def export(self, id: str, format: str, **options: Any) -> bytes:
         return export(self._waveform(id).body, format, ExportOptions(**options)).content

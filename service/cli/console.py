@@ -1,0 +1,70 @@
+"""What the commands share: where they work, and how they write."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from tqdm import tqdm
+
+from dxcore import Progress
+from service.cli.local import Local
+from service.client import Client
+from service.settings import default_data_dir
+
+
+def backend_of(options: Namespace) -> Client | Local:
+    url = options.url or (None if options.data_dir else os.environ.get("DXWAVE_URL"))
+    return Client(url, retry_s=6) if url else Local(options.data_dir or default_data_dir())
+
+
+def write_whole(path: Path | None, content: bytes) -> None:
+    """A file appears whole or not at all: half a waveform must never be played."""
+    if path is None:
+        sys.stdout.buffer.write(content)
+    elif path.exists() and not path.is_file():  # a pipe or a device
+        path.write_bytes(content)
+    else:
+        path = path.resolve()
+        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        try:
+            partial.write_bytes(content)
+            partial.replace(path)
+        except OSError as error:
+            raise OSError(f"cannot write {path}: {error.strerror}") from None
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    layout = "{percentage:3.0f}% |{bar:20}| {elapsed} {desc}"
+    interval = 0.1 if sys.stderr.isatty() else 2
+    with tqdm(
+        total=1, bar_format=layout, delay=1, leave=False, miniters=0, mininterval=interval
+    ) as bar:
+
+        def report(stage: str, fraction: float) -> None:
+            bar.set_description_str(stage, refresh=False)
+            bar.update(max(0.0, min(fraction, 1.0) - bar.n))
+
+        yield report
+
+
+def say(headline: str | None, warnings: Sequence[str]) -> None:
+    for line in filter(None, [headline, *(f"warning: {warning}" for warning in warnings)]):
+        print(line, file=sys.stderr)
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    # A label is a user's text, and must not reach the terminal as control characters.
+    lines = [
+        [cell if cell.isprintable() else repr(cell) for cell in row] for row in (headings, *rows)
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+        )
