@@ -72,18 +72,22 @@ class ErrorBudget:
 
 def error_budget(player: Player, codes: Codes, initial_quanta: float, spare: float) -> ErrorBudget:
     """The budget of codes that meet their target with `spare` quanta."""
-    player = player.coarse()
+    fine, player = player, player.coarse()
     nominal = Trial(player.rig.conditions, math.sqrt(initial_quanta))
 
-    def play(trials: Iterable[Trial]) -> Floats:
-        return played_quanta(player.play(codes, trials))
+    def gauge_of(which: Player) -> Gauge:
+        def play(trials: Iterable[Trial]) -> Floats:
+            return played_quanta(which.play(codes, trials))
+
+        return Gauge(play, float(play([nominal])[0]), spare)
 
     def from_quanta(quanta: float) -> Trial:
         return Trial(nominal.conditions, math.sqrt(quanta))
 
-    gauge = Gauge(play, float(play([nominal])[0]), spare)
+    gauge = gauge_of(player)
     allowed = gauge.nominal + spare
-    limits = sorted(_limits(player, codes, nominal, gauge), key=lambda limit: -limit.excess)
+    found = _limits(player, codes, nominal, gauge, gauge_of(fine))
+    limits = sorted(found, key=lambda limit: -limit.excess)
     hotter = Direction(
         lambda more: from_quanta(initial_quanta + more), initial_quanta, _HOTTEST - initial_quanta
     )
@@ -107,7 +111,9 @@ def error_budget(player: Player, codes: Codes, initial_quanta: float, spare: flo
     )
 
 
-def _limits(player: Player, codes: Codes, nominal: Trial, gauge: Gauge) -> Iterable[Limit]:
+def _limits(
+    player: Player, codes: Codes, nominal: Trial, gauge: Gauge, fine: Gauge
+) -> Iterable[Limit]:
     """Derivatives give every limit in first order, and playback then mends the single ones."""
     rig, space = player.rig, ErrorSpace(player.rig, kinds_of(player.rig))
     sensitivity = Sensitivity(player, codes, player.record(codes, nominal), _HOT_MODES)
@@ -129,7 +135,7 @@ def _limits(player: Player, codes: Codes, nominal: Trial, gauge: Gauge) -> Itera
             for sign in (-1, 1)
             for unit, guess in zip(units, guesses, strict=True)
         ]
-        below, above = gauge.crossings(directions).reshape(2, -1)
+        below, above = (fine if kind.retunes else gauge).crossings(directions).reshape(2, -1)
         nearer = np.minimum(below, above)
         if kind.per_channel:
             yield Limit(kind, _together(nearer), channels=nearer.tolist())

@@ -30,7 +30,8 @@ class ErrorKind:
     `typical` is what a careful lab has before it calibrates, and `best` is about the least that any
     can hold; both are rms, and estimates. The budget looks up to `largest`, and where the result
     has `lobes`, also for a smaller error that misses. `obstacle` says why a rig cannot have it.
-    `drift` is the share of `typical` by which it may change between two calibrations.
+    `drift` is the share of `typical` by which it may change between two calibrations. One that
+    `retunes` the radial modes is budgeted with fine steps, as only those follow them closely.
     """
 
     name: str
@@ -45,6 +46,7 @@ class ErrorKind:
     lobes: bool = False
     obstacle: Callable[[Rig], str | None] = lambda rig: None
     drift: float = 0.0
+    retunes: bool = False
 
     @property
     def bounded(self) -> bool:
@@ -135,6 +137,7 @@ ERROR_KINDS = {
             best=1e-3,
             largest=0.5,
             drift=0.1,
+            retunes=True,
             lobes=True,
             obstacle=_needs_3d,
         ),
