@@ -3,7 +3,7 @@
 Edges that come early and late in turns mix the waveform with a third of the sample rate, which can
 land on the axial modes. A large correction cancels that kick at every phase of the clock, but the
 waveform then gathers up to twice the noise and forgives a twentieth of the gain error. So a setting
-that needs one is the search's last resort.
+that needs one is taken only once several others have missed.
 """
 
 from dataclasses import replace

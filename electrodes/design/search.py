@@ -33,6 +33,7 @@ from electrodes.waveform import Attempt, Waveform
 
 _OF_HARDWARE = (OutOfReachError, TooMuchHeatError, UnevenClockError, PlaybackMissedError)
 _LAST_RESORTS = 3
+_GENTLE_MISSES = 3  # after these, a forced correction beats a protocol that is slower yet
 
 
 def design_waveform(
@@ -96,6 +97,7 @@ class _Search:
     ends: Ends
     smooth: bool
     attempts: list[Attempt] = field(default_factory=list)
+    forced: list[Constraints] = field(default_factory=list)
 
     def first_that_works(self, choices: list[Constraints], progress: Progress) -> Waveform:
         obstacles: list[DesignError] = []  # one for each setting that the hardware cannot play
@@ -116,10 +118,14 @@ class _Search:
             if any(isinstance(error, PlaybackMissedError) for error in errors):
                 misses += 1
                 shortest = rough_duration_us(setting) * (1 + retry.stride * misses)
+            if misses == _GENTLE_MISSES and (
+                waveform := self._by_force(portion(progress, end, end))
+            ):
+                return waveform
             if misses == retry.misses:
                 break
         if waveform := self._by_force(portion(progress, 0.95, 1)):
-            return replace(waveform, as_asked=False, attempts=tuple(self.attempts))
+            return waveform
         raise _refusal(obstacles)
 
     def _by_force(self, progress: Progress) -> Waveform | None:
@@ -133,9 +139,12 @@ class _Search:
         ]
         nearest = dict.fromkeys(a.constraints for a in sorted(missed, key=lambda a: a.quanta or 0))
         for constraints in list(nearest)[: min(_LAST_RESORTS, self.method.retry.misses - 1)]:
+            if constraints in self.forced:
+                continue
+            self.forced.append(constraints)
             with self._noting(constraints):
                 if waveform := self._play_series(constraints, progress, by_force=True):
-                    return waveform
+                    return replace(waveform, as_asked=False, attempts=tuple(self.attempts))
         return None
 
     def _try(self, setting: Constraints, progress: Progress) -> Waveform | None:

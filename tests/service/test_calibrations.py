@@ -38,7 +38,7 @@ def opened(server):
 
 @pytest.fixture(scope="module")
 def done(server, opened):
-    bench, made = Bench(opened, 5), []
+    bench, made = Bench(opened, 1), []
 
     def measure(experiment):
         made.append(experiment["kind"])
@@ -200,7 +200,7 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
 
 def test_the_loop_can_be_rehearsed(server, tmp_path, done, capsys):
     (tmp_path / "request.json").write_text(json.dumps(LAB))
-    command = ["calibrate", str(tmp_path / "run"), "--url", server.url, "--simulated", "5"]
+    command = ["calibrate", str(tmp_path / "run"), "--url", server.url, "--simulated", "1"]
     settings = ["--request", str(tmp_path / "request.json"), "--start-from", done[1]["id"]]
     assert main([*command, *settings]) == 0
     assert "rf amplitude" in capsys.readouterr().out

@@ -74,12 +74,9 @@ def test_a_given_value_is_never_changed_even_if_the_open_request_is_cached(api):
     assert any("was chosen" in warning for warning in free["warnings"])
     assert [each["obstacle"] is None for each in free["search"]][-2:] == [False, True]
     assert "22" in api.refusal({**slow, "protocol": DEFAULTS["protocol"]})["detail"]
-    assert (
-        api.design({**slow, "protocol": {"beta_max_n_per_m3": 0.00085}})["request"]["protocol"][
-            "beta_max_n_per_m3"
-        ]
-        == 0.00085
-    )
+    given = api.design({**slow, "protocol": {"beta_max_n_per_m3": 0.00085}})
+    assert given["request"]["protocol"]["beta_max_n_per_m3"] == 0.00085
+    assert given["summary"]["duration_us"] < 60
 
 
 @pytest.mark.parametrize(
