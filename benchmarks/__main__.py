@@ -5,11 +5,11 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cluster, design, fetch, growth, mapping, methods, trap_import
+from benchmarks import calibration, cluster, design, fetch, growth, mapping, methods, trap_import
 
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (design, mapping, fetch, growth, trap_import, cluster, methods)
+    for module in (design, mapping, fetch, growth, trap_import, cluster, methods, calibration)
 }
 
 if __name__ == "__main__":
