@@ -13,7 +13,7 @@ from electrodes.importers.archive import Named, unpack
 from electrodes.importers.capability import best_centre_um, nearest_electrodes
 from electrodes.importers.contents import FieldData, Layout, option_error
 from electrodes.importers.fields import TrapFields
-from electrodes.importers.gapless import fields_of_layout
+from electrodes.importers.layouts.gapless import fields_of_layout
 from electrodes.importers.grids import fields_of_data
 from electrodes.importers.merging import merge
 from electrodes.importers.options import MAX_VALUES, ImportOptions

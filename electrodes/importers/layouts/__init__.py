@@ -1,0 +1,1 @@
+"""Chips that are known by their electrodes' shapes."""
