@@ -4,6 +4,9 @@ Rounding each sample to its nearest code leaves quanta, because the errors kick 
 Here the samples are rounded one by one, the most influential first, and each choice makes up for
 those before it as far as the weaker ones that follow cannot. Single steps then mend what the linear
 model missed.
+
+On a few channels that are all near the ions, no single code is weak enough for that. Opposite steps
+of neighbouring samples nearly cancel, and then serve as the weak ones.
 """
 
 import numpy as np
@@ -15,11 +18,13 @@ from electrodes.hardware.channels import SPARE_CODES
 
 _ROUNDS = 6
 _MOVES = 60
+_COARSE = 100  # times what is enough: rounding that leaves more is worth a second try
+_FEWEST_SHAPED = 8
 
 
 def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers:
     """Whole codes [sample, channel] for `exact` ones, whose first and last sample are whole."""
-    by_code = objective.jacobian(exact)[0]
+    hardware, by_code = objective.player.rig.hardware, objective.jacobian(exact)[0]
     by_code[[0, -1]] = 0
     played = by_code.shape[1]
     by_code = np.concatenate([by_code, objective.radial_sidebands(by_code)], axis=1)
@@ -37,21 +42,48 @@ def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers
     residuals, cost = judged(exact)
     if not np.isfinite(cost):  # an ion is lost in some trial, and no choice can be weighed
         return np.rint(exact).astype(np.int64)
-    order = np.argsort((effects**2).sum(axis=1), kind="stable")
-    price = max(enough, 0.01 * cost) / np.sqrt(exact.size)
-    codes = np.rint(exact)
-    codes.flat[order] = _nearest_plane(effects[order], exact.flat[order], residuals, price)
-    residuals, cost = judged(codes)
-    for _ in range(_ROUNDS):
-        if not 2 * enough < cost < np.inf:
-            break
-        trial = codes.copy()
-        _single_steps(effects, exact.ravel(), trial.ravel(), residuals, enough)
-        residuals, found = judged(trial)
-        if not found < 0.98 * cost:
-            break
-        codes, cost = trial, found
-    return codes.astype(np.int64)
+    price, unrounded = max(enough, 0.01 * cost) / np.sqrt(exact.size), residuals
+
+    def rounded(differences: int) -> tuple[Floats, float]:
+        by_sample = effects.reshape(*exact.shape, -1)
+        codes = _shaped(by_sample, exact, unrounded, price, differences)
+        if differences and not hardware.allows(hardware.volts(codes)):
+            return codes, np.inf
+        residuals, cost = judged(codes)
+        for _ in range(_ROUNDS):
+            if not 2 * enough < cost < np.inf:
+                break
+            trial = codes.copy()
+            _single_steps(effects, exact.ravel(), trial.ravel(), residuals, enough)
+            residuals, found = judged(trial)
+            if not (found < 0.98 * cost and hardware.allows(hardware.volts(trial))):
+                break
+            codes, cost = trial, found
+        return codes, cost
+
+    best = rounded(0)
+    if best[1] > 2 * cost + _COARSE * enough and len(exact) > _FEWEST_SHAPED:
+        best = min(best, rounded(2), key=lambda pair: pair[1])
+    return best[0].astype(np.int64)
+
+
+def _shaped(
+    effects: Floats, exact: Floats, residuals: Floats, price: float, differences: int
+) -> Floats:
+    """Whole codes, from `effects` [sample, channel, residual].
+
+    Beside single codes, patterns such as (-1, 1) and (1, -2, 1) are moved, up to that order.
+    """
+    moves = [effects, *(np.diff(effects[1:-1], n + 1, axis=0) for n in range(differences))]
+    every = np.concatenate(moves).reshape(-1, effects.shape[2])
+    counts = np.pad(exact.ravel(), (0, len(every) - exact.size))
+    order = np.argsort((every**2).sum(axis=1), kind="stable")
+    counts[order] = _nearest_plane(every[order], counts[order], residuals, price)
+    ends = np.cumsum([len(each) for each in moves[:-1]], dtype=int)
+    codes, *patterns = np.split(counts.reshape(-1, exact.shape[1]), ends)
+    for n, pattern in enumerate(patterns, 1):
+        codes[1:-1] += (-1) ** n * np.diff(np.pad(pattern, ((n, n), (0, 0))), n, axis=0)
+    return codes
 
 
 @compiled(fastmath={"contract", "reassoc"})
