@@ -22,6 +22,7 @@ from dxcore.units import Complexes, Floats, Integers
 from electrodes.hardware import filtering
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.filters import LineFilter, discretise_all
+from electrodes.simd import WIDTH
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +149,12 @@ class Filters:
     def forward(self, held: Floats, timing: Timing) -> Floats:
         if not self._order:
             return held[:, None]
-        return filtering.forward(self._system(timing.step_us), held)
+        system, channels = self._system(timing.step_us), held.shape[1]
+        if channels >= WIDTH:
+            return filtering.forward(system, held)
+        repeated = np.arange(WIDTH) % channels
+        lines = filtering.forward(system.take(repeated, axis=2), held.take(repeated, axis=1))
+        return np.ascontiguousarray(lines[..., :channels])
 
     def transposed(self, blocks: Iterable[Floats], timing: Timing) -> Iterator[Floats]:
         state = None

@@ -49,8 +49,8 @@ class Hardware:
     background_v: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        four = "It takes four channels to set the field and the curvature at two ions."
-        require_between("wiring.electrodes", len(self.channels), 4, MAX_CHANNELS, four)
+        two = "It takes two channels to set the ions' distance and their frequency."
+        require_between("wiring.electrodes", len(self.channels), 2, MAX_CHANNELS, two)
         self.dac.check_channels([channel.number for channel in self.channels])
         for channel in self.channels:
             where = f"wiring.lines.{channel.electrodes[0]}"

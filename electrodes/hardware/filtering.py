@@ -2,7 +2,7 @@
 
 `system` [row, column, channel] holds the filters over one step, from `discretise_all`. Its columns
 are the state and then the input. Its rows are the next state, and then the output at the three
-nodes. There are at least four channels, and the rows of sensitivities come in fours.
+nodes. `forward` takes at least four channels, and the rows of sensitivities come in fours.
 """
 
 import numpy as np
