@@ -11,6 +11,10 @@ class DesignError(ValueError):
         self.field = field
         self.message = message
 
+    def add(self, *sentences: str) -> None:
+        self.message = " ".join([self.message, *sentences])
+        self.args = self.field, self.message
+
     def __str__(self) -> str:
         return f"{self.field}: {self.message}"
 

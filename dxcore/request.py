@@ -135,6 +135,10 @@ class CoolingRequest:
     def inner_is_free(self) -> bool:
         return self.inner_distance_dc is None and self.inner_distance_um is None
 
+    @property
+    def outer_is_free(self) -> bool:
+        return self.outer_distance_dc is None and self.outer_distance_um is None
+
     def constraints(
         self,
         beta_max_n_per_m3: float = DEFAULT_BETA_MAX_N_PER_M3,

@@ -29,13 +29,20 @@ from electrodes.hardware.filters import (
 )
 from electrodes.hardware.step_response import StepFit, fit_step_response
 from electrodes.importers.capability import Capability, capability
-from electrodes.importers.importing import FIT_VERSION, ImportedTrap, fit_warnings, import_trap
-from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions
+from electrodes.importers.contents import Layout
+from electrodes.importers.importing import (
+    FIT_VERSION,
+    ImportedTrap,
+    fit_warnings,
+    import_trap,
+    read_layout,
+)
+from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions, PseudopotentialScale
 from electrodes.importers.scope import Trace, read_trace
 from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
-from electrodes.trap.basis import Basis
+from electrodes.trap.basis import Basis, FitErrors
 from electrodes.trap.hoa2 import HOA2_GEOMETRY, hoa2
 from electrodes.voltages.ramps import Ramps
 from electrodes.waveform import Attempt, Waveform
@@ -59,12 +66,14 @@ __all__ = [
     "ErrorKind",
     "Experiment",
     "Finding",
+    "FitErrors",
     "Hardware",
     "Hold",
     "IdealDesign",
     "ImportOptions",
     "ImportedTrap",
     "KnownErrors",
+    "Layout",
     "Limit",
     "LineFilter",
     "MapRow",
@@ -72,6 +81,7 @@ __all__ = [
     "Play",
     "Precisions",
     "Probe",
+    "PseudopotentialScale",
     "Ramps",
     "Replay",
     "Result",
@@ -102,6 +112,7 @@ __all__ = [
     "poles_and_zeros",
     "rc",
     "rc_ladder",
+    "read_layout",
     "read_trace",
     "tolerable_kinds",
 ]

@@ -15,9 +15,9 @@ from electrodes.conditions import Conditions
 from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
 from electrodes.trap import distortions
-from electrodes.trap.basis import Basis, derivatives
+from electrodes.trap.basis import Basis, FitErrors, derivatives
 from electrodes.trap.mathieu import UNSTABLE_Q, is_stable, secular_over_pseudo
-from electrodes.trap.taylor import LINEAR
+from electrodes.trap.taylor import LINEAR, TERMS
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
 REFERENCE_MASS_U = 40
@@ -118,15 +118,21 @@ class Rig:
         return math.sqrt(8) * self.radial_omegas / self.rf.omega * (not self.basis.axial_only)
 
     @cached_property
-    def table(self) -> Floats:
-        """Potential energy [point, column, term]: each channel, all that is static, then the rf."""
+    def _weights(self) -> Floats:
+        """Each electrode's volts [column, electrode]: per volt on each channel, then the static."""
         basis, channels = self.basis, self.hardware.channels
         weights = np.zeros((len(channels) + 1, len(basis.electrodes)))
         for row, channel in enumerate(channels):
             weights[row, [basis.index(name) for name in channel.electrodes]] = 1
         for name, volts in self.hardware.background_v.items():
             weights[-1, basis.index(name)] = volts
-        table = VOLT * np.concatenate([weights @ basis.dc, basis.rf[:, None]], axis=1)
+        return weights
+
+    @cached_property
+    def table(self) -> Floats:
+        """Potential energy [point, column, term]: each channel, all that is static, then the rf."""
+        basis = self.basis
+        table = VOLT * np.concatenate([self._weights @ basis.dc, basis.rf[:, None]], axis=1)
         table[:, -2, LINEAR] -= V_PER_M * np.array(self.stray_field_v_per_m)
         table[:, -2, 0] -= V_PER_M * self.stray_field_v_per_m[0] * basis.x_um
         return np.ascontiguousarray(table)
@@ -164,6 +170,19 @@ class Rig:
     def patch_potentials(self) -> Floats:
         """[point, term, part]: what charges on the surface add to the static column, per volt."""
         return VOLT * distortions.patch_potentials(self.basis.x_um, self.basis.length_um)
+
+    @cached_property
+    def fit_errors(self) -> FitErrors:
+        """In potential energy, with a size for each channel and then for all that is static."""
+        known = self.basis.fit_errors or FitErrors(
+            np.zeros((len(self.basis.x_um), 1, TERMS)), np.zeros(len(self.basis.electrodes))
+        )
+        return FitErrors(known.shapes, VOLT * np.linalg.norm(self._weights * known.sizes, axis=1))
+
+    def fit_rms(self, positions: Floats, order: tuple[int, int, int]) -> Floats:
+        """How far off a derivative [position, channel] in `matrices` may be, for the fit's sake."""
+        shapes = derivatives(self.basis.x_um, self.fit_errors.shapes, positions, (order,))
+        return np.outer(np.linalg.norm(shapes[:, 0], axis=1), self.fit_errors.sizes[:-1])
 
     def within(self, reach_um: float) -> "Rig":
         """The same rig with a table that ends so far from the centre, and so is quick to change."""

@@ -24,6 +24,7 @@ class Extremes:
     closest_distance_um: float
     lowest_radial_frequency_mhz: float | None
     highest_mathieu_a: tuple[float, float]
+    off_null_um: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -108,4 +109,5 @@ def extremes(rig: Rig, volts: Floats, trajectory: Trajectory) -> Extremes:
         closest_distance_um=float(np.min(places[:, 3] - places[:, 0])),
         lowest_radial_frequency_mhz=None if rig.basis.axial_only else lowest,
         highest_mathieu_a=(float(hot_a), float(coolant_a)),
+        off_null_um=float(np.linalg.norm(trajectory.position_um[..., 1:], axis=2).max()),
     )

@@ -28,7 +28,7 @@ from electrodes.trap.basis import Basis
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.mapping import OutOfReachError
 from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.reach import check_reach, default_beta_n_per_m3
+from electrodes.voltages.reach import check_reach, default_beta_n_per_m3, with_room
 from electrodes.waveform import Attempt, Waveform
 
 _OF_HARDWARE = (OutOfReachError, TooMuchHeatError, UnevenClockError, PlaybackMissedError)
@@ -69,6 +69,16 @@ def search(
     rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool = False
 ) -> Waveform:
     """`smooth` is as `Effort` has it."""
+    try:
+        return _search(rig, request, ends, progress, smooth)
+    except (OutOfReachError, TargetMissedError) as error:
+        error.add(*rig.basis.warnings)
+        raise
+
+
+def _search(
+    rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool
+) -> Waveform:
     method, period = method_of(request), rig.hardware.period_us
     defaults = request.constraints(request.beta_max_n_per_m3 or default_beta_n_per_m3(rig))
     ends.check(rig, defaults, method.goal)
@@ -80,7 +90,8 @@ def search(
     )
 
     choices = settings(request, defaults, rig, method.shortest)
-    waveform = _Search(rig, method, ends, smooth).first_that_works(choices, progress)
+    searching = _Search(rig, method, ends, smooth, request.outer_is_free)
+    waveform = searching.first_that_works(choices, progress)
     protocol, ideal = waveform.protocol, method.on(rig, waveform.protocol.constraints)
     remarks = [*remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)]
     return replace(
@@ -96,6 +107,7 @@ class _Search:
     method: Method
     ends: Ends
     smooth: bool
+    outer_is_free: bool
     attempts: list[Attempt] = field(default_factory=list)
     forced: list[Constraints] = field(default_factory=list)
 
@@ -151,6 +163,7 @@ class _Search:
         variants = []
         with self._noting(setting):
             check_reach(self.rig, setting)
+            setting = with_room(self.rig, setting) if self.outer_is_free else setting
             goal, shortest = self.method.goal, rough_duration_us(setting) * self.method.shortest
             check_heat(self.rig, goal, setting, goal.duration_us or shortest)
             variants = self.method.variants(self.rig, setting)

@@ -56,6 +56,13 @@ def remarks_on(chosen: Constraints, defaults: Constraints) -> list[str]:
             "The default beta_max does not meet the target here, so "
             f"{chosen.beta_max_n_per_m3:g} N/m^3 was chosen."
         )
+    if chosen.outer_distance_dc < defaults.outer_distance_dc and not math.isclose(
+        chosen.outer_distance_um, defaults.outer_distance_um
+    ):
+        found.append(
+            "The trap has no room for the default outer distance, so "
+            f"{chosen.outer_distance_dc:g} d_c was chosen."
+        )
     if chosen.beta_share != defaults.beta_share:
         found.append(
             f"To forgive errors of the voltages, {chosen.beta_share:.1%} of beta_max was chosen, "

@@ -6,14 +6,21 @@ from dxcore.request import Goal
 from electrodes.design.heat import filter_advice
 from electrodes.design.radial import RADIAL_DOUBT
 from electrodes.errors.budget import Limit
+from electrodes.errors.kinds import STANDARD_ERRORS
 from electrodes.rig import DOUBTFUL_Q, Rig
 from electrodes.waveform import Waveform
+
+_THREAT = 0.25  # of the mean: one fit in twenty is then off by enough to miss the target
+_BY_NOISE = 0.7  # not a half, since less noise is also smoothed less
+_OFF_NULL_UM = 0.05  # about 7 nm of micromotion, which a lab would notice
 
 
 def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -> list[str]:
     """`worst_radial_quanta` is the most that the hot ion gains with the rf a little off."""
     return [
         *_about_the_result(waveform, goal),
+        *_about_the_fit(waveform, goal),
+        *waveform.rig.basis.warnings,
         *_about_the_hardware(waveform.rig),
         *_about_the_budget(waveform, goal, worst_radial_quanta),
         *_about_the_model(waveform.rig),
@@ -34,10 +41,27 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
             f"The energy flows back: {wait:.3g} us after the last sample, the hot ion is above the "
             "target again. Detune or part the wells by then, or set `park`."
         )
+    if (off_null := waveform.extremes.off_null_um) > _OFF_NULL_UM:
+        yield (
+            f"These channels leave a transverse field, and an ion is up to {off_null:.2g} "
+            "um off the rf null. That was played; more channels would remove its micromotion."
+        )
     if verdict.coolant_quanta > 1.05 * goal.initial_quanta + target:
         yield (
             f"The coolant ends with {verdict.coolant_quanta:.3g} quanta, more than the "
             f"{goal.initial_quanta:g} that it took from the hot ion."
+        )
+
+
+def _about_the_fit(waveform: Waveform, goal: Goal) -> Iterator[str]:
+    limits = [each for each in waveform.budget.limits.values() if each.kind.unit == STANDARD_ERRORS]
+    share = sum(limit.excess**2 for limit in limits)  # of what the target has to spare
+    if share > _THREAT and not waveform.rig.known:
+        quanta = share * (goal.target_quanta - waveform.verdict.hot_total_quanta)
+        yield (
+            f"The trap's data is too noisy or too coarse for this target: what its fit leaves open "
+            f"may add about {quanta:.2g} quanta on the real trap. Import data with "
+            f"{(share / _THREAT) ** _BY_NOISE:.2g} times less noise or more, or calibrate."
         )
 
 

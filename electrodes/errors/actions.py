@@ -53,6 +53,15 @@ def patch_potential(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
     return _with_table(c, _STATIC, rig.patch_potentials @ (1e-3 * sizes))
 
 
+def fit_of_channels(rig: Rig, c: Conditions, weights: Floats) -> Conditions:
+    errors = rig.fit_errors
+    return _with_table(c, _CHANNELS, (errors.sizes[:-1, None] * weights) @ errors.shapes)
+
+
+def fit_of_background(rig: Rig, c: Conditions, weights: Floats) -> Conditions:
+    return _with_table(c, _STATIC, (rig.fit_errors.sizes[-1] * weights) @ rig.fit_errors.shapes)
+
+
 def rf_null(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
     """Positions are measured from the null, so all other potentials shift the opposite way."""
     slopes = [distortions.derivative(rig.table[:, _DC], axis, rig.grid[1]) for axis in "yz"]

@@ -19,6 +19,8 @@ from electrodes.trap.distortions import PATCH_PARTS, SHAPES
 
 Errors = Mapping[str, ArrayLike]
 
+STANDARD_ERRORS = "standard errors"  # the unit of what a trap's fit leaves open
+
 
 @dataclass(frozen=True)
 class ErrorKind:
@@ -94,6 +96,10 @@ def kinds_of(rig: Rig) -> list[ErrorKind]:
 
 def _needs_3d(rig: Rig) -> str | None:
     return "this trap is known on its axis only" if rig.basis.axial_only else None
+
+
+def _needs_fit(rig: Rig) -> str | None:
+    return None if rig.basis.fit_errors else "this trap has no fit whose errors would matter"
 
 
 def _needs_filter(rig: Rig) -> str | None:
@@ -288,6 +294,31 @@ ERROR_KINDS = {
             largest=5.0,
             parts=lambda _: 2,
             obstacle=_needs_3d,
+        ),
+        ErrorKind(
+            "fit_errors",
+            "the fit of each channel's potential",
+            STANDARD_ERRORS,
+            actions.fit_of_channels,
+            typical=1.0,
+            best=0.0,  # better data mends it, and it has a warning of its own
+            largest=1e3,
+            per_channel=True,
+            parts=lambda rig: rig.fit_errors.shapes.shape[1],
+            obstacle=_needs_fit,
+        ),
+        ErrorKind(
+            "background_fit_errors",
+            "the fit of the background's potential",
+            STANDARD_ERRORS,
+            actions.fit_of_background,
+            typical=1.0,
+            best=0.0,
+            largest=1e3,
+            parts=lambda rig: rig.fit_errors.shapes.shape[1],
+            obstacle=lambda rig: (
+                None if rig.fit_errors.sizes[-1] else "no fitted electrode has a background voltage"
+            ),
         ),
     )
 }

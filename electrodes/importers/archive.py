@@ -5,6 +5,7 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 
 from dxcore import DesignError
@@ -31,7 +32,8 @@ def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
                 members = [member for member in archive.infolist() if not member.is_dir()]
                 room -= sum(member.file_size for member in members)
                 _check(name, members, room, len(found))
-                if all(member.filename.endswith(".npy") for member in members):
+                inside = [member.filename for member in members]
+                if "[Content_Types].xml" in inside or all(n.endswith(".npy") for n in inside):
                     found.append((name, path))
                     continue
                 for member in sorted(members, key=lambda m: natural_order(m.filename)):
@@ -61,5 +63,13 @@ def _check(name: str, members: list[zipfile.ZipInfo], room: int, before: int) ->
         )
     if any(member.header_offset < 0 for member in members):
         raise zipfile.BadZipFile("a member lies before the start")
-    if any(member.filename == "[Content_Types].xml" for member in members):
-        raise DesignError("files", f"{name} is an Office file. Save the table as CSV.")
+
+
+def without_meshes(files: list[Named]) -> tuple[list[Named], list[str]]:
+    """A folder of the bem package has meshes, plots and scripts too. The grids, and the rest."""
+    names = [name.lower() for name, _ in files]
+    is_grid = [name.endswith(".vtk") and not name.endswith("_mesh.vtk") for name in names]
+    if not any(is_grid) or not any(name.endswith("_mesh.vtk") for name in names):
+        return files, []
+    others = [name for (name, _), kept in zip(files, is_grid, strict=True) if not kept]
+    return list(compress(files, is_grid)), others

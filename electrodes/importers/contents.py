@@ -1,19 +1,20 @@
 """What every reader returns, and the conventions for names and units that they share."""
 
+import math
 import re
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from dxcore import DesignError
 from dxcore.units import Floats
-from electrodes.importers.options import MAX_VALUES, UM_PER_UNIT
+from electrodes.importers.options import MAX_VALUES, UM_PER_UNIT, ImportOptions, option_error
 
 _SPELLED = {
     **dict.fromkeys(("µm", "μm", "æm", "micron", "micrometer", "micrometre"), "um"),
     **dict.fromkeys(("meter", "metre"), "m"),
     **dict.fromkeys(("millimeter", "millimetre"), "mm"),
 }
+_SCALE = re.compile(r"([0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?)?\s*([^\W\d_]+)")
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _COORDINATE = re.compile(
     r"(?:(?:pos(?:ition)?|coord(?:inate)?s?)[ _]?(?P<late>[xyz])"
@@ -27,7 +28,8 @@ _COORDINATE = re.compile(
 class FieldData:
     """One file's potentials in volts per volt, at `points` [point, xyz] in the file's own unit.
 
-    `um_per_unit` is None if the file names no unit; `axial_axis` is set where the format fixes it.
+    `um_per_unit` is None if the file names no unit, and the form's `usual_unit` is then taken
+    unless the options name one. `axial_axis` is set where the format fixes it.
     """
 
     form: str
@@ -36,13 +38,22 @@ class FieldData:
     um_per_unit: float | None = None
     axial_axis: int | None = None
     notes: list[str] = field(default_factory=list)
+    usual_unit: str | None = None
 
 
 @dataclass
 class Layout:
-    """Each electrode's polygons [vertex, xy] in the plane z = 0, in um."""
+    """Each electrode's rings [vertex, xy] in the plane z = 0.
+
+    They run anticlockwise around metal and clockwise around holes. `um_per_unit` is None if the
+    file names no unit. The `warnings` bear on every waveform, and the `notes` only on the import.
+    """
 
     polygons: dict[str, list[Floats]]
+    form: str = "layout"
+    um_per_unit: float | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 class BadFileError(ValueError):
@@ -54,6 +65,29 @@ def length_unit(text: str) -> float | None:
     word = text.strip().lower()
     word = word.removesuffix("s") if len(word) > 3 else word
     return UM_PER_UNIT.get(_SPELLED.get(word, word))
+
+
+def scale_of(file: str, stated: float | None, options: ImportOptions) -> float | None:
+    """Micrometres per unit, as the options or the file itself have `stated` it."""
+    unit = options.length_unit
+    if unit is None:
+        return stated
+    given = unit
+    if isinstance(given, str):
+        match = _SCALE.fullmatch(given.strip())
+        given = float(match[1] or 1) * (length_unit(match[2]) or 0) if match else 0
+    if not 1e-6 <= given <= 1e7:
+        raise option_error(
+            "length_unit",
+            f"{unit!r:.30} is none of {', '.join(UM_PER_UNIT)}, nor a scale such as '40 um'.",
+        )
+    if stated and not math.isclose(stated, given):
+        raise option_error(
+            "length_unit",
+            f"{file} says that its unit is {stated:g} um, not {unit}. Leave the option out, or "
+            "correct the file.",
+        )
+    return given
 
 
 def split_unit(heading: str) -> tuple[str, str | None]:
@@ -99,7 +133,3 @@ def add_column(columns: dict[str, Floats], name: str, values: Floats) -> None:
     if name in columns:
         raise BadFileError(f"the name {name[:40]!r} is used twice. Give each electrode its own.")
     columns[name] = values
-
-
-def option_error(option: str, message: str) -> DesignError:
-    return DesignError(f"options.{option}", message)

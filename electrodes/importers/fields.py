@@ -1,25 +1,26 @@
 """A trap as smooth functions around its axis, whether they were fitted or computed."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from dxcore.units import Floats
-from electrodes.importers.contents import option_error
-from electrodes.importers.options import ImportOptions
-from electrodes.trap.basis import Potentials, plain_name
+from electrodes.importers.contents import Layout
+from electrodes.importers.options import ImportOptions, option_error
+from electrodes.trap.basis import Potentials
 
 HALF_WINDOW = 5.5  # how far along the axis a basis reaches, in feature sizes
-
-_RF = re.compile(r"(phi|v)?[\W_]*rf[\W_]*(potential|electrode)?", re.I)
-_PSEUDO = re.compile(r"pseudo|pond", re.I)
 
 
 @dataclass(frozen=True)
 class TrapFields:
     """`dc` and `rf` take positions from `origin_um`, given as (axial, first, second transverse).
 
-    `rf` is None if only its null, or nothing of it, is known. `residuals` is the fit's, in V per V.
+    `rf` is None if only its null, or nothing of it, is known. It is the potential per volt, or with
+    `rf_is_square` its gradient squared. `residuals` is the fit's, in V per V, and `fit_errors`
+    gives what it leaves open: shapes, and each electrode's size of them.
+
+    `whole_axis` gives the file's positions all along the trap, and the potentials [position,
+    electrode] there. `warnings` and `notes` are as a `Layout` has them.
     """
 
     form: str
@@ -33,31 +34,11 @@ class TrapFields:
     axial_only: bool
     residuals: list[float]
     notes: list[str]
-
-
-def find_rf(names: Iterable[str], options: ImportOptions) -> tuple[str | None, bool]:
-    """The rf's name, if there is one, and whether it is a pseudopotential."""
-    names = list(names)
-    if options.rf_electrode:
-        found = [name for name in names if plain_name(name) == plain_name(options.rf_electrode)]
-        if not found:
-            raise option_error(
-                "rf_electrode", f"{options.rf_electrode[:40]!r} is none of {', '.join(names)}."
-            )
-    else:
-        found = [n for n in names if _RF.fullmatch(n)] or [n for n in names if _PSEUDO.search(n)]
-        if len(found) > 1:
-            raise option_error(
-                "rf_electrode", f"any of {', '.join(found)} could be the rf. Name one."
-            )
-    if not found:
-        return None, False
-    stated = options.rf_is_pseudopotential
-    return found[0], bool(_PSEUDO.search(found[0])) if stated is None else stated
-
-
-def dc_names(names: Iterable[str], rf: str | None) -> list[str]:
-    return [name for name in names if name != rf and not _PSEUDO.search(name)]
+    whole_axis: Callable[[], tuple[Floats, Floats]]
+    warnings: Sequence[str] = ()
+    rf_is_square: bool = False
+    fit_errors: Callable[[], tuple[Potentials, Floats]] | None = None
+    layout: Layout | None = None
 
 
 def axis_order(axial: int) -> list[int]:

@@ -1,22 +1,25 @@
 """From sampled potentials to smooth fields: find the axis, then fit around it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
-from electrodes.importers.contents import FieldData, option_error
+from electrodes.importers.contents import FieldData
 from electrodes.importers.fields import (
     HALF_WINDOW,
     TrapFields,
     axis_order,
     centre_of,
-    dc_names,
-    find_rf,
     stated_axis,
 )
-from electrodes.importers.fitting import SmoothModel, feature_size_um, fit_smooth
-from electrodes.importers.options import ImportOptions
+from electrodes.importers.fitting import SmoothModel, feature_size_um, fit_smooth, fit_smoothest
+from electrodes.importers.options import ImportOptions, option_error
+from electrodes.importers.pseudopotential import fit_pseudopotential
 from electrodes.importers.rf_null import rough_null
+from electrodes.importers.roles import roles_of
+from electrodes.rig import Rf
 from electrodes.trap.basis import Potentials
 
 _FEWEST_POSITIONS = 9
@@ -24,11 +27,16 @@ _FEWEST_LINES = 21
 _MOST_POINTS = 8000
 _RADIUS = 0.3  # of the feature size: points further off the axis need too many multipoles
 _LARGEST_POTENTIAL = 1.5
+_VISITED = 2.0  # feature sizes each way, where the ions go
+_LONGEST_SURVEY = 100  # feature sizes each way: the fit's work grows with its cube
 
 
 def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
-    rf_name, is_pseudo = find_rf(data.columns, options)
-    names = dc_names(data.columns, rf_name)
+    roles = roles_of(data.columns, options)
+    names, rf_name, is_pseudo = roles.dc, "+".join(roles.rf), roles.is_pseudopotential
+    if len(roles.rf) > 1:
+        total = np.sum([data.columns[name] for name in roles.rf], axis=0)
+        data = replace(data, columns={**data.columns, rf_name: total})
     varying = np.ptp(data.points, axis=0) > 0
     if varying.sum() not in (1, 3) or not names:
         raise DesignError(
@@ -67,30 +75,50 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
         _check_rf_per_volt(fitted[-1], values(line, fitted[-1:]))
     feature = feature_size_um(points[line, 0], values(line, names))
     rows = _near_axis(points, radii, feature)
-    model = fit_smooth(points[rows], values(rows, fitted), feature)
+    fit = fit_smoothest(points[rows], values(rows, fitted), feature)
+    low, high, dc = points[rows, 0].min(), points[rows, 0].max(), slice(len(names))
+    rf: Potentials | None = None
+    if len(fitted) > len(names):
+        rf = _columns(fit.model, slice(len(names), None), False)
+    elif (scale := options.pseudopotential_for) and not axial_only:
+        per_volt = Rf(scale.amplitude_v, scale.frequency_mhz).pseudo_strength(scale.mass_u)
+        rf = fit_pseudopotential(points[rows], data.columns[rf_name][rows] / per_volt)
+
+    def whole_axis() -> tuple[Floats, Floats]:
+        near = line[np.abs(points[line, 0]) < _LONGEST_SURVEY * feature]
+        on_axis = fit_smooth(points[near] * [1, 0, 0], values(near, names), feature).model
+        x = np.linspace(points[near, 0].min(), points[near, 0].max(), max(len(near), 20))
+        return x + centre, on_axis(x[:, None], np.zeros(1), np.zeros(1))[:, 0]
+
+    def fit_errors() -> tuple[Potentials, Floats]:
+        x = np.linspace(max(low, -_VISITED * feature), min(high, _VISITED * feature), 41)
+        shapes, sizes = fit.errors(dc, x)
+        return _columns(shapes, slice(None), axial_only), sizes
+
     return TrapFields(
         form=data.form,
         names=names,
-        dc=_columns(model, slice(len(names)), axial_only),
-        rf=_columns(model, slice(len(names), None), False) if len(fitted) > len(names) else None,
+        dc=_columns(fit.model, dc, axial_only),
+        rf=rf,
         axes="".join("xyz"[axis] for axis in order),
         origin_um=origin,
-        range_um=(points[rows, 0].min(), points[rows, 0].max()),
+        range_um=(low, high),
         feature_um=feature,
         axial_only=axial_only,
-        residuals=model.residuals[: len(names)].tolist(),
+        residuals=fit.residuals[dc].tolist(),
         notes=data.notes,
+        whole_axis=whole_axis,
+        rf_is_square=is_pseudo,
+        fit_errors=fit_errors,
     )
 
 
 def _columns(model: SmoothModel, which: slice, axial_only: bool) -> Potentials:
-    part = SmoothModel(
-        model.wavenumbers, model.radius_um, model.coefficients[..., which], model.residuals
-    )
+    part = replace(model, coefficients=model.coefficients[..., which])
     return (lambda x, y, z: part(x, 0 * y, 0 * z)) if axial_only else part
 
 
-def _axial_axis(data: FieldData, options: ImportOptions, rf_name: str | None) -> int:
+def _axial_axis(data: FieldData, options: ImportOptions, rf_name: str) -> int:
     """As stated; else the one along which the rf does not change; else the box's long side."""
     stated = stated_axis(options)
     if stated is not None or data.axial_axis is not None:
@@ -119,22 +147,27 @@ def _null(
     data: FieldData,
     points: Floats,
     centre: float,
-    rf_name: str | None,
+    rf_name: str,
     is_pseudo: bool,
     stated: list[float] | None,
     options: ImportOptions,
 ) -> list[float]:
     """Where the axis crosses the transverse plane at the centre."""
-    if (rf_name is None or is_pseudo) and options.radial_frequencies_mhz is None:
+    scaled = options.radial_frequencies_mhz or options.pseudopotential_for
+    if (not rf_name or is_pseudo) and not scaled:
         if rf_name:
-            reason = f"{rf_name} is a pseudopotential, whose scale a file does not say. Give them."
-            raise option_error("radial_frequencies_mhz", reason)
+            raise option_error(
+                "pseudopotential_for",
+                f"{rf_name} is a pseudopotential, whose scale a file does not say. Give the "
+                "amplitude_v, frequency_mhz and mass_u for which it is in eV, or else set "
+                "options.radial_frequencies_mhz.",
+            )
         raise option_error(
             "rf_electrode",
             f"none of {', '.join(data.columns)} is named RF. Name the rf electrode; if it was not "
             "simulated, set radial_frequencies_mhz, and centre_um as [x, y, z].",
         )
-    if rf_name is None:
+    if not rf_name:
         low, high = points[:, 1:].min(axis=0), points[:, 1:].max(axis=0)
         if stated is None or not np.all((low < stated) & (stated < high)):
             raise option_error(
@@ -142,8 +175,11 @@ def _null(
                 "with no rf to find the axis from, give [x, y, z] of a point on it, in the box.",
             )
         return stated
+    # The nearest plane of a grid; of scattered points, the nearest few dozen.
     away = np.abs(points[:, 0] - centre - 1e-4)
-    slab = away <= np.sort(away)[min(2 * _FEWEST_LINES, len(away)) - 1]
+    slab = away == away.min()
+    if slab.sum() < _FEWEST_LINES:
+        slab = away <= np.sort(away)[min(2 * _FEWEST_LINES, len(away)) - 1]
     found = rough_null(points[slab, 1:], data.columns[rf_name][slab], is_pseudo)
     if found is None:
         raise option_error(

@@ -1,34 +1,33 @@
 """From a lab's files to a `Basis`."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from dxcore import DesignError
-from dxcore.errors import require_between
-from electrodes.importers.archive import Named, unpack
-from electrodes.importers.capability import best_centre_um, nearest_electrodes
-from electrodes.importers.contents import FieldData, Layout, option_error
-from electrodes.importers.fields import TrapFields
-from electrodes.importers.layouts.gapless import fields_of_layout
+from electrodes.importers.archive import Named, unpack, without_meshes
+from electrodes.importers.capability import capability
+from electrodes.importers.centres import Centre, best_centre
+from electrodes.importers.contents import FieldData, Layout
 from electrodes.importers.grids import fields_of_data
+from electrodes.importers.layouts.gapless import fields_of_layout
+from electrodes.importers.layouts.shapes import settled
 from electrodes.importers.merging import merge
 from electrodes.importers.options import MAX_VALUES, ImportOptions
 from electrodes.importers.readers import read_file
-from electrodes.importers.rf_null import exact_null, field_square, rf_from_frequencies
-from electrodes.trap.basis import Basis, tabulate
-from electrodes.trap.taylor import POWERS
+from electrodes.importers.roles import looks_like_rf
+from electrodes.importers.tabulating import Site, site_of
+from electrodes.trap.basis import Basis
+from electrodes.trap.nearest import nearest_electrodes
 
-FIT_VERSION = 2  # part of a trap's ID: raise it when the same files would give another basis
+FIT_VERSION = 3  # part of a trap's ID: raise it when the same files would give another basis
 
-_POINTS_PER_FEATURE = 35
-_HOLDING_MHZ = (4.0, 4.0)  # keeps the ions on the axis where nothing is known off it
-_MOST_NOISE = 0.01
 _PLAUSIBLE_UM = (3.0, 3000.0)
 _NOISY = 2e-6  # V per V; at half of this, a waveform on the HOA-2 model leaves 0.02 quanta
+_FAR_BETTER = 3.0  # in beta_max: the swap is then 1.4 times quicker
+
+Files = Sequence[Path | str | Named]
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,8 @@ class ImportedTrap:
     """A basis and how it came about. Positions are in the file's coordinates, in um.
 
     `axes` are the file's axes that became x, y and z. `centre_um` is the basis's origin, as (x, y,
-    z) in that order. `residuals_v` is each electrode's rms misfit, per volt.
+    z) in that order, and the `layout` is in that order too. `residuals_v` is each electrode's rms
+    misfit, per volt.
     """
 
     basis: Basis
@@ -46,120 +46,119 @@ class ImportedTrap:
     best_centre_um: float | None
     residuals_v: dict[str, float]
     warnings: list[str]
+    layout: Layout | None = None
 
 
 def import_trap(
-    files: Sequence[Path | str | Named],
-    options: ImportOptions | None = None,
-    scratch: Path | None = None,
+    files: Files, options: ImportOptions | None = None, scratch: Path | None = None
 ) -> ImportedTrap:
     """Read and fit one trap. A file is a path, or the pair of a name and a path.
 
-    Zip files are unpacked in a temporary folder under `scratch`.
+    Zip files are unpacked in a temporary folder under `scratch`. Raises `DesignError`, which names
+    the option to set, if the files leave something open.
     """
-    options = options or ImportOptions()
-    if options.radial_frequencies_mhz is not None:
-        if len(options.radial_frequencies_mhz) != 2:
-            raise option_error("radial_frequencies_mhz", "give two, for the two transverse axes.")
-        for frequency in options.radial_frequencies_mhz:
-            require_between("options.radial_frequencies_mhz", frequency, 0.1, 50)
-    named = [each if isinstance(each, tuple) else (Path(each).name, Path(each)) for each in files]
+    given = options or ImportOptions()
     with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
-        trap = _read_fields(unpack(named, Path(folder)), options)
-    basis, origin = _tabulated(trap, options)
-    unfit = _mostly_noise(trap, basis)
-    basis = replace(basis, driven=nearest_electrodes(basis, trap.feature_um, unfit))
-    best = best_centre_um(basis, trap.feature_um, unfit)
+        content = _content(files, given, Path(folder))
+
+    def site_with(options: ImportOptions) -> Site:
+        if isinstance(content, Layout):
+            return site_of(fields_of_layout(content, options), options)
+        return site_of(fields_of_data(content, options), options)
+
+    def site_at(position_um: float) -> Site:
+        place = dict(zip(site.fields.axes, (position_um, *site.origin_um[1:]), strict=True))
+        return site_with(replace(given, centre_um=[place[axis] for axis in "xyz"]))
+
+    site = site_with(given)
+    own, best = best_centre(site, site_at)
+    if content.form == "gdsii" and given.centre_um is None and best != own:
+        site, own = site_at(best.position_um), best  # a mask's origin means nothing
+    elsewhere = _elsewhere(own, best)
+    lasting = (*site.fields.warnings, *elsewhere * (best.reach > _FAR_BETTER * own.reach))
+    found = [*site.fields.notes, *_warnings(site), *lasting, *elsewhere * (given.centre_um is None)]
     return ImportedTrap(
-        basis=basis,
-        form=trap.form,
-        axes=trap.axes,
-        centre_um=origin,
-        best_centre_um=None if best is None else best + origin[0],
-        residuals_v=dict(zip(trap.names, trap.residuals, strict=True)),
-        warnings=trap.notes + _warnings(trap, basis, best, unfit, options),
+        basis=replace(site.basis, warnings=lasting),
+        form=site.fields.form,
+        axes=site.fields.axes,
+        centre_um=site.origin_um,
+        best_centre_um=best.position_um if best.reach else None,
+        residuals_v=dict(zip(site.fields.names, site.fields.residuals, strict=True)),
+        warnings=list(dict.fromkeys(found)),
+        layout=site.fields.layout,
     )
 
 
-def _read_fields(files: list[Named], options: ImportOptions) -> TrapFields:
+def read_layout(
+    files: Files, options: ImportOptions | None = None, scratch: Path | None = None
+) -> Layout:
+    """A chip's shapes in um, under the names that `import_trap` would give them. It needs no rf."""
+    with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
+        content = _content(files, options or ImportOptions(), Path(folder))
+    if not isinstance(content, Layout):
+        raise DesignError("files", "they hold potentials. Only GDSII and layouts have shapes.")
+    return content
+
+
+def _content(files: Files, options: ImportOptions, folder: Path) -> FieldData | Layout:
+    named = [each if isinstance(each, tuple) else (Path(each).name, Path(each)) for each in files]
+    named, others = without_meshes(unpack(named, folder))
     parts: list[tuple[str, FieldData]] = []
     values = 0
-    for name, path in files:
-        content = read_file(name, path)
+    for name, path in named:
+        content = read_file(name, path, options)
         if isinstance(content, Layout):
-            if len(files) > 1:
+            if len(named) > 1:
                 raise DesignError(
                     "files", f"{name} is a layout, which is a whole trap. Upload it alone."
                 )
-            return fields_of_layout(content, options)
+            return settled(name, content, options)
         values += len(content.points) * (3 + len(content.columns))
         if values > MAX_VALUES:
             raise DesignError(
                 "files", f"together they hold over {MAX_VALUES:.3g} numbers, the limit."
             )
         parts.append((name, content))
-    return fields_of_data(merge(parts, options), options)
+    data = merge(parts, options)
+    if others:
+        data.notes.append(f"Only the VTK grids were read, and not {', '.join(others)[:300]}.")
+    return data
 
 
-def _tabulated(
-    trap: TrapFields, options: ImportOptions
-) -> tuple[Basis, tuple[float, float, float]]:
-    low, high = trap.range_um
-    step = min(trap.feature_um / _POINTS_PER_FEATURE, (high - low) / 40)
-    x_um = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
-    small = trap.feature_um * 1e-3
-    y0, z0 = exact_null(trap.rf, np.zeros(2), small) if trap.rf else (0.0, 0.0)
-    radius = trap.feature_um / _POINTS_PER_FEATURE
-    dc = tabulate(lambda x, y, z: trap.dc(x, y + y0, z + z0), x_um, radius)
-    potential = None
+def _elsewhere(own: Centre, best: Centre) -> list[str]:
+    if best == own:
+        return []
+    gain = f"{round(best.reach / own.reach, 1):g} times stronger" if own.reach else "within reach"
+    return [
+        f"The ions meet at {own.position_um:.6g} um. On the whole trap, the best centre is "
+        f"{best.position_um:.6g} um, where the quartic well is {gain}: import it with that as "
+        "options.centre_um."
+    ]
+
+
+def _warnings(site: Site) -> Iterator[str]:
+    trap, basis = site.fields, site.basis
     if trap.axial_only:
-        dc[..., [any(power[1:]) for power in POWERS]] = 0
-        rf = rf_from_frequencies(len(x_um), _HOLDING_MHZ)
-    elif options.radial_frequencies_mhz:
-        rf = rf_from_frequencies(len(x_um), options.radial_frequencies_mhz)
-    else:
-        known = trap.rf
-        assert known is not None
-        square = field_square(known, small)
-        potential = tabulate(lambda x, y, z: known(x, y + y0, z + z0), x_um, radius)[:, 0]
-        rf = tabulate(lambda x, y, z: square(x, y + y0, z + z0), x_um, radius)[:, 0]
-    basis = Basis(tuple(trap.names), x_um, dc, rf, (), trap.axial_only, None, potential)
-    x, y, z = (trap.origin_um + np.array([0, y0, z0])).tolist()
-    return basis, (x, y, z)
-
-
-def _mostly_noise(trap: TrapFields, basis: Basis) -> list[str]:
-    """Electrodes whose shape is that of the mesh. Driven, their ripples would pass for a well."""
-    fields = np.linalg.norm(basis.matrices(basis.x_um, ((1, 0, 0), (0, 1, 0), (0, 0, 1))), axis=1)
-    shapes = np.sqrt((fields**2).mean(axis=0)) * trap.feature_um
-    noisy = np.array(trap.residuals) > _MOST_NOISE * shapes
-    return [name for name, is_noisy in zip(trap.names, noisy, strict=True) if is_noisy]
-
-
-def _warnings(
-    trap: TrapFields, basis: Basis, best: float | None, unfit: list[str], options: ImportOptions
-) -> list[str]:
-    found = []
-    if trap.axial_only:
-        found.append(
+        yield (
             "The data is on the axis only. Waveforms are played in 1D, and transverse effects are "
             "not checked."
         )
     if not _PLAUSIBLE_UM[0] < trap.feature_um < _PLAUSIBLE_UM[1]:
-        found.append(
+        yield (
             f"The fields change over {trap.feature_um:.2g} um, which is unlike any ion trap. "
             "Check options.length_unit."
         )
-    if near := [name for name in nearest_electrodes(basis, trap.feature_um) if name in unfit]:
-        found.append(f"{', '.join(near)}: mostly the simulation's noise, so not driven by default.")
-    residuals = dict(zip(trap.names, trap.residuals, strict=True))
-    found += fit_warnings({name: residuals[name] for name in basis.driven})
-    if best and options.centre_um is None:
-        found.append(
-            f"The ions meet at {trap.origin_um[0]:.4g} um. The quartic well is stronger at "
-            f"{trap.origin_um[0] + best:.4g} um; options.centre_um moves them there."
+    if rf := [name for name in trap.names if looks_like_rf(name)]:
+        yield (
+            f"{', '.join(rf)}: named like rf but not in options.rf_electrode, so grounded unless a "
+            "request drives it."
         )
-    return found
+    if near := [name for name in nearest_electrodes(basis, trap.feature_um) if name in site.noisy]:
+        yield f"{', '.join(near)}: mostly the simulation's noise, so not driven by default."
+    residuals = dict(zip(trap.names, trap.residuals, strict=True))
+    yield from fit_warnings({name: residuals[name] for name in basis.driven})
+    if obstacle := capability(basis).obstacle:
+        yield f"The default request cannot work here: {obstacle}"
 
 
 def fit_warnings(residuals_v: dict[str, float]) -> list[str]:

@@ -10,15 +10,22 @@ from typing import TypeVar
 import numpy as np
 
 from dxcore import DesignError
-from dxcore.units import Floats, Integers
-from electrodes.importers.contents import FieldData, length_unit, option_error
-from electrodes.importers.options import MAX_ELECTRODES, MAX_POSITION_UM, UM_PER_UNIT, ImportOptions
+from dxcore.units import Flags, Floats, Integers
+from electrodes.importers.contents import FieldData, length_unit, scale_of
+from electrodes.importers.options import (
+    MAX_ELECTRODES,
+    MAX_POSITION_UM,
+    UM_PER_UNIT,
+    ImportOptions,
+    option_error,
+)
 from electrodes.trap.basis import plain_name
 
 T = TypeVar("T")
 
 _LONGEST_NAME = 64
 _LARGEST_VALUE = 1e12
+_MOST_METAL = 0.8  # of a box around the axis
 
 
 def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> FieldData:
@@ -34,7 +41,7 @@ def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> Fiel
             "Give the names as {old: new}.",
         )
     from_files = _names_from_files(datasets)
-    pairs: list[tuple[str, Floats]] = []
+    columns: list[tuple[str, str, Floats]] = []
     points: Floats | None = None
     for file, data in datasets:
         own = data.points * _scale(file, data, options)
@@ -50,20 +57,17 @@ def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> Fiel
                 f"{file} and {datasets[0][0]} have different points ({len(own[order])} and "
                 f"{len(points)}). Export every electrode on the same grid.",
             )
-        for name, values in data.columns.items():
-            bad = np.flatnonzero(~(np.abs(values) < _LARGEST_VALUE))
-            if len(bad):
-                raise DesignError(
-                    "files",
-                    f"{file}: {name[:40]!r} is {values[bad[0]]} at {own[bad[0]].tolist()} um (and "
-                    f"at {len(bad) - 1} more points). Export only points that are in the vacuum.",
-                )
-            pairs.append((from_files.get(file, name), values[order]))
+        columns += [(file, name, values[order]) for name, values in data.columns.items()]
     assert points is not None
     forms = "+".join(sorted({data.form for _, data in datasets}))
     notes = list(dict.fromkeys(note for _, data in datasets for note in data.notes))
-    if options.names:
-        notes = [note for note in notes if "options.names" not in note]
+    for option in ("names", "length_unit"):
+        if getattr(options, option):
+            notes = [note for note in notes if f"options.{option}" not in note]
+    pairs = [(from_files.get(file, name), values) for file, name, values in columns]
+    if len(points) and (kept := _vacuum(points, columns)) is not None:
+        points, pairs = points[kept], [(name, values[kept]) for name, values in pairs]
+        notes.append(f"{np.sum(~kept)} points are NaN, as inside metal, and were left out.")
     return FieldData(forms, points, renamed(pairs, options), 1.0, datasets[0][1].axial_axis, notes)
 
 
@@ -117,25 +121,32 @@ def natural_order(name: str) -> list[tuple[str, int]]:
 
 
 def _scale(file: str, data: FieldData, options: ImportOptions) -> float:
-    units = ", ".join(UM_PER_UNIT)
-    given = length_unit(options.length_unit) if options.length_unit else None
-    if options.length_unit and not given:
-        raise option_error("length_unit", f"{options.length_unit[:20]!r} is none of {units}.")
-    if given and data.um_per_unit not in (None, given):
-        raise option_error(
-            "length_unit",
-            f"{file} says that its unit is {data.um_per_unit:g} um, not {options.length_unit}. "
-            "Leave the option out, or correct the file.",
-        )
-    scale = given or data.um_per_unit
+    scale = scale_of(file, data.um_per_unit, options) or length_unit(data.usual_unit or "")
     if scale is None:
         with np.errstate(all="ignore"):
             span = np.ptp(data.points, axis=0).max() if len(data.points) else 0
         raise option_error(
             "length_unit",
-            f"{file} names no length unit, and its points span {span:.4g}. Set one of {units}.",
+            f"{file} names no length unit, and its points span {span:.4g}. Set one of "
+            f"{', '.join(UM_PER_UNIT)}, or a scale such as '40 um'.",
         )
     return scale
+
+
+def _vacuum(points: Floats, columns: list[tuple[str, str, Floats]]) -> Flags | None:
+    """Solvers write NaN inside metal. Which points remain, if some do not; else None."""
+    metal, in_3d = np.zeros(len(points), bool), np.ptp(points, axis=0).all()
+    for file, name, values in columns:
+        bad = ~(np.abs(values) < _LARGEST_VALUE)
+        metal |= bad
+        if bad.any() and not (in_3d and np.isnan(values[bad]).all() and metal.mean() < _MOST_METAL):
+            first = np.argmax(bad)
+            raise DesignError(
+                "files",
+                f"{file}: {name[:40]!r} is {values[first]} at {points[first].tolist()} um (and "
+                f"at {bad.sum() - 1} more points). Export only points that are in the vacuum.",
+            )
+    return ~metal if metal.any() else None
 
 
 def _sorted_without_repeats(file: str, points: Floats, data: FieldData) -> Integers | slice:

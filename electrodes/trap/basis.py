@@ -23,6 +23,16 @@ _ROUND = 0.98  # of two curvatures' ratio: a difference this small is a fit's no
 
 
 @dataclass(frozen=True, eq=False)
+class FitErrors:
+    """What a fit leaves open. Each electrode's potential is off by its one of `sizes` times all of
+    `shapes` [point, part, term], each with an independent normal weight of rms 1.
+    """
+
+    shapes: Floats
+    sizes: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Basis:
     """Each electrode's potential with 1 V on it and the others grounded, near the trap axis.
 
@@ -34,6 +44,7 @@ class Basis:
     With `axial_only`, nothing is known off the axis and `rf` only keeps the ions on it.
     `driven` are the electrodes to use if a request names none, and `beta_max_n_per_m3` is the
     default for that setting; without one it follows from what the electrodes can reach.
+    `warnings` are what a user should know of every design on this trap.
     """
 
     electrodes: tuple[str, ...]
@@ -44,6 +55,8 @@ class Basis:
     axial_only: bool = False
     beta_max_n_per_m3: float | None = None
     rf_potential: Floats | None = None
+    fit_errors: FitErrors | None = None
+    warnings: tuple[str, ...] = ()
 
     def matrices(self, x_um: Floats, orders: tuple[tuple[int, int, int], ...]) -> Floats:
         """Basis matrices [..., order, electrode]: derivatives on the axis, in V/um^n per volt.
@@ -56,8 +69,14 @@ class Basis:
         """The part that is at most so far from the centre."""
         kept = np.abs(self.x_um) <= reach_um
         potential = None if self.rf_potential is None else self.rf_potential[kept]
-        tables = {"dc": self.dc[kept], "rf": self.rf[kept]}
-        return replace(self, x_um=self.x_um[kept], rf_potential=potential, **tables)  # type: ignore[arg-type]
+        errors = self.fit_errors and replace(self.fit_errors, shapes=self.fit_errors.shapes[kept])
+        x_um, dc, rf = self.x_um[kept], self.dc[kept], self.rf[kept]
+        return replace(self, x_um=x_um, dc=dc, rf=rf, rf_potential=potential, fit_errors=errors)
+
+    @property
+    def room_um(self) -> float:
+        """How far the table reaches on its shorter side."""
+        return float(min(-self.x_um[0], self.x_um[-1]))
 
     @cached_property
     def length_um(self) -> float:

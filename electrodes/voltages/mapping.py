@@ -3,12 +3,17 @@
 Matching the Taylor coefficients at the trap's centre does not cool: at the ions, higher orders
 spoil both the distance and the resonance. So at each instant the voltages v solve
 
-    minimise    |v|^2 + (transverse field at both ions / its allowance)^2
+    minimise    |price v|^2 + (transverse field at both ions / its allowance)^2
     such that   the axial field and curvature at both ions are the protocol's,
                 both ions stay confined radially, and low <= v <= high.
+
+A channel's price is 1, or higher the more the fit of its potential is in doubt.
+
+Three segments cannot set the difference of the two curvatures as well. There only the ions'
+distance and mean curvature are exact, and their centre nearly so; `centring` finds the resonance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
@@ -17,13 +22,20 @@ from scipy.ndimage import gaussian_filter1d
 from dxcore import DesignError
 from dxcore.units import COULOMB, V_PER_M, Floats
 from electrodes.rig import Rig
+from electrodes.voltages.freedom import can_tune
 
 _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0), (0, 0, 2))
 _AXIAL, _TRANSVERSE, _RADIAL = slice(0, 2), slice(2, 4), slice(4, 6)
-_HARD = 4  # rows: the axial field and curvature, at two ions
+_ACROSS = slice(-4, None)  # among the rows
+# From the field and the curvature at each ion: the distance, the mean curvature and the centre.
+_UNTUNED = np.array([[-1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]]) / 2
 
-_TRANSVERSE_ALLOWANCE = 0.1 * V_PER_M  # costs as much as one volt
-_WORST_TRANSVERSE = 5 * V_PER_M
+_ALLOWANCE = 0.1 * V_PER_M  # costs as much as one volt
+_LENIENT = 30.0  # times that: a field that takes a volt for each 3 V/m is not worth cancelling
+_DOUBT = 0.03 * V_PER_M  # per volt; a field that is mostly doubt is then not cancelled either
+_NOTICED = 0.001 * V_PER_M  # per volt; as much as the best calibration leaves of a gain
+_WORST_TRANSVERSE = 5 * V_PER_M  # beyond what no voltages could help
+_FARTHEST_OFF_NULL = 0.004  # of the electrodes' distance: a third of a micrometre on the HOA-2
 _RADIAL_OVER_AXIAL = 3.0  # in curvature
 _RF_SHARE_KEPT = 0.25
 _EQUALITY = 5  # DAQP's flag
@@ -35,8 +47,11 @@ class OutOfReachError(DesignError):
 
 @dataclass(frozen=True)
 class Problem:
-    """At each instant, rows . v = wanted, of which the first four hold exactly and the others as
+    """At each instant, rows . v = wanted, of which the first `hard` hold exactly and the others as
     well as they can; and radial . v >= floor. Arrays are [time, row] or [time, row, channel].
+
+    The last four rows are the transverse fields in units of `allowance`. Where the channels cannot
+    cancel them, up to `bearable` may remain.
     """
 
     rows: Floats
@@ -44,14 +59,24 @@ class Problem:
     radial: Floats
     floor: Floats
     distance_um: Floats
+    hard: int
+    price: Floats
+    allowance: float
+    bearable: float
 
     def nearest(self, volts: Floats) -> Floats:
         """The solution closest to `volts` [time, channel], ignoring bounds and confinement."""
-        gram = self.rows @ self.rows.swapaxes(1, 2)
-        size = gram.shape[1]
-        gram[:, range(size), range(size)] += np.where(np.arange(size) < _HARD, 1e-14, 1.0)
-        miss = self.wanted[..., None] - self.rows @ volts[..., None]
-        return np.asarray(volts + (self.rows.swapaxes(1, 2) @ np.linalg.solve(gram, miss))[..., 0])
+        steps = (self.rows / self.price**2).swapaxes(1, 2)
+        gram, size = self.rows @ steps, self.rows.shape[1]
+        gram[:, range(size), range(size)] += np.where(
+            np.arange(size) < self.hard, 1e-14 / self.price.min() ** 2, 1.0
+        )
+        return np.asarray(
+            volts + (steps @ np.linalg.solve(gram, self.miss(volts)[..., None]))[..., 0]
+        )
+
+    def miss(self, volts: Floats) -> Floats:
+        return np.asarray(self.wanted - (self.rows @ volts[..., None])[..., 0])
 
 
 def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
@@ -68,20 +93,37 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
         return array.reshape(len(array), -1, *array.shape[3:])
 
     axial = flat(per_volt[:, :, _AXIAL])
-    size = np.linalg.norm(axial, axis=2) + 1e-300
     goal = flat(np.stack([slopes, curvatures.T], axis=2) - fixed[:, :, _AXIAL])
+    hard, allowance = 4, _ALLOWANCE
+    if not can_tune(rig):
+        axial, goal, hard, allowance = _UNTUNED @ axial, goal @ _UNTUNED.T, 2, _LENIENT * allowance
+    size = np.linalg.norm(axial, axis=2) + 1e-300
+    size[:, hard:] = _DOUBT
     # The rf does not count in the transverse field: the ions are to sit on its null.
-    across = flat(per_volt[:, :, _TRANSVERSE]) / _TRANSVERSE_ALLOWANCE
-    cancel = -flat(static[:, :, _TRANSVERSE]) / _TRANSVERSE_ALLOWANCE
+    across, cancel = flat(per_volt[:, :, _TRANSVERSE]), -flat(static[:, :, _TRANSVERSE])
     own = curvatures.T + 2 * COULOMB / distance**3
     needed = np.maximum(_RADIAL_OVER_AXIAL * own[..., None], _RF_SHARE_KEPT * pseudo[:, :, _RADIAL])
+    stiffness = np.min(rig.masses * rig.radial_omegas**2)
     return Problem(
-        rows=np.concatenate([axial / size[..., None], across], axis=1),
-        wanted=np.hstack([goal / size, cancel]),
+        rows=np.concatenate([axial / size[..., None], across / allowance], axis=1),
+        wanted=np.hstack([goal / size, cancel / allowance]),
         radial=flat(per_volt[:, :, _RADIAL]),
         floor=flat(needed - fixed[:, :, _RADIAL]),
         distance_um=distance[:, 0],
+        hard=hard,
+        price=_prices(rig),
+        allowance=allowance,
+        bearable=_FARTHEST_OFF_NULL * rig.basis.length_um * stiffness,
     )
+
+
+def _prices(rig: Rig) -> Floats:
+    if rig.basis.fit_errors is None:
+        return np.ones(len(rig.hardware.channels))
+    near = min(rig.basis.length_um / 4, rig.basis.room_um) * np.linspace(-1, 1, 9)
+    doubt = np.sqrt(np.mean(rig.fit_rms(near, (1, 0, 0)) ** 2, axis=0))
+    among_them = np.hypot(1, doubt / _NOTICED)
+    return np.asarray(among_them / np.median(among_them) * np.hypot(1, np.median(doubt) / _DOUBT))
 
 
 def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -> Floats:
@@ -106,21 +148,30 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
         volts = problem.nearest(
             free + gaussian_filter1d(volts - free, smoothing, 0, mode="nearest")
         )
-    miss = np.abs((problem.rows @ volts[..., None])[..., 0] - problem.wanted)
-    if not miss[:, :_HARD].max() < 1e-5:
+    if not np.abs(problem.miss(volts)[:, : problem.hard]).max() < 1e-5:
         raise OutOfReachError(
             "wiring.electrodes",
-            "these electrodes cannot set the field and the curvature at both ions independently. "
-            "Drive at least five positions along the axis, around the centre.",
+            "these electrodes cannot set both the ions' distance and their frequency. Drive at "
+            "least three segments along the axis, around the centre.",
         )
-    if miss[:, _HARD:].max() * _TRANSVERSE_ALLOWANCE > _WORST_TRANSVERSE:
-        raise OutOfReachError(
-            "wiring.electrodes",
-            f"a transverse field of {miss[:, _HARD:].max() * _TRANSVERSE_ALLOWANCE / V_PER_M:.3g} "
-            "V/m is left at the ions, which would push them off the rf null. Drive more "
-            "electrodes, on both sides of the axis, or lower beta_max.",
-        )
+    _check_transverse(problem, volts)
     return volts
+
+
+def _check_transverse(problem: Problem, volts: Floats) -> None:
+    def left(volts: Floats) -> float:
+        return float(np.abs(problem.miss(volts)[:, _ACROSS]).max() * problem.allowance)
+
+    if left(volts) <= _WORST_TRANSVERSE:
+        return
+    thrifty = replace(problem, price=_LENIENT * problem.price).nearest(0 * volts)
+    if left(volts) > _WORST_TRANSVERSE + min(2 * left(thrifty), problem.bearable):
+        raise OutOfReachError(
+            "wiring.electrodes",
+            f"a transverse field of {left(volts) / V_PER_M:.3g} V/m is left at the ions, which "
+            "would push them off the rf null. Drive more electrodes, on both sides of the axis and "
+            "under it, or lower beta_max.",
+        )
 
 
 def _out_of_reach(
@@ -143,17 +194,18 @@ def _out_of_reach(
 
 def _solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) -> Floats | None:
     """The quadratic programme of one instant; None if it is infeasible."""
-    soft, aim = problem.rows[instant, _HARD:], problem.wanted[instant]
+    hard = problem.hard
+    soft, aim = problem.rows[instant, hard:], problem.wanted[instant]
     radial = problem.radial[instant]
     size = np.linalg.norm(radial, axis=1) + 1e-9
-    sense = np.zeros(len(low) + _HARD + len(radial), np.intc)
-    sense[len(low) : len(low) + _HARD] = _EQUALITY
+    sense = np.zeros(len(low) + hard + len(radial), np.intc)
+    sense[len(low) : len(low) + hard] = _EQUALITY
     volts, _, flag, _ = daqp.solve(
-        np.eye(len(low)) + soft.T @ soft,
-        -soft.T @ aim[_HARD:],
-        np.vstack([problem.rows[instant, :_HARD], radial / size[:, None]]),
-        np.concatenate([high, aim[:_HARD], np.full(len(radial), 1e30)]),
-        np.concatenate([low, aim[:_HARD], problem.floor[instant] / size]),
+        np.diag(problem.price**2) + soft.T @ soft,
+        -soft.T @ aim[hard:],
+        np.vstack([problem.rows[instant, :hard], radial / size[:, None]]),
+        np.concatenate([high, aim[:hard], np.full(len(radial), 1e30)]),
+        np.concatenate([low, aim[:hard], problem.floor[instant] / size]),
         sense,
         primal_tol=1e-9,
     )

@@ -79,11 +79,11 @@ def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
     return rest
 
 
-def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats) -> WayIn:
-    """The ramp to `first` [channel], the voltages at which the protocol starts."""
+def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats) -> WayIn:
+    """The ramp to the voltages `first`, at which the protocol starts with the ions at `end`."""
     c, period = protocol.constraints, rig.hardware.period_us
     static = ramps.channel_volts(rig)
-    end, end_curvatures = protocol.wells.positions[:, 0], protocol.wells.curvatures[:, 0]
+    end_curvatures = protocol.wells.curvatures[:, 0]
     rest = static_rest(rig, ramps, end)
     start = rest.position[0, :, 0]
     if start[1] - start[0] < _CLOSEST_OVER_INNER * c.inner_distance_um:

@@ -1,26 +1,36 @@
 """What a rig can do at rest: the strongest quartic well that its voltages can make."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from dxcore import Constraints, DesignError, critical_distance_um
-from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
-from dxcore.units import Floats
+from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC, DEFAULT_OUTER_DISTANCE_DC
+from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
+from electrodes.voltages.centring import meeting_point_um
+from electrodes.voltages.freedom import ALONG, check_above_noise, quartic_strength
 from electrodes.voltages.mapping import OutOfReachError, pose, solve
 
 HEADROOM = 0.55  # the default beta_max over the reachable one, for filters and corrections
 
 _STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0
+_ROOM = 0.92  # of the table: the ions overshoot a little, and a fit is poorest at its ends
+_LEAST_OUTER_OVER_INNER = 2.2  # the parted ions then swap ten times more slowly
+_OUTERS, _STOPS = 4, 12
+_ROUGH_SHARE = 0.15  # a little below what surface traps keep once all fields are cancelled
 
 
 def inner_volts(rig: Rig, constraints: Constraints) -> Floats:
     """The voltages [channel] that hold the ions at the inner distance, where they are largest."""
-    wells = constraints.wells(np.array([constraints.inner_distance_um]))
-    return np.asarray(
-        solve(pose(rig, wells.positions, wells.curvatures), *rig.hardware.volt_range)[0]
-    )
+    return np.asarray(_holding(rig, constraints, np.array([constraints.inner_distance_um]))[0])
+
+
+def _holding(rig: Rig, constraints: Constraints, distances_um: Floats) -> Floats:
+    wells = constraints.wells(distances_um)
+    positions = wells.positions + meeting_point_um(rig, constraints)
+    return solve(pose(rig, positions, wells.curvatures), *rig.hardware.volt_range)
 
 
 def reachable_beta_n_per_m3(
@@ -31,6 +41,7 @@ def reachable_beta_n_per_m3(
     def attempt(beta: float) -> None:
         inner_volts(rig, Constraints(*rig.ions, beta, 1.5 * inner_distance_dc, inner_distance_dc))
 
+    check_above_noise(rig)
     beta, reason = _STRONGEST, None
     while True:
         try:
@@ -43,7 +54,7 @@ def reachable_beta_n_per_m3(
         except DesignError:  # the wells have grown past the trap's grid
             if reason and reason.field != "dac.limit_v":
                 raise reason from None
-            raise _grid_too_small(rig, beta) from None
+            raise _too_short(rig, min(HEADROOM * beta, _rough_beta_n_per_m3(rig))) from None
     low, high = beta, min(_STEP * beta, _STRONGEST)
     while high > 1.01 * low:
         middle = math.sqrt(low * high)
@@ -55,15 +66,44 @@ def reachable_beta_n_per_m3(
     return low
 
 
-def _grid_too_small(rig: Rig, beta: float) -> DesignError:
+def _too_short(rig: Rig, beta: float) -> DesignError:
+    """For a trap whose default beta_max is about `beta`."""
     grid = rig.basis.x_um
+    needed = 10 * math.ceil(DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _ROOM / 10)
     return DesignError(
         "trap",
-        f"these electrodes cannot make a beta_max of {_STEP * beta:.2g} N/m^3 within their voltage "
-        f"limits, and any weaker double well has its ions over {critical_distance_um(beta):.3g} um "
-        f"apart, while the trap is known only from {grid[0]:.3g} to {grid[-1]:.3g} um. Import a "
-        "longer grid, or raise dac.limit_v.",
+        f"the trap is known only from {grid[0]:.3g} to {grid[-1]:.3g} um, which is too short for "
+        f"the wells that its electrodes can make. Import a grid that reaches {needed} um each way "
+        "from the centre, or raise dac.limit_v.",
     )
+
+
+def _rough_beta_n_per_m3(rig: Rig) -> float:
+    """About the default, from the fourth derivatives at the centre alone."""
+    rows = rig.matrices(np.zeros((1, 2)), ALONG)[0][0, 0]
+    limit = np.abs(rig.hardware.volt_range).min()
+    strength = float(quartic_strength(rows, rig.basis.length_um))
+    return max(_ROUGH_SHARE * limit * strength / 24 / N_PER_M3, _WEAKEST)
+
+
+def with_room(rig: Rig, constraints: Constraints) -> Constraints:
+    """With the largest outer distance, up to the given one, at which the rig can hold the ions."""
+    c, first = constraints, None
+    nearest = min(c.outer_distance_dc, _LEAST_OUTER_OVER_INNER * c.inner_distance_dc)
+    room_um = _ROOM * rig.basis.room_um - abs(meeting_point_um(rig, c))
+    farthest = min(c.outer_distance_dc, round(2 * room_um / c.critical_distance_um, 2))
+    if farthest < nearest:
+        raise _too_short(rig, c.beta_max_n_per_m3)
+    for outer in [farthest, *np.geomspace(farthest, nearest, _OUTERS)[1:].round(2).tolist()]:
+        fitting = replace(c, outer_distance_dc=outer)
+        try:
+            _holding(rig, c, np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _STOPS))
+        except OutOfReachError as error:
+            first = first or error
+        else:
+            return fitting
+    assert first is not None
+    raise first
 
 
 def default_beta_n_per_m3(rig: Rig) -> float:
@@ -76,6 +116,7 @@ def with_headroom(reach: float) -> float:
 
 def check_reach(rig: Rig, constraints: Constraints) -> None:
     """Refuse constraints whose inner wells the rig cannot make, and say what it can."""
+    check_above_noise(rig)
     try:
         inner_volts(rig, constraints)
     except OutOfReachError as obstacle:

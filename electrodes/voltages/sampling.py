@@ -9,6 +9,7 @@ from dxcore import Protocol
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
 from electrodes.rig import Rig
+from electrodes.voltages.centring import meeting_point_um
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, pose, solve
 from electrodes.voltages.parking import PARKING_CYCLES, parked
@@ -63,7 +64,8 @@ def sample(
     time = (np.arange(count) + 0.5) * period - start
     wells, outside = protocol.wells_at(time), np.maximum(-time, time - protocol.duration_us)
     sampled = SampledWells(
-        wells.positions, parked(wells.curvatures, detuning, outside / parking_us)
+        wells.positions + meeting_point_um(rig, c),
+        parked(wells.curvatures, detuning, outside / parking_us),
     )
     problem = pose(rig, sampled.positions, sampled.curvatures)
 
@@ -76,9 +78,9 @@ def sample(
             course = solve(problem, low, high, _SMOOTHING_RADIANS / (c.omega * period))
         except OutOfReachError as error:
             raise refusal or error from None
-        positions, ramp = wells.positions[:, 0], course[:0]
+        positions, ramp = sampled.positions[:, 0], course[:0]
         if ramps:
-            way = way_in(rig, ramps, protocol, course[0])
+            way = way_in(rig, ramps, protocol, course[0], positions)
             positions, ramp = way.positions_um, way.volts
         whole = np.vstack([ramp, course, ramp[::-1]])
         length = hardware.dac.padded_length(len(whole))

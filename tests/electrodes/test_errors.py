@@ -6,12 +6,23 @@ import numpy as np
 import pytest
 
 from dxcore.units import V_PER_M, VOLT
-from electrodes import ERROR_KINDS, Hardware, Scenario, butterworth, dac, design_waveform, hoa2, rc
+from electrodes import (
+    ERROR_KINDS,
+    FitErrors,
+    Hardware,
+    Scenario,
+    butterworth,
+    dac,
+    design_waveform,
+    hoa2,
+    rc,
+)
 from electrodes.errors.kinds import conditions_with
 from electrodes.errors.space import ErrorSpace
 from electrodes.motion.playback import Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
 from electrodes.trap.basis import derivatives
+from electrodes.trap.distortions import patch_potentials
 from electrodes.trap.hoa2 import ION_HEIGHT_UM, dc_potentials
 
 MODES = [(0, 0), (1, 0)]
@@ -19,7 +30,11 @@ MODES = [(0, 0), (1, 0)]
 
 @pytest.fixture(scope="module")
 def waveform():
-    return design_waveform(None, None, Hardware.plain(dac("fastino"), hoa2().driven, rc([500])))
+    """On a rig that can have every kind: its trap stands for a fit, and has a background."""
+    shapes = patch_potentials(hoa2().x_um, 70.0)[..., :20].swapaxes(1, 2)
+    basis = replace(hoa2(), fit_errors=FitErrors(shapes, np.full(40, 1e-7)))
+    hardware = Hardware.plain(dac("fastino"), basis.driven, rc([500]))
+    return design_waveform(None, basis, replace(hardware, background_v={"Q1": 1.0}))
 
 
 @pytest.fixture(scope="module")

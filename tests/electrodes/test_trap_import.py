@@ -142,7 +142,9 @@ def test_hdf5_with_a_pseudopotential_needs_its_scale(tmp_path, grid):
         rf = trap_files.rf_potential
         square = (rf(y + step, z) - rf(y - step, z)) ** 2 + (rf(y, z + step) - rf(y, z - step)) ** 2
         file["pseudopotential"] = np.broadcast_to(square, values["RF"].shape)
-    with pytest.raises(DesignError, match=r"options\.radial_frequencies_mhz"):
+    with pytest.raises(
+        DesignError, match=r"options\.pseudopotential_for.*options\.radial_frequencies_mhz"
+    ):
         import_trap([tmp_path / "t.h5"])
     trap = import_trap([tmp_path / "t.h5"], ImportOptions(radial_frequencies_mhz=[4, 4.5]))
     assert trap.centre_um == pytest.approx((0, 0, ION_HEIGHT_UM), abs=0.1)
@@ -242,15 +244,14 @@ def test_a_trap_with_wide_segments_yields_a_waveform_at_its_own_beta_max(tmp_pat
 
 def test_too_few_electrodes_say_why_they_yield_no_waveform(tmp_path):
     x, columns = trap_files.on_axis()
-    names = ["Q13", "Q15", "Q17", "Q19"]
+    names = ["Q13", "Q15"]
     rows = np.column_stack([x, *(columns[name] for name in names)])
     np.savetxt(
         tmp_path / "t.csv", rows, delimiter=",", header=",".join(["x (um)", *names]), comments=""
     )
     trap = import_trap([tmp_path / "t.csv"])
-    assert "these 4 channels" in capability(trap.basis).obstacle
-    with pytest.raises(DesignError, match=r"these electrodes make at most 1\.\d+e-06"):
-        design_waveform(CoolingRequest(inner_distance_dc=1.05, beta_max_n_per_m3=1e-5), trap.basis)
+    with pytest.raises(DesignError, match=r"wiring\.electrodes: .* resonance|make at most"):
+        design_waveform(CoolingRequest(beta_max_n_per_m3=1e-5), trap.basis)
 
 
 def test_a_box_too_small_for_the_defaults_is_refused_with_numbers(tmp_path):

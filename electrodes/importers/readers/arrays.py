@@ -1,4 +1,4 @@
-"""Named arrays, as .npz and HDF5 files hold them: coordinates, and one array for each electrode."""
+"""Named arrays, as .npz, HDF5 and .mat files hold them: coordinates, and each electrode's."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def _text(value: object) -> str:
 def data_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> FieldData:
     """Coordinates are the grid's axes, or one value for each point."""
     texts = {
-        name.lower(): [_text(each) for each in value.ravel()[:1000]]
+        name.lower(): [_text(each).strip() for each in value.ravel()[:1000]]
         for name, value in arrays
         if value.dtype.kind in "SUO"
     }
@@ -57,8 +57,10 @@ def data_of(form: str, arrays: list[tuple[str, np.ndarray]]) -> FieldData:
         pair
         for name, value in rest
         for pair in (
-            zip(names, value, strict=True)
-            if value.ndim > 1 and len(value) == len(names)
+            zip(
+                names, value if len(value) == len(names) else np.moveaxis(value, -1, 0), strict=True
+            )
+            if value.ndim > 1 and len(names) in (len(value), value.shape[-1])
             else [(name, value)]
         )
     ]

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from electrodes.importers.contents import BadFileError, FieldData, check_size, coordinate
+from electrodes.importers.options import ImportOptions
 from electrodes.importers.readers.arrays import UNIT_KEYS, data_of
 
 
@@ -13,7 +14,11 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"\x89HDF\r\n\x1a\n")
 
 
-def read(path: Path) -> FieldData:
+def read(path: Path, options: ImportOptions) -> FieldData:
+    return data_of("hdf5", arrays_in(path))
+
+
+def arrays_in(path: Path) -> list[tuple[str, np.ndarray]]:
     import h5py  # slow to import, and seldom needed
 
     arrays, total = [], 0
@@ -23,7 +28,7 @@ def read(path: Path) -> FieldData:
         holders = [file]
         for full in names:
             item, name = file[full], full.rsplit("/", 1)[-1]
-            if not isinstance(item, h5py.Dataset) or item.shape is None:
+            if not isinstance(item, h5py.Dataset) or item.shape is None or full.startswith("#"):
                 continue
             if item.external or item.is_virtual:
                 raise BadFileError(
@@ -33,7 +38,10 @@ def read(path: Path) -> FieldData:
             check_size(total)
             if item.size and not item.id.get_storage_size():
                 raise BadFileError(f"{name[:40]!r} promises {item.shape} values, but holds none.")
-            arrays.append((name, np.asarray(item[()])))
+            value = np.asarray(item[()])
+            if item.attrs.get("MATLAB_class") == b"char":
+                value = np.array(["".join(map(chr, value.ravel()[:99]))])
+            arrays.append((name, value))
             holders += [item] if coordinate(name) else []
         stated = [np.ravel(h.attrs[key])[0] for h in holders for key in UNIT_KEYS if key in h.attrs]
-    return data_of("hdf5", [*arrays, ("units", np.array(stated, object))] if stated else arrays)
+    return [*arrays, ("units", np.array(stated, object))] if stated else arrays

@@ -1,4 +1,4 @@
-"""A layout for the gapless-plane model: JSON of {name: [polygon, ...]}, in um."""
+"""A layout for the gapless-plane model: JSON of {name: [polygon, ...]}."""
 
 import json
 from pathlib import Path
@@ -7,10 +7,9 @@ import numpy as np
 
 from dxcore.units import Floats
 from electrodes.importers.contents import BadFileError, Layout
-from electrodes.importers.options import MAX_POSITION_UM
+from electrodes.importers.layouts.shapes import rings_of, shape_of
+from electrodes.importers.options import MAX_POSITION_UM, MAX_VERTICES, ImportOptions
 from electrodes.importers.text import decode_text
-
-MAX_VERTICES = 5000
 
 _MOST_BYTES = 2**22
 
@@ -19,7 +18,7 @@ def recognises(head: bytes) -> bool:
     return decode_text(head).lstrip().startswith("{")
 
 
-def read(path: Path) -> Layout:
+def read(path: Path, options: ImportOptions) -> Layout:
     if path.stat().st_size > _MOST_BYTES:
         raise BadFileError(f"a layout may have {_MOST_BYTES} bytes and {MAX_VERTICES} vertices.")
     try:
@@ -34,7 +33,16 @@ def read(path: Path) -> Layout:
     vertices = sum(len(polygon) for each in polygons.values() for polygon in each)
     if not 0 < vertices <= MAX_VERTICES:
         raise BadFileError(f"it has {vertices} vertices; use 3 to {MAX_VERTICES}.")
-    return Layout(polygons)
+    return Layout({name: _rings(name, each) for name, each in polygons.items()})
+
+
+def _rings(name: str, polygons: list[Floats]) -> list[Floats]:
+    try:
+        if rings := rings_of(shape_of(polygons)):
+            return rings
+    except BadFileError as error:
+        raise BadFileError(f"in {name[:40]!r}, {error}") from None
+    raise BadFileError(f"{name[:40]!r} has no area.")
 
 
 def _polygons(name: str, value: object) -> list[Floats]:

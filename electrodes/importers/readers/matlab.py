@@ -1,25 +1,45 @@
-"""MATLAB files with the struct DATA of ETH's segmented trap: potentials on the axis, in metres."""
+"""MATLAB files: plain arrays, or the struct DATA of ETH's segmented trap."""
 
-import struct
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
 
-from electrodes.importers.contents import BadFileError, FieldData, check_size
-
-_COMPRESSED = 15
-_CHUNK = 2**14
+from electrodes.importers.contents import BadFileError, FieldData
+from electrodes.importers.options import ImportOptions
+from electrodes.importers.readers.arrays import data_of
+from electrodes.importers.readers.hdf5 import arrays_in
+from electrodes.importers.readers.matlab_sizes import check_sizes
 
 
 def recognises(head: bytes) -> bool:
     return head.startswith(b"MATLAB ")
 
 
-def read(path: Path) -> FieldData:
-    _check_unpacked_size(path)
-    data = loadmat(path, variable_names=["DATA"], simplify_cells=True).get("DATA")
+def read(path: Path, options: ImportOptions) -> FieldData:
+    with path.open("rb") as file:
+        if file.read(10) == b"MATLAB 7.3":  # HDF5, with the axes in the other order
+            return data_of("matlab", [(name, value.T.squeeze()) for name, value in arrays_in(path)])
+    check_sizes(path)
+    variables = loadmat(path, simplify_cells=True)
+    if isinstance(data := variables.get("DATA"), dict) and "transport_axis" in data:
+        return _of_eth(data)
+    return data_of("matlab", list(_arrays(variables)))
+
+
+def _arrays(variables: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """Those within structs too, by their own names."""
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            yield from _arrays(value)
+        elif not name.startswith("__") and not isinstance(value, list):
+            yield name, np.asarray(value)
+
+
+def _of_eth(data: dict[str, Any]) -> FieldData:
+    """Potentials on the axis, in metres."""
     try:
         x = np.asarray(data["transport_axis"], float)
         electrodes = (
@@ -39,23 +59,3 @@ def read(path: Path) -> FieldData:
         notes.append("RF_pondpot was left out, because the file does not state its units.")
     points = np.column_stack([x, np.zeros((len(x), 2))])
     return FieldData("matlab", points, {f"E{n}": v for n, v in enumerate(values)}, 1e6, 0, notes)
-
-
-def _check_unpacked_size(path: Path) -> None:
-    """SciPy unpacks whatever it is given, so count first."""
-    total = 0
-    with path.open("rb") as file:
-        header = file.read(128)
-        if header.startswith(b"MATLAB 7.3"):
-            raise BadFileError("it is a version 7.3 file. Save it with -v7.")
-        order = "<" if header[126:] == b"IM" else ">"
-        while len(tag := file.read(8)) == 8:
-            kind, size = struct.unpack(f"{order}II", tag)
-            end = file.tell() + size
-            if end > path.stat().st_size:
-                raise BadFileError(f"it promises {end} bytes and has fewer. Is it truncated?")
-            unpacker = zlib.decompressobj()
-            while kind == _COMPRESSED and file.tell() < end:
-                total += len(unpacker.decompress(file.read(min(_CHUNK, end - file.tell()))))
-                check_size(total // 8)
-            file.seek(end)

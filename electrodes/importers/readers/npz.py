@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from electrodes.importers.contents import BadFileError, FieldData, check_size
+from electrodes.importers.options import ImportOptions
 from electrodes.importers.readers.arrays import data_of
 
 
@@ -15,7 +16,7 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"PK")  # other zip files have been unpacked by now
 
 
-def read(path: Path) -> FieldData:
+def read(path: Path, options: ImportOptions) -> FieldData:
     arrays, total = [], 0
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from electrodes.importers.contents import BadFileError, FieldData, check_size, grid_points
-from electrodes.importers.options import MAX_ELECTRODES
+from electrodes.importers.options import MAX_ELECTRODES, ImportOptions
 
 _VERSIONS = (("<i8", 12), ("<i4", 12), ("<i4", 6))  # the integers' type, and how many floats follow
 _CHIPS = {
@@ -33,7 +33,7 @@ def recognises(head: bytes) -> bool:
     return b"\0\0" in head[:24] and bool(_headers(head))
 
 
-def read(path: Path) -> FieldData:
+def read(path: Path, options: ImportOptions) -> FieldData:
     with path.open("rb") as file:
         headers, size = _headers(file.read(256)), path.stat().st_size
     fitting = [header for header in headers if header[0] + 8 * math.prod(header[1]) == size]

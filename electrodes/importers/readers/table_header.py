@@ -9,7 +9,13 @@ from electrodes.importers.contents import BadFileError, coordinate, split_unit
 Line = tuple[int, str]  # its number in the file, and its text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_DISTANCE = re.compile(r"^(distance|arc length)\b", re.I)
+_BEFORE_CASE = re.compile(r" (?=[^\s(]{1,99} (?:\([^()]{0,20}\) )?@)")
 _UNIT = re.compile(r"[(\[]?([^\W\d_]+(?:/[^\W\d_]+)?)[)\]]?")
+
+
+class NoTableError(BadFileError):
+    """No line names a position."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ def find_header(top: list[Line]) -> Header:
     for index, (number, line) in enumerate(top):
         for delimiter in _DELIMITERS:
             below = [cells(text, delimiter) for _, text in top[index + 1 : index + 3]]
-            headings = _headings(line, delimiter, len(below[-1]) if below else 0)
+            headings = _with_position(_headings(line, delimiter, len(below[-1]) if below else 0))
             if len(headings) < 2 or not any(map(coordinate, headings)):
                 continue
             bare = bare or number
@@ -60,7 +66,7 @@ def find_header(top: list[Line]) -> Header:
             break
     if bare:
         raise BadFileError(f"there are no rows of numbers below the headings in line {bare}.")
-    raise BadFileError(
+    raise NoTableError(
         "it is no basis file that dxwave knows. A table needs a row of headings, one of them a "
         "position such as 'x (um)', above rows of numbers."
     )
@@ -73,7 +79,17 @@ def _headings(line: str, delimiter: str, count: int) -> list[str]:
     spaced = re.split(r"\s{2,}", line.strip())
     if len(spaced) == count:
         return spaced
+    if "@" in line:  # COMSOL parts long headings by a single space, and has more within them
+        first, *cases = _BEFORE_CASE.split(line)
+        return [*first.split(), *(case.strip() for case in cases)]
     return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", line)
+
+
+def _with_position(headings: list[str]) -> list[str]:
+    """A distance along a line is the position, unless the table has a better one."""
+    if any(map(coordinate, headings)):
+        return headings
+    return [_DISTANCE.sub("position", heading) for heading in headings]
 
 
 def _with_units(headings: list[str], units: list[str]) -> list[str]:

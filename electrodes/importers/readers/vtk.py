@@ -14,6 +14,7 @@ from electrodes.importers.contents import (
     check_size,
     grid_points,
 )
+from electrodes.importers.options import ImportOptions
 from electrodes.importers.text import as_utf8
 
 _LINE = re.compile(rb"\s*([^\r\n]*)(?:\r\n|\r|\n|$)")
@@ -26,7 +27,7 @@ def recognises(head: bytes) -> bool:
     return as_utf8(head).lstrip().lower().startswith(b"# vtk datafile")
 
 
-def read(path: Path) -> FieldData:
+def read(path: Path, options: ImportOptions) -> FieldData:
     raw = path.read_bytes()
     data = raw if raw.startswith(b"# vtk") else as_utf8(raw).lstrip()
     start = re.compile(rb"^\s*(ascii|binary)\s*$", re.I | re.M).search(

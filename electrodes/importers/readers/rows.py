@@ -1,0 +1,94 @@
+"""Rows of numbers in text, for every form that has them."""
+
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from dxcore.units import Floats
+from electrodes.importers.contents import BadFileError, check_size
+from electrodes.importers.readers.table_header import Header, Line, cells, is_number
+from electrodes.importers.text import decode_text, encoding_of
+
+_LONGEST_LINE = 2**21  # a sweep over 300 electrodes names each in each heading
+_ODD_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None})
+
+
+def is_text(head: bytes) -> bool:
+    return not re.search(r"[\x00-\x08\x0e-\x19]", decode_text(head))
+
+
+def first_lines(head: bytes) -> list[str]:
+    """Those that hold anything, but for the last, which may be cut short."""
+    raw = re.split(r"\r\n?|\n", decode_text(head))[:-1]
+    return [line for _, line in numbered(raw)] if is_text(head) else []
+
+
+@contextmanager
+def lines_of(path: Path) -> Iterator[Iterator[Line]]:
+    with path.open("rb") as file:
+        encoding = encoding_of(file.read(2**16))
+    with path.open(encoding=encoding, errors="replace") as file:
+        yield numbered(iter(lambda: file.readline(_LONGEST_LINE), ""))
+
+
+def numbered(raw: Iterable[str]) -> Iterator[Line]:
+    """The lines that hold more than delimiters."""
+    for number, line in enumerate(raw, 1):
+        if len(line) >= _LONGEST_LINE:
+            raise BadFileError(f"line {number} is longer than {_LONGEST_LINE} characters.")
+        if not line.isascii() or "\x1a" in line:
+            line = unicodedata.normalize("NFKC", line).translate(_ODD_CHARACTERS)
+        if line.strip(' \t\n;,|"'):
+            yield number, line.rstrip("\n")
+
+
+def delimiter_of(line: str, count: int) -> str | None:
+    """What parts a line into so many numbers, if anything does."""
+    for delimiter in "\t; ,":
+        if len(found := cells(line, delimiter)) == count and all(map(is_number, found)):
+            return " " if delimiter == "\t" else delimiter
+    return None
+
+
+def points_and_values(lines: Iterable[Line], delimiter: str) -> tuple[Floats, Floats]:
+    """From rows of x, y, z and one value."""
+    rows = numbers(lines, Header(0, delimiter, ["x", "y", "z", "V"]), [0, 1, 2, 3])
+    return rows[:, :3], rows[:, 3]
+
+
+def numbers(lines: Iterable[Line], header: Header, kept: list[int]) -> Floats:
+    """The values [row, kept column]."""
+    values, headings = array("d"), header.headings
+    marks: dict[str, int] = {}
+    for number, line in lines:
+        if line.lstrip().startswith(("%", "# ")):
+            continue
+        found = cells(line, header.delimiter)
+        if not kept[-1] < len(found) <= len(headings):
+            raise BadFileError(
+                f"line {number} has {len(found)} values under {len(headings)} headings."
+            )
+        row = "\0".join(found if len(kept) == len(found) else [found[index] for index in kept])
+        for mark in ".,":
+            if mark in row:
+                marks.setdefault(mark, number)
+        if len(marks) > 1:
+            raise BadFileError(
+                f"line {marks['.']} has a point in a number and line {marks[',']} a comma. Save it "
+                "with one decimal mark and no thousands separator."
+            )
+        try:
+            values.extend(map(float, row.replace(",", ".").split("\0", len(kept) - 1)))
+        except ValueError:
+            column = next((index for index in kept if not is_number(found[index])), kept[0])
+            raise BadFileError(
+                f"line {number} has {found[column][:30]!r} under {headings[column][:40]!r}, which "
+                "is not a number."
+            ) from None
+        check_size(len(values))
+    return np.frombuffer(values).reshape(-1, len(kept))
