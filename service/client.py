@@ -172,9 +172,22 @@ class Client:
         self, name: str, files: Iterable[str | Path], options: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
         """Upload basis files, without holding them in memory."""
-        paths = [files] if isinstance(files, (str, Path)) else files
         fields = {"name": name, "options": _dumps(options or {})}
-        return self._upload("/v1/traps", fields, "files", paths)
+        return json.loads(self._upload("/v1/traps", fields, "files", files))
+
+    def picture(self, trap: str, format: str = "png") -> bytes:
+        """An imported trap's layout, or else its potentials on the axis."""
+        return self._send("GET", _path("trap", trap) + "/picture", {"format": format})
+
+    def picture_of_files(
+        self,
+        files: Iterable[str | Path],
+        options: Mapping[str, Any] | None = None,
+        format: str = "png",
+    ) -> bytes:
+        """A GDSII file or a layout with its electrodes' names, without importing it."""
+        fields = {"options": _dumps(options or {})}
+        return self._upload("/v1/traps/picture", fields, "files", files, format=format)
 
     def step_response(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
         """A request's `filter`, from a trace as an oscilloscope saved it.
@@ -182,26 +195,24 @@ class Client:
         `column` picks one of several traces, counting from 1.
         """
         fields = {} if column is None else {"column": str(column)}
-        return self._upload("/v1/step-responses", fields, "file", [file])["filter"]
+        return json.loads(self._upload("/v1/step-responses", fields, "file", file))["filter"]
 
     def _upload(
-        self, route: str, fields: Mapping[str, str], key: str, files: Iterable[str | Path]
-    ) -> dict[str, Any]:
+        self, route: str, fields: Mapping[str, str], key: str, files: Any, **query: str
+    ) -> bytes:
         boundary = uuid.uuid4().hex
         parts: list[bytes | Path] = []
         for field, value in fields.items():
             head = f'--{boundary}\r\nContent-Disposition: form-data; name="{field}"\r\n\r\n'
             parts.append(f"{head}{value}\r\n".encode())
-        for path in map(Path, files):
+        for path in map(Path, [files] if isinstance(files, (str, Path)) else files):
             label = path.name.translate(dict.fromkeys(b'"\\\r\n', "_"))
             head = (
                 f'--{boundary}\r\nContent-Disposition: form-data; name="{key}"; filename="{label}"'
             )
             parts += [f"{head}\r\n\r\n".encode(), path, b"\r\n"]
         parts.append(f"--{boundary}--\r\n".encode())
-        return json.loads(
-            self._send("POST", route, {}, parts, f"multipart/form-data; boundary={boundary}")
-        )
+        return self._send("POST", route, query, parts, f"multipart/form-data; boundary={boundary}")
 
     def _finish(
         self, route: str, body: Any, progress: Callable[[str, float], None] | None

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from electrodes import OPTIONAL_MEASUREMENTS
 from service import plots
-from service.cli import commands
+from service.cli import commands, traps
 from service.cli.calibrate import calibrate
 from service.cli.serve import serve
 from service.exports import FORMATS
@@ -84,11 +84,15 @@ def parser() -> argparse.ArgumentParser:
         "--kind", choices=get_args(plots.Kind), default="all", help="one panel (default: all)"
     )
 
-    trap = group.add_parser("trap", help="import and list traps").add_subparsers(
+    trap = group.add_parser("trap", help="import, list and draw traps").add_subparsers(
         required=True, metavar="COMMAND"
     )
-    _trap_import(_on_store(trap, "import", commands.import_trap, "import an electrode basis"))
-    _on_store(trap, "list", commands.list_traps, "list the traps")
+    _trap_import(_on_store(trap, "import", traps.import_trap, "import an electrode basis"))
+    _on_store(trap, "list", traps.list_traps, "list the traps")
+    picture = _on_store(trap, "picture", traps.picture, "draw a chip with its electrodes' names")
+    picture.add_argument("trap", help="a GDSII file or a layout, or an imported trap's name")
+    picture.add_argument("-o", "--output", type=Path, required=True, help="a .png or .svg file")
+    _file_options(picture)
 
     backup = _command(group, "backup", commands.backup, "copy the store, also while it is in use")
     backup.add_argument(
@@ -242,10 +246,20 @@ def _trap_import(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "files", nargs="+", type=Path, help="basis files, a folder of them, or a zip"
     )
-    command.add_argument("--length-unit", help="m, cm, mm, um or nm, if the files name none")
     command.add_argument("--axial-axis", help="x, y or z")
     command.add_argument(
         "--centre-um", type=float, help="where along the axis the ions are to meet"
     )
-    command.add_argument("--rf-electrode", help="its name, if that is not RF")
+    command.add_argument(
+        "--rf-electrode", action="append", help="its name, if that is not RF; may be repeated"
+    )
+    _file_options(command)
+
+
+def _file_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--length-unit", help="such as mm or 40um, if the files name none")
+    command.add_argument(
+        "--layer", dest="layers", action="append", help="of a GDSII file; may be repeated"
+    )
+    command.add_argument("--cell", help="of a GDSII file with several")
     command.add_argument("--options", default="{}", help="any option, as JSON")

@@ -5,14 +5,20 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from service import plots
-from service.cli.console import backend_of, print_table, progress_bar, say, write_whole
+from service.cli.console import (
+    backend_of,
+    image_format,
+    print_table,
+    progress_bar,
+    reader_of,
+    say,
+    write_whole,
+)
 from service.cli.local import Local
 from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
 from service.problems import ProblemError, invalid
-from service.request.parsing import parse_json
 from service.settings import default_data_dir
 from service.store.backup import back_up
 
@@ -41,14 +47,14 @@ def design(options: Namespace) -> None:
 
 
 def get(options: Namespace) -> None:
-    _export(_reader(options), options.id, _format(options), options, [])
+    _export(reader_of(options), options.id, _format(options), options, [])
 
 
 def list_waveforms(options: Namespace) -> None:
     filters = {
         name: getattr(options, name) for name in ("label", "trap", "species", "since", "until")
     }
-    entries = list(_reader(options).waveforms(**filters))
+    entries = list(reader_of(options).waveforms(**filters))
     if options.json:
         print(json.dumps(entries, indent=1))
         return
@@ -72,50 +78,8 @@ def list_waveforms(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
-    format = options.output.suffix.lower().lstrip(".")
-    if format not in plots.MEDIA_TYPES:
-        raise ProblemError(invalid(("--output", "name a .png or .svg file.")))
-    write_whole(options.output, _reader(options).plot(options.id, options.kind, format))
-
-
-def import_trap(options: Namespace) -> None:
-    settings = parse_json(options.options.encode(), "--options")
-    if not isinstance(settings, dict):
-        raise ProblemError(invalid(("--options", "give a JSON object.")))
-    for name in ("length_unit", "axial_axis", "centre_um", "rf_electrode"):
-        if getattr(options, name) is not None:
-            settings[name] = getattr(options, name)
-    files = [
-        file
-        for path in options.files
-        for file in (
-            sorted(p for p in path.glob("[!.]*") if p.is_file()) if path.is_dir() else [path]
-        )
-    ]
-    say(
-        f"Reading and fitting {len(files)} file(s) of "
-        f"{sum(f.stat().st_size for f in files) / 1e6:.3g} MB",
-        [],
-    )
-    trap = backend_of(options).import_trap(options.name, files, settings)
-    obstacle = trap["capability"]["obstacle"]
-    say(
-        f"{trap['id']}: {len(trap['electrodes'])} electrodes",
-        trap["warnings"] + [obstacle] * bool(obstacle),
-    )
-    print(json.dumps(trap, indent=1))
-
-
-def list_traps(options: Namespace) -> None:
-    def reach(trap: dict[str, Any]) -> str:
-        beta = trap["capability"]["reachable_beta_max_n_per_m3"]
-        return f"{beta:.3g}" if beta else "none"
-
-    rows = [
-        (t["name"], t["id"], t["form"], str(len(t["electrodes"])), reach(t))
-        for t in _reader(options).traps()
-    ]
-    print_table(("name", "id", "form", "electrodes", "beta at 10 V (N/m^3)"), rows)
+    image = reader_of(options).plot(options.id, options.kind, image_format(options.output))
+    write_whole(options.output, image)
 
 
 def backup(options: Namespace) -> None:
@@ -135,13 +99,6 @@ def reproduce(options: Namespace) -> None:
 def _expected(summary: dict[str, Any]) -> float:
     """An older document has only the motion's part."""
     return summary.get("expected_hot_quanta") or summary["hot_quanta"]
-
-
-def _reader(options: Namespace) -> Client | Local:
-    """For commands that only read: a mistyped folder must not become an empty store."""
-    if options.data_dir and not options.data_dir.is_dir():
-        raise ProblemError(invalid(("--data-dir", f"there is no folder {options.data_dir}.")))
-    return backend_of(options)
 
 
 def _format(options: Namespace) -> str:

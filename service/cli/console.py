@@ -12,6 +12,8 @@ from tqdm import tqdm
 from dxcore import Progress
 from service.cli.local import Local
 from service.client import Client
+from service.plots import MEDIA_TYPES
+from service.problems import ProblemError, invalid
 from service.settings import default_data_dir
 
 
@@ -68,3 +70,17 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         print(
             "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
         )
+
+
+def reader_of(options: Namespace) -> Client | Local:
+    """For commands that only read: a mistyped folder must not become an empty store."""
+    if options.data_dir and not options.data_dir.is_dir():
+        raise ProblemError(invalid(("--data-dir", f"there is no folder {options.data_dir}.")))
+    return backend_of(options)
+
+
+def image_format(output: Path) -> str:
+    format = output.suffix.lower().lstrip(".")
+    if format not in MEDIA_TYPES:
+        raise ProblemError(invalid(("--output", "name a .png or .svg file.")))
+    return format

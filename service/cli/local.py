@@ -107,6 +107,15 @@ class Local:
             )
         return self._store.traps.add(name, trap, uploads).model_dump(mode="json")
 
+    def picture(self, trap: str, format: str) -> bytes:
+        return plots.plot_trap(self.trap(trap), format, _silent)
+
+    def picture_of_files(self, files: list[Path], options: Mapping[str, Any], format: str) -> bytes:
+        settled = traps.parsed_options(json.dumps(options).encode())
+        with self._store.traps.scratch() as scratch:
+            uploads = [(path.name, path) for path in files]
+            return plots.plot_files(uploads, settled, scratch, format, _silent)
+
     def step_response(self, file: Path, column: int | None = None) -> dict[str, Any]:
         return tasks.read_step_response(file, column, _silent).filter.model_dump()
 

@@ -13,6 +13,7 @@ from service.problems import ProblemError, invalid
 from service.request.parsing import parse_json, without_repeats
 
 _SUFFIXES = {".json": "JSON", ".toml": "TOML", ".yaml": "YAML", ".yml": "YAML"}
+_LONGEST_MAP = 2**20  # far more than a request takes, so that the excess is refused
 _TOML_LINE = re.compile(r"^\s*(\[[\w.\" -]+\]\s*(#.*)?$|[\w.\"-]+\s*=)", re.M)
 
 
@@ -22,8 +23,10 @@ class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers = {}  # noqa: RUF012
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        """A key stays as it is written, so that electrode 2 does not become 2.0."""
+        pairs = zip(node.value, self.construct_pairs(node, deep), strict=True)
         return without_repeats(
-            [(str(key), value) for key, value in self.construct_pairs(node, deep)]
+            [(raw.value if isinstance(key, float) else str(key), v) for (raw, _), (key, v) in pairs]
         )
 
 
@@ -57,7 +60,21 @@ def read_request(source: str) -> dict[str, Any]:
         raise ProblemError(invalid((source, f"it is not valid {language}: {error}"))) from None
     if not isinstance(request, dict):
         raise ProblemError(invalid((source, "it must hold a request's fields by name.")))
+    _read_map_file(request.get("wiring"), Path(source).parent)
     return request
+
+
+def _read_map_file(wiring: Any, folder: Path) -> None:
+    """A map file may be named by its path, from the request's own folder."""
+    name = wiring.get("map_file") if isinstance(wiring, dict) else None
+    if not isinstance(name, str) or not re.fullmatch(r"[^\n\t\0]{1,1000}", name):
+        return
+    try:
+        with (folder / Path(name).expanduser()).open("rb") as file:
+            wiring["map_file"] = decode_text(file.read(_LONGEST_MAP))
+    except OSError as error:
+        message = f"{folder / name} cannot be read: {error.strerror}. Give its path or its text."
+        raise ProblemError(invalid(("wiring.map_file", message))) from None
 
 
 def set_filter(request: dict[str, Any], electrode: str, spec: dict[str, Any]) -> None:

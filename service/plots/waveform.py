@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure, FigureBase
-from matplotlib.patches import Rectangle
 
-from electrodes import HOA2_GEOMETRY, Scenario, Trajectory
+from electrodes import Scenario, Trajectory
 from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
+from service.plots.chip import draw_site
 from service.schemas.document import WaveformDocument
 from service.work.simulation import replay_of
-from service.work.traps import BUILT_IN, Trap
+from service.work.traps import Trap
 
 _PANELS = ("voltages", "controls", "paths", "energy", "stray_field", "layout")
 _IONS = (("hot ion", HOT), ("coolant", COOLANT))
@@ -116,46 +116,15 @@ class _Panels:
         axes.legend(loc="lower right")
 
     def layout(self, figure: FigureBase) -> None:
-        axes = figure.subplots()
-        axes.set_xlabel(f"x ({MICRO}m)")
         driven = {
-            n: colour
-            for c, colour in zip(self.hardware.channels, self.colours, strict=True)
-            for n in c.electrodes
+            name: colour
+            for channel, colour in zip(self.hardware.channels, self.colours, strict=True)
+            for name in channel.electrodes
         }
-        if self.trap.document.id == BUILT_IN:
-            for name, (left, right, front, back, _) in HOA2_GEOMETRY.rectangles_um.items():
-                fill = driven.get(name, "#e5e7eb")
-                axes.add_patch(
-                    Rectangle(
-                        (left, front), right - left, back - front, fc=fill, ec="white", alpha=0.6
-                    )
-                )
-                middle = (left + right) / 2, np.clip((front + back) / 2, -178, 178)
-                axes.text(*middle, name, ha="center", va="center", fontsize=6.5, clip_on=True)
-            for side in (-1, 1):
-                axes.axhspan(*(side * edge for edge in HOA2_GEOMETRY.rf_rails_um), color="#d1d5db")
-                axes.text(
-                    0, side * sum(HOA2_GEOMETRY.rf_rails_um) / 2, "rf", ha="center", va="center"
-                )
-            axes.set(
-                title="The model trap, from above",
-                xlim=(-385, 385),
-                ylim=(-200, 200),
-                ylabel=f"y ({MICRO}m)",
-            )
-        else:  # a basis holds no shapes, so show where each electrode acts
-            basis = self.trap.basis
-            potentials = basis.matrices(basis.x_um, ((0, 0, 0),))[:, 0]
-            for name, values in zip(basis.electrodes, potentials.T, strict=True):
-                if name in driven:
-                    axes.plot(basis.x_um, values, color=driven[name], linewidth=1)
-            axes.set(
-                title=f"The driven electrodes of {self.trap.document.name}",
-                ylabel="potential on the axis (V/V)",
-            )
-        for x, (_, colour) in zip(self.replay.rest_positions_um, _IONS, strict=True):
-            axes.plot(x, 0, "o", color=colour)
+        axes = figure.subplots()
+        x, y = draw_site(axes, self.trap, driven)
+        for offset, (_, colour) in zip(self.replay.rest_positions_um, _IONS, strict=True):
+            axes.plot(x + offset, y, "o", color=colour)
 
     def _both_ions(self, figure: FigureBase, values: np.ndarray, title: str, label: str) -> None:
         axes = figure.subplots()

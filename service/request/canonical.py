@@ -1,9 +1,9 @@
 """One spelling for each request, and its ID.
 
-A request that leaves beta_max or the inner distance out lets the service change them; one that
+A request that leaves beta_max or a distance out lets the service change them; one that
 spells out the defaults does not. As long as the defaults can be played, both mean the same
 waveform, and it is stored under the ID of the open request. So a request has two IDs: that of its
-job, and the shared one. They differ only if it spells out one of those two defaults.
+job, and the shared one. They differ only if it spells out one of those defaults.
 """
 
 import hashlib
@@ -108,14 +108,10 @@ def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) ->
     if beta := request.beta_max_n_per_m3 or default_beta:
         cooling.constraints(beta)
     hot, coolant = cooling.ions
-    no_outer = request.outer_distance_dc is None and request.outer_distance_um is None
     return request.model_copy(
         update={
             "hot_ion": species(hot),
             "coolant_ion": species(coolant),
-            "outer_distance_dc": Constraints.outer_distance_dc
-            if no_outer
-            else request.outer_distance_dc,
             "tolerate": (request.tolerate or Tolerate()) if cooling.tolerance else None,
         }
     )
@@ -124,6 +120,7 @@ def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) ->
 def _opened(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:
     defaults = {
         "beta_max_n_per_m3": default_beta,
+        "outer_distance_dc": Constraints.outer_distance_dc,
         "inner_distance_dc": Constraints.inner_distance_dc,
     }
     if request.beta_share:  # the default distance then follows from it

@@ -8,7 +8,9 @@ from electrodes import (
     Basis,
     CalibrationOptions,
     CalibrationSetup,
+    ImportOptions,
     Precisions,
+    PseudopotentialScale,
     Ramps,
     Rf,
     Rig,
@@ -17,6 +19,7 @@ from electrodes import (
 from service.problems import ProblemError, design_problem
 from service.request import wiring
 from service.schemas.calibration import CalibrationRequest
+from service.schemas.equipment import TrapOptions
 from service.schemas.request import ProtocolRequest, WaveformRequest
 
 
@@ -57,6 +60,13 @@ def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
         (request.stray_field_v_per_m, across.y, across.z),
         request.heating_quanta_per_s,
     )
+
+
+def import_options(options: TrapOptions) -> ImportOptions:
+    settings = options.model_dump()
+    if scale := settings["pseudopotential_for"]:
+        settings["pseudopotential_for"] = PseudopotentialScale(**scale)
+    return ImportOptions(**settings)
 
 
 def ramps(request: WaveformRequest) -> Ramps | None:

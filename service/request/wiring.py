@@ -1,6 +1,8 @@
 """From a request's `wiring`, `dac` and `filter` to the hardware that they describe."""
 
+import json
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -41,14 +43,17 @@ def plan(wiring: Wiring, basis: Basis) -> Plan:
     background = dict(
         zip(once(wiring.background_v, "background_v"), wiring.background_v.values(), strict=True)
     )
-    joined = once((name for group in wiring.joined for name in group), "joined")
     named = None if wiring.electrodes is None else once(wiring.electrodes, "electrodes")
+    once((name for group in wiring.joined for name in group), "joined")
+    bundles = [once(group, "joined") for group in wiring.joined]
+    defaults = [name for name in basis.driven if name not in background]
+    bundles += _shared_wires(wiring, basis, defaults if named is None else named, bundles)
+    joined = [name for bundle in bundles for name in bundle]
     wired = list(dict.fromkeys([*(basis.driven if named is None else named), *joined]))
     # A default electrode that is held keeps its output, so that no other one moves.
     driven = [name for name in wired if name not in background or name in [*(named or ()), *joined]]
     if both := [name for name in driven if name in background]:
         raise DesignError("wiring.background_v", f"{both[0]} is driven too. Leave it out of one.")
-    bundles = [once(group, "joined") for group in wiring.joined]
     partners = {name: bundle for bundle in bundles for name in bundle}
     wires = list(
         dict.fromkeys(tuple(n for n in wired if n in partners.get(name, [name])) for name in wired)
@@ -57,6 +62,8 @@ def plan(wiring: Wiring, basis: Basis) -> Plan:
 
     numbers, map_text = _numbers(wiring, basis, wires)
     outputs = {group: _output(group, numbers, wiring) for group in groups}
+    if len(set(outputs.values())) < len(outputs):
+        _refuse_shared(outputs, "wiring.map_file" if map_text else "wiring.channels")
     lines = {}
     for name, line in zip(once(wiring.lines, "lines"), wiring.lines.values(), strict=True):
         first = next((group[0] for group in groups if name in group), None)
@@ -75,6 +82,15 @@ def plan(wiring: Wiring, basis: Basis) -> Plan:
         lines={name: line for name, line in lines.items() if line != Line()},
     )
     return Plan(canonical, outputs, {n: number for n, number in numbers.items() if n not in driven})
+
+
+def _shared_wires(
+    wiring: Wiring, basis: Basis, driven: list[str], bundles: list[list[str]]
+) -> list[list[str]]:
+    """Driven electrodes that a map file puts on one wire with others, and the request does not."""
+    wires = [row.electrodes(basis) for row in parse_map(wiring.map_file)] if wiring.map_file else []
+    joined = {name for bundle in bundles for name in bundle}
+    return [w for w in wires if len(w) > 1 and set(w) & set(driven) and not set(w) & joined]
 
 
 def _numbers(
@@ -107,6 +123,16 @@ def _output(group: _Group, numbers: dict[str, int], wiring: Wiring) -> int:
             "wiring.joined.",
         )
     return found.pop()
+
+
+def _refuse_shared(outputs: dict[_Group, int], field: str) -> None:
+    output = Counter(outputs.values()).most_common(1)[0][0]
+    names = [name for group, own in outputs.items() if own == output for name in group]
+    raise DesignError(
+        field,
+        f"channel {output} is used twice. Give each electrode its own, or if they share a wire, "
+        f"add {json.dumps(names)} to wiring.joined.",
+    )
 
 
 def device(request: DacRequest, wired: Plan) -> Dac:

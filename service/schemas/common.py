@@ -32,6 +32,14 @@ Whole = Annotated[int, Field(strict=True, ge=-(2**31), le=2**31), BeforeValidato
 Name = Annotated[str, Field(min_length=1, max_length=64)]
 
 
+def _spelled(value: Any) -> Any:
+    return str(_whole(value)) if type(_whole(value)) is int else value
+
+
+# A number stands for its digits: labs number their electrodes, and YAML takes 2 for a number.
+Numbered = Annotated[Name, BeforeValidator(_spelled, json_schema_input_type=Name | int)]
+
+
 class Strict(BaseModel):
     """Refuses unknown fields, so that a misspelt one is never ignored."""
 

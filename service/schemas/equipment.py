@@ -3,20 +3,30 @@
 from datetime import datetime
 from typing import Annotated
 
-from pydantic import StrictBool
+from pydantic import Field, StrictBool
 
-from service.schemas.common import Described, Name, Number, Strict, one_message
+from service.schemas.common import Described, Name, Number, Numbered, Positive, Strict, one_message
 from service.schemas.document import Interval
 from service.schemas.request import StepResponseFilter
 
 TRAP_NAME = r"[A-Za-z0-9][A-Za-z0-9 ._+-]{0,63}"
 
 
+class PseudopotentialFor(Strict):
+    """The drive, zero to peak, and the ion for which a pseudopotential is in eV."""
+
+    amplitude_v: Positive
+    frequency_mhz: Positive
+    mass_u: Positive
+
+
 class TrapOptions(Strict):
     """What a file cannot say about itself."""
 
-    length_unit: Name | None = None
-    """m, cm, mm, um or nm."""
+    length_unit: Annotated[Name | Positive | None, one_message("use a unit, or a number of um")] = (
+        None
+    )
+    """m, cm, mm, um, nm, in or mil; a scale such as "40 um"; or a number of um."""
     axial_axis: Name | None = None
     """x, y or z."""
     centre_um: Annotated[
@@ -24,12 +34,22 @@ class TrapOptions(Strict):
     ] = None
     """Where the ions meet: along the axis, or as [x, y, z] if no rf shows where the axis is."""
     names: Annotated[
-        list[Name] | dict[Name, Name] | None, one_message("use a list of names, or {old: new}")
+        list[Numbered] | dict[Name, Numbered] | None,
+        one_message("use a list of names, or {old: new}"),
     ] = None
-    rf_electrode: Name | None = None
+    rf_electrode: Annotated[
+        Numbered | Annotated[list[Numbered], Field(min_length=1, max_length=500)] | None,
+        one_message("use a name, or a list of names"),
+    ] = None
+    """All that carry the rf in phase."""
     rf_is_pseudopotential: StrictBool | None = None
     radial_frequencies_mhz: list[Number] | None = None
     """In place of the rf potential: the two that 100 V at 45 MHz gives an ion of 40 u."""
+    pseudopotential_for: PseudopotentialFor | None = None
+    layers: Annotated[list[Numbered], Field(min_length=1, max_length=256)] | None = None
+    """Of a GDSII file: those that face the ions, each a number or "layer/datatype"."""
+    cell: Annotated[str, Field(max_length=1000)] | None = None
+    """Of a GDSII file with several top cells."""
 
 
 class TrapCapability(Described):

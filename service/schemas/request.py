@@ -6,7 +6,16 @@ from pydantic import ConfigDict, Field, StrictBool
 
 from dxcore import CoolingRequest, Tolerance
 from electrodes import Rf, tolerable_kinds
-from service.schemas.common import ONE_ZERO, Name, Number, Positive, Strict, Whole, one_message
+from service.schemas.common import (
+    ONE_ZERO,
+    Name,
+    Number,
+    Numbered,
+    Positive,
+    Strict,
+    Whole,
+    one_message,
+)
 from service.schemas.errors import spreads_of
 
 Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
@@ -44,7 +53,7 @@ class ProtocolRequest(Strict):
     beta_max_n_per_m3: Positive | None = None
     """Default: 0.00085 on hoa2, else 55% of the trap's reach; less if that cannot be played."""
     outer_distance_dc: Positive | None = None
-    """In critical distances. Default: 5."""
+    """In critical distances. Default: 5; less if the trap has no room for that."""
     outer_distance_um: Positive | None = None
     inner_distance_dc: Positive | None = None
     """In critical distances, at least 1. Default: 1.05; more if that cannot be played."""
@@ -161,10 +170,10 @@ class Line(Strict):
 class Wiring(Strict):
     """Which electrodes are driven, and from which DAC outputs. All others are grounded."""
 
-    electrodes: Annotated[list[Name], Field(max_length=500)] | None = None
+    electrodes: Annotated[list[Numbered], Field(max_length=500)] | None = None
     """Those to drive. Default: the trap's own choice, less any in `background_v`."""
     joined: Annotated[
-        list[Annotated[list[Name], Field(min_length=2, max_length=500)]], Field(max_length=250)
+        list[Annotated[list[Numbered], Field(min_length=2, max_length=500)]], Field(max_length=250)
     ] = []
     """Groups of electrodes that share one wire."""
     background_v: Annotated[dict[Name, Volts], Field(max_length=500)] = {}
@@ -212,7 +221,7 @@ class WaveformRequest(Strict):
     model_config = ConfigDict(json_schema_extra={"examples": EXAMPLES})  # type: ignore[dict-item]
 
     protocol: ProtocolRequest = ProtocolRequest()
-    trap: Name = "hoa2"
+    trap: Numbered = "hoa2"
     """The name or the ID of a trap."""
     rf: RfRequest = RfRequest()
     dac: DacRequest = DacRequest()

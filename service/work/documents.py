@@ -95,6 +95,7 @@ def _filled(request: ProtocolRequest, protocol: Protocol) -> ProtocolRequest:
     return request.model_copy(
         update={
             "beta_max_n_per_m3": c.beta_max_n_per_m3,
+            "outer_distance_dc": None if request.outer_distance_um else c.outer_distance_dc,
             "inner_distance_dc": None if request.inner_distance_um else c.inner_distance_dc,
             "duration_us": protocol.duration_us,
             "beta_share": c.beta_share if c.beta_share < 1 else request.beta_share,

@@ -6,7 +6,7 @@ from pathlib import Path
 import dxcore
 import electrodes
 from dxcore import CoolingRequest, Progress, analyses
-from electrodes import Hardware, ImportOptions
+from electrodes import Hardware
 from service.request import translation
 from service.request.canonical import Order
 from service.request.translation import refusals
@@ -107,9 +107,9 @@ def import_trap(
     progress: Progress,
 ) -> Trap:
     with refusals(prefix=""):
-        imported = electrodes.import_trap(files, ImportOptions(**options.model_dump()), scratch)
+        imported = electrodes.import_trap(files, translation.import_options(options), scratch)
     document = traps.describe(imported, name, sha256, [file for file, _ in files], options)
-    return Trap(document, traps.pack(imported.basis))
+    return Trap(document, traps.pack(imported.basis, imported.layout))
 
 
 def read_step_response(path: Path, column: int | None, progress: Progress) -> StepResponseDocument:

@@ -2,16 +2,27 @@
 
 import hashlib
 import io
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from electrodes import FIT_VERSION, HOA2_GEOMETRY, Basis, ImportedTrap, capability, hoa2
+from electrodes import (
+    FIT_VERSION,
+    HOA2_GEOMETRY,
+    Basis,
+    FitErrors,
+    ImportedTrap,
+    Layout,
+    capability,
+    hoa2,
+)
 from service.problems import ProblemError, invalid
 from service.request.canonical import ID_LENGTH, digest
 from service.request.parsing import parse_json, validated
@@ -32,6 +43,15 @@ class Trap:
     @property
     def basis(self) -> Basis:
         return _unpack(self.packed) if self.packed else hoa2()
+
+    @property
+    def layout(self) -> Layout | None:
+        """In the file's coordinates, with x along the axis."""
+        if not self.packed:
+            return _built_in_layout()
+        with np.load(io.BytesIO(self.packed), allow_pickle=False) as arrays:
+            polygons = json.loads(arrays["layout"].item()) if "layout" in arrays else None
+        return polygons and Layout({n: [*map(np.array, rings)] for n, rings in polygons.items()})
 
 
 @cache
@@ -60,13 +80,17 @@ def built_in() -> Trap:
 
 
 def checked_options(name: str, options: bytes) -> TrapOptions:
-    """Check an upload's name, and read its options from JSON."""
+    """Check an upload's name, and read its options."""
     if not re.fullmatch(TRAP_NAME, name) or name.casefold() == BUILT_IN:
         message = (
             f"{name[:70]!r} cannot be used. Take up to 64 letters, digits, spaces and . _ + -, "
             f"starting with a letter or a digit, and not {BUILT_IN!r}."
         )
         raise ProblemError(invalid(("name", message)))
+    return parsed_options(options)
+
+
+def parsed_options(options: bytes) -> TrapOptions:
     return validated(TrapOptions, parse_json(options, "options"), "options")
 
 
@@ -109,25 +133,44 @@ def describe(
     )
 
 
-def pack(basis: Basis) -> bytes:
+def pack(basis: Basis, layout: Layout | None) -> bytes:
+    arrays: dict[str, Any] = {
+        "electrodes": np.array(basis.electrodes, str),
+        "driven": np.array(basis.driven, str),
+        **{key: getattr(basis, key) for key in ("x_um", "dc", "rf", "axial_only", "rf_potential")},
+        "fit_shapes": basis.fit_errors and basis.fit_errors.shapes,
+        "fit_sizes": basis.fit_errors and basis.fit_errors.sizes,
+        "warnings": np.array(basis.warnings, str),
+        "layout": layout and json.dumps(layout.polygons, default=np.ndarray.tolist).encode(),
+    }
     buffer = io.BytesIO()
-    np.savez(
-        buffer,
-        electrodes=np.array(basis.electrodes, str),
-        driven=np.array(basis.driven, str),
-        x_um=basis.x_um,
-        dc=basis.dc,
-        rf=basis.rf,
-        axial_only=basis.axial_only,
-        **({} if basis.rf_potential is None else {"rf_potential": basis.rf_potential}),  # type: ignore[arg-type]
-    )
+    np.savez(buffer, **{key: value for key, value in arrays.items() if value is not None})
     return buffer.getvalue()
 
 
 @lru_cache(maxsize=2)
 def _unpack(packed: bytes) -> Basis:
+    """An older store's basis lacks the later arrays."""
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        names, driven = (tuple(arrays[key].tolist()) for key in ("electrodes", "driven"))
-        tables, flat = (arrays[key] for key in ("x_um", "dc", "rf")), bool(arrays["axial_only"])
-        x_um, dc, rf = tables
-        return Basis(names, x_um, dc, rf, driven, flat, rf_potential=arrays.get("rf_potential"))
+        names, driven, warnings = (
+            tuple(map(str, arrays.get(key, ()))) for key in ("electrodes", "driven", "warnings")
+        )
+        x_um, dc, rf = (arrays[key] for key in ("x_um", "dc", "rf"))
+        fitted = "fit_sizes" in arrays
+        return Basis(
+            *(names, x_um, dc, rf, driven, bool(arrays["axial_only"])),
+            rf_potential=arrays.get("rf_potential"),
+            fit_errors=FitErrors(arrays["fit_shapes"], arrays["fit_sizes"]) if fitted else None,
+            warnings=warnings,
+        )
+
+
+def _built_in_layout() -> Layout:
+    (near, far), rectangles = HOA2_GEOMETRY.rf_rails_um, HOA2_GEOMETRY.rectangles_um
+    end = max(corners[1] for corners in rectangles.values())
+
+    def ring(left: float, right: float, front: float, back: float) -> np.ndarray:
+        return np.array([[left, front], [right, front], [right, back], [left, back]])
+
+    rails = [ring(-end, end, near, far), ring(-end, end, -far, -near)]
+    return Layout({name: [ring(*each[:4])] for name, each in rectangles.items()} | {"RF": rails})

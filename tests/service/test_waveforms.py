@@ -127,7 +127,7 @@ def test_a_given_value_is_never_changed_even_if_the_open_request_is_cached(api):
         (
             {
                 "wiring": {"electrodes": ["Q17", "Q19", "Q21", "Q15", "Q23"]},
-                "protocol": {"beta_max_n_per_m3": 2e-4},
+                "protocol": {"beta_max_n_per_m3": 4e-4},
             },
             "wiring.electrodes",
             "both sides",

@@ -14,7 +14,7 @@ from service.schemas.calibration import (
     Results,
 )
 from service.web.context import context
-from service.web.routes.common import Wait, as_json, cached_or_pending, files, new_router
+from service.web.routes.common import IMAGE, Wait, as_json, cached_or_pending, new_router
 from service.web.routes.negotiation import attachment
 
 router = new_router("/v1/calibrations", "calibrations")
@@ -72,11 +72,7 @@ def export_calibration(request: Request, id: str) -> Response:
     return as_json(whole, 200, attachment(f"dxwave_calibration_{whole.id}.json") | _FRESH)
 
 
-@router.get(
-    "/{id}/plot",
-    response_class=Response,
-    responses={200: files("A plot.", *plots.MEDIA_TYPES.values())},
-)
+@router.get("/{id}/plot", response_class=Response, responses=IMAGE)
 async def plot_calibration(
     request: Request, id: str, format: plots.ImageFormat = "png"
 ) -> Response:

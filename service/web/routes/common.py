@@ -11,6 +11,7 @@ from fastapi import APIRouter, FastAPI, Query, Request, Response, UploadFile
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
+from service import plots
 from service.problems import Problem, ProblemError, invalid
 from service.request.parsing import parse_json
 from service.store.database import storage_errors
@@ -103,6 +104,9 @@ def cached_or_pending(document: type[BaseModel], pending: type[BaseModel]) -> di
 def files(description: str, *media_types: str) -> dict[str, Any]:
     """For a route's `responses`: an answer that is no JSON document."""
     return {"description": description, "content": {media_type: {} for media_type in media_types}}
+
+
+IMAGE: dict[int | str, Any] = {200: files("A plot.", *plots.MEDIA_TYPES.values())}
 
 
 def describe_problems(app: FastAPI, secured: bool) -> None:

@@ -12,7 +12,15 @@ from service.exports.sweep import as_archive, as_table
 from service.problems import refuse
 from service.schemas.sweep import SweepDocument, SweepRequest
 from service.web.context import context
-from service.web.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
+from service.web.routes.common import (
+    IMAGE,
+    Log2Width,
+    Wait,
+    as_json,
+    cached_or_pending,
+    files,
+    new_router,
+)
 from service.web.routes.negotiation import attachment
 
 router = new_router("/v1/sweeps", "sweeps")
@@ -67,11 +75,7 @@ async def get_sweep(
     return Response(content, 200, headers, "application/zip")
 
 
-@router.get(
-    "/{id}/plot",
-    response_class=Response,
-    responses={200: files("A plot.", *plots.MEDIA_TYPES.values())},
-)
+@router.get("/{id}/plot", response_class=Response, responses=IMAGE)
 async def plot_sweep(
     request: Request,
     id: str,

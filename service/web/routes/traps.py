@@ -6,13 +6,14 @@ from typing import Annotated
 import numpy as np
 from fastapi import File, Form, Query, Request, Response, UploadFile
 
+from service import plots
 from service.jobs.dispatcher import WORKER_LOST
 from service.problems import ProblemError, invalid
 from service.request.canonical import ID_LENGTH
 from service.schemas.equipment import BasisDocument, TrapDocument, TrapList
 from service.store.results import unknown
 from service.web.context import context
-from service.web.routes.common import as_json, new_router, only_fields, save_uploads
+from service.web.routes.common import IMAGE, as_json, new_router, only_fields, save_uploads
 from service.work import tasks, traps
 from service.work.traps import Trap
 
@@ -47,6 +48,22 @@ async def upload_trap(
             ) from None
         document = await app.write(app.store.traps.add, name, trap, uploads)
     return as_json(document, 201, {"Location": f"{request.url.path}/{document.id}"})
+
+
+@router.post("/picture", response_class=Response, responses=IMAGE)
+async def picture_files(
+    request: Request,
+    files: Annotated[list[UploadFile], File(description="A GDSII file or a JSON layout.")],
+    options: Annotated[str, Form(description="JSON, as for an import.")] = "{}",
+    format: plots.ImageFormat = "png",
+) -> Response:
+    """Draw a chip with its electrodes' names, to pick its rf from. Nothing is stored."""
+    await only_fields(request, "files", "options")
+    app, settled = context(request), traps.parsed_options(options.encode())
+    with app.store.traps.scratch() as scratch:
+        uploads = await asyncio.to_thread(save_uploads, files, scratch)
+        image = await app.errand(plots.plot_files, uploads, settled, scratch, format)
+    return Response(image, media_type=plots.MEDIA_TYPES[format])
 
 
 @router.get("")
@@ -96,6 +113,14 @@ def get_basis(
             matrices=matrices,
         )
     )
+
+
+@router.get("/{id}/picture", response_class=Response, responses=IMAGE)
+async def picture_trap(request: Request, id: str, format: plots.ImageFormat = "png") -> Response:
+    """The layout if the trap has one, else its electrodes' potentials on the axis."""
+    trap = await asyncio.to_thread(_find, request, id)
+    image = await context(request).errand(plots.plot_trap, trap, format)
+    return Response(image, media_type=plots.MEDIA_TYPES[format])
 
 
 @router.delete("/{id}", status_code=204)

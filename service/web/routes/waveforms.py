@@ -15,7 +15,15 @@ from service.schemas.document import JobStatus, Notes, WaveformDocument, Wavefor
 from service.schemas.request import WaveformRequest
 from service.schemas.simulation import SimulationRequest, SimulationResult
 from service.web.context import context
-from service.web.routes.common import Log2Width, Wait, as_json, cached_or_pending, files, new_router
+from service.web.routes.common import (
+    IMAGE,
+    Log2Width,
+    Wait,
+    as_json,
+    cached_or_pending,
+    files,
+    new_router,
+)
 from service.web.routes.negotiation import attachment, cacheable, choose_format
 from service.web.routes.stored_jobs import cancel, fetch, finished, place, remove
 from service.work.simulation import simulate
@@ -123,11 +131,7 @@ async def simulate_waveform(request: Request, id: str, body: SimulationRequest) 
     return as_json(await app.errand(simulate, stored.body, trap, body))
 
 
-@router.get(
-    "/{id}/plot",
-    response_class=Response,
-    responses={200: files("A plot.", *plots.MEDIA_TYPES.values())},
-)
+@router.get("/{id}/plot", response_class=Response, responses=IMAGE)
 async def plot_waveform(
     request: Request, id: str, kind: plots.Kind = "all", format: plots.ImageFormat = "png"
 ) -> Response:
