@@ -17,11 +17,11 @@ _NUMBA_TYPES = ("CPUDispatcher", "_Intrinsic")
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit`, cached, in which a division by zero gives infinity as in NumPy."""
+    """`numba.njit`, cached and free of the GIL. A division by zero gives infinity as in NumPy."""
 
     def compile_(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_digest(function.__module__)}"
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
 
     return compile_
 
@@ -30,7 +30,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 def _digest(name: str) -> str:
     """Of a module's source, the numbers that it has imported, and likewise of imported kernels."""
     module = sys.modules[name]
-    parts = [inspect.getsource(module)]
+    parts = [inspect.getsource(module), inspect.getsource(compiled)]
     for value in list(vars(module).values()):
         if isinstance(value, int | float):
             parts.append(repr(value))

@@ -16,9 +16,12 @@ from dxcore.compiling import compiled
 from dxcore.constraints import Constraints
 from dxcore.units import COULOMB, HBAR, V_PER_M, Complexes, Floats
 from dxcore.wells import Wells
+from dxcore.work import spend
 
 STEPS_PER_RADIAN = 10
 PHASES = 4  # averages the energy exactly up to its third harmonic in the initial phase
+
+_CALL_NS, _NODE_NS = 400_000, 30  # with the solver's and the ansatz's share; a node's step takes 1
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,11 @@ class Disturbance:
     inner_gradient_v_per_m_um: float = 0.0
 
 
-def node_count(constraints: Constraints, duration_us: float) -> int:
+def node_count(
+    constraints: Constraints, duration_us: float, steps_per_radian: float = STEPS_PER_RADIAN
+) -> int:
     """How many evenly spaced instants the integrator needs: the ends and middle of each step."""
-    return 2 * max(16, math.ceil(duration_us * constraints.omega * STEPS_PER_RADIAN)) + 1
+    return 2 * max(16, math.ceil(duration_us * constraints.omega * steps_per_radian)) + 1
 
 
 def hot_starts(quanta: float, phases: int = PHASES) -> Complexes:
@@ -43,6 +48,12 @@ def hot_starts(quanta: float, phases: int = PHASES) -> Complexes:
     starts = np.zeros((phases, 2), complex)
     starts[:, 0] = 1j * math.sqrt(quanta) * np.exp(-2j * np.pi * np.arange(phases) / phases)
     return starts
+
+
+def quanta_of(amplitudes: Complexes) -> Floats:
+    """Infinite for an ion that was lost, or flung so far that its energy overflows."""
+    sizes = np.abs(amplitudes)
+    return np.where(sizes < 1e100, sizes, np.inf) ** 2
 
 
 def final_amplitudes(
@@ -59,6 +70,7 @@ def final_amplitudes(
     """
     if wells.distance.ndim != 2 or wells.distance.shape[1] % 2 == 0:
         raise ValueError(f"wells must be [design, odd node count], not {wells.distance.shape}")
+    spend(_CALL_NS + wells.distance.size * (_NODE_NS + len(disturbances) * len(starts)))
     per_beta = V_PER_M / constraints.inner_beta
     errors = np.array(
         [

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from dxcore.constraints import Constraints
-from dxcore.motion import PHASES, Disturbance, final_amplitudes, hot_starts
+from dxcore.motion import PHASES, Disturbance, final_amplitudes, hot_starts, quanta_of
 from dxcore.units import N_PER_M, N_PER_M3, NEWTON, Floats
 from dxcore.wells import Wells
 
@@ -69,4 +69,4 @@ class Protocol:
             hot_starts(initial_quanta, phases),
             (Disturbance(stray_field_v_per_m),),
         )
-        return np.nan_to_num(np.abs(amplitudes[0, 0]) ** 2, nan=np.inf)
+        return quanta_of(amplitudes[0, 0])

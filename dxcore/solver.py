@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dxcore.units import Complexes, Floats
+from dxcore.work import spread
 
 Residuals = Callable[[Floats], Floats]
 """From points [n, parameter] to residuals [n, residual]; NaN marks an invalid point."""
 
 _DIFFERENCE = 1e-6
+_MANY = 24  # parameters: with fewer, handing half of them to another core costs what it saves
 
 
 def as_residuals(amplitudes: Complexes) -> Floats:
@@ -68,8 +70,10 @@ def _linearise(residuals: Residuals, points: Floats) -> tuple[Floats, Floats, Fl
     """The cost, J^T r and J^T J at each point, from one call."""
     count, size = points.shape
     probes = points[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1)
+    every = probes.reshape(-1, size)
+    parts = np.array_split(every, 2) if size >= _MANY else [every]
     with np.errstate(all="ignore"):
-        values = residuals(probes.reshape(-1, size)).reshape(count, size + 1, -1)
+        values = np.vstack(spread(residuals, parts)).reshape(count, size + 1, -1)
     valid = np.abs(values).max(axis=(1, 2)) < 1e30
     values[~valid] = 0
     jacobian = (values[:, 1:] - values[:, :1]) / _DIFFERENCE

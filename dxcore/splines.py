@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from dxcore.constraints import Constraints
-from dxcore.motion import node_count
+from dxcore.motion import STEPS_PER_RADIAN, node_count
 from dxcore.protocol import Protocol
 from dxcore.units import COULOMB, Floats
 from dxcore.wells import Wells
@@ -41,6 +41,7 @@ class SplineAnsatz:
     hold_intervals: int
     shifts: int = 0
     softenings: int = 0
+    steps_per_radian: float = STEPS_PER_RADIAN
 
     def wells(self, parameters: Floats) -> Wells:
         """The wells [design, node] for `parameters` [design, parameter]."""
@@ -84,7 +85,8 @@ class SplineAnsatz:
 
     @cached_property
     def _time(self) -> Floats:
-        return np.linspace(0, self.duration_us, node_count(self.constraints, self.duration_us))
+        nodes = node_count(self.constraints, self.duration_us, self.steps_per_radian)
+        return np.linspace(0, self.duration_us, nodes)
 
     @cached_property
     def _bases(self) -> tuple[Floats, Floats, Floats]:

@@ -20,4 +20,5 @@ class Conditions:
 
     def at_each_clock_phase(self) -> list["Conditions"]:
         """No user can choose at which phase of its latch a DAC starts, so all of them count."""
-        return [replace(self, chain=chain) for chain in self.chain.at_each_clock_phase]
+        chains = self.chain.at_each_clock_phase
+        return [replace(self, chain=chain) for chain in chains] if len(chains) > 1 else [self]

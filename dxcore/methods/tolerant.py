@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from dxcore.constraints import MAX_INNER_DISTANCE_DC, Constraints, inner_distance_for
 from dxcore.costs import swap_residuals
 from dxcore.methods.base import Judged, Method
-from dxcore.motion import Disturbance, final_amplitudes, hot_starts
+from dxcore.motion import Disturbance, final_amplitudes, hot_starts, quanta_of
 from dxcore.progress import Progress
 from dxcore.protocol import Protocol
 from dxcore.request import Goal, Tolerance
@@ -25,7 +25,10 @@ from dxcore.units import Floats
 
 _MARGIN = 0.15  # aim this far below the target, to leave room for real hardware
 _HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.5, 10.0)  # time between the ramps, in exchange times
-_SWEEPS = (0.03, 0.06, 0.1)  # the starts' shift, in inner distances
+_ETA_OF_ONE_SWAP = 0.036  # the most that one exchange time forgives, from 10 quanta to 0.1
+_OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # of the starts' sweeps beyond eta, in inner distances
+_STEPS_PER_RADIAN = 3  # while optimising; ten change the result by a few percent of the target
+_BOUTS, _BOUT, _HEADWAY = 8, 25, 0.85  # iterations come in bouts, until one gains too little
 _SMOOTHING = 0.02
 _SHARES = (0.5, 0.25, 0.125)  # of beta_max
 _HARMLESS_ETA = 0.012  # about 0.5 V/m for 40Ca+, which the shortest sweep forgives anyway
@@ -65,7 +68,7 @@ class Tolerant(Method):
         stray, noise, goal = self.tolerance.stray_field_v_per_m, self.noise, self.goal
         exchange = constraints.exchange_time_us(constraints.inner_distance_um)
         ramp = _ramp_us(constraints)
-        durations = [goal.duration_us] if goal.duration_us else _durations(constraints)
+        durations = [goal.duration_us] if goal.duration_us else self.durations_us(constraints)
         for number, duration in enumerate(durations):
             progress(f"optimising over the errors: {duration:.3g} us", number / len(durations))
             swaps = max(1.0, (duration - 2 * ramp) / exchange)
@@ -78,8 +81,11 @@ class Tolerant(Method):
                 shifts=min(28, 8 + round(2.5 * swaps)),
                 softenings=6,
             )
-            ensemble = _ensemble(stray, noise, min(17, 5 + 2 * round(swaps / 2)))
-            protocol = ansatz.protocol(self.name, _optimise(ansatz, goal, ensemble))
+            ensemble = _ensemble(stray, noise, min(21, 3 + 2 * round(swaps + 0.1)))
+            rough = replace(ansatz, steps_per_radian=_STEPS_PER_RADIAN)
+            protocol = ansatz.protocol(
+                self.name, _optimise(rough, goal, ensemble, self.eta(constraints))
+            )
             amplitudes = final_amplitudes(
                 constraints,
                 protocol.wells.batch(),
@@ -87,8 +93,19 @@ class Tolerant(Method):
                 hot_starts(goal.initial_quanta),
                 _ensemble(stray, noise, 41),
             )
-            quanta = np.nan_to_num(np.abs(amplitudes[0, ..., 0]) ** 2, nan=np.inf).mean(axis=1)
+            quanta = quanta_of(amplitudes[0, ..., 0]).mean(axis=1)
             yield protocol, float(quanta.max() if noise == FieldNoise() else quanta.mean())
+
+    def eta(self, constraints: Constraints) -> float:
+        """How far the largest stray field shifts the lighter ion, in inner distances."""
+        return self.tolerance.stray_field_v_per_m / constraints.stray_field_v_per_m(1.0)
+
+    def durations_us(self, constraints: Constraints) -> list[float]:
+        """Those that have a chance; the sweep's length grows with the square of its width."""
+        ease = max(1.0, 100 * self.goal.target_quanta / self.goal.initial_quanta) ** 0.3
+        shortest = min((self.eta(constraints) / _ETA_OF_ONE_SWAP) ** 2 / ease, _HOLDS[-1])
+        every = zip(_HOLDS, _durations(constraints), strict=True)
+        return [duration for hold, duration in every if hold >= shortest]
 
     def remedy(self, best: Protocol) -> tuple[str, str]:
         if self.goal.duration_us:
@@ -142,7 +159,9 @@ def _ensemble(stray: float, noise: FieldNoise, fields: int) -> tuple[Disturbance
     )
 
 
-def _optimise(ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...]) -> Floats:
+def _optimise(
+    ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...], eta: float
+) -> Floats:
     starts, aim = hot_starts(goal.initial_quanta), _MARGIN * goal.target_quanta
 
     def residuals(parameters: Floats) -> Floats:
@@ -152,12 +171,17 @@ def _optimise(ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...
         smoothing = _SMOOTHING * math.sqrt(aim / 0.015) * ansatz.roughness(parameters)
         return np.hstack([swap_residuals(amplitudes, starts), smoothing])
 
-    position = np.linspace(-1, 1, ansatz.shifts)
-    sweep = np.sin(np.pi * position * 0.75)
-    softening = np.full(ansatz.softenings, 0.2)
-    guesses = np.array(
-        [np.r_[ansatz.gentle_approach(), size * sweep, softening] for size in _SWEEPS]
-    )
-    points, costs = minimise(residuals, guesses, 40, 1e-2, 0.1 * aim, 1e-4)
-    points, costs = minimise(residuals, points[[np.argmin(costs)]], 200, 1e-2, 0.1 * aim)
+    # An even sweep while the ions are close, which is built up and taken back on their way.
+    half, ramp = ansatz.duration_us / 2, 0.8 * ansatz.ramp_us
+    time = np.linspace(-half, half, ansatz.shifts + 6)[3:-3]
+    sweep = np.clip(time / (half - ramp), -1, 1) * np.clip((half - np.abs(time)) / ramp, 0, 1)
+    approach, softening = ansatz.gentle_approach(), np.full(ansatz.softenings, 0.2)
+    guesses = np.array([np.r_[approach, (eta + more) * sweep, softening] for more in _OVERSHOOTS])
+    points, costs = minimise(residuals, guesses, 15, 1e-2, 0.1 * aim, 1e-4)
+    points, cost = points[[np.argmin(costs)]], costs.min()
+    for _ in range(_BOUTS):
+        points, (now,) = minimise(residuals, points, _BOUT, 1e-2, 0.1 * aim)
+        if not aim < now < _HEADWAY * cost:
+            break
+        cost = now
     return np.asarray(points[0])

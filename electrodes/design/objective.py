@@ -15,10 +15,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
+from dxcore.work import spread
 from electrodes.design.radial import radial_errors, radial_radians
 from electrodes.motion.playback import HARMONICS, PHASES, SWING, Codes, Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
@@ -102,20 +104,30 @@ class Objective:
     def cost(self, codes: Codes) -> float:
         return cost_of(self.residuals(codes))
 
-    def jacobian(self, codes: Codes) -> tuple[Floats, Floats]:
-        """Derivatives [sample, residual, channel], and the ions' nominal x [sample, ion]."""
-        blocks = [self._by_unsettled(codes)]
-        positions: list[Floats] = []
-        for trial, modes, projection in zip(
-            self.trials, self._modes, self._projections, strict=True
-        ):
-            player = self.player if len(positions) < self._nominal else self._rough
-            recording = player.record(codes, trial)
-            sensitivity = Sensitivity(player, codes, recording, [mode[:2] for mode in modes])
-            blocks.append(projection @ sensitivity.by_code().swapaxes(1, 2))
+    def jacobian(
+        self, codes: Codes, spline: sparse.csr_array | None = None
+    ) -> tuple[Floats, Floats]:
+        """Derivatives [sample, residual, channel], and the ions' nominal x [sample, ion].
+
+        With a `spline` [sample, node], the derivatives are by its nodes.
+        """
+
+        def by_node(by_sample: Floats) -> Floats:
+            if spline is None or spline.shape[1] == len(codes):
+                return by_sample
+            return (spline.T @ by_sample.reshape(len(codes), -1)).reshape(-1, *by_sample.shape[1:])
+
+        def of_trial(number: int) -> tuple[Floats, Floats]:
+            player = self.player if number < self._nominal else self._rough
+            recording = player.record(codes, self.trials[number])
+            modes = [mode[:2] for mode in self._modes[number]]
+            by_code = by_node(Sensitivity(player, codes, recording, modes).by_code())
             middles = recording.timing.starts + np.diff(recording.timing.starts).min() // 2
-            positions.append(recording.path[3 * middles + 1, ::3].mean(axis=2))
-        return np.concatenate(blocks, axis=1), positions[0]
+            places = recording.path[3 * middles + 1, ::3].mean(axis=2)
+            return self._projections[number] @ by_code.swapaxes(1, 2), places
+
+        blocks, positions = zip(*spread(of_trial, range(len(self.trials))), strict=True)
+        return np.concatenate([by_node(self._by_unsettled(codes)), *blocks], axis=1), positions[0]
 
     def radial_sidebands(self, by_sample: Floats) -> Floats:
         """A Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.

@@ -15,7 +15,8 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from dxcore.progress import Progress, silent
-from dxcore.units import Floats
+from dxcore.units import Floats, Integers
+from dxcore.work import spend
 from electrodes.design.objective import Objective, cost_of
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.motion.playback import Player
@@ -27,6 +28,7 @@ _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1))
 _SHIFT_UM, _CURVATURE, _SIDEWAYS_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
 _KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions are squeezed
 _SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # tuned on a Fastino behind 80 and 27 kHz
+_NS_PER_DERIVATIVE = 60
 _FIRST_DAMPING = 1e-4
 _CORRECTIONS = 2  # a third seldom gains the tenth that would pay for it
 _STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the refinement
@@ -65,7 +67,8 @@ def refine(
         if effort.smooth
         else (_KNOTS_PER_CYCLE, _VOLTAGE)
     )
-    smooth = _smooth_basis(objective.player, len(volts), knots)
+    compensator = compensator.thinned
+    smooth = _smooth_basis(objective.player, compensator.nodes, knots)
     damping, stalls = _FIRST_DAMPING * min(here.cost, 10.0), 0
     for iteration in range(iterations):
         if not enough < best.cost < math.inf or stalls > _PATIENCE:
@@ -107,12 +110,12 @@ class _Model:
     ) -> None:
         self.objective, self.compensator, self.smooth, self.at = objective, compensator, smooth, at
         hardware = objective.player.rig.hardware
-        by_code, positions = objective.jacobian(hardware.exact_codes(at.volts))
-        self.directions = _directions(objective.player, at.volts, positions, voltage)
+        by_code, positions = objective.jacobian(hardware.exact_codes(at.volts), compensator.spline)
+        spend(_NS_PER_DERIVATIVE * by_code.size)
+        nodes = compensator.nodes
+        self.directions = _directions(objective.player, at.volts, positions, voltage, nodes)
         by_course = compensator.transposed(by_code / hardware.volts_per_code) @ self.directions
-        by_knot = (smooth.T @ by_course.reshape(len(at.volts), -1)).reshape(
-            -1, *by_course.shape[1:]
-        )
+        by_knot = (smooth.T @ by_course.reshape(len(nodes), -1)).reshape(-1, *by_course.shape[1:])
         self.jacobian = by_knot.swapaxes(0, 1).reshape(len(at.residuals), -1)
         strengths, self.vectors = np.linalg.eigh(self.jacobian @ self.jacobian.T)
         self.strengths = np.abs(strengths)
@@ -156,9 +159,10 @@ class _Model:
         return _point(self.objective, volts), step
 
 
-def _smooth_basis(player: Player, samples: int, knots_per_cycle: int) -> sparse.csr_array:
-    """Cubic B-splines [sample, knot] that fade out at both ends, or single samples if coarser."""
-    cycles = samples * player.rig.hardware.period_us * player.axial_omega / (2 * math.pi)
+def _smooth_basis(player: Player, nodes: Integers, knots_per_cycle: int) -> sparse.csr_array:
+    """Cubic B-splines [node, knot] that fade out at both ends, or single nodes if coarser."""
+    samples = len(nodes)
+    cycles = (nodes[-1] + 1) * player.rig.hardware.period_us * player.axial_omega / (2 * math.pi)
     intervals = math.ceil(knots_per_cycle * cycles)
     if 1.5 * intervals > samples:
         return sparse.eye_array(samples, format="csr")[:, 1:-1]
@@ -166,17 +170,19 @@ def _smooth_basis(player: Player, samples: int, knots_per_cycle: int) -> sparse.
     return BSpline.design_matrix(np.arange(samples, dtype=float), knots, 3)[:, 3:-3]
 
 
-def _directions(player: Player, volts: Floats, positions: Floats, voltage: float) -> Floats:
-    """Voltage patterns [sample, channel, pattern] of unit size, which vary smoothly in time."""
+def _directions(
+    player: Player, volts: Floats, positions: Floats, voltage: float, nodes: Integers
+) -> Floats:
+    """Voltage patterns [node, channel, pattern] of unit size, which vary smoothly in time."""
     rig = player.rig
     axial = rig.masses * player.axial_omega**2
     radial = rig.masses * rig.radial_omegas**2
     sizes = np.column_stack([axial * _SHIFT_UM, axial * _CURVATURE, *[radial * _SIDEWAYS_UM] * 2])
-    rows = rig.matrices(positions, _ORDERS)[0] / sizes[..., None]
-    rows = rows.reshape(len(volts), -1, volts.shape[1])
+    rows = rig.matrices(positions[nodes], _ORDERS)[0] / sizes[..., None]
+    rows = rows.reshape(len(nodes), -1, volts.shape[1])
     low, high = rig.hardware.volt_range
     full = voltage * (high - low)
-    room = _nearby_minimum(np.minimum(volts - low, high - volts), player)
+    room = _nearby_minimum(np.minimum(volts - low, high - volts), player)[nodes]
     steps = np.abs(np.diff(volts, axis=0)).max(axis=0)
     slew_room = np.minimum(1, 4 * (1 - steps / rig.hardware.largest_step_v))
     allowed = slew_room / np.sqrt(full**-2.0 + (room / 4) ** -2.0)

@@ -13,11 +13,13 @@ import numpy as np
 
 from dxcore.compiling import compiled
 from dxcore.units import Floats, Integers
+from dxcore.work import spend
 from electrodes.design.objective import Objective
 from electrodes.hardware.channels import SPARE_CODES
 
 _ROUNDS = 6
 _MOVES = 60
+_NS = 80  # of work, for each derivative
 _COARSE = 100  # times what is enough: rounding that leaves more is worth a second try
 _FEWEST_SHAPED = 8
 
@@ -29,6 +31,7 @@ def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers
     played = by_code.shape[1]
     by_code = np.concatenate([by_code, objective.radial_sidebands(by_code)], axis=1)
     every = np.ascontiguousarray(by_code.swapaxes(1, 2)).reshape(exact.size, -1)
+    spend(every.size * (_NS + every.shape[1] / 10))
     # Many trials say nearly the same, so work in the few directions that codes can reach.
     strengths, directions = np.linalg.eigh(every.T @ every)
     directions = directions[:, strengths > 0.1 * enough]

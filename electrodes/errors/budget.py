@@ -124,23 +124,28 @@ def _limits(
     def trial(kind: ErrorKind, unit: Floats, size: float) -> Trial:
         return Trial(conditions_with(rig, {kind.name: size * unit}), nominal.hot)
 
+    directions: dict[str, list[Direction]] = {}
     for kind in space.kinds:
         guesses = linear[space.places[kind.name]]
         if kind.parts:
             yield Limit(kind, min(_together(guesses), kind.largest))
             continue
         units = np.eye(len(guesses)).reshape(-1, *kind.shape(rig))
-        directions = [
+        directions[kind.name] = [
             Direction(partial(trial, kind, sign * unit), guess, kind.largest, kind.lobes)
             for sign in (-1, 1)
             for unit, guess in zip(units, guesses, strict=True)
         ]
-        below, above = (fine if kind.retunes else gauge).crossings(directions).reshape(2, -1)
-        nearer = np.minimum(below, above)
-        if kind.per_channel:
-            yield Limit(kind, _together(nearer), channels=nearer.tolist())
-        else:
-            yield Limit(kind, float(nearer[0]), interval=(-float(below[0]), float(above[0])))
+    for which, retunes in ((gauge, False), (fine, True)):
+        kinds = [k for k in space.kinds if k.name in directions and k.retunes == retunes]
+        found = iter(which.crossings([each for k in kinds for each in directions[k.name]]))
+        for kind in kinds:
+            below, above = np.fromiter(found, float, len(directions[kind.name])).reshape(2, -1)
+            nearer = np.minimum(below, above)
+            if kind.per_channel:
+                yield Limit(kind, _together(nearer), channels=nearer.tolist())
+            else:
+                yield Limit(kind, float(nearer[0]), interval=(-float(below[0]), float(above[0])))
 
 
 def _together(limits: Floats) -> float:

@@ -37,14 +37,20 @@ class Gauge:
     spare: float
 
     def crossings(self, directions: Sequence[Direction]) -> Floats:
-        found = self._secants(directions)
-        for number, direction in enumerate(directions):
-            for _ in range(_LOBES * direction.lobes):
-                sizes = found[number] * np.arange(1, _SCAN) / _SCAN
-                misses = sizes[self._levels(map(direction.trial, sizes)) >= 1]
-                if not len(misses):
-                    break
-                found[number] = self._secants([Direction(direction.trial, misses[0], misses[0])])[0]
+        if not directions:
+            return np.empty(0)
+        found, scanned = self._secants(directions), [n for n, d in enumerate(directions) if d.lobes]
+        for _ in range(_LOBES):
+            if not scanned:
+                break
+            sizes = np.outer(found[scanned], np.arange(1, _SCAN) / _SCAN)
+            rows = list(zip(scanned, sizes, strict=True))
+            levels = self._levels(directions[n].trial(size) for n, row in rows for size in row)
+            misses = zip(rows, levels.reshape(sizes.shape) >= 1, strict=True)
+            first = {n: row[missed][0] for (n, row), missed in misses if missed.any()}
+            if scanned := list(first):
+                closer = [Direction(directions[n].trial, size, size) for n, size in first.items()]
+                found[scanned] = self._secants(closer)
         return found
 
     def _levels(self, trials: Iterable[Trial]) -> Floats:

@@ -135,4 +135,10 @@ class Hardware:
         return bool(np.all((inner >= low + spare) & (inner <= high - spare)) and steps.all())
 
     def _each(self, name: str) -> Floats:
-        return np.array([getattr(channel, name) for channel in self.channels], float)
+        if name not in self._settings:
+            self._settings[name] = np.array([getattr(each, name) for each in self.channels], float)
+        return self._settings[name]
+
+    @cached_property
+    def _settings(self) -> dict[str, Floats]:
+        return {}

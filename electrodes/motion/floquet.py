@@ -11,6 +11,7 @@ import numpy as np
 
 from dxcore.compiling import compiled
 from dxcore.units import HBAR, V_PER_M, VOLT, Complexes, Floats
+from dxcore.work import spend
 from electrodes.conditions import Conditions
 from electrodes.motion.forces import blend, expand, forces, nearest, origins, read, write
 from electrodes.motion.stepping import ahead, finish, per_inertia
@@ -21,6 +22,7 @@ from electrodes.trap.taylor import TERMS
 _STEPS_PER_PERIOD = 20  # the secular frequencies are then right to about 1e-5
 _NUDGE = 1e-3  # um and um/us: far above rounding, and linear to 1e-9
 _NEWTON_STEPS = 8
+_STEP_NS = 150
 _OWN = [np.r_[0:3, 6:9] + 3 * ion for ion in (0, 1)]  # an ion's part of a state
 
 
@@ -49,6 +51,7 @@ class RfField:
         """Move `ions` [12, phase] in place, under `lines` [step, node, channel]."""
         x, y, z = V_PER_M * self.conditions.field_v_per_m
         parts = max(1, math.ceil(_STEPS_PER_PERIOD * step_us / self.period_us - 1e-9))
+        spend(_STEP_NS * parts * len(lines))
         _advance(
             self.conditions.table,
             self._rf,

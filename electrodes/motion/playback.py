@@ -7,12 +7,14 @@ are taken in its own well under the last sample, in roots of that well's quanta.
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dxcore import DesignError
 from dxcore.motion import hot_starts
 from dxcore.units import V_PER_M, Complexes, Flags, Floats, Integers
+from dxcore.work import spend, spread
 from electrodes.conditions import Conditions
 from electrodes.hardware.chain import Timing
 from electrodes.motion import kernels
@@ -32,6 +34,11 @@ FINE, COARSE = 0.3, 0.6  # radians of the fastest radial motion per step
 
 _AXIAL_RADIANS = 0.1  # per step, as on the ideal potential
 _MOST_STEPS = 400_000  # a Jacobian then takes seconds, and the lines 150 MB
+_STEP_NS, _TRIAL_NS = (
+    130,
+    300_000,
+)  # of work: a step for each of its nodes and once more, and a trial
+_WORTH_SHARING = 6000  # steps
 _BATCH = 64  # trials whose conditions are in memory at once
 
 
@@ -95,6 +102,8 @@ class Player:
         self.rig, self.positions_um, self.axial_omega = rig, positions_um, axial_omega
         rate = max(rig.secular_omegas.max() / resolution, axial_omega / _AXIAL_RADIANS)
         self.step_us = rig.conditions.chain.hold.step_us(1 / rate)
+        # Under which first sample, in which batch, and where in it. A refinement asks many times.
+        self._rests = WeakKeyDictionary[Conditions, tuple[bytes, Rest, int]]()
 
     def coarse(self) -> "Player":
         """The same with longer steps: as good along the axis, a few percent off across it."""
@@ -115,8 +124,14 @@ class Player:
 
     def rest(self, codes: Codes, cases: Sequence[Conditions]) -> Rest:
         """The ions' equilibrium under the first sample."""
-        volts = np.array([case.chain.converter.forward(codes[0]) for case in cases])
-        return find_rest(self.rig, cases, volts, self.positions_um)
+        first = np.asarray(codes[0], float).tobytes()
+        if new := [case for case in cases if self._rests.get(case, (None,))[0] != first]:
+            volts = np.array([case.chain.converter.forward(codes[0]) for case in new])
+            found = find_rest(self.rig, new, volts, self.positions_um)
+            self._rests.update({case: (first, found, n) for n, case in enumerate(new)})
+            if len(new) == len(cases):
+                return found
+        return Rest.of_cases([self._rests[case][1:] for case in cases])
 
     def play(self, codes: Codes, trials: Iterable[Trial]) -> Outcome:
         """Each trial at every phase of the DAC's clock that its conditions leave open."""
@@ -153,30 +168,41 @@ class Player:
 
         unsettled = np.empty((len(trials), codes.shape[1]))
         radial = np.tile([np.inf, -np.inf], (len(trials), 2, 1))
-        chain = None
-        for number in sorted(range(len(trials)), key=lambda n: id(trials[n].conditions.chain)):
-            trial, conditions = trials[number], trials[number].conditions
-            if conditions.chain is not chain:  # in this order, a chain's lines are made once
-                chain, timing = conditions.chain, self.timing(conditions, len(codes))
-                lines = chain.forward(codes, timing)
-            unsettled[number] = lines[-1, -1] - lines[0, 0]
-            path = np.zeros((3 * timing.steps * record, 6, PHASES))
-            x, y, z = V_PER_M * conditions.field_v_per_m
-            kernels.advance(
-                conditions.table,
-                rig.grid,
-                lines,
-                rig.pseudo(conditions),
-                (x, y, z),
-                rest.inertia[number].ravel(),
-                self.step_us,
-                ions[number].reshape(2, 6, PHASES),
-                path,
-                radial[number],
-            )
+
+        def advance(numbers: Integers) -> tuple[Timing, Floats, Floats]:
+            chain = None
+            for number in numbers.tolist():
+                conditions = trials[number].conditions
+                if conditions.chain is not chain:  # in this order, a chain's lines are made once
+                    chain, timing = conditions.chain, self.timing(conditions, len(codes))
+                    lines = chain.forward(codes, timing)
+                unsettled[number] = lines[-1, -1] - lines[0, 0]
+                path = np.zeros((3 * timing.steps * record, 6, PHASES))
+                x, y, z = V_PER_M * conditions.field_v_per_m
+                kernels.advance(
+                    conditions.table,
+                    rig.grid,
+                    lines,
+                    rig.pseudo(conditions),
+                    (x, y, z),
+                    rest.inertia[number].ravel(),
+                    self.step_us,
+                    ions[number].reshape(2, 6, PHASES),
+                    path,
+                    radial[number],
+                )
+            return timing, lines, path
+
+        steps = len(trials) * len(codes) * rig.hardware.period_us / self.step_us
+        spend(_TRIAL_NS * len(trials) + _STEP_NS * steps * (1 + rig.conditions.chain.filters.nodes))
+        order = np.argsort([id(trial.conditions.chain) for trial in trials], kind="stable")
+        parts = np.array_split(order, min(len(trials), 2 if steps > _WORTH_SHARING else 1))
+        timing, lines, path = spread(advance, parts)[0]
         unstable = rig.is_unstable(radial, np.array([t.conditions.rf_scale for t in trials]))
         ions[:, 0] -= rest.position[..., None]
         ions[unstable] = np.nan
         offset, speed = np.einsum("sqixp,sixm->qspim", ions, rest.gauge)
         amplitudes = offset + 1j * (speed / rest.omega[:, None])
-        return Recording(trial, timing, rest, lines, path, Outcome(amplitudes, unsettled, unstable))
+        return Recording(
+            trials[0], timing, rest, lines, path, Outcome(amplitudes, unsettled, unstable)
+        )

@@ -1,10 +1,12 @@
 """Playback in the oscillating rf field: ten times the work, and what the ions really do."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from dxcore.units import Complexes
+from dxcore.work import spread
 from electrodes.conditions import Conditions
 from electrodes.motion.floquet import RfField
 from electrodes.motion.playback import PHASES, SWING, Codes, Player
@@ -24,15 +26,21 @@ def play_in_rf(
     if orbit and (modes := field.modes(orbit)):
         vectors, omegas = modes
         gauge = np.linalg.inv(np.hstack([vectors, vectors.conj()]) / 2)[:6]
-        for clock, each in enumerate(clocks):
-            timing = player.timing(each, len(codes))
-            lines, elapsed = each.chain.forward(codes, timing), timing.steps * timing.step_us
+
+        def play(which: tuple[int, int]) -> None:
+            (number, clock), (timing, lines) = which, signals[which[1]]
+            elapsed = timing.steps * timing.step_us
             # The modes are known at the rf's phase 0, so play on to that, and turn them back.
             rest = -elapsed % field.period_us
-            for number, start in enumerate(starts):
-                ions = orbit.state[:, None] + np.outer(vectors[:, ::3] @ start, SWING).real
-                field.move(ions, lines, timing.step_us)
-                field.move(ions, np.ascontiguousarray(lines[-1:, -1:]), rest, elapsed)
-                turn = np.exp(1j * omegas * rest)[:, None]
-                ends[number, clock] = turn * (gauge @ (ions - orbit.state[:, None]))
+            ions = orbit.state[:, None] + np.outer(vectors[:, ::3] @ starts[number], SWING).real
+            field.move(ions, lines, timing.step_us)
+            field.move(ions, np.ascontiguousarray(lines[-1:, -1:]), rest, elapsed)
+            turn = np.exp(1j * omegas * rest)[:, None]
+            ends[number, clock] = turn * (gauge @ (ions - orbit.state[:, None]))
+
+        timings = [player.timing(each, len(codes)) for each in clocks]
+        signals = [
+            (t, each.chain.forward(codes, t)) for each, t in zip(clocks, timings, strict=True)
+        ]
+        spread(play, list(product(range(len(starts)), range(len(clocks)))))
     return ends.swapaxes(2, 3).reshape(len(starts), -1, 2, 3)

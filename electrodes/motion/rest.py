@@ -1,7 +1,7 @@
 """Two ions at rest under constant voltages, and each one's modes in its own well."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -28,6 +28,11 @@ class Rest:
     omega: Floats
     swing: Floats
     inertia: Floats
+
+    @classmethod
+    def of_cases(cls, cases: Sequence[tuple["Rest", int]]) -> "Rest":
+        """From one case each of several others."""
+        return cls(*(np.stack([getattr(r, f.name)[n] for r, n in cases]) for f in fields(cls)))
 
     @property
     def gauge(self) -> Floats:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dxcore.units import V_PER_M, Floats, Integers
+from dxcore.work import spend
 from electrodes.conditions import Conditions
 from electrodes.hardware import filtering
 from electrodes.hardware.chain import Chain
@@ -18,6 +19,7 @@ from electrodes.motion.playback import PHASES, SWING, Codes, Player, Recording
 from electrodes.trap.basis import nearest_points
 from electrodes.trap.taylor import LINEAR, by_coefficient
 
+_NS = 300  # of work: a step of one functional, for each of its nodes and once more
 _BLOCK_VALUES = 2**17  # a megabyte, which stays in the processor's cache
 
 
@@ -97,6 +99,7 @@ class Sensitivity:
     def _backward(self, steps: int) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """For each block: the sensitivity to its lines, its responses, and the adjoint's state."""
         recording, (rate, p) = self.recording, self._ends.copy()
+        spend(_NS * recording.timing.steps * (len(p) + 1) * (1 + recording.lines.shape[1]))
         for end in range(recording.timing.steps, 0, -steps):
             first = max(0, end - steps)
             responses = np.zeros(((end - first) * len(p), 6, PHASES))

@@ -1,9 +1,11 @@
 """Undo the hold and the filter: which samples make the electrodes follow a wanted course."""
 
 import math
+from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
+from scipy.interpolate import BSpline
 
 from dxcore.units import Floats
 from electrodes.hardware.chain import Chain
@@ -12,33 +14,48 @@ from electrodes.hardware.channels import Hardware
 _BANDWIDTH = 10  # in axial frequencies; the ions ignore the rest, and inverting it costs volts
 _MOST_GAIN = 1e4
 _GUARD = 64
+_NODES_PER_CYCLE = 16  # the spline's images are then 100 times weaker than a correction
 
 
 class Compensator:
-    """The inverse of each channel's hold and filter, for waveforms of one length."""
+    """The inverse of each channel's hold and filter, for waveforms of one length.
 
-    def __init__(self, chain: Chain, samples: int, axial_frequency_mhz: float) -> None:
-        hardware = chain.converter.hardware
-        period = hardware.period_us
-        guard = max(
-            _GUARD, math.ceil(1 / (axial_frequency_mhz * period)), *margins(hardware, samples)
-        )
-        self._samples, self._length = samples, fft.next_fast_len(samples + 2 * guard, real=True)
+    With `every` above 1 it works on so many times fewer `nodes`, and the samples follow those as a
+    cubic `spline` [sample, node].
+    """
+
+    def __init__(
+        self, chain: Chain, samples: int, axial_frequency_mhz: float, every: int = 1
+    ) -> None:
+        hardware, self._settings = chain.converter.hardware, (chain, samples, axial_frequency_mhz)
+        period, count = every * hardware.period_us, math.ceil((samples - 1) / every) + 1
+        self.nodes = np.minimum(every * np.arange(count), samples - 1)
+        self.spline = _spline(samples, count, every)
+        tails = (math.ceil(margin / every) for margin in margins(hardware, samples))
+        guard = max(_GUARD, math.ceil(1 / (axial_frequency_mhz * period)), *tails)
+        self._samples, self._length = count, fft.next_fast_len(count + 2 * guard, real=True)
         frequency = fft.rfftfreq(self._length, period)
         response = chain.filters.response(frequency)
-        response *= np.sinc(frequency * period)[:, None]
+        response *= np.sinc(frequency * period)[:, None] ** (4 if every > 1 else 1)
         taper = np.exp(-((frequency / (_BANDWIDTH * axial_frequency_mhz)) ** 8))[:, None]
         self._gain = taper * response.conj() / np.maximum(np.abs(response), 1 / _MOST_GAIN) ** 2
 
+    @cached_property
+    def thinned(self) -> "Compensator":
+        """For smooth corrections, which need far fewer nodes than a fast DAC has samples."""
+        chain, samples, frequency = self._settings
+        every = int(1 / (_NODES_PER_CYCLE * frequency * chain.converter.hardware.period_us))
+        return Compensator(chain, samples, frequency, every) if every > 1 else self
+
     def apply(self, change: Floats) -> Floats:
-        """The DAC's change [sample, channel] from its first sample, for the electrodes' change."""
+        """The DAC's change [sample, channel], for the electrodes' change [node, channel]."""
         out = self._filtered(change, self._gain)
         out[[0, -1]] = 0
-        return out
+        return np.asarray(self.spline @ out)
 
-    def transposed(self, by_sample: Floats) -> Floats:
-        """From sensitivities [sample, row, channel] to the DAC, to those to the wanted course."""
-        inner = by_sample.copy()
+    def transposed(self, by_node: Floats) -> Floats:
+        """From sensitivities [node, row, channel] to the spline, to those to the wanted course."""
+        inner = by_node.copy()
         inner[[0, -1]] = 0
         return self._filtered(inner, self._gain.conj()[:, None])
 
@@ -46,6 +63,14 @@ class Compensator:
         spectrum = fft.rfft(values, self._length, axis=0)
         spectrum *= gain
         return np.asarray(fft.irfft(spectrum, self._length, axis=0)[: self._samples])
+
+
+def _spline(samples: int, nodes: int, every: int) -> sparse.csr_array:
+    if every == 1:
+        return sparse.eye_array(samples, format="csr")
+    basis = BSpline.design_matrix(np.arange(samples) / every, np.arange(-3.0, nodes + 3), 3)
+    inner = sparse.diags_array(np.pad(np.ones(samples - 2), 1))  # the ends stay as they are
+    return (inner @ basis[:, 1:-1]).tocsr()
 
 
 def margins(hardware: Hardware, samples: int) -> tuple[int, int]:

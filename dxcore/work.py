@@ -1,0 +1,102 @@
+"""How the work of a design is shared between cores, and counted so that a search can end.
+
+The count is of integration steps and the like, never of time. So a request gets the same answer on
+a busy machine as on an idle one, and on any number of cores.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 4  # Python's own share of the work leaves little to gain beyond
+
+
+class OutOfWorkError(Exception):
+    """The allowance is spent."""
+
+
+@dataclass
+class Allowance:
+    """In nanoseconds of the machine that the costs were measured on."""
+
+    limit: float
+    spent: int = 0  # whole, so that the order in which threads add to it does not matter
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.spent
+
+
+_allowance: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+_shared = ContextVar("shared", default=False)
+_counting = threading.Lock()
+
+
+@contextmanager
+def limited(limit: float = math.inf) -> Iterator[Allowance]:
+    """Within, work beyond `limit` raises `OutOfWorkError`. It counts toward an outer limit too."""
+    outer, own = _allowance.get(), Allowance(limit)
+    token = _allowance.set(own)
+    try:
+        yield own
+    finally:
+        _allowance.reset(token)
+        if outer:
+            outer.spent += own.spent
+
+
+def spend(nanoseconds: float) -> None:
+    """Count some work before it is done."""
+    if allowance := _allowance.get():
+        with _counting:
+            allowance.spent += int(nanoseconds)
+        if allowance.left < 0 and not _shared.get():
+            raise OutOfWorkError
+
+
+def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`function` of each item, in order, on as many cores as are free."""
+    if _shared.get():
+        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    waiting = iter(range(len(items)))
+
+    def work() -> None:
+        _shared.set(True)
+        for number in waiting:
+            results[number] = function(items[number])
+
+    helpers = [
+        _pool(os.getpid()).submit(copy_context().run, work)
+        for _ in range(min(_threads(), len(items)) - 1)
+    ]
+    try:
+        copy_context().run(work)
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    spend(0)
+    return [results[number] for number in range(len(items))]
+
+
+@cache
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(_MOST_THREADS, cores or 1)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process: a forked child has its parent's pool, but not its threads."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1, "dxwave")
