@@ -1,7 +1,7 @@
 """The physical constraints of a protocol, and all that follows from them alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,14 @@ def inner_distance_for(beta_share: float, inner_distance_dc: float) -> float:
     return round(inner_distance_dc * beta_share**-0.2, 3) if beta_share < 1 else inner_distance_dc
 
 
+def coupling(masses: tuple[float, float]) -> float:
+    return 4 * COULOMB / math.sqrt(math.prod(masses))
+
+
+def com_square(masses: tuple[float, float], beta: float, d: float) -> float:
+    return (8 * d**2 * (beta + 2 * COULOMB / d**5) / sum(masses) - coupling(masses) / d**3) / 2
+
+
 @dataclass(frozen=True)
 class Constraints:
     """Two ions that go from the outer distance to the inner one and back, with beta <= beta_max.
@@ -48,6 +56,8 @@ class Constraints:
         Omega_+^2 + Omega_-^2 = 8 d^2 (beta + 2 C / d^5) / (m1 + m2)
 
     A `beta_share` below 1 uses only that much of beta_max, for weaker wells and lower voltages.
+    With a `held_frequency_mhz`, beta_max gives that axial frequency, also after a `replace`.
+    The wells have the hot ion at negative x; a `Protocol` mirrors them for the other `hot_side`.
     """
 
     hot_ion: Ion = DEFAULT_ION
@@ -56,8 +66,29 @@ class Constraints:
     outer_distance_dc: float = DEFAULT_OUTER_DISTANCE_DC
     inner_distance_dc: float = DEFAULT_INNER_DISTANCE_DC
     beta_share: float = 1.0
+    hot_side: str = "left"
+    held_frequency_mhz: float | None = None
 
     def __post_init__(self) -> None:
+        self._check()
+        if self.held_frequency_mhz:
+            free = replace(self, held_frequency_mhz=None)
+            beta = free.beta_for(self.held_frequency_mhz)
+            object.__setattr__(self, "beta_max_n_per_m3", beta)
+            vars(self).pop("critical_distance_um")
+            self._check()
+
+    def beta_for(self, axial_frequency_mhz: float) -> float:
+        """The beta_max that gives this frequency, at the same distances in units of d_c."""
+        scale = (axial_frequency_mhz / self.axial_frequency_mhz) ** (10 / 3)
+        return float(f"{self.beta_max_n_per_m3 * scale:.9g}")
+
+    @property
+    def direction(self) -> int:
+        """1 if the hot ion is at negative x, else -1."""
+        return 1 if self.hot_side == "left" else -1
+
+    def _check(self) -> None:
         d_c, inner, outer = (
             self.critical_distance_um,
             self.inner_distance_dc,
@@ -130,7 +161,7 @@ class Constraints:
     @cached_property
     def coupling(self) -> float:
         """(Omega_+^2 - Omega_-^2) d^3."""
-        return 4 * COULOMB / math.sqrt(math.prod(self.masses))
+        return coupling(self.masses)
 
     @cached_property
     def com_square(self) -> float:
@@ -143,10 +174,7 @@ class Constraints:
 
     def com_square_with(self, beta: float) -> float:
         """Omega_-^2 at the inner distance, for another beta."""
-        d = self.inner_distance_um
-        return (
-            8 * d**2 * (beta + 2 * COULOMB / d**5) / sum(self.masses) - self.coupling / d**3
-        ) / 2
+        return com_square(self.masses, beta, self.inner_distance_um)
 
     def stretch_frequency(self, distance: float) -> float:
         """Omega_+ at rest at this distance."""

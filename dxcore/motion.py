@@ -21,7 +21,7 @@ from dxcore.work import spend
 STEPS_PER_RADIAN = 10
 PHASES = 4  # averages the energy exactly up to its third harmonic in the initial phase
 
-_CALL_NS, _NODE_NS = 400_000, 30  # with the solver's and the ansatz's share; a node's step takes 1
+_CALL_NS, _NODE_NS = 400_000, 30  # with the solver's and the ansatz's share; a node's step takes 2
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def final_amplitudes(
     """
     if wells.distance.ndim != 2 or wells.distance.shape[1] % 2 == 0:
         raise ValueError(f"wells must be [design, odd node count], not {wells.distance.shape}")
-    spend(_CALL_NS + wells.distance.size * (_NODE_NS + len(disturbances) * len(starts)))
+    spend(_CALL_NS + wells.distance.size * (_NODE_NS + 2 * len(disturbances) * len(starts)))
     per_beta = V_PER_M / constraints.inner_beta
     errors = np.array(
         [

@@ -35,7 +35,7 @@ class Protocol:
 
     @property
     def gamma_n(self) -> Floats:
-        return self.wells.gamma / NEWTON + 0.0
+        return self.constraints.direction * self.wells.gamma / NEWTON + 0.0
 
     @property
     def distance_um(self) -> Floats:
@@ -67,6 +67,6 @@ class Protocol:
             self.wells.batch(),
             self.duration_us,
             hot_starts(initial_quanta, phases),
-            (Disturbance(stray_field_v_per_m),),
+            (Disturbance(self.constraints.direction * stray_field_v_per_m),),
         )
         return quanta_of(amplitudes[0, 0])

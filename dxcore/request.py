@@ -1,7 +1,10 @@
 """What a user asks of a protocol. A setting left as None is the search's to choose."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+
+from scipy.optimize import brentq
 
 from dxcore.constraints import (
     DEFAULT_BETA_MAX_N_PER_M3,
@@ -9,12 +12,15 @@ from dxcore.constraints import (
     DEFAULT_ION,
     DEFAULT_OUTER_DISTANCE_DC,
     Constraints,
+    com_square,
+    coupling,
     critical_distance_um,
     inner_distance_for,
 )
 from dxcore.costs import COSTS, DEFAULT_ETA
 from dxcore.errors import DesignError, require_between
 from dxcore.ions import Ion, ion
+from dxcore.units import N_PER_M3
 
 METHODS = (*COSTS, "fastest", "tolerant")
 MAX_DURATION_US = 2000.0
@@ -67,6 +73,8 @@ class CoolingRequest:
     Give a distance in critical distances or in micrometres, not both. With no duration, the search
     finds the cooling time. `beta_share` is how much of beta_max to use; the distances stay in units
     of its critical distance. `coolant_quanta` is the coolant's mean thermal energy.
+    `axial_frequency_mhz` is each ion's at the start and the end, in place of beta_max. The
+    `hot_side` is "left", for negative x, or "right".
     """
 
     hot_ion: Ion | str | float = DEFAULT_ION
@@ -84,6 +92,8 @@ class CoolingRequest:
     tolerate: Tolerance | None = None
     beta_share: float | None = None
     coolant_quanta: float = 0.0
+    axial_frequency_mhz: float | None = None
+    hot_side: str = "left"
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -93,6 +103,12 @@ class CoolingRequest:
                 raise DesignError(
                     f"{end}_distance_um", f"give {end}_distance_um or {end}_distance_dc, not both."
                 )
+        if self.hot_side not in ("left", "right"):
+            raise DesignError("hot_side", f"{self.hot_side!r} is neither 'left' nor 'right'.")
+        if self.axial_frequency_mhz is not None:
+            require_between("axial_frequency_mhz", self.axial_frequency_mhz, 0.005, 50)
+            if self.beta_max_n_per_m3 is not None:
+                raise DesignError("axial_frequency_mhz", "give it or beta_max_n_per_m3, not both.")
         require_between("initial_quanta", self.initial_quanta, 1e-3, 1e4)
         require_between("target_quanta", self.target_quanta, 1e-6, 1e4)
         if self.target_quanta >= self.initial_quanta:
@@ -132,12 +148,20 @@ class CoolingRequest:
         return Goal(self.initial_quanta, self.target_quanta, self.duration_us, self.coolant_quanta)
 
     @property
+    def beta_is_free(self) -> bool:
+        return self.beta_max_n_per_m3 is None and self.axial_frequency_mhz is None
+
+    @property
+    def share_is_free(self) -> bool:
+        return self.beta_share is None and self.axial_frequency_mhz is None
+
+    @property
     def inner_is_free(self) -> bool:
-        return self.inner_distance_dc is None and self.inner_distance_um is None
+        return self.inner_distance_dc is None and not self._is_in_um("inner")
 
     @property
     def outer_is_free(self) -> bool:
-        return self.outer_distance_dc is None and self.outer_distance_um is None
+        return self.outer_distance_dc is None and not self._is_in_um("outer")
 
     def constraints(
         self,
@@ -146,19 +170,59 @@ class CoolingRequest:
     ) -> Constraints:
         """The constraints, with the arguments standing in for whatever the request leaves open."""
         beta = beta_max_n_per_m3 if self.beta_max_n_per_m3 is None else self.beta_max_n_per_m3
+        share = 1.0 if self.beta_share is None else self.beta_share
+        default = inner_distance_for(share, inner_distance_dc)
+        try:
+            if not (frequency := self.axial_frequency_mhz):
+                return Constraints(
+                    *self.ions, beta, *self._distances(beta, default), share, self.hot_side
+                )
+            beta = self._beta_for(frequency, share, default)
+            held = None if self.inner_distance_um or self.outer_distance_um else frequency
+            distances = self._distances(beta, default)
+            return Constraints(*self.ions, beta, *distances, share, self.hot_side, held)
+        except DesignError as error:
+            field = error.field.replace("_dc", "_um")
+            if error.field == "beta_max_n_per_m3" and self.axial_frequency_mhz:
+                raise DesignError(
+                    "axial_frequency_mhz", f"its beta_max of {error.message}"
+                ) from None
+            if field == error.field or getattr(self, field) is None:
+                raise
+            raise DesignError(field, error.message) from None
+
+    def _is_in_um(self, end: str) -> bool:
+        """At a given frequency, one distance in um leaves no room to move the other."""
+        ends = ("inner", "outer") if self.axial_frequency_mhz else (end,)
+        return any(getattr(self, f"{each}_distance_um") is not None for each in ends)
+
+    def _distances(self, beta: float, default_inner: float) -> tuple[float, float]:
+        """The outer and the inner one, in critical distances."""
         d_c = critical_distance_um(beta)
 
         def distance(in_dc: float | None, in_um: float | None, default: float) -> float:
             return in_um / d_c if in_um is not None else default if in_dc is None else in_dc
 
-        outer = distance(self.outer_distance_dc, self.outer_distance_um, DEFAULT_OUTER_DISTANCE_DC)
-        share = 1.0 if self.beta_share is None else self.beta_share
-        default = inner_distance_for(share, inner_distance_dc)
-        inner = distance(self.inner_distance_dc, self.inner_distance_um, default)
-        try:
-            return Constraints(*self.ions, beta, outer, inner, share)
-        except DesignError as error:
-            in_um = error.field.replace("_dc", "_um")
-            if in_um == error.field or getattr(self, in_um) is None:
-                raise
-            raise DesignError(in_um, error.message) from None
+        return (
+            distance(self.outer_distance_dc, self.outer_distance_um, DEFAULT_OUTER_DISTANCE_DC),
+            distance(self.inner_distance_dc, self.inner_distance_um, default_inner),
+        )
+
+    def _beta_for(self, frequency_mhz: float, share: float, default_inner: float) -> float:
+        masses = self.ions[0].mass_u, self.ions[1].mass_u
+
+        def excess(log_beta: float) -> float:
+            beta = math.exp(log_beta)
+            outer, inner = (
+                critical_distance_um(beta) * each for each in self._distances(beta, default_inner)
+            )
+            square = com_square(masses, share * beta * N_PER_M3, inner)
+            return square + coupling(masses) / outer**3 / 2 - (2 * math.pi * frequency_mhz) ** 2
+
+        low, high = math.log(1.001e-9), math.log(0.999e3)
+        if not excess(low) < 0 < excess(high):
+            raise DesignError(
+                "axial_frequency_mhz",
+                f"no quartic well has {frequency_mhz:g} MHz at these distances. Leave them out.",
+            )
+        return math.exp(brentq(excess, low, high))

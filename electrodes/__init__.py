@@ -12,6 +12,7 @@ from electrodes.calibration.simulated import SimulatedLab
 from electrodes.calibration.state import CalibrationSetup, Milestone
 from electrodes.design.ideal import IdealDesign, design_ideal
 from electrodes.design.search import design_waveform
+from electrodes.drive import drive_for
 from electrodes.errors.budget import ErrorBudget, Limit
 from electrodes.errors.ensembles import tolerable_kinds
 from electrodes.errors.kinds import ERROR_KINDS, ErrorKind, KnownErrors
@@ -43,6 +44,7 @@ from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis, FitErrors
+from electrodes.trap.frames import seen_from
 from electrodes.trap.hoa2 import HOA2_GEOMETRY, hoa2
 from electrodes.voltages.ramps import Ramps
 from electrodes.waveform import Attempt, Waveform
@@ -102,6 +104,7 @@ __all__ = [
     "decode_text",
     "design_ideal",
     "design_waveform",
+    "drive_for",
     "fit_step_response",
     "fit_warnings",
     "format_map",
@@ -114,5 +117,6 @@ __all__ = [
     "rc_ladder",
     "read_layout",
     "read_trace",
+    "seen_from",
     "tolerable_kinds",
 ]

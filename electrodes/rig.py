@@ -81,7 +81,7 @@ class Rig:
                 "this trap is known on its axis only, so no transverse field can be cancelled. "
                 "Leave it out, or import a 3D basis.",
             )
-        for species, q in zip(self.ions, self.mathieu_q, strict=True):
+        for q, species in sorted(zip(self.mathieu_q, self.ions, strict=True), key=lambda p: -p[0]):
             if q >= UNSTABLE_Q:
                 raise DesignError(
                     "rf.amplitude_v",
@@ -89,8 +89,13 @@ class Rig:
                     f"a Mathieu q of {q:.3g}, which is unstable from {UNSTABLE_Q}. Use less than "
                     f"{self.rf.amplitude_v * UNSTABLE_Q / q:.4g} V, and better less than "
                     f"{self.rf.amplitude_v * DOUBTFUL_Q / q:.4g} V for q = {DOUBTFUL_Q}, or a "
-                    "higher rf frequency.",
+                    "higher rf frequency. With `rf` left out, a drive is chosen that holds both.",
                 )
+
+    @property
+    def axes(self) -> Floats:
+        """Times a vector, this turns it from the trap's axes to those of the basis, and back."""
+        return np.array([self.basis.frame.direction, 1.0, 1.0])
 
     @property
     def masses(self) -> Floats:
@@ -133,8 +138,9 @@ class Rig:
         """Potential energy [point, column, term]: each channel, all that is static, then the rf."""
         basis = self.basis
         table = VOLT * np.concatenate([self._weights @ basis.dc, basis.rf[:, None]], axis=1)
-        table[:, -2, LINEAR] -= V_PER_M * np.array(self.stray_field_v_per_m)
-        table[:, -2, 0] -= V_PER_M * self.stray_field_v_per_m[0] * basis.x_um
+        field = V_PER_M * self.axes * self.stray_field_v_per_m
+        table[:, -2, LINEAR] -= field
+        table[:, -2, 0] -= field[0] * basis.x_um
         return np.ascontiguousarray(table)
 
     @cached_property

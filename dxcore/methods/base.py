@@ -13,6 +13,7 @@ from dxcore.request import MAX_DURATION_US, Goal
 
 Judged = tuple[Protocol, float]  # with the hot ion's final quanta
 
+_NEAR_MISSES = 2
 _MOST_CYCLES = 1500  # the integrator's work and memory grow with them
 
 
@@ -22,21 +23,21 @@ class Method(ABC):
     goal: Goal
 
     def protocols(
-        self, constraints: Constraints, progress: Progress = silent
+        self, constraints: Constraints, progress: Progress = silent, slack: float = 1.0
     ) -> Iterator[Protocol]:
         """Those that meet the target, the preferred one first, each designed when asked for.
 
-        Raises `TargetMissedError` if there is none.
+        The first two that miss it by a factor within `slack` come too. Raises `TargetMissedError`
+        at the end if none met it.
         """
         self._check_length(constraints)
-        best: Judged | None = None
+        target, found, near = self.goal.target_quanta, list[Judged](), 0
         for protocol, quanta in self.candidates(constraints, progress):
-            if quanta < self.goal.target_quanta:
+            found.append((protocol, quanta))
+            near += target <= quanta < slack * target
+            if quanta < (slack if near <= _NEAR_MISSES else 1) * target:
                 yield protocol
-            if best is None or quanta < best[1]:
-                best = protocol, quanta
-        assert best is not None
-        if not best[1] < self.goal.target_quanta:
+        if not (best := min(found, key=lambda each: each[1]))[1] < target:
             raise self._missed(*best)
 
     @abstractmethod

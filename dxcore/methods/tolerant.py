@@ -24,12 +24,14 @@ from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
 
 _MARGIN = 0.15  # aim this far below the target, to leave room for real hardware
-_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.5, 10.0)  # time between the ramps, in exchange times
+_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # time between the ramps, in exchange times
 _ETA_OF_ONE_SWAP = 0.036  # the most that one exchange time forgives, from 10 quanta to 0.1
+_HOPELESS_HOLD = 10.0  # the field then pushes an ion over the barrier, however long the sweep
 _OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # of the starts' sweeps beyond eta, in inner distances
 _STEPS_PER_RADIAN = 3  # while optimising; ten change the result by a few percent of the target
 _BOUTS, _BOUT, _HEADWAY = 8, 25, 0.85  # iterations come in bouts, until one gains too little
-_SMOOTHING = 0.02
+# A wide sweep takes the ions through wells of very different frequencies, and must kick in none.
+_WIDE_ETA, _WIDE_RAMP_CYCLES, _SMOOTHING = 0.065, 4.8, (0.02, 0.1)
 _SHARES = (0.5, 0.25, 0.125)  # of beta_max
 _HARMLESS_ETA = 0.012  # about 0.5 V/m for 40Ca+, which the shortest sweep forgives anyway
 _FARTHEST = 2.5  # the outer distance over the inner one, below which the ions do not stop swapping
@@ -67,7 +69,7 @@ class Tolerant(Method):
         """
         stray, noise, goal = self.tolerance.stray_field_v_per_m, self.noise, self.goal
         exchange = constraints.exchange_time_us(constraints.inner_distance_um)
-        ramp = _ramp_us(constraints)
+        ramp = self._ramp_us(constraints)
         durations = [goal.duration_us] if goal.duration_us else self.durations_us(constraints)
         for number, duration in enumerate(durations):
             progress(f"optimising over the errors: {duration:.3g} us", number / len(durations))
@@ -79,12 +81,13 @@ class Tolerant(Method):
                 ramp_intervals=9,
                 hold_intervals=min(16, 3 + round(1.5 * swaps)),
                 shifts=min(28, 8 + round(2.5 * swaps)),
-                softenings=6,
+                softenings=0 if self.is_wide(constraints) else 6,  # it lowers the barrier
             )
             ensemble = _ensemble(stray, noise, min(21, 3 + 2 * round(swaps + 0.1)))
             rough = replace(ansatz, steps_per_radian=_STEPS_PER_RADIAN)
             protocol = ansatz.protocol(
-                self.name, _optimise(rough, goal, ensemble, self.eta(constraints))
+                self.name,
+                _optimise(rough, goal, ensemble, self.eta(constraints), self.is_wide(constraints)),
             )
             amplitudes = final_amplitudes(
                 constraints,
@@ -95,22 +98,31 @@ class Tolerant(Method):
             )
             quanta = quanta_of(amplitudes[0, ..., 0]).mean(axis=1)
             yield protocol, float(quanta.max() if noise == FieldNoise() else quanta.mean())
+            if not quanta.mean() < goal.initial_quanta:  # over the barrier, however slowly
+                return
 
     def eta(self, constraints: Constraints) -> float:
         """How far the largest stray field shifts the lighter ion, in inner distances."""
         return self.tolerance.stray_field_v_per_m / constraints.stray_field_v_per_m(1.0)
 
-    def durations_us(self, constraints: Constraints) -> list[float]:
-        """Those that have a chance; the sweep's length grows with the square of its width."""
+    def hold_needed(self, constraints: Constraints) -> float:
+        """In exchange times. The sweep's length grows with the square of its width."""
         ease = max(1.0, 100 * self.goal.target_quanta / self.goal.initial_quanta) ** 0.3
-        shortest = min((self.eta(constraints) / _ETA_OF_ONE_SWAP) ** 2 / ease, _HOLDS[-1])
-        every = zip(_HOLDS, _durations(constraints), strict=True)
+        return float((self.eta(constraints) / _ETA_OF_ONE_SWAP) ** 2 / ease)
+
+    def is_hopeless(self, constraints: Constraints) -> bool:
+        return self.hold_needed(constraints) > _HOPELESS_HOLD
+
+    def durations_us(self, constraints: Constraints) -> list[float]:
+        """Those that have a chance, or else the longest."""
+        shortest = min(self.hold_needed(constraints), _HOLDS[-1])
+        every = zip(_HOLDS, self._durations(constraints), strict=True)
         return [duration for hold, duration in every if hold >= shortest]
 
     def remedy(self, best: Protocol) -> tuple[str, str]:
         if self.goal.duration_us:
             return super().remedy(best)
-        return "tolerate", f"Tolerate less than {self.tolerance}, or raise the target."
+        return "tolerate", f"Tolerate less than {self.tolerance}."
 
     def is_as_asked(self, protocol: Protocol, defaults: Constraints) -> bool:
         return super().is_as_asked(protocol, defaults) and self.noise == FieldNoise()
@@ -130,19 +142,23 @@ class Tolerant(Method):
             if self.noise.field_v_per_m * chosen.beta_share <= harmless or inner > furthest:
                 break
             weaker = replace(constraints, inner_distance_dc=inner, beta_share=share)
-            if not furthest_dc and (self.goal.duration_us or math.inf) < _durations(weaker)[2]:
+            if not furthest_dc and (self.goal.duration_us or math.inf) < self._durations(weaker)[2]:
                 break
             chosen = weaker
         return chosen
 
+    def is_wide(self, constraints: Constraints) -> bool:
+        """Unequal ions start off centre, and so have less room."""
+        lopsided = math.sqrt(max(constraints.masses) / min(constraints.masses))
+        return self.eta(constraints) * lopsided > _WIDE_ETA
 
-def _ramp_us(constraints: Constraints) -> float:
-    return RAMP_CYCLES * constraints.ramp_stretch / constraints.axial_frequency_mhz
+    def _ramp_us(self, constraints: Constraints) -> float:
+        cycles = _WIDE_RAMP_CYCLES if self.is_wide(constraints) else RAMP_CYCLES
+        return cycles * constraints.ramp_stretch / constraints.axial_frequency_mhz
 
-
-def _durations(constraints: Constraints) -> list[float]:
-    exchange = constraints.exchange_time_us(constraints.inner_distance_um)
-    return [2 * _ramp_us(constraints) + hold * exchange for hold in _HOLDS]
+    def _durations(self, constraints: Constraints) -> list[float]:
+        exchange = constraints.exchange_time_us(constraints.inner_distance_um)
+        return [2 * self._ramp_us(constraints) + hold * exchange for hold in _HOLDS]
 
 
 def _ensemble(stray: float, noise: FieldNoise, fields: int) -> tuple[Disturbance, ...]:
@@ -160,7 +176,7 @@ def _ensemble(stray: float, noise: FieldNoise, fields: int) -> tuple[Disturbance
 
 
 def _optimise(
-    ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...], eta: float
+    ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...], eta: float, wide: bool
 ) -> Floats:
     starts, aim = hot_starts(goal.initial_quanta), _MARGIN * goal.target_quanta
 
@@ -168,7 +184,7 @@ def _optimise(
         amplitudes = final_amplitudes(
             ansatz.constraints, ansatz.wells(parameters), ansatz.duration_us, starts, ensemble
         )
-        smoothing = _SMOOTHING * math.sqrt(aim / 0.015) * ansatz.roughness(parameters)
+        smoothing = _SMOOTHING[wide] * math.sqrt(aim / 0.015) * ansatz.roughness(parameters)
         return np.hstack([swap_residuals(amplitudes, starts), smoothing])
 
     # An even sweep while the ions are close, which is built up and taken back on their way.
@@ -176,7 +192,8 @@ def _optimise(
     time = np.linspace(-half, half, ansatz.shifts + 6)[3:-3]
     sweep = np.clip(time / (half - ramp), -1, 1) * np.clip((half - np.abs(time)) / ramp, 0, 1)
     approach, softening = ansatz.gentle_approach(), np.full(ansatz.softenings, 0.2)
-    guesses = np.array([np.r_[approach, (eta + more) * sweep, softening] for more in _OVERSHOOTS])
+    widths = [eta / 3, *(eta + more for more in _OVERSHOOTS)]
+    guesses = np.array([np.r_[approach, width * sweep, softening] for width in widths])
     points, costs = minimise(residuals, guesses, 15, 1e-2, 0.1 * aim, 1e-4)
     points, cost = points[[np.argmin(costs)]], costs.min()
     for _ in range(_BOUTS):

@@ -46,7 +46,7 @@ def _quantities(model: LabModel, lab: Conditions) -> dict[tuple[str, str | None,
     # A uniform field and the surface's charges cannot be told apart, but their sum is known well.
     centre = np.argmin(np.abs(rig.basis.x_um))
     of_charges: Floats = (rig.table - lab.table)[centre, -2, LINEAR] / V_PER_M
-    field = of_charges + lab.field_v_per_m + rig.stray_field_v_per_m
+    field = rig.axes * (of_charges + lab.field_v_per_m) + rig.stray_field_v_per_m
     for axis, value in zip("x" if rig.basis.axial_only else "xyz", field.tolist(), strict=False):
         found[f"stray field along {axis}", None, "V/m"] = value
     if not rig.basis.axial_only:

@@ -107,7 +107,7 @@ def plan_holds(
         if (way_in := path.way_in(best)) is None:
             rows[best] = 0
             continue
-        hot, coolant = crystals.positions[best, :, 0].tolist()
+        hot, coolant = model.rig.basis.frame.outward(crystals.positions[best, :, 0]).tolist()
         plan.append(PlannedHold(path.codes[best], (hot, coolant), way_in))
         _, strengths, directions = np.linalg.svd(rows[best], full_matrices=False)
         shrink = (1 - 1 / np.sqrt(1 + strengths**2))[:, None] * directions

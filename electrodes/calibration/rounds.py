@@ -164,7 +164,9 @@ class Round:
         if not wishes or self._left < min(len(wishes), 3):
             self._update(status="failed", reason=self._what_binds(best, bool(wishes)))
             return
-        period, near = self.model.rig.hardware.dac.period_ns, self.state.draft.positions_um
+        rig = self.model.rig
+        hot, coolant = rig.basis.frame.outward(self.state.draft.positions_um).tolist()
+        period, near = rig.hardware.dac.period_ns, (hot, coolant)
         numbered = enumerate(wishes[: self._left], len(self.state.data.plays) + 1)
         asked = (Play(f"play-{n}", codes, period, quanta, near) for n, (codes, quanta) in numbered)
         self._update(experiments=tuple(asked))

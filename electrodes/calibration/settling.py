@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
 from dxcore.units import Floats, Integers
 from electrodes.calibration.belief import Belief
 from electrodes.calibration.model import LabModel
-from electrodes.design.objective import Objective
+from electrodes.design.objective import Objective, by_node
 from electrodes.hardware.channels import Hardware
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 
@@ -91,6 +92,8 @@ class SettledObjective(Objective):
         kick = np.einsum("src,sc->r", self._ringing, codes - codes[0])
         return np.append(super().residuals(codes), kick)
 
-    def jacobian(self, codes: Codes) -> tuple[Floats, Floats]:
-        by_code, positions = super().jacobian(codes)
-        return np.concatenate([by_code, self._ringing], axis=1), positions
+    def jacobian(
+        self, codes: Codes, spline: sparse.csr_array | None = None
+    ) -> tuple[Floats, Floats]:
+        by_code, positions = super().jacobian(codes, spline)
+        return np.concatenate([by_code, by_node(self._ringing, spline)], axis=1), positions

@@ -79,10 +79,11 @@ class SimulatedLab:
 
     def _hold(self, hold: Hold, jitter: Mapping[str, ArrayLike]) -> Result:
         conditions = self._conditions(self.rig, jitter)
-        crystals = Crystals.at_rest(
-            self.rig, conditions, hold.codes[None], np.array([hold.near_um])
-        )
+        frame = self.rig.basis.frame
+        near = frame.inward([hold.near_um])
+        crystals = Crystals.at_rest(self.rig, conditions, hold.codes[None], near)
         readings = crystals.readings()[0] + hold_noise(self.options) * self._noise(1.0, 12)
+        readings[:2] = frame.outward(readings[:2])
         if not (np.isfinite(readings).all() and crystals.is_stable[0]):
             return Result(hold.id, lost=True)
         offered = hold_offers(self.options, self.rig)
@@ -110,7 +111,8 @@ class SimulatedLab:
         wait_us: float,
         real_rf: bool,
     ) -> Verdict:
-        rig, near = self.rig.within(_REACH * max(map(abs, near_um))), np.array(near_um)
+        near = self.rig.basis.frame.inward(near_um)
+        rig = self.rig.within(_REACH * np.abs(near).max())
         conditions = self._conditions(rig, more)
         rest = find_rest(rig, [conditions], conditions.chain.converter.forward(codes[:1]), near)
         if not math.isfinite(omega := float(rest.omega[0, 0, 0])):

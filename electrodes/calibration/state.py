@@ -1,7 +1,7 @@
 """What is to be calibrated, and all that a calibration knows between two rounds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from dxcore import CoolingRequest
@@ -12,6 +12,7 @@ from electrodes.calibration.options import CalibrationOptions
 from electrodes.design.ends import Ends
 from electrodes.design.synthesis import Draft
 from electrodes.rig import Rig
+from electrodes.trap.frames import seen_from
 from electrodes.voltages.ramps import Ramps
 
 Status = Literal["measuring", "done", "failed"]
@@ -30,6 +31,11 @@ class CalibrationSetup:
     options: CalibrationOptions = field(default_factory=CalibrationOptions)
     ramps: Ramps | None = None
     park: bool = False
+
+    def __post_init__(self) -> None:
+        basis = self.rig.basis
+        if (seen := seen_from(basis, basis.frame.origin_um, self.request.hot_side)) is not basis:
+            object.__setattr__(self, "rig", replace(self.rig, basis=seen))
 
 
 def ends_of(setup: CalibrationSetup) -> Ends:

@@ -37,7 +37,7 @@ def first_draft(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Draft:
     request, hardware, ends = setup.request, rig.hardware, ends_of(setup)
     if request.inner_is_free and not request.duration_us:
         low, high = hardware.volt_range
-        spare = _HEADROOM * (high - low) * (request.beta_max_n_per_m3 is None and not setup.ramps)
+        spare = _HEADROOM * (high - low) * (request.beta_is_free and not setup.ramps)
         limits = zip(hardware.channels, low + spare, high - spare, strict=True)
         channels = tuple(replace(c, min_v=least, max_v=most) for c, least, most in limits)
         roomy = replace(rig, hardware=replace(hardware, channels=channels))
@@ -94,6 +94,7 @@ def _pinned(request: CoolingRequest, draft: Draft) -> CoolingRequest:
     return replace(
         request,
         beta_max_n_per_m3=c.beta_max_n_per_m3,
+        axial_frequency_mhz=None,
         beta_share=c.beta_share,
         inner_distance_dc=inner,
     )

@@ -6,9 +6,10 @@ from dxcore import CoolingRequest, Protocol
 from dxcore.progress import Progress, silent
 from electrodes.design.methods import method_of
 from electrodes.design.settings import remarks_on
+from electrodes.drive import drive_for
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac
-from electrodes.rig import Rf, Rig
+from electrodes.rig import Rig
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.reach import check_reach
 
@@ -31,7 +32,7 @@ def design_ideal(request: CoolingRequest, progress: Progress = silent) -> IdealD
         warnings.append("Gain errors need electrodes to act on, so those of hoa2 were assumed.")
         played = method_of(replace(request, tolerate=replace(request.tolerance, others={})))
         hardware = Hardware.plain(dac(), hoa2().driven)
-        rig = Rig(hoa2(), hardware, Rf.default_for(request.ions[0]), request.ions)
+        rig = Rig(hoa2(), hardware, drive_for(hoa2(), request.ions), request.ions)
         check_reach(rig, defaults)
         constraints = played.variants(rig, defaults)[-1]
         method = played.on(rig, constraints)

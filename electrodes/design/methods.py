@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from dxcore import Constraints, CoolingRequest, Protocol, Tolerance
+from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError, Tolerance
 from dxcore import methods as core
 from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
 from dxcore.methods.tolerant import FieldNoise
@@ -21,13 +22,15 @@ from electrodes.errors.kinds import kind_named
 from electrodes.errors.space import ErrorSpace
 from electrodes.rig import Rig
 from electrodes.trap.basis import derivatives
-from electrodes.voltages.reach import inner_volts
+from electrodes.voltages.reach import inner_volts, reachable_beta_n_per_m3
 
 HOPELESS = 10  # in targets: neither rounding nor a slightly longer protocol mends so much
 
 _ROBUST_SHARE = 0.45  # of eta: about where the lost resonance takes over from the kick
 # The least damping. Random draws are the easiest to fit without gaining on any other draw.
 _GENTLE, _GENTLER = 1e-3, 1e-2
+# Tuned on hoa2 at 4 and 5 V/m: beyond this eta the ions' wells soften too much along the sweep.
+_WIDE_ETA, _WIDE_INNER_DC, _WIDE_REACH = 0.068, 1.1, 0.9
 _STALLED = 0.5  # a hopeless miss that is no better than this share of the one before
 
 
@@ -44,28 +47,39 @@ class Retry:
 
 @dataclass(frozen=True)
 class Training:
-    """Beside the hot ion under the `ensemble`, a cold one is played under `cold_field_v_per_m`."""
+    """Beside the hot ion under the `ensemble`, a cold one is played under `cold_field_v_per_m`.
+
+    If the protocol `squeezes` the ions under some errors, a cold one is played under those too.
+    """
 
     ensemble: Ensemble
     effort: Effort
     cold_field_v_per_m: float = 0.0
+    squeezes: bool = False
 
 
 class Method(ABC):
     """`tolerance` is what the user asked to have forgiven. If the method's protocols are
     `slow_to_design`, a sketch shows first whether the hardware could follow them. The `shortest`
-    of them takes about that share of the paper's time.
+    of them takes about that share of the paper's time. One that misses the target on the ideal
+    potential is played all the same if it is within `near_miss` times that: the refinement has
+    every channel to work with.
     """
 
     ideal: core.Method
     retry: ClassVar[Retry]
     slow_to_design: ClassVar[bool] = True
     shortest: ClassVar[float] = 1.0
+    near_miss: ClassVar[float] = 1.0
     tolerance: Tolerance | None = None
 
     @property
     def goal(self) -> Goal:
         return self.ideal.goal
+
+    def fitted_to(self, defaults: Constraints) -> "Method":
+        """The method for a whole search that starts from these constraints."""
+        return self
 
     def variants(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """The constraints to design under, in turn, for one setting of the search."""
@@ -78,7 +92,7 @@ class Method(ABC):
     def protocols(
         self, rig: Rig, constraints: Constraints, progress: Progress
     ) -> Iterator[Protocol]:
-        return self.on(rig, constraints).protocols(constraints, progress)
+        return self.on(rig, constraints).protocols(constraints, progress, self.near_miss)
 
     @abstractmethod
     def training(self, rig: Rig, constraints: Constraints) -> Training: ...
@@ -94,6 +108,7 @@ class Paper(Method):
     # A try takes a fraction of a second. These strides add up to a protocol 20 times as long.
     retry = Retry(stride=0.025, misses=16)
     slow_to_design = False
+    near_miss = 5.0
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         """The paper's robust cost, carried over: a cold ion stays cold under a stray field."""
@@ -120,14 +135,51 @@ class Tolerant(Method):
     ideal: core.Tolerant
     inner_is_free: bool
     share_is_free: bool
+    beta_is_free: bool
     # Its own series has tried longer protocols already, so only a much weaker well can help.
-    retry = Retry(stride=0.4, misses=2)
+    retry = Retry(stride=0.3, misses=4)
+    near_miss = 3.0
 
     @property
     def tolerance(self) -> Tolerance:  # type: ignore[override]
         return self.ideal.tolerance
 
     def variants(self, rig: Rig, setting: Constraints) -> list[Constraints]:
+        found = [*self._stiffer(rig, setting), *self._weaker(rig, setting)]
+        if not (
+            kept := [c for c in found if self.goal.duration_us or not self.ideal.is_hopeless(c)]
+        ):
+            raise TargetMissedError(
+                "tolerate",
+                f"{self.tolerance.stray_field_v_per_m:g} V/m moves an ion by "
+                f"{self.ideal.eta(found[0]):.0%} of their distance, which no sweep makes up for.",
+            )
+        return kept
+
+    def fitted_to(self, defaults: Constraints) -> "Method":
+        """Near the limit success is partly luck, so fields within a rung share one design."""
+        if self.ideal.eta(defaults) <= _WIDE_ETA or self.goal.duration_us:
+            return self
+        asked = self.tolerance.stray_field_v_per_m
+        rungs = (float(f"{10 ** (n / 10):.2g}") for n in range(-40, 18))
+        wider = replace(self.tolerance, stray_field_v_per_m=next(r for r in rungs if r >= asked))
+        return replace(self, ideal=replace(self.ideal, tolerance=wider))
+
+    def _stiffer(self, rig: Rig, setting: Constraints) -> list[Constraints]:
+        """Against a field that would move the ions too far: further apart, in a stronger well."""
+        if self.ideal.eta(setting) <= _WIDE_ETA or self.tolerance.gain_error:
+            return []
+        if self.inner_is_free and setting.inner_distance_dc < _WIDE_INNER_DC:
+            with suppress(DesignError):
+                setting = replace(setting, inner_distance_dc=_WIDE_INNER_DC)
+        if self.beta_is_free:  # the field that a well forgives grows with beta^0.4
+            wanted = setting.beta_max_n_per_m3 * (self.ideal.eta(setting) / _WIDE_ETA) ** 2.5
+            most = _WIDE_REACH * reachable_beta_n_per_m3(rig, setting.inner_distance_dc)
+            beta = max(setting.beta_max_n_per_m3, float(f"{min(wanted, most):.2g}"))
+            setting = replace(setting, beta_max_n_per_m3=beta)
+        return [setting]
+
+    def _weaker(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """Weaker wells where they help. At a given inner distance they are the second choice."""
         inner = setting.inner_distance_dc
         if not self.share_is_free:
@@ -142,9 +194,12 @@ class Tolerant(Method):
         return replace(self.ideal, noise=_field_noise(rig, self.tolerance, constraints))
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
-        ensemble = spanning(rig, tolerated(self.tolerance, rig))
+        lobes = self.ideal.hold_needed(constraints)
+        ensemble = spanning(rig, tolerated(self.tolerance, rig), lobes)
         iterations, damping = (10, _GENTLER) if ensemble.extremes else (20, _GENTLE)
-        return Training(ensemble, Effort(0.05 * self.goal.target_quanta, iterations, damping))
+        target = self.goal.target_quanta
+        effort = Effort(0.1 * target, iterations, damping, acceptable=0.3 * target)
+        return Training(ensemble, effort, squeezes=self.ideal.is_wide(constraints))
 
     def has_stalled(self, misses: Sequence[float]) -> bool:
         """The last two are far off, and the longer protocol has hardly helped."""
@@ -159,7 +214,8 @@ def method_of(request: CoolingRequest) -> Method:
         case core.Fastest():
             return Fastest(method)
         case core.Tolerant():
-            return Tolerant(method, request.inner_is_free, request.beta_share is None)
+            free = request.inner_is_free, request.share_is_free, request.beta_is_free
+            return Tolerant(method, *free)
     raise NotImplementedError(request.method)
 
 

@@ -23,6 +23,7 @@ from dxcore.units import Complexes, Floats
 from dxcore.work import spread
 from electrodes.design.radial import radial_errors, radial_radians
 from electrodes.motion.playback import HARMONICS, PHASES, SWING, Codes, Player, Trial
+from electrodes.motion.real_rf import play_in_rf
 from electrodes.motion.sensitivity import Sensitivity
 
 _RADIAL_WEIGHT = 0.5
@@ -34,6 +35,13 @@ _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phas
 def cost_of(residuals: Floats) -> float:
     """Infinite if an ion is lost."""
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
+
+
+def by_node(by_sample: Floats, spline: sparse.csr_array | None) -> Floats:
+    """Derivatives [sample, ...] as those by the nodes of a spline [sample, node], if any."""
+    if spline is None or spline.shape[1] == len(by_sample):
+        return by_sample
+    return (spline.T @ by_sample.reshape(len(by_sample), -1)).reshape(-1, *by_sample.shape[1:])
 
 
 def _counted(trial: Trial, weight: float) -> list[_Mode]:
@@ -81,21 +89,37 @@ class Objective:
             for modes in self._modes
         ]
         self._shift_per_volt: Floats | None = None
-        self._aim = np.zeros((PHASES, 2, 3), complex)
+        self._aim = np.zeros((len(self.trials), PHASES, 2, 3), complex)
 
     def aimed_at(self, kick: complex, swap: complex) -> "Objective":
         """One that wants the hot ion to end with this kick, and so much of its own motion."""
         aimed = copy.copy(self)
         aimed._aim = np.zeros_like(self._aim)
-        aimed._aim[:, 0, 0] = kick + swap * SWING
+        aimed._aim[: self._nominal, :, 0, 0] = kick + swap * SWING
         return aimed
 
-    def residuals(self, codes: Codes) -> Floats:
-        nominal = self.player.play(codes, self.trials[: self._nominal])
-        ends = [*(nominal.amplitudes - self._aim)]
+    def toward_real_rf(self, codes: Codes, share: float) -> "Objective":
+        """One that allows for this share of what the real rf adds to the hot ion's axial motion."""
+
+        def in_rf(trial: Trial) -> Complexes:
+            return play_in_rf(self._rough, codes, trial.conditions, [(trial.hot, trial.coolant)])[0]
+
+        added = np.array(spread(in_rf, self.trials)) - self._ends(codes)[0]
+        aimed = copy.copy(self)
+        aimed._aim = self._aim.copy()
+        aimed._aim[..., 0, 0] -= share * np.nan_to_num(added[..., 0, 0])
+        return aimed
+
+    def _ends(self, codes: Codes) -> tuple[Complexes, Floats]:
+        """Each trial's final amplitudes, and how far the lines are from the last sample."""
+        nominal, others = self.player.play(codes, self.trials[: self._nominal]), []
         if len(self.trials) > self._nominal:
-            ends += [*self._rough.play(codes, self.trials[self._nominal :]).amplitudes]
-        parts = [self._shift(codes)[None] @ nominal.unsettled_v[0]]
+            others = [self._rough.play(codes, self.trials[self._nominal :]).amplitudes]
+        return np.concatenate([nominal.amplitudes, *others]), nominal.unsettled_v[0]
+
+    def residuals(self, codes: Codes) -> Floats:
+        ends, unsettled_v = self._ends(codes)
+        ends, parts = ends - self._aim, [self._shift(codes)[None] @ unsettled_v]
         for amplitudes, modes, projection in zip(ends, self._modes, self._projections, strict=True):
             each = np.array([amplitudes[:, ion, mode] for ion, mode, _ in modes])
             parts.append(projection @ np.hstack([each.real, each.imag]).ravel())
@@ -112,22 +136,19 @@ class Objective:
         With a `spline` [sample, node], the derivatives are by its nodes.
         """
 
-        def by_node(by_sample: Floats) -> Floats:
-            if spline is None or spline.shape[1] == len(codes):
-                return by_sample
-            return (spline.T @ by_sample.reshape(len(codes), -1)).reshape(-1, *by_sample.shape[1:])
-
         def of_trial(number: int) -> tuple[Floats, Floats]:
             player = self.player if number < self._nominal else self._rough
             recording = player.record(codes, self.trials[number])
             modes = [mode[:2] for mode in self._modes[number]]
-            by_code = by_node(Sensitivity(player, codes, recording, modes).by_code())
+            by_code = by_node(Sensitivity(player, codes, recording, modes).by_code(), spline)
             middles = recording.timing.starts + np.diff(recording.timing.starts).min() // 2
             places = recording.path[3 * middles + 1, ::3].mean(axis=2)
             return self._projections[number] @ by_code.swapaxes(1, 2), places
 
         blocks, positions = zip(*spread(of_trial, range(len(self.trials))), strict=True)
-        return np.concatenate([by_node(self._by_unsettled(codes)), *blocks], axis=1), positions[0]
+        return np.concatenate(
+            [by_node(self._by_unsettled(codes), spline), *blocks], axis=1
+        ), positions[0]
 
     def radial_sidebands(self, by_sample: Floats) -> Floats:
         """A Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.

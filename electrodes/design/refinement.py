@@ -16,27 +16,31 @@ from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from dxcore.progress import Progress, silent
 from dxcore.units import Floats, Integers
-from dxcore.work import spend
+from dxcore.work import OutOfWorkError, spend
 from electrodes.design.objective import Objective, cost_of
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.motion.playback import Player
 from electrodes.voltages.compensation import Compensator
 
-_ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1))
+_ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0))
 # Corrections of equal size: a shift along the axis, a relative change of the curvature, a shift
-# across the axis, and a voltage as a share of the channel's range.
+# across the axis, the same relative change of the curvature there, and a
+# voltage as a share of the channel's range.
 _SHIFT_UM, _CURVATURE, _SIDEWAYS_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
 _KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions are squeezed
 _SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # tuned on a Fastino behind 80 and 27 kHz
 _NS_PER_DERIVATIVE = 60
 _FIRST_DAMPING = 1e-4
 _CORRECTIONS = 2  # a third seldom gains the tenth that would pay for it
+_CREEPING = 0.75  # in two steps
+_WATCHED, _HOPE = 6, 2.0  # the pace of so many steps, and how much quicker it may yet become
 _STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the refinement
 
 
 @dataclass(frozen=True)
 class Effort:
-    """Refinement stops at a cost of `enough`, or after `iterations`.
+    """Refinement stops at a cost of `enough`, or after `iterations`. It stops sooner if it only
+    creeps below `acceptable`, or is not on its way to below `hopeless`.
 
     `least_damping` keeps the correction small where a large one would only fit the trials. A
     `smooth` one is slow, and spares volts that the ions do not feel: those near the axial frequency
@@ -47,6 +51,8 @@ class Effort:
     iterations: int
     least_damping: float = 0.0
     smooth: bool = False
+    acceptable: float = 0.0
+    hopeless: float = math.inf
 
 
 def refine(
@@ -69,18 +75,32 @@ def refine(
     )
     compensator = compensator.thinned
     smooth = _smooth_basis(objective.player, compensator.nodes, knots)
-    damping, stalls = _FIRST_DAMPING * min(here.cost, 10.0), 0
+    damping, stalls, costs = _FIRST_DAMPING * min(here.cost, 10.0), 0, [here.cost]
     for iteration in range(iterations):
-        if not enough < best.cost < math.inf or stalls > _PATIENCE:
+        if not enough < best.cost < math.inf or stalls > _PATIENCE or _is_futile(costs, effort):
             break
         progress("refining against the played motion", iteration / iterations)
         last_steps = iteration >= iterations - 2 or stalls == _PATIENCE
         damping = max(damping, effort.least_damping)
-        model = _Model(objective, compensator, smooth, voltage, here)
-        here, damping, headway = model.descend(damping * (100 if last_steps else 1), enough)
+        try:
+            model = _Model(objective, compensator, smooth, voltage, here)
+            here, damping, headway = model.descend(damping * (100 if last_steps else 1), enough)
+        except OutOfWorkError:  # what has been reached may still do
+            break
         stalls = 0 if headway < _STALL or here.cost < _STALL * best.cost else stalls + 1
         best = min(best, here, key=lambda point: point.cost)
+        costs.append(best.cost)
     return best.volts
+
+
+def _is_futile(costs: list[float], effort: Effort) -> bool:
+    """Whether it is good enough and creeps, or will at this pace never be."""
+    if len(costs) > 2 and _CREEPING * costs[-3] < costs[-1] < effort.acceptable:
+        return True
+    if len(costs) <= _WATCHED:
+        return False
+    pace, left = costs[-1] / costs[-1 - _WATCHED], effort.iterations + 1 - len(costs)
+    return bool(costs[-1] * pace ** (_HOPE * left / _WATCHED) > effort.hopeless)
 
 
 @dataclass(frozen=True)
@@ -177,7 +197,9 @@ def _directions(
     rig = player.rig
     axial = rig.masses * player.axial_omega**2
     radial = rig.masses * rig.radial_omegas**2
-    sizes = np.column_stack([axial * _SHIFT_UM, axial * _CURVATURE, *[radial * _SIDEWAYS_UM] * 2])
+    sizes = np.column_stack(
+        [axial * _SHIFT_UM, axial * _CURVATURE, *[radial * _SIDEWAYS_UM] * 2, radial * _CURVATURE]
+    )
     rows = rig.matrices(positions[nodes], _ORDERS)[0] / sizes[..., None]
     rows = rows.reshape(len(nodes), -1, volts.shape[1])
     low, high = rig.hardware.volt_range

@@ -20,12 +20,16 @@ from electrodes.hardware.channels import SPARE_CODES
 _ROUNDS = 6
 _MOVES = 60
 _NS = 80  # of work, for each derivative
-_COARSE = 100  # times what is enough: rounding that leaves more is worth a second try
 _FEWEST_SHAPED = 8
 
 
-def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers:
-    """Whole codes [sample, channel] for `exact` ones, whose first and last sample are whole."""
+def choose_codes(
+    objective: Objective, exact: Floats, enough: float, coarse: float = 0.01
+) -> Integers:
+    """Whole codes [sample, channel] for `exact` ones, whose first and last sample are whole.
+
+    Rounding that adds more to the cost than `coarse` is tried again with opposite steps.
+    """
     hardware, by_code = objective.player.rig.hardware, objective.jacobian(exact)[0]
     by_code[[0, -1]] = 0
     played = by_code.shape[1]
@@ -65,7 +69,7 @@ def choose_codes(objective: Objective, exact: Floats, enough: float) -> Integers
         return codes, cost
 
     best = rounded(0)
-    if best[1] > 2 * cost + _COARSE * enough and len(exact) > _FEWEST_SHAPED:
+    if best[1] > 2 * cost + coarse and len(exact) > _FEWEST_SHAPED:
         best = min(best, rounded(2), key=lambda pair: pair[1])
     return best[0].astype(np.int64)
 

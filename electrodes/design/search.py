@@ -1,39 +1,34 @@
-"""Choose what a request leaves open, so that the hardware can play the protocol.
-
-The rule: try the defaults, then ever slower settings, and take the first that meets the target as
-played. A setting is soon ruled out if its voltages are out of reach, it gathers too much noise or
-the DAC's clock kicks it, and the next one follows. One that is refined and misses is dear, so the
-method's `Retry` strides on, and soon ends the search.
-"""
+"""From a request to a waveform, or to a refusal whose advice holds."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError
+from dxcore import Constraints, CoolingRequest, DesignError, TargetMissedError
 from dxcore.progress import Progress, portion, silent
-from dxcore.splines import sketch
-from electrodes.design.clock import UnevenClockError
+from dxcore.work import limited
 from electrodes.design.ends import Ends
-from electrodes.design.heat import TooMuchHeatError, check_heat
-from electrodes.design.methods import Method, method_of
-from electrodes.design.misses import PlaybackMissedError
+from electrodes.design.forgiving import most_forgiven
+from electrodes.design.heat import TooMuchHeatError
+from electrodes.design.methods import method_of
 from electrodes.design.settings import remarks_on, rough_duration_us, settings
-from electrodes.design.synthesis import synthesise
+from electrodes.design.trying import Search
+from electrodes.drive import HIGHEST_Q, advice_on, drive_for
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis
+from electrodes.trap.frames import seen_from
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.mapping import OutOfReachError
 from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.reach import check_reach, default_beta_n_per_m3, with_room
-from electrodes.waveform import Attempt, Waveform
+from electrodes.voltages.reach import check_reach, default_beta_n_per_m3
+from electrodes.waveform import Waveform
 
-_OF_HARDWARE = (OutOfReachError, TooMuchHeatError, UnevenClockError, PlaybackMissedError)
-_LAST_RESORTS = 3
-_GENTLE_MISSES = 3  # after these, a forced correction beats a protocol that is slower yet
+_ALLOWANCE = 26e9  # of work: about eighty default requests
+_TO_FORGIVE_LESS = 0.3  # of that, kept back by `tolerant`
+_ON_THE_EDGE = 0.2  # of that, for a drive that is nearly unstable, and so nearly sure to fail
+_USUAL_CYCLES = 1500  # radial ones; a request that itself asks for more gets more work
+_MARGIN = 2.0  # on the best result, for a target to advise: a looser one is refined less
 
 
 def design_waveform(
@@ -50,17 +45,34 @@ def design_waveform(
 ) -> Waveform:
     """Integer codes that cool the ion when `hardware` plays them on the trap `basis`.
 
-    The defaults are the built-in trap and a generic DAC with no filter. Where the request leaves
-    beta_max or the inner distance open and the defaults cannot be played, slower and slower
-    protocols are tried; the result's `attempts` lists them. Raises `DesignError` if none meets the
-    target. With `park`, it starts and ends in detuned wells, where the ions can wait.
+    Where the request leaves beta_max or a distance open and the defaults cannot be played, slower
+    and slower protocols are tried; the result's `attempts` lists them.
+
+    Args:
+        request: The ions and the protocol. Default: two 40Ca+, from 10 quanta to 0.1.
+        basis: The trap. Default: `hoa2()`. For another zone of it, pass `seen_from(basis, x)`.
+        hardware: The DAC, its channels and their filters. Default: a generic DAC of 16 bits at
+            20 ns on the trap's default electrodes, with no filter.
+        rf: The drive. Default: `drive_for` the trap and the ions.
+        stray_field_v_per_m: A known field along x, y and z, which the waveform cancels.
+        ramps: The lab's own static voltages, to start from and to return to.
+        progress: Called with the name of a stage and the fraction that is done.
+        heating_quanta_per_s: Each ion's axial heating rate.
+        park: Start and end in detuned wells, where the ions can wait.
+
+    Returns:
+        The codes [sample, channel], with their verdict, their error budget and warnings.
+
+    Raises:
+        DesignError: If a setting is impossible, or none meets the target.
 
     >>> design_waveform().verdict.hot_quanta < 0.01
     True
     """
     request, basis = request or CoolingRequest(), basis or hoa2()
+    basis = seen_from(basis, basis.frame.origin_um, request.hot_side)
     hardware = hardware or Hardware.plain(dac(), basis.driven)
-    rf = rf or Rf.default_for(request.ions[0])
+    rf = rf or drive_for(basis, request.ions)
     rig = Rig(basis, hardware, rf, request.ions, stray_field_v_per_m, heating_quanta_per_s)
     return search(rig, request, Ends(ramps, park), progress)
 
@@ -69,20 +81,35 @@ def search(
     rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool = False
 ) -> Waveform:
     """`smooth` is as `Effort` has it."""
+    work = _allowance(rig, request)
+    kept_back = _TO_FORGIVE_LESS * work * bool(request.tolerance)
     try:
-        return _search(rig, request, ends, progress, smooth)
+        with limited(work - kept_back) as used:
+            return _first_that_works(rig, request, ends, progress, smooth)
     except (OutOfReachError, TargetMissedError) as error:
-        error.add(*rig.basis.warnings)
-        raise
+        refusal = error
+    advice = _advised(rig, request, refusal)
+    if request.tolerance and isinstance(refusal, TargetMissedError):
+        naming = portion(lambda stage, done: progress(f"forgiving less: {stage}", done), 0.9, 1)
+        with limited(kept_back + max(used.left, 0)):
+            less = most_forgiven(request, lambda r: _first_that_works(rig, r, ends, naming, smooth))
+        if less and less.request.tolerance == request.tolerance:
+            chosen = remarks_on(less.waveform.protocol.constraints, _defaults(rig, request))
+            warnings = list(dict.fromkeys(less.waveform.warnings + chosen))
+            return replace(less.waveform, warnings=warnings, as_asked=False)
+        if less:
+            refusal.field, advice = "tolerate", [less.advice(request)]
+    refusal.add(*advice, *rig.basis.warnings)
+    raise refusal
 
 
-def _search(
+def _first_that_works(
     rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool
 ) -> Waveform:
-    method, period = method_of(request), rig.hardware.period_us
-    defaults = request.constraints(request.beta_max_n_per_m3 or default_beta_n_per_m3(rig))
+    period, defaults = rig.hardware.period_us, _defaults(rig, request)
+    method = method_of(request).fitted_to(defaults)
     ends.check(rig, defaults, method.goal)
-    if request.beta_max_n_per_m3:
+    if not request.beta_is_free:
         check_reach(rig, defaults)
     # Refuses at once what the DAC has no room for.
     rig.hardware.dac.padded_length(
@@ -90,7 +117,7 @@ def _search(
     )
 
     choices = settings(request, defaults, rig, method.shortest)
-    searching = _Search(rig, method, ends, smooth, request.outer_is_free)
+    searching = Search(rig, method, ends, smooth, request.outer_is_free)
     waveform = searching.first_that_works(choices, progress)
     protocol, ideal = waveform.protocol, method.on(rig, waveform.protocol.constraints)
     remarks = [*remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)]
@@ -101,131 +128,32 @@ def _search(
     )
 
 
-@dataclass
-class _Search:
-    rig: Rig
-    method: Method
-    ends: Ends
-    smooth: bool
-    outer_is_free: bool
-    attempts: list[Attempt] = field(default_factory=list)
-    forced: list[Constraints] = field(default_factory=list)
-
-    def first_that_works(self, choices: list[Constraints], progress: Progress) -> Waveform:
-        obstacles: list[DesignError] = []  # one for each setting that the hardware cannot play
-        retry, misses, shortest = self.method.retry, 0, 0.0
-        for number, setting in enumerate(choices):
-            if rough_duration_us(setting) < shortest:
-                continue
-            # The defaults usually work, so they get most of the scale.
-            begun, end = (0.6 + 0.4 * n / len(choices) for n in (number, number + 1))
-            before = len(self.attempts)
-            if waveform := self._try(setting, portion(progress, begun * bool(number), end)):
-                return replace(waveform, as_asked=not number, attempts=tuple(self.attempts))
-            errors = [attempt.obstacle for attempt in self.attempts[before:] if attempt.obstacle]
-            of_hardware = [e for e in errors if isinstance(e, _OF_HARDWARE)]
-            if not of_hardware and not number:
-                raise errors[-1]  # the request itself is at fault
-            obstacles += [_closest(of_hardware)] if of_hardware else []
-            if any(isinstance(error, PlaybackMissedError) for error in errors):
-                misses += 1
-                shortest = rough_duration_us(setting) * (1 + retry.stride * misses)
-            if misses == _GENTLE_MISSES and (
-                waveform := self._by_force(portion(progress, end, end))
-            ):
-                return waveform
-            if misses == retry.misses:
-                break
-        if waveform := self._by_force(portion(progress, 0.95, 1)):
-            return waveform
-        raise _refusal(obstacles)
-
-    def _by_force(self, progress: Progress) -> Waveform | None:
-        """On an uneven clock, the nearest misses again, with whatever correction they need."""
-        if self.rig.hardware.dac.clock_phases == 1:
-            return None
-        missed = [
-            a
-            for a in self.attempts
-            if isinstance(a.obstacle, UnevenClockError | PlaybackMissedError)
-        ]
-        nearest = dict.fromkeys(a.constraints for a in sorted(missed, key=lambda a: a.quanta or 0))
-        for constraints in list(nearest)[: min(_LAST_RESORTS, self.method.retry.misses - 1)]:
-            if constraints in self.forced:
-                continue
-            self.forced.append(constraints)
-            with self._noting(constraints):
-                if waveform := self._play_series(constraints, progress, by_force=True):
-                    return replace(waveform, as_asked=False, attempts=tuple(self.attempts))
-        return None
-
-    def _try(self, setting: Constraints, progress: Progress) -> Waveform | None:
-        variants = []
-        with self._noting(setting):
-            check_reach(self.rig, setting)
-            setting = with_room(self.rig, setting) if self.outer_is_free else setting
-            goal, shortest = self.method.goal, rough_duration_us(setting) * self.method.shortest
-            check_heat(self.rig, goal, setting, goal.duration_us or shortest)
-            variants = self.method.variants(self.rig, setting)
-        for constraints in variants:
-            with self._noting(constraints):
-                if waveform := self._play_series(constraints, progress):
-                    return waveform
-        return None
-
-    def _play_series(
-        self, constraints: Constraints, progress: Progress, by_force: bool = False
-    ) -> Waveform | None:
-        """The first of the method's protocols that the hardware plays well."""
-        if self.method.slow_to_design:
-            self.ends.sample(self.rig, sketch(constraints), self.method.goal)
-        before = len(self.attempts)
-        for protocol in self.method.protocols(self.rig, constraints, portion(progress, 0, 0.5)):
-            playing = portion(_naming(progress, protocol), 0.5, 0.95)
-            with self._noting(protocol.constraints, protocol.duration_us):
-                waveform = synthesise(
-                    self.rig,
-                    self.method,
-                    protocol,
-                    self.ends,
-                    playing,
-                    by_force=by_force,
-                    smooth=self.smooth,
-                )
-                quanta = waveform.verdict.hot_total_quanta
-                self.attempts.append(Attempt(protocol.constraints, protocol.duration_us, quanta))
-                return waveform
-            played = [each.quanta for each in self.attempts[before:] if each.quanta is not None]
-            if self.method.has_stalled(played):
-                break
-        return None
-
-    @contextmanager
-    def _noting(self, constraints: Constraints, duration_us: float | None = None) -> Iterator[None]:
-        """A refusal from within goes on record, and the search goes on."""
-        try:
-            yield
-        except DesignError as error:
-            quanta = error.best_quanta if isinstance(error, TargetMissedError) else None
-            self.attempts.append(Attempt(constraints, duration_us, quanta, error))
+def _defaults(rig: Rig, request: CoolingRequest) -> Constraints:
+    return (
+        request.constraints(default_beta_n_per_m3(rig))
+        if request.beta_is_free
+        else request.constraints()
+    )
 
 
-def _closest(errors: Sequence[DesignError]) -> DesignError:
-    """The nearest miss if any waveform could be played at all, else the first obstacle."""
-    missed = [error for error in errors if isinstance(error, TargetMissedError)]
-    return min(missed, key=lambda error: error.best_quanta) if missed else errors[0]
+def _allowance(rig: Rig, request: CoolingRequest) -> float:
+    duration_us = request.duration_us or rough_duration_us(request.constraints())
+    cycles = duration_us * rig.secular_omegas.max() / (2 * math.pi)
+    share = _ON_THE_EDGE if rig.mathieu_q.max() > HIGHEST_Q else 1.0
+    return float(share * _ALLOWANCE * max(1.0, cycles / _USUAL_CYCLES))
 
 
-def _refusal(obstacles: Sequence[DesignError]) -> DesignError:
-    closest = _closest(obstacles)
-    if len(obstacles) == 1:
-        return closest
-    which = "At best" if isinstance(closest, TargetMissedError) else "With the defaults"
-    tried = f"none of the {len(obstacles)} settings that were tried works."
-    quanta = getattr(closest, "best_quanta", math.inf)
-    return TargetMissedError(closest.field, f"{tried} {which}: {closest.message}", quanta)
-
-
-def _naming(progress: Progress, protocol: Protocol) -> Progress:
-    """In a long search the fraction stands still, so the stage says which protocol is tried."""
-    return lambda stage, fraction: progress(f"{stage}: {protocol.duration_us:.3g} us", fraction)
+def _advised(rig: Rig, request: CoolingRequest, refusal: DesignError) -> list[str]:
+    """What would help beyond the refusal's own cause. A poor drive takes the blame for a miss."""
+    if isinstance(refusal, TooMuchHeatError):
+        return []
+    found = [drive] if (drive := advice_on(rig.basis, rig.ions, rig.rf)) else []
+    if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
+        refusal.field = "rf.frequency_mhz"
+    if isinstance(refusal, TargetMissedError):
+        if (target := _MARGIN * refusal.best_quanta) < request.initial_quanta:
+            found.append(f"A target_quanta of {target:.2g} can be met.")
+        if not request.beta_is_free and not request.duration_us:
+            given = "axial_frequency_mhz" if request.axial_frequency_mhz else "beta_max_n_per_m3"
+            found.append(f"With {given} left out, weaker wells are tried too.")
+    return found

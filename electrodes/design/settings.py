@@ -26,7 +26,7 @@ def settings(
     """
     steps = range(-_STRONGER * rig.counts_noise(request.coolant_quanta), _BETA_STEPS)
     betas = [defaults.beta_max_n_per_m3 * _BETA_STEP**step for step in steps if step]
-    betas = [float(f"{beta:.2g}") for beta in betas] if request.beta_max_n_per_m3 is None else []
+    betas = [float(f"{beta:.2g}") for beta in betas] if request.beta_is_free else []
     weaker = [beta for beta in betas if beta < defaults.beta_max_n_per_m3]
     inners = INNER_DISTANCES_DC if request.inner_is_free else ()
     pairs: list[tuple[float, ...]] = [(beta,) for beta in betas]
@@ -51,7 +51,7 @@ def rough_duration_us(constraints: Constraints) -> float:
 def remarks_on(chosen: Constraints, defaults: Constraints) -> list[str]:
     """Say where the search chose something other than the default."""
     found = []
-    if chosen.beta_max_n_per_m3 != defaults.beta_max_n_per_m3:
+    if chosen.beta_max_n_per_m3 != defaults.beta_max_n_per_m3 and not chosen.held_frequency_mhz:
         found.append(
             "The default beta_max does not meet the target here, so "
             f"{chosen.beta_max_n_per_m3:g} N/m^3 was chosen."

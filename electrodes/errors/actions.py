@@ -18,7 +18,10 @@ _CHANNELS, _STATIC, _DC = slice(-2), -2, slice(-1)  # among the table's columns
 
 
 def uniform_field(axis: int) -> Action:
-    return lambda _, c, size: replace(c, field_v_per_m=c.field_v_per_m + size * np.eye(3)[axis])
+    def act(rig: Rig, c: Conditions, size: Floats) -> Conditions:
+        return replace(c, field_v_per_m=c.field_v_per_m + size * np.diag(rig.axes)[axis])
+
+    return act
 
 
 def rf_amplitude(_: Rig, c: Conditions, size: Floats) -> Conditions:

@@ -22,7 +22,7 @@ TOLERANCE_FIELDS = {
 }
 """The kind that each of `Tolerance`'s own fields stands for."""
 
-_FIELDS, _CHECKED_FIELDS = 12, 81  # the longest sweep has about ten lobes
+_FIELDS, _FIELDS_PER_SWAP, _MOST_FIELDS, _CHECKED_FIELDS = 12, 4, 22, 81
 _PAIRS, _MOST_PAIRS, _CHECKED_DRAWS = 16, 32, 128
 # A draw's result is random, so demand enough that the true median is below the target too.
 _SURE_OF_MEDIAN = 65
@@ -64,12 +64,16 @@ def tolerated(tolerance: Tolerance, rig: Rig) -> dict[str, float]:
     }
 
 
-def spanning(rig: Rig, sizes: Mapping[str, float]) -> Ensemble:
-    """For the errors that `tolerated` gives: a grid if all are bounded, else random draws."""
+def spanning(rig: Rig, sizes: Mapping[str, float], swaps: float = 0.0) -> Ensemble:
+    """For the errors that `tolerated` gives: a grid if all are bounded, else random draws.
+
+    A sweep that lasts more `swaps` has more lobes over the field, and takes a finer grid.
+    """
     bounded = {name: size for name, size in sizes.items() if kind_named(name).bounded}
     if len(bounded) == len(sizes):
+        fields = min(max(_FIELDS, 2 * round(_FIELDS_PER_SWAP * swaps / 2)), _MOST_FIELDS)
         # Chebyshev spacing makes least squares act like a bound on the worst case.
-        training = _corners(bounded, np.cos(np.linspace(0, np.pi, _FIELDS)), (-1, 1))
+        training = _corners(bounded, np.cos(np.linspace(0, np.pi, fields)), (-1, 1))
         return Ensemble(
             training, _corners(bounded, np.linspace(-1, 1, _CHECKED_FIELDS), (-1, 0, 1))
         )

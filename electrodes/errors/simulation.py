@@ -87,9 +87,11 @@ class Replay:
         )
 
     def trajectory(self, scenario: Scenario) -> Trajectory:
-        return trace(
+        found = trace(
             self._player(scenario), self.codes, scenario._conditions(self.rig), scenario._start()
         )
+        found.position_um[..., 0] = self.rig.basis.frame.outward(found.position_um[..., 0])
+        return found
 
     def hot_quanta(self, scenarios: list[Scenario]) -> list[float]:
         """The hot ion's axial result in many scenarios, quickly: in the pseudopotential."""
@@ -103,7 +105,9 @@ class Replay:
 
     def _player(self, scenario: Scenario) -> Player:
         require_between("wait_us", scenario.wait_us, 0, 1e6)
-        omega, positions = 2 * np.pi * self.axial_frequency_mhz, np.array(self.rest_positions_um)
-        player = Player(self.rig, positions, omega, wait_us=scenario.wait_us)
+        positions = self.rig.basis.frame.inward(self.rest_positions_um)
+        player = Player(
+            self.rig, positions, 2 * np.pi * self.axial_frequency_mhz, wait_us=scenario.wait_us
+        )
         player.check_length(len(self.codes), "wait_us")
         return player

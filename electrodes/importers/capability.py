@@ -6,9 +6,10 @@ import numpy as np
 
 from dxcore import Constraints, DesignError, critical_distance_um
 from dxcore.constraints import DEFAULT_ION
+from electrodes.drive import drive_for
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import Dac, dac
-from electrodes.rig import Rf, Rig
+from electrodes.rig import Rig
 from electrodes.trap.basis import Basis
 from electrodes.voltages.reach import reachable_beta_n_per_m3, with_headroom, with_room
 
@@ -44,4 +45,5 @@ def capability(basis: Basis, limit_v: float = 10.0) -> Capability:
 
 
 def _default_rig(basis: Basis, device: Dac) -> Rig:
-    return Rig(basis, Hardware.plain(device, basis.driven), Rf(), (DEFAULT_ION, DEFAULT_ION))
+    ions = DEFAULT_ION, DEFAULT_ION
+    return Rig(basis, Hardware.plain(device, basis.driven), drive_for(basis, ions), ions)

@@ -40,7 +40,7 @@ def best_centre(site: Site, site_at: Callable[[float], Site]) -> tuple[Centre, C
     for position in _promising(site):
         moved = replace(site.basis, x_um=site.basis.x_um - (position - own))
         if moved.room_um >= min(2 * feature, site.basis.room_um / 2):
-            moved = replace(moved, driven=nearest_electrodes(moved, feature, site.unfit))
+            moved = replace(moved, driven=nearest_electrodes(moved, feature, site.basis.unfit))
         elif (imports := imports + 1) <= _MOST_IMPORTS:
             try:
                 moved = site_at(position).basis
@@ -61,7 +61,7 @@ def _reach(basis: Basis) -> float:
 def _promising(site: Site) -> list[float]:
     """The highest peaks of the quartic strength; of those that are about as high, the nearest."""
     (x, potentials), feature = site.fields.whole_axis(), site.fields.feature_um
-    fit = [name not in site.unfit for name in site.fields.names]
+    fit = [name not in site.basis.unfit for name in site.fields.names]
     margin = min(_ROOM * feature, np.ptp(x) / 4)
     step = 10.0 ** math.floor(math.log10(max(feature / 20, 10 * np.ptp(x) / _MOST_PLACES)))
     places = step * np.arange(math.ceil((x[0] + margin) / step), (x[-1] - margin) / step)

@@ -130,9 +130,9 @@ def _elsewhere(own: Centre, best: Centre) -> list[str]:
         return []
     gain = f"{round(best.reach / own.reach, 1):g} times stronger" if own.reach else "within reach"
     return [
-        f"The ions meet at {own.position_um:.6g} um. On the whole trap, the best centre is "
-        f"{best.position_um:.6g} um, where the quartic well is {gain}: import it with that as "
-        "options.centre_um."
+        f"The trap was imported around {own.position_um:.6g} um. Along all of it, the best "
+        f"centre is {best.position_um:.6g} um, where the quartic well is {gain}: import it with "
+        "that as options.centre_um."
     ]
 
 

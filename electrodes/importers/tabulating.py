@@ -33,11 +33,6 @@ class Site:
     origin_um: tuple[float, float, float]
     noisy: list[str]
 
-    @property
-    def unfit(self) -> list[str]:
-        """Those that are not driven by default."""
-        return [name for name in self.fields.names if name in self.noisy or is_no_channel(name)]
-
 
 def site_of(trap: TrapFields, options: ImportOptions) -> Site:
     low, high = trap.range_um
@@ -69,9 +64,10 @@ def site_of(trap: TrapFields, options: ImportOptions) -> Site:
     names = tuple(trap.names)
     basis = Basis(names, x_um, table(trap.dc), rf, (), trap.axial_only, None, potential, errors)
     x, y, z = (trap.origin_um + np.array([0, y0, z0])).tolist()
-    site = Site(trap, basis, (x, y, z), _mostly_noise(trap, basis))
-    driven = nearest_electrodes(basis, trap.feature_um, site.unfit)
-    return replace(site, basis=replace(basis, driven=driven))
+    noisy = _mostly_noise(trap, basis)
+    unfit = tuple(name for name in names if name in noisy or is_no_channel(name))
+    driven = nearest_electrodes(basis, trap.feature_um, unfit)
+    return Site(trap, replace(basis, driven=driven, unfit=unfit), (x, y, z), noisy)
 
 
 def _mostly_noise(trap: TrapFields, basis: Basis) -> list[str]:

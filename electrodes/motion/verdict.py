@@ -1,6 +1,7 @@
 """What a waveform does to the ions, found by playing it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -132,6 +133,13 @@ def judge(
         hot_heating_quanta=player.rig.heating_quanta_per_s * 1e-6 * elapsed_us,
         noise_counts=player.rig.counts_noise(start.coolant),
     )
+
+
+def squeezed_quanta(player: Player, codes: Codes, cases: Iterable[Conditions]) -> Floats:
+    """[case]: what the hot ion gains from the coolant's zero-point motion, if it is squeezed."""
+    ends = player.play(codes, (Trial(case, coolant=_ZERO_POINT) for case in cases)).amplitudes
+    turning = ends[:, :, 0, 0].reshape(len(ends), -1, PHASES) @ SWING / (PHASES * _ZERO_POINT)
+    return np.asarray(np.nan_to_num(np.abs(turning) ** 2, nan=np.inf).mean(axis=1))
 
 
 def trace(player: Player, codes: Codes, conditions: Conditions, start: Start) -> Trajectory:

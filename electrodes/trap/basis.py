@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
 from dxcore import DesignError
@@ -32,6 +33,20 @@ class FitErrors:
     sizes: Floats
 
 
+@dataclass(frozen=True)
+class Frame:
+    """Where a basis's x = 0 lies on its trap, and whether x runs the trap's way (1) or not (-1)."""
+
+    origin_um: float = 0.0
+    direction: int = 1
+
+    def outward(self, x_um: ArrayLike) -> Floats:
+        return self.origin_um + self.direction * np.asarray(x_um, float)
+
+    def inward(self, x_um: ArrayLike) -> Floats:
+        return self.direction * (np.asarray(x_um, float) - self.origin_um)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Each electrode's potential with 1 V on it and the others grounded, near the trap axis.
@@ -44,7 +59,9 @@ class Basis:
     With `axial_only`, nothing is known off the axis and `rf` only keeps the ions on it.
     `driven` are the electrodes to use if a request names none, and `beta_max_n_per_m3` is the
     default for that setting; without one it follows from what the electrodes can reach.
-    `warnings` are what a user should know of every design on this trap.
+    `warnings` are what a user should know of every design on this trap, and the `unfit` electrodes
+    are not driven by default at any centre. `elsewhere` makes the table around another centre, if
+    the trap is known beyond this one.
     """
 
     electrodes: tuple[str, ...]
@@ -57,6 +74,9 @@ class Basis:
     rf_potential: Floats | None = None
     fit_errors: FitErrors | None = None
     warnings: tuple[str, ...] = ()
+    unfit: tuple[str, ...] = ()
+    frame: Frame = Frame()
+    elsewhere: Callable[[float], "Basis"] | None = None
 
     def matrices(self, x_um: Floats, orders: tuple[tuple[int, int, int], ...]) -> Floats:
         """Basis matrices [..., order, electrode]: derivatives on the axis, in V/um^n per volt.

@@ -7,14 +7,17 @@ should import its own basis. Stored waveforms depend on this model, so it never 
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 
 import numpy as np
 
 from dxcore.constraints import DEFAULT_BETA_MAX_N_PER_M3
+from dxcore.errors import require_between
 from dxcore.units import Floats
-from electrodes.trap.basis import Basis, tabulate
+from electrodes.trap.basis import Basis, Frame, tabulate
+
+_LAST_CENTRE_UM = 560.0  # the middle of the last segment that has a neighbour on each side
 
 RF_RAILS_UM = (46.6, 106.9)
 ION_HEIGHT_UM = math.sqrt(math.prod(RF_RAILS_UM))
@@ -78,11 +81,22 @@ def _rf_potential(x: Floats, y: Floats, z: Floats) -> Floats:
 @cache
 def hoa2() -> Basis:
     """The built-in basis. By default it drives Q13 to Q26, Q39 and Q40 and grounds the rest."""
+    driven = tuple(f"Q{number}" for number in (*range(13, 27), 39, 40))
+    return replace(_around(0.0), driven=driven)
+
+
+@lru_cache(maxsize=4)
+def _around(centre_um: float) -> Basis:
+    require_between("centre_um", centre_um, -_LAST_CENTRE_UM, _LAST_CENTRE_UM, "There it ends.")
     x_um = np.arange(-500.0, 501.0, 2.0)
     dc, square, potential = (
-        tabulate(lambda x, y, z, f=function: f(x, y, z + ION_HEIGHT_UM), x_um, 2.0)  # type: ignore[misc]
+        tabulate(lambda x, y, z, f=function: f(x + centre_um, y, z + ION_HEIGHT_UM), x_um, 2.0)  # type: ignore[misc]
         for function in (dc_potentials, _rf_field_square, _rf_potential)
     )
-    driven = tuple(f"Q{number}" for number in (*range(13, 27), 39, 40))
-    names, beta = tuple(RECTANGLES_UM), DEFAULT_BETA_MAX_N_PER_M3
-    return Basis(names, x_um, dc, square[:, 0], driven, False, beta, potential[:, 0])
+    return Basis(
+        *(tuple(RECTANGLES_UM), x_um, dc, square[:, 0], ()),
+        beta_max_n_per_m3=DEFAULT_BETA_MAX_N_PER_M3,
+        rf_potential=potential[:, 0],
+        frame=Frame(centre_um),
+        elsewhere=_around,
+    )

@@ -182,7 +182,7 @@ def _out_of_reach(
         return OutOfReachError(
             "dac.limit_v",
             f"{where}, the rf is too weak to confine them radially, and no voltages within the "
-            "limits make up for it. Raise the rf amplitude, or lower beta_max.",
+            "limits make up for it. Use a stronger rf drive, or lower beta_max.",
         )
     return OutOfReachError(
         "dac.limit_v",

@@ -12,10 +12,12 @@ from electrodes.rig import Rig
 from electrodes.voltages.centring import meeting_point_um
 from electrodes.voltages.freedom import ALONG, check_above_noise, quartic_strength
 from electrodes.voltages.mapping import OutOfReachError, pose, solve
+from electrodes.voltages.sampling import SPARE
 
-HEADROOM = 0.55  # the default beta_max over the reachable one, for filters and corrections
+HEADROOM = 0.585  # the default beta_max over the reachable one, for filters and corrections
 
 _STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0
+_SPARE_AT_REACH = 2 * SPARE  # a protocol overshoots the inner wells a little
 _ROOM = 0.92  # of the table: the ions overshoot a little, and a fit is poorest at its ends
 _LEAST_OUTER_OVER_INNER = 2.2  # the parted ions then swap ten times more slowly
 _OUTERS, _STOPS = 4, 12
@@ -27,19 +29,24 @@ def inner_volts(rig: Rig, constraints: Constraints) -> Floats:
     return np.asarray(_holding(rig, constraints, np.array([constraints.inner_distance_um]))[0])
 
 
-def _holding(rig: Rig, constraints: Constraints, distances_um: Floats) -> Floats:
+def _holding(
+    rig: Rig, constraints: Constraints, distances_um: Floats, spare: float = SPARE
+) -> Floats:
     wells = constraints.wells(distances_um)
     positions = wells.positions + meeting_point_um(rig, constraints)
-    return solve(pose(rig, positions, wells.curvatures), *rig.hardware.volt_range)
+    low, high = rig.hardware.volt_range
+    room = spare * (high - low)
+    return solve(pose(rig, positions, wells.curvatures), low + room, high - room)
 
 
 def reachable_beta_n_per_m3(
-    rig: Rig, inner_distance_dc: float = DEFAULT_INNER_DISTANCE_DC
+    rig: Rig, inner_distance_dc: float = DEFAULT_INNER_DISTANCE_DC, share: float = 1.0
 ) -> float:
-    """The largest beta_max that the rig can make, within 1%. Raises the reason if there is none."""
+    """The largest beta_max that can be requested, within 1%. Raises the reason if there is none."""
 
     def attempt(beta: float) -> None:
-        inner_volts(rig, Constraints(*rig.ions, beta, 1.5 * inner_distance_dc, inner_distance_dc))
+        c = Constraints(*rig.ions, beta, 1.5 * inner_distance_dc, inner_distance_dc, share)
+        _holding(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
 
     check_above_noise(rig)
     beta, reason = _STRONGEST, None
@@ -63,7 +70,12 @@ def reachable_beta_n_per_m3(
             low = middle
         except OutOfReachError:
             high = middle
-    return low
+    return _rounded_down(low)
+
+
+def _rounded_down(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.floor(value / unit) * unit:.3g}")
 
 
 def _too_short(rig: Rig, beta: float) -> DesignError:
@@ -122,18 +134,30 @@ def check_reach(rig: Rig, constraints: Constraints) -> None:
     except OutOfReachError as obstacle:
         if obstacle.field != "dac.limit_v":
             raise
-        beta = constraints.beta_max_n_per_m3
-        try:
-            reach = reachable_beta_n_per_m3(rig, constraints.inner_distance_dc)
-        except OutOfReachError as error:
-            if error.field != "dac.limit_v":
-                raise
-            reach = 0.0
-        low, high = rig.hardware.volt_range
-        raise OutOfReachError(
-            "beta_max_n_per_m3",
-            f"{beta:.3g} N/m^3 is out of reach: between {low.min():.4g} and {high.max():.4g} V, "
-            f"and with {rig.rf.amplitude_v:g} V of rf to confine the ions radially, these "
-            f"electrodes make at most {reach:.3g}. Use about {HEADROOM * reach:.2g}, leave it "
-            "out, or raise the voltage limit or the rf amplitude.",
-        ) from None
+        raise _beyond_reach(rig, constraints) from None
+
+
+def _beyond_reach(rig: Rig, c: Constraints) -> OutOfReachError:
+    try:
+        reach = reachable_beta_n_per_m3(rig, c.inner_distance_dc, c.beta_share)
+    except OutOfReachError as error:
+        return error
+    low, high = rig.hardware.volt_range
+    field, asked, most, usual = (
+        "beta_max_n_per_m3",
+        f"{c.beta_max_n_per_m3:.3g} N/m^3",
+        reach,
+        with_headroom(reach),
+    )
+    if c.held_frequency_mhz:
+        field, asked = "axial_frequency_mhz", f"{c.held_frequency_mhz:g} MHz"
+        most, usual = (
+            _rounded_down(c.held_frequency_mhz * (beta / c.beta_max_n_per_m3) ** 0.3)
+            for beta in (most, usual)
+        )
+    return OutOfReachError(
+        field,
+        f"{asked} is out of reach: between {low.min():.4g} and {high.max():.4g} V, and with "
+        f"{rig.rf.amplitude_v:g} V of rf to confine the ions radially, these electrodes make at "
+        f"most {most:g}. Behind a slow filter use about {usual:g}, or leave it out.",
+    )

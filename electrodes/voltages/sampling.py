@@ -15,7 +15,7 @@ from electrodes.voltages.mapping import OutOfReachError, pose, solve
 from electrodes.voltages.parking import PARKING_CYCLES, parked
 from electrodes.voltages.ramps import Ramps, way_in
 
-_SPARE = 0.015  # of each channel's range, left to the refinement
+SPARE = 0.015  # of each channel's range, left to the refinement
 _SMOOTHING_RADIANS = 0.4
 _ATTEMPTS = 8
 
@@ -70,7 +70,7 @@ def sample(
     problem = pose(rig, sampled.positions, sampled.curvatures)
 
     bottom, top = hardware.volt_range
-    spare = _SPARE * (top - bottom)
+    spare = SPARE * (top - bottom)
     low, high = bottom + spare, top - spare
     refusal = None
     for _ in range(_ATTEMPTS):
@@ -99,7 +99,7 @@ def sample(
         refusal = refusal or _refusal(hardware, volts, "filter", "undoing the hold and the filter")
         share, swing = _share_that_fits(hardware, own, spare), course - course[0]
         narrowed = course - (1 - share) * swing
-        matters = (share < 1) & (np.abs(swing) > _SPARE * np.abs(swing).max(axis=0))
+        matters = (share < 1) & (np.abs(swing) > SPARE * np.abs(swing).max(axis=0))
         high = np.where(matters & (swing > 0), narrowed, high)
         low = np.where(matters & (swing < 0), narrowed, low)
     assert refusal is not None

@@ -25,6 +25,7 @@ from service.store.store import Store
 MAX_SWEEP_JOBS = 5000
 
 _ATTEMPTS = 2
+_GRACE_S = 1.0
 _JOURNAL_WAIT_S = 4.0
 _RETRY_AFTER = {"Retry-After": "5"}
 _STOPPING = problem(503, "The service is shutting down. An accepted job goes on after the restart.")
@@ -104,6 +105,14 @@ class Dispatcher:
             self._jobs[job.id] = job
             self._changed.notify_all()
         return job
+
+    def abandon(self, errand: Job) -> None:
+        """One that is running gets a moment to finish, which is cheaper than a new worker."""
+        with self._changed:
+            errand.give_up_at = time.monotonic() + _GRACE_S
+            if errand.taken is None and not errand.outcome.done():
+                self._close(errand, _CANCELLED)
+        log.info("%s: its client has gone", errand.id)
 
     def job(self, id: str, kind: str) -> Job | None:
         found = self._jobs.get(id)
@@ -257,7 +266,8 @@ class Dispatcher:
                 f"The job passed its time limit of {limit:g} s. Ask for less, or raise "
                 "--job-timeout.",
             )
-        return _STOPPING if self._stopping else _CANCELLED if job.cancelled else None
+        unwanted = job.cancelled or time.monotonic() > job.give_up_at
+        return _STOPPING if self._stopping else _CANCELLED if unwanted else None
 
     def _record(self, order: Order, outcome: Any) -> str | Problem:
         id = order.id

@@ -1,5 +1,6 @@
 """One piece of work in the queue."""
 
+import math
 import time
 from concurrent.futures import Future
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ class Job:
     begun: float | None = None  # when that worker, by then warm, began
     attempts: int = 0
     cancelled: bool = False
+    give_up_at: float = math.inf  # for one that nobody waits for any more
 
     @property
     def status(self) -> JobStatus:

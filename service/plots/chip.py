@@ -52,8 +52,10 @@ def draw_trap(trap: Trap, format: str) -> bytes:
     return render(site, (9, 5.5), format)
 
 
-def draw_site(axes: Axes, trap: Trap, driven: Mapping[str, Any]) -> tuple[float, float]:
-    """Around the trap's centre, with these colours. Returns where the centre is in the plot."""
+def draw_site(
+    axes: Axes, trap: Trap, driven: Mapping[str, Any], around_um: float = 0.0
+) -> tuple[float, float]:
+    """A place on the trap, with these colours. Returns where the trap's centre is in the plot."""
     document, layout = trap.document, trap.layout
     if layout is None:  # a basis holds no shapes, so show where each electrode acts
         basis = trap.basis
@@ -70,7 +72,8 @@ def draw_site(axes: Axes, trap: Trap, driven: Mapping[str, Any]) -> tuple[float,
         return 0.0, 0.0
     x, y, height = document.centre_um
     rf = {name: _RF for name in layout.polygons if name not in document.electrodes}
-    _chip(axes, layout, rf | dict(driven), (x, y) - height * _VIEW, (x, y) + height * _VIEW)
+    middle = np.array([x + around_um, y])
+    _chip(axes, layout, rf | dict(driven), middle - height * _VIEW, middle + height * _VIEW)
     axes.set(
         title=f"{document.name}, from above",
         xlabel=f"{document.axes[0]} ({MICRO}m)",

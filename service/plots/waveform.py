@@ -122,7 +122,7 @@ class _Panels:
             for name in channel.electrodes
         }
         axes = figure.subplots()
-        x, y = draw_site(axes, self.trap, driven)
+        x, y = draw_site(axes, self.trap, driven, self.document.request.centre_um)
         for offset, (_, colour) in zip(self.replay.rest_positions_um, _IONS, strict=True):
             axes.plot(x + offset, y, "o", color=colour)
 

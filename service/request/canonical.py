@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from dxcore import Constraints, Ion
-from electrodes import DAC_PRESETS, Basis, Dac, Ramps, Rf
+from electrodes import DAC_PRESETS, Basis, Dac, Ramps, drive_for, seen_from
 from service.request import wiring
 from service.request.translation import cooling_request, refusals, rig
 from service.schemas.request import (
@@ -57,16 +57,14 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
     """Makes every check that takes no time."""
     with refusals():
         protocol = _canonical_protocol(request.protocol, basis.beta_max_n_per_m3)
+        basis = seen_from(basis, request.centre_um, protocol.hot_side)
         wired = wiring.plan(request.wiring, basis)
         dac = wiring.device(request.dac, wired)
-        default_rf = Rf.default_for(cooling_request(protocol).ions[0])
+        rf = drive_for(basis, cooling_request(protocol).ions, **dict(request.rf))
         canonical = WaveformRequest(
             protocol=protocol,
             trap=trap_id,
-            rf=RfRequest(
-                amplitude_v=request.rf.amplitude_v or default_rf.amplitude_v,
-                frequency_mhz=request.rf.frequency_mhz,
-            ),
+            rf=RfRequest(amplitude_v=rf.amplitude_v, frequency_mhz=rf.frequency_mhz),
             dac=_canonical_dac(dac),
             filter=wiring.canonical_filter(request.filter),
             wiring=wired.wiring,
@@ -75,6 +73,7 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
             heating_quanta_per_s=request.heating_quanta_per_s,
             park=request.park,
             calibration=request.calibration,
+            centre_um=request.centre_um,
         )
         checked = rig(canonical, basis, fit=False)
         if request.ramps:
@@ -105,8 +104,8 @@ def _canonical_dac(dac: Dac) -> DacRequest:
 
 def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:
     cooling = cooling_request(request)
-    if beta := request.beta_max_n_per_m3 or default_beta:
-        cooling.constraints(beta)
+    if default_beta or not cooling.beta_is_free:
+        cooling.constraints(default_beta or Constraints.beta_max_n_per_m3)
     hot, coolant = cooling.ions
     return request.model_copy(
         update={

@@ -12,8 +12,9 @@ from electrodes import (
     Precisions,
     PseudopotentialScale,
     Ramps,
-    Rf,
     Rig,
+    drive_for,
+    seen_from,
     tolerable_kinds,
 )
 from service.problems import ProblemError, design_problem
@@ -49,14 +50,15 @@ def _tolerance(sizes: dict[str, float]) -> Tolerance:
 
 def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
     """The rig of a canonical request."""
-    wired = wiring.plan(request.wiring, basis)
+    basis = seen_from(basis, request.centre_um, request.protocol.hot_side)
+    ions, wired = cooling_request(request.protocol).ions, wiring.plan(request.wiring, basis)
     hardware = wiring.hardware(wiring.device(request.dac, wired), wired, request.filter, fit)
     across = request.transverse_field_v_per_m
     return Rig(
         basis,
         hardware,
-        Rf(**request.rf.model_dump()),
-        cooling_request(request.protocol).ions,
+        drive_for(basis, ions, **dict(request.rf)),
+        ions,
         (request.stray_field_v_per_m, across.y, across.z),
         request.heating_quanta_per_s,
     )

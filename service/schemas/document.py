@@ -24,6 +24,8 @@ class ProtocolSummary(Described):
     hot_quanta: float
     """The hot ion's final axial energy, averaged over its initial phase."""
     coolant_quanta: float
+    beta_max_n_per_m3: float | None = None
+    """Null in older documents."""
 
 
 class Spread(Described):
@@ -54,6 +56,8 @@ class Summary(ProtocolSummary):
     """What a thermometer would read, if the lab were as described. Null in older documents."""
     contributions: dict[str, float] = {}
     """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`."""
+    radial_frequency_mhz: float | None = None
+    """The hot ion's, from the rf alone. Null in older documents, and for a trap with no rf."""
 
 
 class ProtocolCurves(Described):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict, Field, StrictBool
 
 from dxcore import CoolingRequest, Tolerance
-from electrodes import Rf, tolerable_kinds
+from electrodes import tolerable_kinds
 from service.schemas.common import (
     ONE_ZERO,
     Name,
@@ -44,14 +44,14 @@ class ProtocolRequest(Strict):
     model_config = ConfigDict(json_schema_extra={"examples": [{"inner_distance_dc": 1.1}]})
 
     hot_ion: Species = "40Ca+"
-    """An isotope such as "40Ca+" or "Yb171", or a mass in u."""
+    """An isotope such as "40Ca+" or "Yb171", a molecule such as "N2+" or "CaH+", or a mass in u."""
     coolant_ion: Species | None = None
     """Default: the hot ion's species."""
     method: Literal["exact", "approximate", "nonrobust", "harmonic", "fastest", "tolerant"] = (
         "exact"
     )
     beta_max_n_per_m3: Positive | None = None
-    """Default: 0.00085 on hoa2, else 55% of the trap's reach; less if that cannot be played."""
+    """Default: 0.00085 on hoa2, else 58% of the trap's reach; less if that cannot be played."""
     outer_distance_dc: Positive | None = None
     """In critical distances. Default: 5; less if the trap has no room for that."""
     outer_distance_um: Positive | None = None
@@ -70,12 +70,19 @@ class ProtocolRequest(Strict):
     """How much of beta_max to use. Default: all; `tolerant` may use less to forgive gain errors."""
     coolant_quanta: Annotated[Number, Field(ge=0)] = 0.0
     """The coolant's mean thermal energy."""
+    axial_frequency_mhz: Positive | None = None
+    """Each ion's at the start and the end, in place of `beta_max_n_per_m3`."""
+    hot_side: Literal["left", "right"] = "left"
+    """Left is negative x."""
 
 
 class RfRequest(Strict):
     amplitude_v: Positive | None = None
     """Zero to peak. Default: 100 V at 40 u, scaled with the root of the hot ion's mass number."""
-    frequency_mhz: Positive = Rf.frequency_mhz
+    frequency_mhz: Positive | None = None
+    """Default: 45. If both defaults would not hold both ions, a drive is chosen that does."""
+    radial_frequency_mhz: Positive | None = None
+    """The hot ion's true secular frequency from the rf alone, in place of `amplitude_v`."""
 
 
 class DacRequest(Strict):
@@ -239,3 +246,5 @@ class WaveformRequest(Strict):
     """Start and end in detuned wells, in which the ions exchange nothing while they wait."""
     calibration: Name | None = None
     """The ID of a finished calibration: design for the lab as that measured it."""
+    centre_um: Annotated[Number, Field(ge=-1e6, le=1e6)] = 0.0
+    """Where on the axis the ions meet, from the trap's centre. The default electrodes follow."""

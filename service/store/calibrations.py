@@ -126,6 +126,7 @@ class Calibrations:
         with self._database.writing() as connection:
             row = _row(connection, id)
             rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
+            assert rf_mhz is not None  # the stored request is canonical
             query = select(*experiments.c["id", "kind", "result"]).where(_of(id))
             asked = {each.id: each for each in connection.execute(query)}
             known = {name: each.result for name, each in asked.items() if each.result}

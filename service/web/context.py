@@ -89,16 +89,29 @@ class Context:
         """`function(*args)`, from threads that fetches do not use: a write may wait for a lock."""
         return await asyncio.wrap_future(self._writers.submit(function, *args))
 
-    async def errand(self, function: Callable[..., T], *args: Any) -> T:
-        """`function(*args, progress)`, from a worker process."""
+    async def errand(self, request: Request, function: Callable[..., T], *args: Any) -> T:
+        """`function(*args, progress)`, from a worker process, unless the client leaves first."""
         job = self.dispatcher.errand(Task(function, args))
-        await self.wait([job], None)
+        waiting, left = map(asyncio.create_task, (self.wait([job], None), _until_gone(request)))
+        try:
+            await asyncio.wait((waiting, left), return_when=asyncio.FIRST_COMPLETED)
+            if left.done() and not job.outcome.done():
+                self.dispatcher.abandon(job)
+                await waiting
+        finally:
+            waiting.cancel()
+            left.cancel()
         if not job.outcome.done():
             raise refuse(503, "The service is shutting down. Try again.", {"Retry-After": "5"})
         outcome = job.outcome.result()
         if isinstance(outcome, Problem):
             raise ProblemError(outcome)
         return outcome
+
+
+async def _until_gone(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
 
 
 def context(request: Request) -> Context:

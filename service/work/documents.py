@@ -57,7 +57,8 @@ def protocol_document(
 def waveform_document(
     id: str, request: WaveformRequest, trap: TrapDocument, waveform: Waveform
 ) -> schema.WaveformDocument:
-    protocol, wired = waveform.protocol, wiring.plan(request.wiring, waveform.rig.basis)
+    protocol, rig = waveform.protocol, waveform.rig
+    wired = wiring.plan(request.wiring, rig.basis)
     filled = request.model_copy(update={"protocol": _filled(request.protocol, protocol)})
     if filled.ramps:
         filled.ramps = filled.ramps.model_copy(update={"duration_us": round(waveform.ramp_us, 3)})
@@ -70,6 +71,7 @@ def waveform_document(
             hot_quanta=waveform.verdict.contributions["motion"],
             **{name: getattr(waveform.verdict, name) for name in _PLAYED},
             duration_us=waveform.duration_us,
+            radial_frequency_mhz=None if rig.basis.axial_only else rig.secular_omegas[0] / math.tau,
             peak_v=waveform.extremes.peak_v,
             ideal_hot_quanta=protocol.final_quanta(request.protocol.initial_quanta)[0],
             tolerated=schema.Spread(**asdict(waveform.spread)) if waveform.spread else None,
@@ -78,7 +80,7 @@ def waveform_document(
         warnings=[
             *waveform.warnings,
             *_fitted_filters(request),
-            *wiring.warnings_about(wired, waveform.rig.basis),
+            *wiring.warnings_about(wired, rig.basis),
             *_trap_warnings(trap, request),
         ],
         search=[_attempt(attempt) for attempt in waveform.attempts],
@@ -94,7 +96,7 @@ def _filled(request: ProtocolRequest, protocol: Protocol) -> ProtocolRequest:
     c = protocol.constraints
     return request.model_copy(
         update={
-            "beta_max_n_per_m3": c.beta_max_n_per_m3,
+            "beta_max_n_per_m3": None if request.axial_frequency_mhz else c.beta_max_n_per_m3,
             "outer_distance_dc": None if request.outer_distance_um else c.outer_distance_dc,
             "inner_distance_dc": None if request.inner_distance_um else c.inner_distance_dc,
             "duration_us": protocol.duration_us,
@@ -158,6 +160,7 @@ def _summary(protocol: Protocol) -> dict[str, Any]:
     return {
         "hot_mass_u": c.hot_ion.mass_u,
         "coolant_mass_u": c.coolant_ion.mass_u,
+        "beta_max_n_per_m3": c.beta_max_n_per_m3,
         "critical_distance_um": c.critical_distance_um,
         "outer_distance_um": c.outer_distance_um,
         "inner_distance_um": c.inner_distance_um,

@@ -141,6 +141,7 @@ def pack(basis: Basis, layout: Layout | None) -> bytes:
         "fit_shapes": basis.fit_errors and basis.fit_errors.shapes,
         "fit_sizes": basis.fit_errors and basis.fit_errors.sizes,
         "warnings": np.array(basis.warnings, str),
+        "unfit": np.array(basis.unfit, str),
         "layout": layout and json.dumps(layout.polygons, default=np.ndarray.tolist).encode(),
     }
     buffer = io.BytesIO()
@@ -152,8 +153,9 @@ def pack(basis: Basis, layout: Layout | None) -> bytes:
 def _unpack(packed: bytes) -> Basis:
     """An older store's basis lacks the later arrays."""
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        names, driven, warnings = (
-            tuple(map(str, arrays.get(key, ()))) for key in ("electrodes", "driven", "warnings")
+        names, driven, warnings, unfit = (
+            tuple(map(str, arrays.get(key, ())))
+            for key in ("electrodes", "driven", "warnings", "unfit")
         )
         x_um, dc, rf = (arrays[key] for key in ("x_um", "dc", "rf"))
         fitted = "fit_sizes" in arrays
@@ -162,6 +164,7 @@ def _unpack(packed: bytes) -> Basis:
             rf_potential=arrays.get("rf_potential"),
             fit_errors=FitErrors(arrays["fit_shapes"], arrays["fit_sizes"]) if fitted else None,
             warnings=warnings,
+            unfit=unfit,
         )
 
 

@@ -79,7 +79,7 @@ async def plot_calibration(
     """Quanta against measurements, the residuals, and each line's gain and corners."""
     app = context(request)
     document = await asyncio.to_thread(app.calibrations.document, id)
-    image = await app.errand(plots.plot_calibration, document, format)
+    image = await app.errand(request, plots.plot_calibration, document, format)
     return Response(image, 200, _FRESH, plots.MEDIA_TYPES[format])
 
 

@@ -58,7 +58,7 @@ class StrictRoute(APIRoute):
                 return await handler(request)
             others = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
             request.scope["headers"] = [*others, (b"content-type", b"application/json")]
-            parsed = _ParsedRequest(request.scope)
+            parsed = _ParsedRequest(request.scope, request.receive)
             body = await request.body()
             large = len(body) > _QUICK_BYTES
             parsed.parsed = await asyncio.to_thread(parse_json, body) if large else parse_json(body)

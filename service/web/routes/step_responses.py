@@ -24,4 +24,4 @@ async def read_step_response(
     app = context(request)
     with app.store.traps.scratch() as scratch:
         ((_, path),) = await asyncio.to_thread(save_uploads, [file], scratch)
-        return as_json(await app.errand(tasks.read_step_response, path, column))
+        return as_json(await app.errand(request, tasks.read_step_response, path, column))

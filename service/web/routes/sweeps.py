@@ -84,7 +84,7 @@ async def plot_sweep(
 ) -> Response:
     """A figure of the summary against the last axis, with one line for each value of the others."""
     sweep = await _awaited(request, id, 0)
-    image = await context(request).errand(plots.plot_sweep, sweep, quantity, format)
+    image = await context(request).errand(request, plots.plot_sweep, sweep, quantity, format)
     return Response(image, media_type=plots.MEDIA_TYPES[format])
 
 

@@ -38,7 +38,7 @@ async def upload_trap(
         trap = await asyncio.to_thread(app.store.traps.find, sha256[:ID_LENGTH])
         try:
             trap = trap or await app.errand(
-                tasks.import_trap, name, sha256, uploads, settled, scratch
+                request, tasks.import_trap, name, sha256, uploads, settled, scratch
             )
         except ProblemError as error:
             if error.problem is not WORKER_LOST:
@@ -62,7 +62,7 @@ async def picture_files(
     app, settled = context(request), traps.parsed_options(options.encode())
     with app.store.traps.scratch() as scratch:
         uploads = await asyncio.to_thread(save_uploads, files, scratch)
-        image = await app.errand(plots.plot_files, uploads, settled, scratch, format)
+        image = await app.errand(request, plots.plot_files, uploads, settled, scratch, format)
     return Response(image, media_type=plots.MEDIA_TYPES[format])
 
 
@@ -81,7 +81,7 @@ async def get_trap(
     trap = await asyncio.to_thread(_find, request, id)
     if limit_v is None:
         return trap.document
-    capability = await context(request).errand(tasks.trap_capability, trap, limit_v)
+    capability = await context(request).errand(request, tasks.trap_capability, trap, limit_v)
     return trap.document.model_copy(update={"capability": capability})
 
 
@@ -119,7 +119,7 @@ def get_basis(
 async def picture_trap(request: Request, id: str, format: plots.ImageFormat = "png") -> Response:
     """The layout if the trap has one, else its electrodes' potentials on the axis."""
     trap = await asyncio.to_thread(_find, request, id)
-    image = await context(request).errand(plots.plot_trap, trap, format)
+    image = await context(request).errand(request, plots.plot_trap, trap, format)
     return Response(image, media_type=plots.MEDIA_TYPES[format])
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from datetime import datetime
+from functools import partial
 from typing import Annotated
 
 from fastapi import Query, Request, Response
@@ -67,7 +68,9 @@ async def get_waveform(
     if chosen.write is None:
         return await fetch(request, _KIND, id, wait)
     stored = await finished(request, _KIND, id, wait)
-    run = context(request).errand if len(stored.body) > _HUGE else asyncio.to_thread
+    run = (
+        partial(context(request).errand, request) if len(stored.body) > _HUGE else asyncio.to_thread
+    )
     made = await run(export, stored.body, chosen.name, ExportOptions(log2_width, comments))
     headers = {
         **made.headers,
@@ -128,7 +131,7 @@ async def simulate_waveform(request: Request, id: str, body: SimulationRequest) 
     """Play the stored codes under errors."""
     app, stored = context(request), await finished(request, _KIND, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
-    return as_json(await app.errand(simulate, stored.body, trap, body))
+    return as_json(await app.errand(request, simulate, stored.body, trap, body))
 
 
 @router.get("/{id}/plot", response_class=Response, responses=IMAGE)
@@ -137,7 +140,7 @@ async def plot_waveform(
 ) -> Response:
     app, stored = context(request), await finished(request, _KIND, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
-    image = await app.errand(plots.plot_waveform, stored.body, trap, kind, format)
+    image = await app.errand(request, plots.plot_waveform, stored.body, trap, kind, format)
     return Response(image, media_type=plots.MEDIA_TYPES[format])
 
 

@@ -1,0 +1,214 @@
+"""From samples to codes that meet the target: refine, calm, round, and check under errors."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dxcore import Protocol
+from dxcore.progress import Progress, portion, silent
+from dxcore.units import Floats, Integers
+from dxcore.work import OutOfWorkError, limited
+from electrodes.design.methods import HOPELESS, Method, Training
+from electrodes.design.misses import (
+    far_off,
+    lost_under_errors,
+    missed,
+    missed_under_errors,
+)
+from electrodes.design.objective import Objective
+from electrodes.design.radial import detuned, worst_radial_quanta
+from electrodes.design.refinement import refine
+from electrodes.design.rounding import choose_codes
+from electrodes.errors.ensembles import STRAY_FIELD
+from electrodes.errors.kinds import Errors, conditions_with
+from electrodes.motion.playback import Player, Trial
+from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, squeezed_quanta
+from electrodes.voltages.sampling import Samples
+from electrodes.waveform import Spread
+
+# To keep the radial modes still, the cost may rise to this share of the target, or by this factor.
+_CHEAP, _PRICE_OF_CALM = 0.1, 1.5
+_EXTRA_WORK = 5e9  # for each further refinement; enough for a waveform of some ten microseconds
+_FAR_OFF, _CHOOSY = 10.0, 10.0  # times the initial energy, and times that
+_SHARES, _BRIEF = (0.93, 0.85, 0.7, 0.5, 0.25), 4  # of the errors, and the steps for each
+_NARROW, _WORST = 3.0, 6  # a miss by that factor is trained again, with so many of its worst cases
+
+
+@dataclass(frozen=True)
+class Making:
+    """One protocol's `samples`, and how they are to be trained."""
+
+    player: Player
+    method: Method
+    protocol: Protocol
+    samples: Samples
+    training: Training
+
+    def refined(self, progress: Progress, choosy: bool) -> tuple[Objective, Floats]:
+        """Codes that are not yet whole.
+
+        Errors that throw an ion far off give the refinement nothing to go by. So it starts with the
+        largest share of them that does not, and works its way up.
+        """
+        hardware, effort = self.player.rig.hardware, self.training.effort
+        objective, volts = Objective(self.player, self._training_trials()), self.samples.volts
+        far = _FAR_OFF * self.method.goal.initial_quanta
+        if choosy and not (cost := self._nominal_cost(volts)) < _CHOOSY * far:
+            raise far_off(self.player.rig, self.protocol, cost)
+        shares = list(_SHARES) if self.method.tolerance else []
+        while shares and not objective.cost(hardware.exact_codes(volts)) < far:
+            for share in shares:
+                milder = Objective(self.player, self._training_trials(share))
+                if milder.cost(hardware.exact_codes(volts)) < far:
+                    break
+            shares = [each for each in shares if each > share]
+            brief = replace(effort, enough=far / 100, iterations=_BRIEF)
+            volts = refine(milder, self.samples.compensator, volts, brief, progress)
+        return objective, self._refined(objective, volts, progress)
+
+    def finished(
+        self, objective: Objective, exact: Floats, progress: Progress, again: bool = True
+    ) -> tuple[Integers, Verdict, Spread | None]:
+        """Codes that meet the target, also under the ensemble's errors."""
+        codes, verdict = self._codes(objective, exact, progress)
+        ensemble, target = self.training.ensemble, self.method.goal.target_quanta
+        if not ensemble.checks:
+            return codes, verdict, None
+        totals, axial = self._under_errors(codes, verdict)
+        figure = float(np.percentile(totals, ensemble.percentile, axis=1).max())
+        if figure < target:
+            median, most = np.percentile(axial, [50, 90]).tolist()
+            return codes, verdict, Spread(median, most, float(axial.max()), len(axial))
+        if not (again and ensemble.percentile == 100 and figure < _NARROW * target):
+            median = float(np.median(totals[0]))
+            raise missed_under_errors(self.method, ensemble.percentile, figure, median)
+        worst = [ensemble.checks[n] for n in np.argsort(-totals[0])[:_WORST].tolist()]
+        making, exact = self._with_more_training(worst), codes.astype(float)
+        objective = Objective(self.player, making._training_trials())
+        with suppress(OutOfWorkError), limited(_EXTRA_WORK):
+            exact = making._refined(objective, self.player.rig.hardware.volts(exact), silent)
+        return making.finished(objective, exact, progress, again=False)
+
+    def _codes(
+        self, objective: Objective, exact: Floats, progress: Progress
+    ) -> tuple[Integers, Verdict]:
+        """Codes that meet the target without errors."""
+        hardware, goal = self.player.rig.hardware, self.method.goal
+        unrounded = self._judge(exact, real_rf=False)
+        hopeless = unrounded.hot_total_quanta >= HOPELESS * goal.target_quanta
+        if hopeless or unrounded.floor_quanta >= goal.target_quanta:
+            raise missed(self.player.rig, self.method, self.protocol, unrounded, "samples")
+        if not math.isfinite(objective.cost(exact)):
+            raise lost_under_errors(self.method)
+        objective, exact = self._calmed(objective, exact, portion(progress, 0.6, 0.7))
+        codes, verdict = self._rounded(objective, exact, progress)
+        added = verdict.hot_quanta - unrounded.hot_quanta
+        if (
+            _CHEAP * goal.target_quanta < added < goal.initial_quanta
+            and self._judge(codes, real_rf=False).hot_quanta < verdict.hot_quanta / 2
+        ):
+            # Half way suits both the ions and the budget, which is found in the pseudopotential.
+            share = max(0.5, 1 - math.sqrt(_CHEAP * goal.target_quanta / added))
+            with suppress(OutOfWorkError), limited(_EXTRA_WORK):
+                objective = objective.toward_real_rf(exact, share)
+                exact = self._refined(objective, hardware.volts(exact), silent)
+            again = self._rounded(objective, exact, progress)
+            codes, verdict = min(again, (codes, verdict), key=lambda pair: pair[1].hot_total_quanta)
+        if not verdict.hot_total_quanta < goal.target_quanta:
+            rounded = self._judge(codes, real_rf=False).hot_total_quanta
+            stage = "rf" if rounded < goal.target_quanta else "rounding"
+            stage = stage if unrounded.hot_total_quanta < goal.target_quanta else "samples"
+            raise missed(self.player.rig, self.method, self.protocol, verdict, stage)
+        return codes, verdict
+
+    def _rounded(
+        self, objective: Objective, exact: Floats, progress: Progress
+    ) -> tuple[Integers, Verdict]:
+        progress("choosing the codes", 0.7)
+        hardware, coarse = self.player.rig.hardware, _CHEAP * self.method.goal.target_quanta
+        codes = choose_codes(objective, exact, self.training.effort.enough, coarse)
+        if not hardware.allows(hardware.volts(codes)):
+            raise AssertionError("the codes overstep a limit")
+        progress("playing the codes", 0.8)
+        return codes, self._judge(codes)
+
+    def _under_errors(self, codes: Integers, verdict: Verdict) -> tuple[Floats, Floats]:
+        """The total quanta [group, case] of the checks and any extremes, and the checks' axial."""
+        ensemble, player = self.training.ensemble, self.player.coarse()
+        groups = [group for group in (ensemble.checks, ensemble.extremes, [{}]) if group]
+        outcomes = [player.play(codes, map(self._hot_trial, group)) for group in groups]
+        *totals, nominal = (
+            played_quanta(outcome)
+            + squeezed_quanta(player, codes, (conditions_with(player.rig, each) for each in group))
+            for outcome, group in zip(outcomes, groups, strict=True)
+        )
+        # What else the verdict finds without errors, it would find under them too.
+        beyond = max(verdict.hot_total_quanta - nominal[0], 0.0)
+        return np.minimum(totals, 1e9) + beyond, np.minimum(outcomes[0].quanta[:, 0, 0], 1e9)
+
+    def _with_more_training(self, worst: list[Errors]) -> "Making":
+        ensemble, effort = self.training.ensemble, self.training.effort
+        wider = replace(ensemble, training=[*ensemble.training, *worst])
+        harder = replace(effort, enough=effort.enough / 2, acceptable=0.0)
+        return replace(self, training=replace(self.training, ensemble=wider, effort=harder))
+
+    def _hot_trial(self, errors: Errors) -> Trial:
+        return Trial(conditions_with(self.player.rig, errors), self.method.goal.initial_quanta**0.5)
+
+    def _training_trials(self, share: float = 1.0) -> list[Trial]:
+        field = self.training.cold_field_v_per_m * self.player.rig.basis.frame.direction
+        cold = conditions_with(self.player.rig, {STRAY_FIELD: field})
+        hot = [
+            self._hot_trial({name: np.multiply(share, size) for name, size in errors.items()})
+            for errors in self.training.ensemble.training
+        ]
+        squeezing = [Trial(each.conditions, coolant=1.0) for each in hot[::2]] * (share == 1)
+        return [
+            self._hot_trial({}),
+            Trial(cold, coolant=1.0),
+            *hot,
+            *squeezing * self.training.squeezes,
+        ]
+
+    def _nominal_cost(self, volts: Floats) -> float:
+        codes = self.player.rig.hardware.exact_codes(volts)
+        return float(played_quanta(self.player.coarse().play(codes, [self._hot_trial({})]))[0])
+
+    def _judge(self, codes: Floats | Integers, real_rf: bool = True) -> Verdict:
+        start = Start(self.method.goal.initial_quanta, self.method.goal.coolant_quanta)
+        return judge(self.player, codes, self.player.rig.conditions, start, real_rf)
+
+    def _refined(self, objective: Objective, volts: Floats, progress: Progress) -> Floats:
+        """From volts to codes that are not yet whole."""
+        refined = refine(objective, self.samples.compensator, volts, self.training.effort, progress)
+        return self.player.rig.hardware.exact_codes(refined)
+
+    def _calmed(
+        self, objective: Objective, exact: Floats, progress: Progress
+    ) -> tuple[Objective, Floats]:
+        """Refined again with the whole radial band in view, if the DAC's steps drive any of it.
+
+        An uneven clock spreads the ions' whole motion over that band, which no correction undoes.
+        """
+        rig, goal = self.player.rig, self.method.goal
+        if rig.hardware.dac.clock_phases > 1:
+            return objective, exact
+        if (
+            worst_radial_quanta(objective.player, exact, goal.initial_quanta)
+            < goal.target_quanta / 2
+        ):
+            return objective, exact
+        band = detuned(rig, len(exact), goal.initial_quanta)
+        # No correction keeps an ion that a slightly different rf loses; the budget warns of it.
+        results = played_quanta(objective.player.play(exact, band))
+        band = [trial for trial, quanta in zip(band, results, strict=True) if quanta < math.inf]
+        wider = Objective(self.player, self._training_trials(), band)
+        try:
+            with limited(_EXTRA_WORK):
+                calmer = self._refined(wider, rig.hardware.volts(exact), progress)
+        except OutOfWorkError:
+            return objective, exact
+        affordable = max(_CHEAP * goal.target_quanta, _PRICE_OF_CALM * objective.cost(exact))
+        return (wider, calmer) if objective.cost(calmer) < affordable else (objective, exact)
