@@ -55,9 +55,8 @@ class Data:
             # Whatever is across the axis says nothing to a trap that is known on its axis only.
             usable = hold_offers(replace(model.options, without=()), model.rig)
             readings = np.where(usable, _hold_readings(result), np.nan)
-            readings[:2], near = map(
-                model.rig.basis.frame.inward, (readings[:2], experiment.near_um)
-            )
+            inward = model.rig.basis.frame.inward
+            readings[:2], near = inward(readings[:2]), inward(experiment.near_um)
             hold = HoldData(experiment.id, experiment.codes, near, readings, result.lost)
             return replace(self, holds=(*self.holds, hold))
         if isinstance(experiment, Play):

@@ -25,7 +25,8 @@ def far_off(rig: Rig, protocol: Protocol, quanta: float) -> FarOffError:
     return FarOffError(
         "dac.period_ns",
         f"at {samples_per_cycle(rig, protocol.constraints):.2g} samples per motional cycle, the "
-        f"{protocol.duration_us:.4g} us protocol {result} before it is refined.",
+        f"{protocol.duration_us:.4g} us protocol {result} before it is refined. "
+        f"Use {_quicker(rig)}.",
         quanta,
     )
 
@@ -58,9 +59,7 @@ def _cause(
     rig: Rig, method: Method, protocol: Protocol, verdict: Verdict, stage: str
 ) -> tuple[str, str]:
     dac, per_cycle = rig.hardware.dac, samples_per_cycle(rig, protocol.constraints)
-    shortest = dac.shortest_period_for([channel.number for channel in rig.hardware.channels])
-    quicker = "a faster DAC" + ", or fewer channels" * bool(dac.ns_per_channel)
-    quicker = "a shorter period" if dac.period_ns > shortest else quicker
+    quicker = _quicker(rig)
     if stage == "rf":
         return "rf.amplitude_v", (
             f"It meets that in the pseudopotential, but not in the real rf at a Mathieu q of "
@@ -81,6 +80,13 @@ def _cause(
             f"{rig.mathieu_q.max():.2g}."
         )
     return "target_quanta", "No correction of the samples brings it lower."
+
+
+def _quicker(rig: Rig) -> str:
+    dac = rig.hardware.dac
+    if dac.period_ns > dac.shortest_period_for([each.number for each in rig.hardware.channels]):
+        return "a shorter period"
+    return "a faster DAC" + ", or fewer channels" * bool(dac.ns_per_channel)
 
 
 def samples_per_cycle(rig: Rig, constraints: Constraints) -> float:

@@ -28,6 +28,7 @@ _ALLOWANCE = 26e9  # of work: about eighty default requests
 _TO_FORGIVE_LESS = 0.3  # of that, kept back by `tolerant`
 _ON_THE_EDGE = 0.2  # of that, for a drive that is nearly unstable, and so nearly sure to fail
 _USUAL_CYCLES = 1500  # radial ones; a request that itself asks for more gets more work
+_OTHER_CAUSES = ("dac.period_ns", "dac.bits", "filter", "tolerate")  # which no drive mends
 _MARGIN = 2.0  # on the best result, for a target to advise: a looser one is refined less
 
 
@@ -147,7 +148,9 @@ def _advised(rig: Rig, request: CoolingRequest, refusal: DesignError) -> list[st
     """What would help beyond the refusal's own cause. A poor drive takes the blame for a miss."""
     if isinstance(refusal, TooMuchHeatError):
         return []
-    found = [drive] if (drive := advice_on(rig.basis, rig.ions, rig.rf)) else []
+    blameless = refusal.field in _OTHER_CAUSES and rig.mathieu_q.max() < HIGHEST_Q
+    drive = None if blameless else advice_on(rig.basis, rig.ions, rig.rf)
+    found = [drive] if drive else []
     if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
         refusal.field = "rf.frequency_mhz"
     if isinstance(refusal, TargetMissedError):

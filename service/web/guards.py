@@ -19,7 +19,7 @@ from service.settings import Settings
 from service.web.metrics import Metrics
 
 MAX_BODY_BYTES = 2 * 2**20
-_UPLOADS = ("/v1/traps", "/v1/step-responses")
+_UPLOADS = ("/v1/traps", "/v1/traps/picture", "/v1/step-responses")
 
 log = logging.getLogger("dxwave")
 

@@ -1,0 +1,33 @@
+import pytest
+
+from dxcore.work import OutOfWorkError, limited, spend, spread
+
+
+def test_work_ends_at_its_limit_and_counts_toward_an_outer_one():
+    with limited(100) as outer:
+        with pytest.raises(OutOfWorkError), limited(10):
+            spend(11)
+        assert outer.left == 89
+        spend(89)
+        with pytest.raises(OutOfWorkError):
+            spend(1)
+
+
+def test_shared_work_is_all_done_and_counted_whichever_core_is_first():
+    done = []
+
+    def work(number):
+        spend(number)
+        done.append(number)
+
+    with pytest.raises(OutOfWorkError), limited(5) as allowance:
+        spread(work, range(50))
+    assert (sorted(done), allowance.spent) == (list(range(50)), 49 * 25)
+
+
+def test_shared_results_keep_their_order_and_errors_get_through():
+    assert spread(lambda n: spread(lambda m: n * m, range(3)), range(9)) == [
+        [0, n, 2 * n] for n in range(9)
+    ]
+    with pytest.raises(ZeroDivisionError):
+        spread(lambda n: 1 / (n - 7), range(9))
