@@ -1,4 +1,4 @@
-"""Choosing a representation, and sending it no more often or larger than needed."""
+"""Choosing a representation, and sending it no larger than needed."""
 
 import asyncio
 import gzip
@@ -8,6 +8,7 @@ from fastapi import Request, Response
 
 from service.exports import FORMATS, Format, find_format, offered
 from service.problems import refuse
+from service.web.conditions import GZIPPED
 
 _SMALL = 2**16
 
@@ -50,22 +51,16 @@ async def cacheable(
     status: int = 200,
     gzipped: Callable[[], bytes] | None = None,
 ) -> Response:
-    """With a strong ETag, 304 where the client has it, and gzip where it is taken and helps."""
+    """With a strong ETag, and gzip where it is taken and helps."""
     compress = "zip" not in media_type and "npz" not in media_type
     compress &= _weighted(request.headers.get("accept-encoding", "")).get("gzip", 0) > 0
-    etag = f'"{tag}-gzip"' if compress else f'"{tag}"'
+    etag = f'"{tag}{GZIPPED}"' if compress else f'"{tag}"'
     headers = {
         "ETag": etag,
         "Vary": "Accept, Accept-Encoding",
         "Cache-Control": "no-cache",
         **headers,
     }
-    held = [
-        each.strip().removeprefix("W/")
-        for each in request.headers.get("if-none-match", "").split(",")
-    ]
-    if request.method == "GET" and (etag in held or "*" in held):
-        return Response(None, 304, headers)
     if compress:
         pack = gzipped or (lambda: gzip.compress(content, 3, mtime=0))
         content = pack() if len(content) < _SMALL else await asyncio.to_thread(pack)

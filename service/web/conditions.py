@@ -1,0 +1,104 @@
+"""Conditional requests: every answer to a GET has an ETag, and both If-Match headers are honoured.
+
+An action such as POST .../cancel is conditional on the thing that it acts on.
+"""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from weakref import WeakValueDictionary
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.routing import BaseRoute
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from service.problems import ProblemError, refuse
+from service.web.methods import allowed_methods
+
+GZIPPED = "-gzip"  # ends the tag of a compressed body, which has the same content
+
+_ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding")
+
+
+class Conditions:
+    def __init__(self, app: ASGIApp, routes: Sequence[BaseRoute]) -> None:
+        self._app, self._routes = app, routes
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope.get("path", "").removeprefix(scope.get("root_path", ""))
+        if scope["type"] != "http" or not path.startswith("/v1/"):
+            await self._app(scope, receive, send)
+            return
+        asked = Headers(scope=scope)
+        if scope["method"] == "GET":
+            await self._get(scope, receive, send, asked)
+        elif "if-match" in asked or scope["method"] == "PATCH":
+            await self._change(scope, receive, send, asked)
+        else:
+            await self._app(scope, receive, send)
+
+    async def _get(self, scope: Scope, receive: Receive, send: Send, asked: Headers) -> None:
+        start, body = await self._answer(scope, receive)
+        tag = Headers(scope=start).get("etag")
+        _check(asked, start["status"], tag)
+        held = [each.removeprefix("W/") for each in _listed(asked, "if-none-match")]
+        if tag and (tag in held or "*" in held):
+            kept = [pair for pair in start["headers"] if pair[0] not in _ABOUT_THE_BODY]
+            start, body = {**start, "status": 304, "headers": kept}, b""
+        await _send(send, start, body)
+
+    async def _change(self, scope: Scope, receive: Receive, send: Send, asked: Headers) -> None:
+        """Nothing that takes this way comes between the look at the tag and the change."""
+        looking = {**scope, "method": "GET", "query_string": b"", "headers": []}
+        allowed = allowed_methods(self._routes, scope)
+        if "GET" not in allowed:
+            looking["path"] = scope["path"].rpartition("/")[0]
+        async with self._locks.setdefault(looking["path"], asyncio.Lock()):
+            if "if-match" in asked and scope["method"] in allowed:
+                current, _ = await self._answer(looking, _nothing)
+                _check(asked, current["status"], Headers(scope=current).get("etag"))
+            await _send(send, *await self._answer(scope, receive))
+
+    async def _answer(self, scope: Scope, receive: Receive) -> tuple[Message, bytes]:
+        messages: list[Message] = []
+
+        async def keep(message: Message) -> None:
+            messages.append(message)
+
+        await self._app(scope, receive, keep)
+        start, body = messages[0], b"".join(each.get("body", b"") for each in messages[1:])
+        headers = MutableHeaders(scope=start)
+        if start["status"] == 200 and scope["method"] in ("GET", "PATCH") and "etag" not in headers:
+            headers["ETag"] = f'"{hashlib.sha256(body).hexdigest()[:32]}"'
+        return start, body
+
+
+def _check(asked: Headers, status: int, tag: str | None) -> None:
+    """What cannot be fetched has its own error, which goes first."""
+    wanted = [_plain(each) for each in _listed(asked, "if-match")]
+    if wanted and status < 300 and "*" not in wanted and (not tag or _plain(tag) not in wanted):
+        raise _changed(tag)
+
+
+def _changed(tag: str | None) -> ProblemError:
+    now = f"Its ETag is now {tag}" if tag else "It is unfinished, and has no ETag yet"
+    return refuse(412, f"If-Match does not hold, so nothing was done. {now}. Fetch it again.")
+
+
+def _listed(headers: Headers, name: str) -> list[str]:
+    return [each.strip() for line in headers.getlist(name) for each in line.split(",")]
+
+
+def _plain(tag: str) -> str:
+    return tag.replace(f'{GZIPPED}"', '"')
+
+
+async def _send(send: Send, start: Message, body: bytes) -> None:
+    await send(start)
+    await send({"type": "http.response.body", "body": body})
+
+
+async def _nothing() -> Message:
+    """What a GET would receive from a client that stays."""
+    return await asyncio.Future()
