@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from dxcore import CoolingRequest, DesignError, Tolerance
+from electrodes.errors.ensembles import STRAY_FIELD, tolerated
 from electrodes.waveform import Waveform
 
 _EASY_ETA = 0.02  # which the shortest sweep forgives wherever the paper's protocol can be played
+_EASY_FACTOR = 2.0  # on what the paper's protocol forgives of any other error
 _LEAST_SHARE = 1 / 300
 _UP, _DOWN = 1.6, 4.0
 
@@ -40,14 +42,23 @@ def most_forgiven(
     """
     assert asked.tolerance is not None
     try:
-        c = design(replace(asked, method="exact", tolerate=None, duration_us=None))
+        plain = design(replace(asked, method="exact", tolerate=None, duration_us=None))
     except DesignError:
         return None
-    well, stray = c.protocol.constraints, asked.tolerance.stray_field_v_per_m
+    well, stray = plain.protocol.constraints, asked.tolerance.stray_field_v_per_m
     pinned = asked
-    if asked.beta_is_free and well.beta_max_n_per_m3 != c.attempts[0].constraints.beta_max_n_per_m3:
+    if (
+        asked.beta_is_free
+        and well.beta_max_n_per_m3 != plain.attempts[0].constraints.beta_max_n_per_m3
+    ):
         pinned = replace(asked, beta_max_n_per_m3=well.beta_max_n_per_m3)
     share = min(0.5, well.stray_field_v_per_m(_EASY_ETA) / stray if stray else 1.0)
+    for name, size in tolerated(asked.tolerance, plain.rig).items():
+        if name != STRAY_FIELD and size:
+            share = min(
+                share,
+                max(_EASY_FACTOR * plain.budget.limits[name].forgiven / size, 2 * _LEAST_SHARE),
+            )
     best, missed = None, False
     while share > _LEAST_SHARE:
         request = replace(pinned, tolerate=_scaled(asked.tolerance, share))

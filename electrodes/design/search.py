@@ -154,7 +154,8 @@ def _advised(rig: Rig, request: CoolingRequest, refusal: DesignError) -> list[st
     if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
         refusal.field = "rf.frequency_mhz"
     if isinstance(refusal, TargetMissedError):
-        if (target := _MARGIN * refusal.best_quanta) < request.initial_quanta:
+        target = _MARGIN * refusal.best_quanta
+        if target < request.initial_quanta and not request.tolerance:
             found.append(f"A target_quanta of {target:.2g} can be met.")
         if not request.beta_is_free and not request.duration_us:
             given = "axial_frequency_mhz" if request.axial_frequency_mhz else "beta_max_n_per_m3"

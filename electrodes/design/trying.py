@@ -188,7 +188,8 @@ def _refusal(
             "target_quanta", "the search reached its limit of work before any protocol was played."
         )
     closest = _closest(obstacles)
-    if len(obstacles) == 1 and not out_of_work:
+    if len(obstacles) == 1:
+        closest.add(*["The search then reached its limit of work."] * out_of_work)
         return closest
     which = "At best" if isinstance(closest, TargetMissedError) else "With the defaults"
     within = " within the search's limit of work" * out_of_work

@@ -11,6 +11,7 @@ from electrodes.motion.playback import Trial
 
 _ROUNDS = 24
 _PRECISION = 0.02
+_INSIDE = 1 - _PRECISION / 2  # so that what is left of the doubt lies on the safe side
 _GROWTH = 20.0
 _SCAN, _LOBES = 10, 5  # a composite pulse's lobes are wider than a tenth of its range
 
@@ -72,7 +73,7 @@ class Gauge:
                     bad[i], bad_level[i] = probe[i], level
                 answer[i] = good[i]
                 if abs(level - 1) < _PRECISION:
-                    answer[i] = min(probe[i] / level, largest[i])
+                    answer[i] = min(_INSIDE * probe[i] / level, largest[i])
                 elif good[i] < min(largest[i], (1 - _PRECISION) * bad[i]):
                     probe[i] = min(_next(good[i], good_level[i], bad[i], bad_level[i]), largest[i])
                     still.append(i)

@@ -148,7 +148,9 @@ def test_a_mask_is_centred_on_its_segments_wherever_they_are(tmp_path):
     cell = chips.mask(chips.surface(chips.THREE + 1200), labelled=True)
     trap = import_trap([chips.write_gds(tmp_path / "t.gds", cell)])
     assert trap.centre_um[0] == pytest.approx(1200, abs=10)
-    assert capability(trap.basis).reachable_beta_max_n_per_m3 == pytest.approx(7.5e-5, rel=0.05)
+    assert capability(trap.basis).reachable_beta_max_n_per_m3 == pytest.approx(
+        chips.REQUESTABLE * 7.5e-5, rel=0.02
+    )
 
 
 def test_labels_and_units_are_honoured(tmp_path):

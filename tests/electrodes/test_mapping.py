@@ -7,6 +7,7 @@ from electrodes import Channel, Hardware, Rf, Rig, butterworth, dac, hoa2, rc
 from electrodes.voltages.mapping import pose, solve
 from electrodes.voltages.reach import reachable_beta_n_per_m3
 from electrodes.voltages.sampling import sample
+from tests.support.chips import REQUESTABLE
 
 PROTOCOL = design_protocol()
 WELLS = PROTOCOL.wells_at(np.linspace(0, PROTOCOL.duration_us, 715))
@@ -77,7 +78,7 @@ def test_a_slew_limit_that_cannot_be_kept_is_named():
 
 def test_all_forty_electrodes_reach_the_models_published_beta():
     assert reachable_beta_n_per_m3(rig(Hardware.plain(dac(), hoa2().electrodes))) == pytest.approx(
-        1.6e-3, rel=0.06
+        REQUESTABLE * 1.6e-3, rel=0.02
     )
 
 

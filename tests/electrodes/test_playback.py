@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -199,16 +200,19 @@ def test_the_secular_frequency_is_mathieus(amplitude_v):
     assert np.cos(np.pi * beta) == pytest.approx(end, abs=1e-7)
 
 
-def test_a_trap_known_by_its_pseudopotential_is_played_in_the_real_rf_too():
-    waveform = design_waveform(
-        CoolingRequest(hot_ion="9Be+"),
-        None,
-        Hardware.plain(dac(period_ns=392), hoa2().driven, rc([500])),
-    )
+@pytest.mark.parametrize(("period_ns", "rf_error"), [(20, 0), (392, -0.07), (392, 0.03)])
+def test_a_trap_known_by_its_pseudopotential_is_played_in_the_real_rf_too(period_ns, rf_error):
+    waveform = beryllium(period_ns)
     stored = replace(
         waveform.replay, rig=replace(waveform.rig, basis=replace(hoa2(), rf_potential=None))
     )
-    for scenario in (Scenario(), Scenario(rf_error=-0.07)):
-        known, rebuilt = (each.verdict(scenario) for each in (waveform.replay, stored))
-        assert rebuilt.hot_total_quanta == pytest.approx(known.hot_total_quanta, rel=0.05, abs=1e-4)
-    assert known.hot_radial_quanta > 0.05
+    scenario = Scenario(rf_error=rf_error)
+    known, rebuilt = (each.verdict(scenario) for each in (waveform.replay, stored))
+    assert rebuilt.hot_total_quanta == pytest.approx(known.hot_total_quanta, rel=0.05, abs=1e-4)
+    assert (known.hot_radial_quanta > 0.05) == bool(rf_error)
+
+
+@cache
+def beryllium(period_ns):
+    hardware = Hardware.plain(dac(period_ns=period_ns), hoa2().driven, rc([500]))
+    return design_waveform(CoolingRequest(hot_ion="9Be+"), None, hardware)

@@ -36,7 +36,9 @@ def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():
         beta_max_n_per_m3=1e-4,
         inner_distance_dc=1.05,
     )
-    with pytest.raises(TargetMissedError, match=r"tolerate: .* cutoff_error = 0\.2"):
+    with pytest.raises(
+        TargetMissedError, match=r"tolerate: .* It can forgive .*cutoff_error = 0\.0"
+    ):
         design_waveform(request, None, SLOW)
 
 
@@ -49,13 +51,15 @@ def test_with_nothing_left_open_the_limit_that_binds_is_named():
 
 def test_a_period_too_long_gives_the_best_figure():
     request = CoolingRequest(beta_max_n_per_m3=0.85e-3, inner_distance_dc=1.05)
-    with pytest.raises(TargetMissedError, match="period binds") as refusal:
+    with pytest.raises(
+        TargetMissedError, match=r"dac.period_ns: .* Use a shorter period"
+    ) as refusal:
         design_waveform(request, None, Hardware.plain(dac(period_ns=3000), hoa2().driven))
     assert refusal.value.best_quanta > 0.1
 
 
 def test_a_beta_out_of_reach_names_what_is_in_reach():
-    with pytest.raises(DesignError, match=r"at most 0\.0015") as refusal:
+    with pytest.raises(DesignError, match=r"at most 0\.00143") as refusal:
         design_waveform(CoolingRequest(beta_max_n_per_m3=5e-3))
     assert refusal.value.field == "beta_max_n_per_m3"
 

@@ -51,7 +51,9 @@ def fitted(folder, chip=THREE, axes=chips.BOX, noise_v=0.0, seed=0):
 @pytest.mark.parametrize("centre", [0, 1, -20])
 def test_three_segments_meet_at_their_own_centre(tmp_path, centre):
     basis = exact(tmp_path, centre_um=centre)
-    assert capability(basis).reachable_beta_max_n_per_m3 == pytest.approx(7.5e-5, rel=0.02)
+    assert capability(basis).reachable_beta_max_n_per_m3 == pytest.approx(
+        chips.REQUESTABLE * 7.5e-5, rel=0.02
+    )
     waveform = designed(basis)
     assert np.mean(waveform.rest_positions_um) == pytest.approx(-centre, abs=0.05)
     assert waveform.duration_us == pytest.approx(36, abs=1)

@@ -15,7 +15,7 @@ AWG_BENCH = {
     "filter": {"type": "butterworth", "order": 3, "cutoff_khz": 200},
     **_LAB,
 }
-SLOW = {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 9}}}
+SLOW = {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 4.9}}}
 
 
 class Api(httpx.Client):

@@ -89,7 +89,7 @@ def test_a_period_that_binds_is_told_so_and_a_shorter_one_works(api):
 
 
 def test_a_target_that_is_missed_is_told_one_that_can_be_met(api):
-    pinned = {"beta_max_n_per_m3": 0.85e-3, "inner_distance_dc": 1.05, "duration_us": 13}
+    pinned = {"beta_max_n_per_m3": 0.85e-3, "inner_distance_dc": 1.05, "target_quanta": 1e-4}
     detail = api.refusal({"protocol": pinned})["detail"]
     target = float(re.search(r"target_quanta of (\S+) can be met", detail)[1])
     document = api.design({"protocol": {**pinned, "target_quanta": target}})
@@ -97,7 +97,7 @@ def test_a_target_that_is_missed_is_told_one_that_can_be_met(api):
 
 
 def test_the_stated_reach_can_be_requested(api):
-    reach = api.get("/v1/traps/hoa2").json()["capability"]["reachable_beta_n_per_m3"]
+    reach = api.get("/v1/traps/hoa2").json()["capability"]["reachable_beta_max_n_per_m3"]
     assert f"at most {reach:g}" in api.refusal({"protocol": {"beta_max_n_per_m3": 0.01}})["detail"]
     document = api.design({"protocol": {"beta_max_n_per_m3": reach}})
     assert 9.3 < document["summary"]["peak_v"] <= 10

@@ -67,7 +67,7 @@ def test_another_zone_and_the_other_side(api, centre, side):
     protocol = {"hot_side": side, "coolant_ion": "24Mg+"}
     document = api.design({"centre_um": centre, "protocol": protocol, "stray_field_v_per_m": 3})
     hot, coolant = document["samples"]["rest_positions_um"]
-    assert (hot + coolant) / 2 == pytest.approx(centre, abs=0.5)
+    assert (hot + coolant) / 2 == pytest.approx(centre, abs=4)  # the wells of two masses differ
     assert (hot > coolant) == (side == "right")
     assert_cools_for_the_oracle(document, field=(3, 0, 0))
 

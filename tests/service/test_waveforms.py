@@ -83,9 +83,17 @@ def test_a_given_value_is_never_changed_even_if_the_open_request_is_cached(api):
     ("body", "field", "words"),
     [
         ({"protocol": {"inner_distance_dc": 0.9}}, "protocol.inner_distance_dc", "14.03 um"),
-        ({"protocol": {"beta_max_n_per_m3": 0.01}}, "protocol.beta_max_n_per_m3", "at most 0.0015"),
+        (
+            {"protocol": {"beta_max_n_per_m3": 0.01}},
+            "protocol.beta_max_n_per_m3",
+            "at most 0.00143",
+        ),
         ({"rf": {"amplitude_v": 400}}, "rf.amplitude_v", "unstable"),
-        ({"protocol": {"coolant_ion": "9Be+"}}, "rf.amplitude_v", "9Be+"),
+        (
+            {"protocol": {"coolant_ion": "9Be+"}, "rf": {"amplitude_v": 100}},
+            "rf.amplitude_v",
+            "9Be+",
+        ),
         ({"protocol": {"duration_us": 5}}, "protocol.duration_us", "swap in 14.2"),
         ('{"stray_field_v_per_m": NaN}', "stray_field_v_per_m", "finite"),
         ('{"rf": {"amplitude_v": Infinity}}', "rf.amplitude_v", "finite"),

@@ -12,6 +12,8 @@ HEIGHT_UM = 67.34
 FIVE, THREE = np.arange(-225.0, 226, 90), np.arange(-135.0, 136, 90)
 BOX = np.arange(-200.0, 201, 16), np.arange(-8.0, 9, 4), np.arange(59.0, 76, 4)
 
+REQUESTABLE = 0.94  # of the beta at the voltage limit: the rest is room for corrections
+
 
 def surface(edges=FIVE, ends=(-2000, 2000)):
     """{name: [(left, right, front, back, plane), ...]}: five wires, with the outer ones cut up."""
