@@ -1,4 +1,6 @@
-FROM python:3.11-slim AS build
+ARG BASE=python:3.11-slim
+
+FROM ${BASE} AS build
 ARG EXTRAS=""
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
@@ -8,7 +10,7 @@ COPY service service
 RUN python -m venv /opt/dxwave \
  && /opt/dxwave/bin/pip install --no-cache-dir -c constraints.txt ".${EXTRAS}"
 
-FROM python:3.11-slim
+FROM ${BASE}
 COPY --from=build /opt/dxwave /opt/dxwave
 RUN useradd --uid 10001 --create-home dxwave \
  && install -d -o dxwave /data
