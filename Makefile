@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve quick test lint bench
+.PHONY: serve quick test lint bench reference image-test
 
 serve: .venv/has-core
 	$(BIN)/dxwave serve $(ARGS)
@@ -21,6 +21,12 @@ lint: .venv/has-lint .venv/has-cluster
 
 bench: .venv/has-bench .venv/has-cluster
 	$(BIN)/python -m benchmarks $(ARGS)
+
+reference: .venv/has-core
+	$(BIN)/python -m tests.support.reference
+
+image-test: .venv/has-test
+	$(BIN)/python -m tests.image $(ARGS)
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e ".$(if $(filter core,$*),,[$*])"

@@ -11,8 +11,18 @@ from dxcore.request import CoolingRequest
 def design_protocol(request: CoolingRequest | None = None, progress: Progress = silent) -> Protocol:
     """The protocol that a request asks for, on the ideal quartic potential.
 
-    Raises `TargetMissedError` if none cools enough. That potential has no channels and no filters,
-    so of the errors to tolerate only the stray field counts, and any other gets a `UserWarning`.
+    That potential has no channels and no filters, so of the errors to tolerate only the stray field
+    counts, and any other gets a `UserWarning`.
+
+    Args:
+        request: The ions and the protocol. Default: two 40Ca+, from 10 quanta to 0.1.
+        progress: Called with the name of a stage and the fraction that is done.
+
+    Returns:
+        alpha in N/m, beta in N/m^3 and gamma in N, each [time], over `time_us`.
+
+    Raises:
+        TargetMissedError: If none cools enough.
 
     >>> round(design_protocol(CoolingRequest(inner_distance_dc=1.2)).duration_us, 1)
     21.1

@@ -68,13 +68,26 @@ class Goal:
 
 @dataclass(frozen=True)
 class CoolingRequest:
-    """Cool `hot_ion` from `initial_quanta` to below `target_quanta`.
+    """Cool `hot_ion` from `initial_quanta` to below `target_quanta`. What is None is chosen.
 
-    Give a distance in critical distances or in micrometres, not both. With no duration, the search
-    finds the cooling time. `beta_share` is how much of beta_max to use; the distances stay in units
-    of its critical distance. `coolant_quanta` is the coolant's mean thermal energy.
-    `axial_frequency_mhz` is each ion's at the start and the end, in place of beta_max. The
-    `hot_side` is "left", for negative x, or "right".
+    Args:
+        hot_ion: An isotope, a molecule or a mass in u, as `ion` takes them.
+        coolant_ion: Likewise. Default: the hot ion's species.
+        method: One of `METHODS`.
+        beta_max_n_per_m3: The largest quartic term, which sets the critical distance d_c.
+        outer_distance_dc: Between the ions at the start and the end, in d_c. Default: 5.
+        outer_distance_um: The same in um. Give one of the two at most.
+        inner_distance_dc: Their closest distance, at least 1 d_c. Default: 1.05.
+        inner_distance_um: The same in um. Give one of the two at most.
+        duration_us: Default: the cooling time, which the search finds.
+        initial_quanta: The hot ion's axial energy at the start.
+        target_quanta: What it may have at the end, radial motion and heat included.
+        eta: For the paper's robust costs: the ions' shift over the inner distance.
+        tolerate: The errors that the method "tolerant" is to forgive.
+        beta_share: The fraction of beta_max to use. Distances stay in units of the same d_c.
+        coolant_quanta: The coolant's mean thermal energy.
+        axial_frequency_mhz: Each ion's at the start and the end, in place of beta_max.
+        hot_side: "left", for negative x, or "right".
     """
 
     hot_ion: Ion | str | float = DEFAULT_ION

@@ -51,9 +51,16 @@ class Rf:
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """A trap with two ions in it. `stray_field_v_per_m` is a known field along x, y and z, and
-    `heating_quanta_per_s` is each ion's axial heating rate. `known` turns the conditions as they
-    are described into those that a calibration has measured.
+    """A trap with two ions in it, and its electronics: the lab as it is described.
+
+    Args:
+        basis: From `hoa2` or `import_trap`.
+        hardware: The DAC and its channels.
+        rf: The drive.
+        ions: The hot ion and the coolant, as in `CoolingRequest.ions`.
+        stray_field_v_per_m: A known field along x, y and z.
+        heating_quanta_per_s: Each ion's axial heating rate.
+        known: Turns the described conditions into those that a calibration has measured.
     """
 
     basis: Basis

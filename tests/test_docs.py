@@ -3,6 +3,7 @@
 Blocks marked `json` are waveform requests. Those marked `console` install or serve, and do not run.
 """
 
+import inspect
 import json
 import os
 import re
@@ -14,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from tests.service.conftest import Api
+from tests.support import reference
 from tests.support.server import Server, clean_environment
 
 ROOT = Path(__file__).parent.parent
@@ -68,3 +70,12 @@ def test_the_paths_that_the_manual_names_exist():
     paths = re.findall(r"`((?:dxcore|electrodes|service|tests|benchmarks)/[\w./]+)`", text)
     assert [path for path in paths if not (ROOT / path).exists()] == []
     assert len(paths) > 10
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    assert reference.PAGE.read_text("utf-8") == reference.page(), "run make reference"
+
+
+@pytest.mark.parametrize("thing", reference.entry_points(), ids=lambda thing: thing.__name__)
+def test_an_entry_point_explains_each_argument(thing):
+    assert list(reference.arguments(thing)) == list(inspect.signature(thing).parameters)

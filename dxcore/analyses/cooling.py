@@ -39,6 +39,8 @@ class PhaseDependence:
 
 @dataclass(frozen=True)
 class EnergyDependence:
+    """The hot ion's final quanta against its initial ones."""
+
     initial_quanta: Floats
     quanta: Floats
 
@@ -78,11 +80,13 @@ def cooling_curve(
 def phase_dependence(
     protocol: Protocol, initial_quanta: float = 10.0, phases: int = _PAPERS_PHASES
 ) -> PhaseDependence:
+    """Play one protocol from evenly spaced initial phases."""
     quanta = protocol.quanta_by_phase(initial_quanta, phases=phases)[:, 0]
     return PhaseDependence(2 * np.pi * np.arange(phases) / phases, quanta, float(quanta.mean()))
 
 
 def energy_dependence(protocol: Protocol, initial_quanta: ArrayLike) -> EnergyDependence:
+    """Play one protocol from each of the `initial_quanta`."""
     initial = np.ravel(initial_quanta).astype(float)
     final = [protocol.final_quanta(each, phases=_PAPERS_PHASES)[0] for each in initial]
     return EnergyDependence(initial, np.array(final))

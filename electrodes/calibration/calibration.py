@@ -186,7 +186,18 @@ def calibrate(
     start_from: Calibration | None = None,
     progress: Progress = silent,
 ) -> Calibration:
-    """Run a whole calibration, in which `measure` makes each experiment in the lab."""
+    """Run a whole calibration.
+
+    Args:
+        setup: The lab as it is described, and the cooling that is wanted.
+        measure: Makes one `Probe`, `Hold` or `Play` in the lab, and returns its `Result`. A hold's
+            codes are [channel], and a play's [sample, channel].
+        start_from: An earlier calibration of the same lab, which may have drifted since.
+        progress: Called with the name of a stage and the fraction that is done.
+
+    Returns:
+        The last round. If its `status` is "done", its `waveform()` was measured to cool.
+    """
     calibration = Calibration.start(setup, start_from, progress)
     while calibration.status == "measuring":
         calibration = calibration.after(map(measure, calibration.experiments), progress)

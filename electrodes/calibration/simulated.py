@@ -34,13 +34,14 @@ _REACH = 2.0  # of the ions' first positions
 class SimulatedLab:
     """`rig` with a random error of every kind, as large as the `options` expect, and their noise.
 
-    `errors` has them by name, and may be changed. Plays are in the pseudopotential. The lab is made
-    of the model's own errors, so it shows that the loop works, and not that the model is right.
+    `errors` has them by name and `random` draws the noise; both may be changed. Plays are in the
+    pseudopotential. The lab is made of the model's own errors, so it shows that the loop works, and
+    not that the model is right.
     """
 
     def __init__(self, rig: Rig, seed: int = 0, options: CalibrationOptions | None = None) -> None:
         self.rig, self.options = rig, options or CalibrationOptions()
-        self._random = np.random.default_rng(seed)
+        self.random = np.random.default_rng(seed)
         self._probe_scales = 1 + self._noise(
             self.options.precisions.probe_time_scale, len(rig.hardware.channels)
         )
@@ -124,4 +125,4 @@ class SimulatedLab:
         return conditions_with(rig, more, conditions_with(rig, self.errors))
 
     def _noise(self, rms: float, shape: int | tuple[int, ...]) -> Floats:
-        return np.asarray(rms * self._random.normal(size=shape))
+        return np.asarray(rms * self.random.normal(size=shape))

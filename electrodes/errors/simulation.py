@@ -17,15 +17,22 @@ from electrodes.rig import Rig
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """How the ions start, and how the lab differs from its description.
+    """How the ions start, and how the lab differs from its description, for a `Replay`.
 
-    `errors` maps names in `ERROR_KINDS` to sizes. A size is an array of the kind's shape, a mapping
-    from electrodes to their channels' sizes, or one number; for a kind with many parts, that is
-    their rms, and they are drawn with `seed`. The fields from `field_v_per_m` to `rf_error` are
-    short for the commonest errors, and act on top of it.
-
-    The hot ion's phases are evenly spaced from `first_phase` on; the coolant's are independent.
-    The energies are taken `wait_us` after the last period.
+    Args:
+        initial_quanta: The hot ion's axial energy.
+        field_v_per_m: An unknown field along x, y and z. It and the next four add to `errors`.
+        gain_error: A fraction: one for all channels, or [channel].
+        offset_error_v: One for all channels, or [channel].
+        cutoff_error: A fraction, of all filters' corners.
+        rf_error: A fraction, of the rf amplitude.
+        first_phase: The first of the hot ion's evenly spaced phases, in radians.
+        coolant_quanta: The coolant's energy, at phases of its own.
+        errors: Sizes by their names in `ERROR_KINDS`, in each kind's unit. A size is an array of
+            the kind's shape, a mapping from electrodes to their channels' sizes, or one number. For
+            a kind with many parts, one number is their rms.
+        seed: For drawing such parts.
+        wait_us: How long after the last period the energies are taken.
     """
 
     initial_quanta: float = 10.0

@@ -22,8 +22,15 @@ _FEWEST_CODES = 300  # fewer leave the refinement and the rounding no room
 class Channel:
     """One DAC output and the electrodes on its wire.
 
-    It puts out gain x (the DAC's nominal volts) + offset_v. The limits apply to that output,
-    before the filter.
+    Args:
+        number: The DAC's output, from 0.
+        electrodes: Their names in the basis.
+        filter: All that lies between the output and them. Default: nothing.
+        gain: The channel puts out this times the DAC's nominal volts, plus `offset_v`.
+        offset_v: What it puts out for a nominal 0 V.
+        min_v: The least that it may put out, before the filter.
+        max_v: The most, likewise.
+        slew_v_per_us: The largest step between two samples, over the period.
     """
 
     number: int
@@ -42,7 +49,13 @@ class Channel:
 
 @dataclass(frozen=True)
 class Hardware:
-    """A DAC and its channels. Other electrodes rest at `background_v`, or are grounded."""
+    """A DAC and its channels. `Hardware.plain(dac, electrodes, filter)` makes one for each.
+
+    Args:
+        dac: From `dac`.
+        channels: From 2 to 112, in the order of the codes' columns.
+        background_v: Fixed voltages by the name of an electrode. All others are grounded.
+    """
 
     dac: Dac
     channels: tuple[Channel, ...]

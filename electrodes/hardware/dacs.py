@@ -287,8 +287,16 @@ def dac(
 ) -> Dac:
     """A preset, with the given settings in place of its own.
 
-    `limit_v` is the full scale of an adjustable DAC. On any other it only narrows the range in use.
-    `rtio_clock_mhz` is that of a Fastino's crate, whose frames follow it.
+    Args:
+        preset: A name in `DAC_PRESETS`.
+        period_ns: How long each sample lasts.
+        bits: From 12 to 20, for an adjustable DAC.
+        limit_v: The full scale of an adjustable DAC. On any other it narrows the range in use.
+        min_samples: The fewest samples that it plays.
+        sample_step: The number of samples is a multiple of this.
+        output_stage: "published" puts the board's own filter before each channel's.
+        noise_nv_per_rthz: Each channel's white noise, one-sided, where it enters that filter.
+        rtio_clock_mhz: That of a Fastino's crate, 125 or 100, which its frames follow.
     """
     if preset not in DAC_PRESETS:
         raise DesignError("dac.preset", f"{preset[:40]!r} is none of {', '.join(DAC_PRESETS)}.")

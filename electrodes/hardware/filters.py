@@ -96,6 +96,7 @@ def in_series(*filters: LineFilter) -> LineFilter:
 
 
 def butterworth(order: int, cutoff_khz: float) -> LineFilter:
+    """A low-pass of this `order`, which is 3 dB down at `cutoff_khz`."""
     require_between("filter.order", order, 1, MAX_ORDER)
     require_between("filter.cutoff_khz", cutoff_khz, _LOWEST_KHZ, _HIGHEST_KHZ)
     angles = np.pi * np.arange(1 - order, order, 2) / (2 * order)

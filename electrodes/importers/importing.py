@@ -52,10 +52,18 @@ class ImportedTrap:
 def import_trap(
     files: Files, options: ImportOptions | None = None, scratch: Path | None = None
 ) -> ImportedTrap:
-    """Read and fit one trap. A file is a path, or the pair of a name and a path.
+    """Read and fit one trap.
 
-    Zip files are unpacked in a temporary folder under `scratch`. Raises `DesignError`, which names
-    the option to set, if the files leave something open.
+    Args:
+        files: Each is a path, or the pair of a name and a path.
+        options: Whatever the files do not say, such as their unit of length.
+        scratch: A folder under which zip files are unpacked. Default: the system's.
+
+    Returns:
+        Its `basis`, with the fit's residuals and warnings.
+
+    Raises:
+        DesignError: If the files leave something open. It names the option to set.
     """
     given = options or ImportOptions()
     with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:

@@ -27,6 +27,7 @@ def encoding_of(head: bytes) -> str:
 
 
 def decode_text(data: bytes) -> str:
+    """A text file's content, in whichever common encoding it was saved."""
     return data.decode(encoding_of(data), "replace")
 
 
