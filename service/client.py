@@ -43,9 +43,13 @@ class DxwaveError(Exception):
 
 
 class Client:
-    """`url` and `api_key` default to DXWAVE_URL and DXWAVE_API_KEY.
+    """The service's routes as methods. Requests and documents are dictionaries, as in JSON.
 
-    A connection that fails is tried again for `retry_s`. One answer may take `timeout_s`.
+    Args:
+        url: Default: DXWAVE_URL, or else http://127.0.0.1:8000.
+        api_key: Default: DXWAVE_API_KEY.
+        retry_s: For how long a connection that fails is tried again.
+        timeout_s: How long one answer may take.
     """
 
     def __init__(
@@ -86,6 +90,15 @@ class Client:
         body = {"base": base, "axes": {name: list(values) for name, values in axes.items()}}
         return self._finish("/v1/sweeps", body, progress)
 
+    def export_sweep(self, id: str, format: str, **options: Any) -> bytes:
+        """A finished sweep as "json", "csv", or "zip" with each one in `waveform_format`."""
+        return self._send("GET", _path("sweep", id), {"format": format, **options})
+
+    def plot_sweep(self, id: str, quantity: str = "hot_quanta", format: str = "png") -> bytes:
+        """A figure of the summary against the sweep's last axis."""
+        query = {"quantity": quantity, "format": format}
+        return self._send("GET", _path("sweep", id) + "/plot", query)
+
     def calibrate(
         self,
         request: Mapping[str, Any],
@@ -117,6 +130,7 @@ class Client:
         return calibration
 
     def start_calibration(self, request: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
+        """A new calibration, with its first `experiments`. Answer them with `send_results`."""
         body = {"request": request, "key": uuid.uuid4().hex, **settings}
         return self.calibration(self._json("POST", "/v1/calibrations", {"wait": 0}, body)["id"])
 
@@ -130,9 +144,15 @@ class Client:
 
     def send_results(self, id: str, results: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """Hand in some measurements, and return the calibration as they leave it."""
-        route, body = _path("calibration", id) + "/results", {"results": list(results)}
-        found = self._json("POST", route, {"wait": _POLL_S}, body)
-        return self.calibration(id) if found["status"] == "computing" else found
+        return self._advance(id, "/results", {"results": list(results)})
+
+    def rehearse(self, id: str) -> dict[str, Any]:
+        """One round of a calibration that was started with `simulated`, in its simulated lab."""
+        return self._advance(id, "/rehearse", None)
+
+    def calibrations(self, id: str | None = None) -> Iterator[dict[str, Any]]:
+        """Every calibration, the newest first; or those whose ID begins with `id`."""
+        return self._listing("/v1/calibrations", {"id": id})
 
     def get(self, id: str) -> dict[str, Any]:
         """A waveform's document, with its codes checked against their checksum."""
@@ -143,6 +163,7 @@ class Client:
         return self._send("GET", _waveform(id), {"format": format, **options})
 
     def plot(self, id: str, kind: str = "all", format: str = "png") -> bytes:
+        """A picture, as "png" or "svg", of one `kind` such as "voltages" or "budget"."""
         return self._send("GET", _waveform(id, "/plot"), {"kind": kind, "format": format})
 
     def simulate(self, id: str, **errors: Any) -> dict[str, Any]:
@@ -152,20 +173,20 @@ class Client:
     def annotate(
         self, id: str, labels: Iterable[str] | None = None, note: str | None = None
     ) -> dict[str, Any]:
+        """Replace a waveform's labels or its note. None leaves one as it is."""
         listed = [labels] if isinstance(labels, str) else None if labels is None else list(labels)
         return self._json("PATCH", _waveform(id, "/notes"), body={"labels": listed, "note": note})
 
     def waveforms(self, **filters: Any) -> Iterator[dict[str, Any]]:
-        """Every stored waveform, the newest first; filter by label, trap, species, since, until."""
-        offset = 0
-        while True:
-            page = self._json("GET", "/v1/waveforms", {**filters, "offset": offset, "limit": 200})
-            yield from page["items"]
-            offset += len(page["items"])
-            if not page["next"]:
-                return
+        """Every stored waveform, the newest first.
+
+        Filter by `label`, `trap`, `species`, `since`, `until`, `method`, `dac`, `text`, or the
+        beginning of an `id`.
+        """
+        return self._listing("/v1/waveforms", filters)
 
     def traps(self) -> list[dict[str, Any]]:
+        """The built-in trap and every imported one."""
         return self._json("GET", "/v1/traps")["items"]
 
     def import_trap(
@@ -196,6 +217,19 @@ class Client:
         """
         fields = {} if column is None else {"column": str(column)}
         return json.loads(self._upload("/v1/step-responses", fields, "file", file))["filter"]
+
+    def _advance(self, id: str, action: str, body: Any) -> dict[str, Any]:
+        found = self._json("POST", _path("calibration", id) + action, {"wait": _POLL_S}, body)
+        return self.calibration(id) if found["status"] == "computing" else found
+
+    def _listing(self, route: str, filters: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        offset = 0
+        while True:
+            page = self._json("GET", route, {**filters, "offset": offset, "limit": 200})
+            yield from page["items"]
+            offset += len(page["items"])
+            if not page["items"] or offset >= page["total"]:
+                return
 
     def _upload(
         self, route: str, fields: Mapping[str, str], key: str, files: Any, **query: str

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from electrodes import OPTIONAL_MEASUREMENTS
 from service import plots
-from service.cli import commands, traps
+from service.cli import commands, studies, traps
 from service.cli.calibrate import calibrate
 from service.cli.serve import serve
 from service.exports import FORMATS
@@ -57,7 +57,7 @@ def parser() -> argparse.ArgumentParser:
     _calibrate(_on_store(group, "calibrate", calibrate, "calibrate against the ions"))
 
     get = _on_store(group, "get", commands.get, "fetch a stored waveform")
-    get.add_argument("id")
+    _id(get)
     _output(get)
 
     listing = _on_store(
@@ -68,6 +68,9 @@ def parser() -> argparse.ArgumentParser:
     )
     listing.add_argument("--trap", help="only on this trap")
     listing.add_argument("--species", help="only with this ion, such as 40Ca+")
+    listing.add_argument("--method", help="only by this method")
+    listing.add_argument("--dac", help="only for this preset")
+    listing.add_argument("--text", help="only with this in a label or the note")
     for bound in ("since", "until"):
         listing.add_argument(
             f"--{bound}",
@@ -78,11 +81,14 @@ def parser() -> argparse.ArgumentParser:
     listing.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
     plot = _on_store(group, "plot", commands.plot, "plot a stored waveform")
-    plot.add_argument("id")
+    _id(plot)
     plot.add_argument("-o", "--output", type=Path, required=True, help="a .png or .svg file")
     plot.add_argument(
         "--kind", choices=get_args(plots.Kind), default="all", help="one panel (default: all)"
     )
+
+    _simulate(_on_store(group, "simulate", studies.simulate, "play a waveform under errors"))
+    _sweep(_on_store(group, "sweep", studies.sweep, "design a waveform at each point of a grid"))
 
     trap = group.add_parser("trap", help="import, list and draw traps").add_subparsers(
         required=True, metavar="COMMAND"
@@ -152,6 +158,16 @@ def _output(command: argparse.ArgumentParser) -> None:
         help="a file, whose suffix picks the format (default: standard output)",
     )
     command.add_argument("--format", choices=FORMATS, help="in place of the suffix (default: json)")
+    _log2_width(command)
+    command.add_argument(
+        "--no-comments",
+        dest="comments",
+        action="store_false",
+        help="for csv: leave out the lines with # on top",
+    )
+
+
+def _log2_width(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--log2-width",
         type=int,
@@ -159,11 +175,50 @@ def _output(command: argparse.ArgumentParser) -> None:
         default=0,
         help="for fastino: that of the gateware",
     )
+
+
+def _id(command: argparse.ArgumentParser) -> None:
+    command.add_argument("id", help="a waveform's ID, or as much of its beginning as is unique")
+
+
+def _simulate(command: argparse.ArgumentParser) -> None:
+    _id(command)
+    command.add_argument("errors", nargs="?", help="a JSON, TOML or YAML file with the errors")
     command.add_argument(
-        "--no-comments",
-        dest="comments",
-        action="store_false",
-        help="for csv: leave out the lines with # on top",
+        "--set",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUE",
+        help="such as stray_field_v_per_m=0.2 or channel_gain_errors.Q17=1e-4; may be repeated",
+    )
+    command.add_argument(
+        "-o", "--output", type=Path, help="for the JSON (default: standard output)"
+    )
+
+
+def _sweep(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "request", nargs="?", help="as for `design`, or a file with `base` and `axes`"
+    )
+    command.add_argument(
+        "--axis",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUES",
+        help="such as dac.period_ns=100,200 or stray_field_v_per_m=-1:1:5; may be repeated",
+    )
+    command.add_argument("-o", "--output", type=Path, help="a .csv, .json or .zip file")
+    command.add_argument(
+        "--waveform-format", choices=FORMATS, default="json", help="in a zip (default: json)"
+    )
+    _log2_width(command)
+    command.add_argument("--plot", type=Path, metavar="FILE", help="a .png or .svg file")
+    command.add_argument(
+        "--quantity",
+        choices=get_args(plots.Quantity),
+        default="expected_hot_quanta",
+        metavar="NAME",
+        help="what to plot: %(choices)s (default: %(default)s)",
     )
 
 

@@ -5,27 +5,21 @@ Each run hands in the results that it finds there, and writes the experiments th
 
 import json
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from electrodes import SimulatedLab
-from service.cli.console import backend_of, print_table, say, write_whole
+from service.cli.console import backend_of, print_table, say, whole_id, write_whole
 from service.cli.local import Local
 from service.cli.request_files import read_request
 from service.client import Client
 from service.problems import ProblemError, invalid, refuse, within
-from service.request import translation
 from service.request.parsing import validated
-from service.schemas.calibration import CalibrationDocument, Measured
-from service.work.calibrations import from_schema
-from service.work.traps import BUILT_IN, built_in
+from service.schemas.calibration import Measured
 
 Document = dict[str, Any]
 
 _FORM = ".result.json"
-_SETTINGS = ("max_measurements", "start_from", "without")
+_SETTINGS = ("max_measurements", "start_from", "without", "simulated")
 _BLANKS = {
     "probe": ("time_us", "response"),
     "hold": ("x_um", "y_um", "z_um", "axial_modes_mhz", "radial_modes_mhz"),
@@ -36,11 +30,10 @@ _BLANKS = {
 def calibrate(options: Namespace) -> None:
     backend, folder = backend_of(options), options.folder
     calibration = _opened(backend, options)
-    if options.simulated is not None:
-        measure = _simulated(backend, calibration, options.simulated)
+    if calibration["simulated"]:
         while calibration["status"] == "measuring":
             say(_standing(calibration), [])
-            calibration = backend.send_results(calibration["id"], measure(calibration))
+            calibration = backend.rehearse(calibration["id"])
     else:
         calibration = _hand_in(backend, folder, calibration)
     _keep(folder / "calibration.json", calibration)
@@ -70,11 +63,13 @@ def _opened(backend: Client | Local, options: Namespace) -> Document:
         if "request" in settings:
             raise ProblemError(invalid(("--settings", "give the request with --request.")))
         request = read_request(options.request) if options.request else {}
+        if isinstance(earlier := settings.get("start_from"), str):
+            settings["start_from"] = whole_id(backend.calibrations, earlier, "calibration")
         options.folder.mkdir(parents=True, exist_ok=True)
         calibration = backend.start_calibration(request, **settings)
         _keep(path, calibration)
         return calibration
-    if settings or options.request or options.settings or options.simulated is not None:
+    if settings or options.request or options.settings:
         message = "it has a calibration already. Name the folder alone to go on, or a new one."
         raise ProblemError(invalid((str(options.folder), message)))
     return backend.calibration(str(read_request(str(path)).get("id")))
@@ -120,24 +115,6 @@ def _ask(folder: Path, calibration: Document) -> None:
             write_whole(form, json.dumps(blank, indent=1).encode())
     names = ", ".join(experiment["id"] for experiment in calibration["experiments"])
     say(f"Make {names}. Fill in each one's .result.json in {folder}, and run this again.", [])
-
-
-def _simulated(
-    backend: Client | Local, calibration: Document, seed: int
-) -> Callable[[Document], list[Document]]:
-    settings = CalibrationDocument.model_validate(calibration).settings
-    if isinstance(backend, Client) and settings.request.trap != BUILT_IN:
-        message = "on an uploaded trap it needs the basis. Use --data-dir in place of --url."
-        raise ProblemError(invalid(("--simulated", message)))
-    trap = backend.trap(settings.request.trap) if isinstance(backend, Local) else built_in()
-    setup = translation.setup(settings, trap.basis)
-    lab = SimulatedLab(setup.rig, seed, setup.options)
-
-    def measure(current: Document) -> list[Document]:
-        asked = CalibrationDocument.model_validate(current).experiments
-        return [asdict(lab.measure(from_schema(each, setup.rig.hardware))) for each in asked]
-
-    return measure
 
 
 def _standing(calibration: Document) -> str:

@@ -3,15 +3,16 @@
 import json
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from service.cli.console import (
     backend_of,
+    expected_quanta,
     image_format,
     print_table,
     progress_bar,
     reader_of,
     say,
+    whole_id,
     write_whole,
 )
 from service.cli.local import Local
@@ -22,12 +23,15 @@ from service.problems import ProblemError, invalid
 from service.settings import default_data_dir
 from service.store.backup import back_up
 
+_FILTERS = ("label", "trap", "species", "since", "until", "method", "dac", "text")
 _OTHER_SUFFIXES = {".hdf5": "hdf5", ".hdf": "hdf5", ".raw": "raw"}
 
 
 def design(options: Namespace) -> None:
     request, format = read_request(options.request) if options.request else {}, _format(options)
     backend = backend_of(options)
+    if isinstance(measured := request.get("calibration"), str):
+        request["calibration"] = whole_id(backend.calibrations, measured, "calibration")
     for each in options.step_response:
         name, path = ("", each) if Path(each).exists() else each.rpartition("=")[::2]
         set_filter(request, name, backend.step_response(Path(path), options.column))
@@ -39,7 +43,7 @@ def design(options: Namespace) -> None:
     low, high = document["budget"]["stray_field_v_per_m"]
     say(
         f"{id}: {document['request']['protocol']['initial_quanta']:g} quanta to "
-        f"{_expected(summary):.2g} in {summary['duration_us']:.4g} us (simulated), forgiving "
+        f"{expected_quanta(summary):.2g} in {summary['duration_us']:.4g} us (simulated), forgiving "
         f"{low:g} to {high:g} V/m",
         document["warnings"],
     )
@@ -47,13 +51,13 @@ def design(options: Namespace) -> None:
 
 
 def get(options: Namespace) -> None:
-    _export(reader_of(options), options.id, _format(options), options, [])
+    backend = reader_of(options)
+    id = whole_id(backend.waveforms, options.id, "waveform")
+    _export(backend, id, _format(options), options, [])
 
 
 def list_waveforms(options: Namespace) -> None:
-    filters = {
-        name: getattr(options, name) for name in ("label", "trap", "species", "since", "until")
-    }
+    filters = {name: getattr(options, name) for name in _FILTERS}
     entries = list(reader_of(options).waveforms(**filters))
     if options.json:
         print(json.dumps(entries, indent=1))
@@ -69,7 +73,7 @@ def list_waveforms(options: Namespace) -> None:
                 e["trap"],
                 e["dac"],
                 f"{e['summary']['duration_us']:.4g}",
-                f"{_expected(e['summary']):.2g}",
+                f"{expected_quanta(e['summary']):.2g}",
                 ", ".join(e["labels"]),
             )
             for e in entries
@@ -78,8 +82,9 @@ def list_waveforms(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
-    image = reader_of(options).plot(options.id, options.kind, image_format(options.output))
-    write_whole(options.output, image)
+    backend = reader_of(options)
+    id = whole_id(backend.waveforms, options.id, "waveform")
+    write_whole(options.output, backend.plot(id, options.kind, image_format(options.output)))
 
 
 def backup(options: Namespace) -> None:
@@ -94,11 +99,6 @@ def reproduce(options: Namespace) -> None:
         table = reproduce_paper(options.output, progress)
     print(table)
     say(f"The plots are in {options.output}", [])
-
-
-def _expected(summary: dict[str, Any]) -> float:
-    """An older document has only the motion's part."""
-    return summary.get("expected_hot_quanta") or summary["hot_quanta"]
 
 
 def _format(options: Namespace) -> str:

@@ -3,9 +3,11 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -14,6 +16,7 @@ from service.cli.local import Local
 from service.client import Client
 from service.plots import MEDIA_TYPES
 from service.problems import ProblemError, invalid
+from service.request.canonical import ID_LENGTH
 from service.settings import default_data_dir
 
 
@@ -79,8 +82,27 @@ def reader_of(options: Namespace) -> Client | Local:
     return backend_of(options)
 
 
-def image_format(output: Path) -> str:
+def whole_id(listing: Callable[..., Iterable[dict[str, Any]]], given: str, kind: str) -> str:
+    """The ID that begins so, as the page shows it. An unknown one stays, to be refused as that."""
+    given = given.strip()
+    if not 0 < len(given) < ID_LENGTH:
+        return given
+    found = [entry["id"] for entry in islice(listing(id=given), 4)]
+    if len(found) > 1:
+        message = (
+            f"several {kind}s begin with {given!r}, such as {', '.join(found)}. Give more of it."
+        )
+        raise ProblemError(invalid(("id", message)))
+    return found[0] if found else given
+
+
+def expected_quanta(summary: dict[str, Any]) -> float:
+    """An older document has only the motion's part."""
+    return summary.get("expected_hot_quanta") or summary["hot_quanta"]
+
+
+def image_format(output: Path, flag: str = "--output") -> str:
     format = output.suffix.lower().lstrip(".")
     if format not in MEDIA_TYPES:
-        raise ProblemError(invalid(("--output", "name a .png or .svg file.")))
+        raise ProblemError(invalid((flag, "name a .png or .svg file.")))
     return format

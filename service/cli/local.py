@@ -1,8 +1,8 @@
 """The client's methods, done in this process on the local store."""
 
 import json
+import sys
 from collections.abc import Iterator, Mapping
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,22 @@ from dxcore import Progress
 from service import plots
 from service.exports import export
 from service.exports.common import ExportOptions
-from service.jobs.kinds import JOB_KINDS
+from service.exports.sweep import export_sweep
+from service.jobs.in_turn import InTurn, run_now
+from service.jobs.sweeps import Sweeps
 from service.problems import ProblemError
-from service.request.canonical import Order, calibration_order
+from service.request.canonical import calibration_order
 from service.request.parsing import validated
 from service.schemas.calibration import CalibrationRequest, Results
 from service.schemas.document import Notes
 from service.schemas.request import WaveformRequest
+from service.schemas.simulation import SimulationRequest
+from service.schemas.sweep import SweepDocument, SweepRequest
 from service.store.results import Stored, unknown
 from service.store.store import Store
 from service.work import tasks, traps
+from service.work.rehearsal import rehearse
+from service.work.simulation import simulate
 from service.work.traps import Trap
 
 
@@ -39,7 +45,7 @@ class Local:
     def design(self, request: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
         order = self._store.order(validated(WaveformRequest, request))
         if self._store.results.answering(order) is None:
-            self._run(order, progress)
+            run_now(self._store, order, progress)
         stored = self._store.results.answering(order)
         assert stored is not None
         return json.loads(stored.body)
@@ -55,24 +61,49 @@ class Local:
 
     def calibration(self, id: str) -> dict[str, Any]:
         if trap := self._store.calibrations.computing().get(id):
-            self._run(calibration_order(id, trap), _silent)
+            run_now(self._store, calibration_order(id, trap), _silent)
         return self._store.calibrations.document(id).model_dump(mode="json")
 
     def send_results(self, id: str, results: list[dict[str, Any]]) -> dict[str, Any]:
         self._store.calibrations.add_results(id, validated(Results, {"results": results}).results)
         return self.calibration(id)
 
-    def trap(self, id: str) -> Trap:
-        return self._store.traps.named_in_request(id)
+    def rehearse(self, id: str) -> dict[str, Any]:
+        document = self._store.calibrations.document(id)
+        results = rehearse(document, self._trap(document.settings.request.trap), _silent)
+        self._store.calibrations.add_results(id, results, simulated=True)
+        return self.calibration(id)
+
+    def calibrations(self, id: str) -> Iterator[dict[str, Any]]:
+        entries = self._store.calibrations.page(sys.maxsize, 0, id).items
+        return (entry.model_dump(mode="json") for entry in entries)
+
+    def simulate(self, id: str, /, **errors: Any) -> dict[str, Any]:
+        stored, request = self._waveform(id), validated(SimulationRequest, errors)
+        return simulate(stored.body, self._trap(stored.trap), request, _silent).model_dump()
+
+    def sweep(
+        self, base: Mapping[str, Any], axes: Mapping[str, Any], progress: Progress
+    ) -> dict[str, Any]:
+        request = validated(SweepRequest, {"base": base, "axes": axes})
+        id, _ = Sweeps(self._store, InTurn(self._store, progress)).start(request)
+        return self._sweep(id).model_dump(mode="json")
+
+    def export_sweep(self, id: str, format: str, waveform_format: str, log2_width: int) -> bytes:
+        options = ExportOptions(log2_width)
+        return export_sweep(
+            self._sweep(id), format, self._store.results.get, waveform_format, options
+        )
+
+    def plot_sweep(self, id: str, quantity: str, format: str) -> bytes:
+        return plots.plot_sweep(self._sweep(id), quantity, format, _silent)
 
     def export(self, id: str, format: str, **options: Any) -> bytes:
         return export(self._waveform(id).body, format, ExportOptions(**options)).content
 
     def plot(self, id: str, kind: str, format: str) -> bytes:
         stored = self._waveform(id)
-        return plots.plot_waveform(
-            stored.body, self._store.traps.named_in_request(stored.trap), kind, format, _silent
-        )
+        return plots.plot_waveform(stored.body, self._trap(stored.trap), kind, format, _silent)
 
     def annotate(
         self, id: str, labels: list[str] | None = None, note: str | None = None
@@ -80,15 +111,8 @@ class Local:
         notes = validated(Notes, {"labels": labels, "note": note})
         return self._store.results.annotate(id, notes).model_dump(mode="json")
 
-    def waveforms(
-        self,
-        label: list[str],
-        trap: str | None,
-        species: str | None,
-        since: datetime | None,
-        until: datetime | None,
-    ) -> Iterator[dict[str, Any]]:
-        selection, offset = self._store.selection(label, trap, species, since, until), 0
+    def waveforms(self, **filters: Any) -> Iterator[dict[str, Any]]:
+        selection, offset = self._store.selection(**filters), 0
         while entries := self._store.results.page(selection, 500, offset)[0]:
             yield from (entry.model_dump(mode="json") for entry in entries)
             offset += len(entries)
@@ -108,7 +132,7 @@ class Local:
         return self._store.traps.add(name, trap, uploads).model_dump(mode="json")
 
     def picture(self, trap: str, format: str) -> bytes:
-        return plots.plot_trap(self.trap(trap), format, _silent)
+        return plots.plot_trap(self._trap(trap), format, _silent)
 
     def picture_of_files(self, files: list[Path], options: Mapping[str, Any], format: str) -> bytes:
         settled = traps.parsed_options(json.dumps(options).encode())
@@ -119,10 +143,11 @@ class Local:
     def step_response(self, file: Path, column: int | None = None) -> dict[str, Any]:
         return tasks.read_step_response(file, column, _silent).filter.model_dump()
 
-    def _run(self, order: Order, progress: Progress) -> None:
-        kind = JOB_KINDS[order.kind]
-        task = kind.task(self._store, order)
-        kind.record(self._store, order, task.function(*task.args, progress))
+    def _sweep(self, id: str) -> SweepDocument:
+        return Sweeps(self._store, InTurn(self._store, _silent)).document(id)
+
+    def _trap(self, id: str) -> Trap:
+        return self._store.traps.named_in_request(id)
 
     def _waveform(self, id: str) -> Stored:
         stored = self._store.results.get(id.strip())

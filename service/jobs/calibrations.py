@@ -23,8 +23,8 @@ class CalibrationJobs:
         self._store, self._dispatcher = store, dispatcher
         self._lock = threading.Lock()  # so that no round is started twice
 
-    def add_results(self, id: str, results: Sequence[Measured]) -> None:
-        self._store.calibrations.add_results(id, results)
+    def add_results(self, id: str, results: Sequence[Measured], simulated: bool = False) -> None:
+        self._store.calibrations.add_results(id, results, simulated)
         if self._dispatcher.failures([id], _KIND):
             self._dispatcher.forget(id, _KIND)
 
@@ -48,8 +48,8 @@ class CalibrationJobs:
             document.progress = job.status.progress
         return document
 
-    def page(self, limit: int, offset: int) -> CalibrationPage:
-        page = self._store.calibrations.page(limit, offset)
+    def page(self, limit: int, offset: int, id: str) -> CalibrationPage:
+        page = self._store.calibrations.page(limit, offset, id)
         for entry in page.items:
             self._note_failure(entry)
         return page

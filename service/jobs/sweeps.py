@@ -3,17 +3,16 @@
 import itertools
 import json
 import math
-from copy import deepcopy
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from pydantic import BaseModel, TypeAdapter
 
-from service.jobs.dispatcher import Dispatcher
 from service.jobs.job import Job, Priority
 from service.problems import Problem, ProblemError, invalid, problem
 from service.request.canonical import ID_LENGTH, Order, digest
-from service.request.parsing import validated
+from service.request.parsing import validated, with_fields
 from service.schemas.document import Summary
 from service.schemas.request import WaveformRequest
 from service.schemas.sweep import MAX_POINTS, SweepDocument, SweepPoint, SweepProgress, SweepRequest
@@ -36,10 +35,22 @@ class _Point(BaseModel):
 _POINTS = TypeAdapter(list[_Point])
 
 
+class Queue(Protocol):
+    """What a sweep needs of the `Dispatcher`."""
+
+    def submit(self, orders: Sequence[Order], priority: Priority) -> list[Job]: ...
+
+    def job(self, id: str, kind: str) -> Job | None: ...
+
+    def failures(self, ids: Sequence[str], kind: str) -> dict[str, Problem]: ...
+
+    def cancel(self, jobs: Sequence[Job]) -> None: ...
+
+
 @dataclass(frozen=True)
 class Sweeps:
     store: Store
-    dispatcher: Dispatcher
+    dispatcher: Queue
 
     def start(self, request: SweepRequest) -> tuple[str, bool]:
         """The sweep's ID, and whether anything is new. Passing failures are tried again."""
@@ -88,6 +99,7 @@ class Sweeps:
             status="done" if done + failed == len(points) else "running",
             progress=SweepProgress(total=len(points), done=done, failed=failed, fraction=share),
             request=request,
+            asked=request.base.model_dump(mode="json", exclude_defaults=True),
             points=points,
         )
 
@@ -114,7 +126,7 @@ class Sweeps:
         base, points, orders = request.base.model_dump(), [], []
         for combination in itertools.product(*request.axes.values()):
             values = dict(zip(request.axes, combination, strict=True))
-            content = _with(base, values)
+            content = with_fields(base, values, "axes")
             try:
                 orders.append(self.store.order(validated(WaveformRequest, content)))
                 points.append(_Point(values=values, ids=(orders[-1].id, orders[-1].shared_id)))
@@ -151,23 +163,3 @@ def _check_size(request: SweepRequest) -> None:
             f"{count} requests of {size} bytes are above the limit of {MAX_REQUEST_BYTES} in all. "
             "Use fewer points, or give a measured filter by its fitted poles."
         )
-
-
-def _with(base: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
-    """The request with each dotted field set. A whole number picks an item of a list."""
-    request = deepcopy(base)
-    for path, value in values.items():
-        place: Any = request
-        *parents, last = path.split(".")
-        try:
-            for part in parents:
-                key = int(part) if isinstance(place, list) else part
-                if isinstance(place, dict) and place.get(key) is None:
-                    place[key] = {}
-                place = place[key]
-            place[int(last) if isinstance(place, list) else last] = deepcopy(value)
-        except (ValueError, IndexError, TypeError):
-            raise ProblemError(
-                invalid((f"axes.{path}", "the base request has no such place."))
-            ) from None
-    return request

@@ -12,7 +12,7 @@ from service.schemas.equipment import TrapOptions
 from service.schemas.sweep import SweepDocument
 from service.work.traps import Trap, Upload
 
-Kind = Literal["all", "voltages", "controls", "paths", "energy", "stray_field", "layout"]
+Kind = Literal["all", "voltages", "controls", "paths", "energy", "stray_field", "layout", "budget"]
 ImageFormat = Literal["png", "svg"]
 Quantity = Literal[
     "hot_quanta",

@@ -1,4 +1,4 @@
-"""The six panels of a waveform."""
+"""The six panels of a waveform, and its budget."""
 
 from functools import cached_property
 
@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure, FigureBase
 
 from electrodes import Scenario, Trajectory
+from service.plots.budget import draw_budget
 from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
 from service.plots.chip import draw_site
 from service.schemas.document import WaveformDocument
@@ -19,6 +20,8 @@ _MOST_IN_LEGEND = 24
 
 
 def draw(document: WaveformDocument, trap: Trap, kind: str, format: str) -> bytes:
+    if kind == "budget":
+        return render(lambda figure: draw_budget(figure, document.budget), (9.6, 4.4), format)
     panels = _Panels(document, trap)
     if kind != "all":
         return render(getattr(panels, kind), (5.8, 3.5), format)

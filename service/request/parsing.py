@@ -2,6 +2,7 @@
 
 import json
 import re
+from copy import deepcopy
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -48,3 +49,23 @@ def without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
             raise ProblemError(invalid((str(key)[:64], "it is given twice. Keep one.")))
         found[key] = value
     return found
+
+
+def with_fields(base: dict[str, Any], values: dict[str, Any], source: str) -> dict[str, Any]:
+    """The request with each dotted field set. A whole number picks an item of a list."""
+    request = deepcopy(base)
+    for path, value in values.items():
+        place: Any = request
+        *parents, last = path.split(".")
+        try:
+            for part in parents:
+                key = int(part) if isinstance(place, list) else part
+                if isinstance(place, dict) and place.get(key) is None:
+                    place[key] = {}
+                place = place[key]
+            place[int(last) if isinstance(place, list) else last] = deepcopy(value)
+        except (ValueError, IndexError, TypeError):
+            raise ProblemError(
+                invalid((f"{source}.{path}", "the base request has no such place."))
+            ) from None
+    return request

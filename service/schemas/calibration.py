@@ -1,7 +1,7 @@
 """Calibrations: what starts one, what it asks for, and what it has found."""
 
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictBool, create_model
 
@@ -42,6 +42,8 @@ class CalibrationRequest(Strict):
     ] = []
     key: Name | None = None
     """Any text of your own. The same body with the same key is the same calibration."""
+    simulated: Annotated[Whole, Field(ge=0, le=2**31)] | None = None
+    """The seed of a simulated lab, for a rehearsal: `POST .../rehearse` makes its experiments."""
 
 
 class ProbeExperiment(Described):
@@ -155,6 +157,8 @@ class Standing(Described):
 class Outcome(Standing):
     electrodes: list[str]
     """The order of the codes."""
+    asked: dict[str, Any] | None = None
+    """The request of `settings`, without all that would be chosen anyway."""
     report: Report | None = None
 
 
@@ -162,6 +166,8 @@ class CalibrationEntry(Standing):
     id: str
     status: Status
     created: datetime
+    simulated: bool = False
+    """Whether it is only a rehearsal."""
 
 
 class CalibrationDocument(Outcome, CalibrationEntry):

@@ -1,7 +1,7 @@
 """The documents that the service stores and returns."""
 
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -212,6 +212,8 @@ class WaveformDocument(Described):
     status: Literal["done"]
     request: WaveformRequest
     """With every default and every choice of the service filled in."""
+    asked: dict[str, Any] | None = None
+    """The request with every choice left open: the one to change. Null in older documents."""
     summary: Summary
     budget: Budget
     warnings: list[str]
@@ -256,6 +258,8 @@ class WaveformEntry(Described):
     summary: Summary
     labels: list[str]
     note: str
+    asked: dict[str, Any] | None = None
+    """In a listing with `asked=true`: that of the document, or else its `request`."""
 
 
 class WaveformPage(Described):

@@ -48,4 +48,6 @@ class SweepDocument(Described):
     """Done once every point is done or has failed."""
     progress: SweepProgress
     request: SweepRequest
+    asked: dict[str, Any] = {}
+    """The base request, without its defaults."""
     points: list[SweepPoint]

@@ -4,6 +4,7 @@ A measurement is on the disk before it is acknowledged. The one that completes a
 the calibration as computing, and the round's outcome ends that, each in one transaction.
 """
 
+import json
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -33,7 +34,7 @@ class Calibrations:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def create(self, settings: CalibrationRequest, electrodes: list[str]) -> tuple[str, bool]:
+    def create(self, settings: CalibrationRequest, outcome: schema.Outcome) -> tuple[str, bool]:
         """Its ID, and whether it is new. No ID comes twice, since waveforms are cached under it."""
         id, key = uuid.uuid4().hex, settings.key and digest(settings.model_dump(mode="json"))
         row = {
@@ -43,7 +44,7 @@ class Calibrations:
             "trap": settings.request.trap,
             "settings": settings.model_dump_json(),
             "status": "computing",
-            "outcome": schema.Outcome(electrodes=electrodes).model_dump_json(),
+            "outcome": outcome.model_dump_json(),
         }
         with self._database.writing() as connection:
             if connection.execute(
@@ -61,9 +62,7 @@ class Calibrations:
             bodies = connection.scalars(waiting.order_by(experiments.c.number)).all()
         return schema.CalibrationDocument(
             **dict(schema.Outcome.model_validate_json(row.outcome)),
-            id=row.id,
-            status=row.status,
-            created=row.created,
+            **_identity(row),
             settings=CalibrationRequest.model_validate_json(row.settings),
             experiments=[_EXPERIMENT.validate_json(b) for b in bodies if row.status == "measuring"],
         )
@@ -80,17 +79,17 @@ class Calibrations:
                 for row in connection.execute(query)
             ]
 
-    def page(self, limit: int, offset: int) -> schema.CalibrationPage:
-        query = select(*_LIGHT).order_by(calibrations.c.created.desc()).limit(limit).offset(offset)
+    def page(self, limit: int, offset: int, id: str = "") -> schema.CalibrationPage:
+        """`id` is the beginning of those to list."""
+        chosen = calibrations.c.id.startswith(id, autoescape=True)
+        query = select(*_LIGHT).where(chosen).order_by(calibrations.c.created.desc())
         with self._database.reading() as connection:
-            rows = connection.execute(query).all()
-            total = connection.scalar(select(func.count()).select_from(calibrations)) or 0
+            rows = connection.execute(query.limit(limit).offset(offset)).all()
+            total = connection.scalar(select(func.count()).where(chosen)) or 0
         items = [
             schema.CalibrationEntry(
                 **dict(schema.Standing.model_validate_json(row.outcome)),
-                id=row.id,
-                status=row.status,
-                created=row.created,
+                **_identity(row),
             )
             for row in rows
         ]
@@ -121,10 +120,14 @@ class Calibrations:
             raise ProblemError(invalid((field, message)))
         return saved
 
-    def add_results(self, id: str, results: Sequence[Measured]) -> None:
+    def add_results(self, id: str, results: Sequence[Measured], simulated: bool = False) -> None:
         """All or none. They are kept even if the calibration has been cancelled meanwhile."""
         with self._database.writing() as connection:
             row = _row(connection, id)
+            if results and not simulated and _identity(row)["simulated"]:
+                raise refuse(
+                    409, f"The calibration {id} is a rehearsal, and takes no measurements."
+                )
             rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
             assert rf_mhz is not None  # the stored request is canonical
             query = select(*experiments.c["id", "kind", "result"]).where(_of(id))
@@ -188,6 +191,11 @@ def _row(connection: Connection, id: str, *more: Any) -> Row[Any]:
     if row := connection.execute(select(*_LIGHT, *more).where(calibrations.c.id == id)).first():
         return row
     raise refuse(404, f"There is no calibration with the ID {id[:64]!r}.")
+
+
+def _identity(row: Row[Any]) -> dict[str, Any]:
+    simulated = json.loads(row.settings).get("simulated") is not None
+    return {"id": row.id, "status": row.status, "created": row.created, "simulated": simulated}
 
 
 def _saved(row: Row[Any]) -> Saved:

@@ -2,9 +2,10 @@
 
 import gzip
 import hashlib
+import json
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import cached_property
@@ -13,7 +14,9 @@ from sqlalchemy import (
     BindParameter,
     ColumnElement,
     Connection,
+    Text,
     bindparam,
+    cast,
     delete,
     func,
     or_,
@@ -50,13 +53,20 @@ class Stored:
 
 @dataclass(frozen=True)
 class Selection:
-    """Which waveforms to list. Each of `labels` must be there; `species` is either ion's."""
+    """Which waveforms to list. Each of `labels` must be there, and `species` is either ion's.
+
+    `id` is the beginning of one, and `text` a part of a label or of the note.
+    """
 
     labels: Sequence[str] = ()
     traps: Sequence[str] | None = None
     species: str | None = None
     since: datetime | None = None
     until: datetime | None = None
+    id: str | None = None
+    method: str | None = None
+    dac: str | None = None
+    text: str | None = None
 
 
 class Results:
@@ -128,25 +138,17 @@ class Results:
         return bool(gone)
 
     def page(
-        self, selection: Selection, limit: int, offset: int
+        self, selection: Selection, limit: int, offset: int, asked: bool = False
     ) -> tuple[list[WaveformEntry], int]:
         """Some waveforms, the newest first, and how many there are in all."""
-        where = [_WAVEFORM]
-        for label in selection.labels:
-            where.append(results.c.id.in_(select(labels.c.id).where(labels.c.label == label)))
-        if selection.traps is not None:
-            where.append(results.c.trap.in_(selection.traps))
-        if selection.species:
-            where.append(
-                or_(*(results.c[ion] == selection.species for ion in ("hot_ion", "coolant_ion")))
-            )
-        if selection.since:
-            where.append(results.c.created >= timestamp(selection.since))
-        if selection.until:
-            where.append(results.c.created < timestamp(selection.until))
+        where = [_WAVEFORM, *_conditions(selection)]
         with self._database.reading() as connection:
             total = connection.scalar(select(func.count()).select_from(results).where(*where))
-            return _entries(connection, where, limit, offset), total or 0
+            entries = _entries(connection, where, limit, offset)
+            for entry in entries if asked else ():
+                found = connection.scalar(_ASKED.where(documents.c.id == entry.id))
+                entry.asked = json.loads(found) if found else None
+        return entries, total or 0
 
     def entry(self, id: str) -> WaveformEntry:
         with self._database.reading() as connection:
@@ -205,6 +207,36 @@ _FETCH = (
     .join(documents)
     .where(_is(bindparam("wanted")), func.length(documents.c.body) <= bindparam("most_bytes"))
 )
+
+
+_TEXT = cast(documents.c.body, Text)
+_ASKED = select(
+    func.coalesce(func.json_extract(_TEXT, "$.asked"), func.json_extract(_TEXT, "$.request"))
+).where(func.json_valid(_TEXT))
+
+
+def _conditions(selection: Selection) -> Iterator[ColumnElement[bool]]:
+    def labelled(how: ColumnElement[bool]) -> ColumnElement[bool]:
+        return results.c.id.in_(select(labels.c.id).where(how))
+
+    yield from (labelled(labels.c.label == label) for label in selection.labels)
+    if selection.traps is not None:
+        yield results.c.trap.in_(selection.traps)
+    if selection.species:
+        yield or_(*(results.c[ion] == selection.species for ion in ("hot_ion", "coolant_ion")))
+    if selection.since:
+        yield results.c.created >= timestamp(selection.since)
+    if selection.until:
+        yield results.c.created < timestamp(selection.until)
+    if selection.id:
+        yield results.c.id.startswith(selection.id, autoescape=True)
+    if selection.method:
+        yield results.c.method == selection.method
+    if selection.dac:
+        yield results.c.dac == selection.dac
+    if text := selection.text:
+        in_note = results.c.note.icontains(text, autoescape=True)
+        yield in_note | labelled(labels.c.label.icontains(text, autoescape=True))
 
 
 def _entry(connection: Connection, id: str) -> WaveformEntry:

@@ -1,14 +1,16 @@
 """The store's parts, opened together."""
 
-from datetime import datetime
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from dxcore import ion
 from service.problems import ProblemError, invalid, within
 from service.request import canonical, translation
+from service.request.brief import brief
 from service.request.canonical import Order
 from service.request.translation import refusals
-from service.schemas.calibration import CalibrationRequest
+from service.schemas.calibration import CalibrationRequest, Outcome
 from service.schemas.request import WaveformRequest
 from service.store.calibrations import Calibrations
 from service.store.database import Database
@@ -47,8 +49,13 @@ class Store:
             translation.calibration_options(settings)
         if body.start_from:
             self._check_same_trap(body.start_from, "start_from", request.trap)
+            earlier = self.calibrations.finished(body.start_from, "start_from").settings
+            if earlier.simulated is not None and body.simulated is None:
+                message = "that was a rehearsal on a simulated lab, which says nothing of yours."
+                raise ProblemError(invalid(("start_from", message)))
         rig = translation.rig(request, self.traps.named_in_request(request.trap).basis, fit=False)
-        return self.calibrations.create(settings, electrodes_of(rig.hardware))
+        outcome = Outcome(electrodes=electrodes_of(rig.hardware), asked=brief(request, rig.basis))
+        return self.calibrations.create(settings, outcome)
 
     def _check_same_trap(self, calibration: str, field: str, trap_id: str) -> None:
         if (own := self.calibrations.finished(calibration, field).settings.request.trap) != trap_id:
@@ -56,11 +63,10 @@ class Store:
 
     def selection(
         self,
-        label: list[str],
-        trap: str | None,
-        species: str | None,
-        since: datetime | None,
-        until: datetime | None,
+        label: Sequence[str] = (),
+        trap: str | None = None,
+        species: str | None = None,
+        **others: Any,
     ) -> Selection:
         """A listing's filters, with names in any spelling. A trap's name means all its uploads."""
         if species:
@@ -70,7 +76,7 @@ class Store:
                     canonical.species(ion(float(species) if is_mass else species, "species"))
                 )
         ids = [document.id for document in self.traps.documents(trap)] if trap else None
-        return Selection(label, ids, species, since, until)
+        return Selection(label, ids, species, **others)
 
     def close(self) -> None:
         self._database.close()

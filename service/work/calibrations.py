@@ -19,6 +19,8 @@ from service.work import documents
 from service.work.tasks import Result, waveform_result
 from service.work.traps import Trap
 
+_REHEARSED = "These codes are for the simulated lab of a rehearsal. Do not play them in a real one."
+
 
 @dataclass(frozen=True)
 class Saved:
@@ -64,10 +66,11 @@ def advance(
         id = digest(saved.id, len(results))[:ID_LENGTH]
         with suppress(DesignError):  # codes that lose an ion are no one's best waveform
             best = now.waveform()
-            waveform = _stored(id, saved.settings.request, trap, best, saved.id, now, predicted)
+            waveform = _stored(id, saved.settings.request, trap, best, saved, now, predicted)
     readings = saved.outcome.report.readings if saved.outcome.report else []
     outcome = schema.Outcome(
         electrodes=saved.outcome.electrodes,
+        asked=saved.outcome.asked,
         measurements=now.measurements,
         waveform_id=waveform.id if waveform else saved.outcome.waveform_id,
         predicted_hot_quanta=predicted,
@@ -90,7 +93,7 @@ def design_for_the_lab(order: Order, trap: Trap, saved: Saved, progress: Progres
         setup = translation.setup(CalibrationRequest(request=request), trap.basis)
         calibration = saved.opened(trap)
         waveform, predicted = calibration.design(setup, progress)
-    return _stored(order.id, request, trap, waveform, saved.id, calibration, predicted)
+    return _stored(order.id, request, trap, waveform, saved, calibration, predicted)
 
 
 def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
@@ -100,20 +103,6 @@ def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
     codes = {k: v[..., columns].tolist() for k, v in fields.items() if isinstance(v, np.ndarray)}
     kind = schema.HoldExperiment if isinstance(experiment, Hold) else schema.PlayExperiment
     return kind.model_validate(fields | codes)
-
-
-def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
-    channels = documents.channel_of_each_electrode(hardware)
-    if isinstance(experiment, schema.ProbeExperiment):
-        channel = channels[documents.electrodes_of(hardware).index(experiment.electrode)]
-        return Probe(experiment.id, channel, experiment.electrode)
-    columns = [channels.index(number) for number in range(len(hardware.channels))]
-    codes, (hot, coolant) = np.array(experiment.codes)[..., columns], experiment.near_um
-    if isinstance(experiment, schema.HoldExperiment):
-        way_in = np.array(experiment.way_in)[:, columns]
-        return Hold(experiment.id, codes, way_in, experiment.period_ns, (hot, coolant))
-    quanta = experiment.initial_quanta
-    return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant))
 
 
 def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
@@ -138,20 +127,23 @@ def _stored(
     request: WaveformRequest,
     trap: Trap,
     waveform: Waveform,
-    calibration_id: str,
+    saved: Saved,
     calibration: Calibration,
     predicted: float,
 ) -> Result:
-    request = request.model_copy(update={"calibration": calibration_id})
+    request = request.model_copy(update={"calibration": saved.id})
     document = documents.waveform_document(id, request, trap.document, waveform)
-    confirmed = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)
+    real = saved.settings.simulated is None
+    measured = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)
     document.calibration = MeasuredLab(
-        id=calibration_id,
+        id=saved.id,
         predicted_hot_quanta=predicted,
-        confirmed=confirmed,
+        confirmed=real and measured,
         errors={name: size.tolist() for name, size in calibration.errors.items()},
     )
-    if not confirmed:
+    if not real:
+        document.warnings.insert(0, _REHEARSED)
+    elif not measured:
         document.warnings.insert(
             0,
             "These codes were not measured to meet the target. Over all labs that fit the "

@@ -14,6 +14,7 @@ import numpy as np
 from dxcore import Protocol
 from electrodes import Attempt, Hardware, IdealDesign, StepFit, Waveform, fit_warnings
 from service.request import wiring
+from service.request.brief import brief
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
 from service.schemas.request import (
@@ -66,6 +67,7 @@ def waveform_document(
         id=id,
         status="done",
         request=filled,
+        asked=brief(request, rig.basis),
         summary=schema.Summary(
             **_summary(protocol),
             hot_quanta=waveform.verdict.contributions["motion"],

@@ -198,10 +198,21 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     assert "results of another calibration" in capsys.readouterr().err
 
 
-def test_the_loop_can_be_rehearsed(server, tmp_path, done, capsys):
+def test_the_loop_can_be_rehearsed(server, api, tmp_path, done, capsys):
     (tmp_path / "request.json").write_text(json.dumps(LAB))
     command = ["calibrate", str(tmp_path / "run"), "--url", server.url, "--simulated", "1"]
-    settings = ["--request", str(tmp_path / "request.json"), "--start-from", done[1]["id"]]
+    settings = ["--request", str(tmp_path / "request.json"), "--start-from", done[1]["id"][:8]]
     assert main([*command, *settings]) == 0
     assert "rf amplitude" in capsys.readouterr().out
-    assert json.loads((tmp_path / "run" / "waveform.json").read_text())["calibration"]["confirmed"]
+    waveform = json.loads((tmp_path / "run" / "waveform.json").read_text())
+    assert not waveform["calibration"]["confirmed"]
+    assert "Do not play them" in waveform["warnings"][0]
+
+    id = waveform["calibration"]["id"]
+    real = {"request": LAB, "start_from": id}
+    assert "rehearsal" in api.refusal(real, "/v1/calibrations")["detail"]
+    measured = {"results": [{"experiment": "play-1", "hot_quanta": 1}]}
+    assert api.post(f"/v1/calibrations/{id}/results", json=measured).status_code == 409
+    assert api.post(f"/v1/calibrations/{done[1]['id']}/rehearse").status_code == 409
+    (listed,) = api.get(f"/v1/calibrations?id={id[:8]}").json()["items"]
+    assert (listed["id"], listed["simulated"]) == (id, True)

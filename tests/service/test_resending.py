@@ -33,6 +33,7 @@ REQUESTS = st.fixed_dictionaries(
 def assert_designs_again(api, document):
     again = api.design(document["request"])
     assert again["request"] == document["request"]
+    assert api.design(document["asked"])["id"] == document["id"]
     assert again["summary"]["duration_us"] == document["summary"]["duration_us"]
 
 

@@ -16,6 +16,7 @@ from service.schemas.calibration import (
 from service.web.context import context
 from service.web.routes.common import IMAGE, Wait, as_json, cached_or_pending, new_router
 from service.web.routes.negotiation import attachment
+from service.work.rehearsal import rehearse
 
 router = new_router("/v1/calibrations", "calibrations")
 
@@ -44,8 +45,9 @@ def list_calibrations(
     request: Request,
     limit: Annotated[int, Query(ge=1, le=500)] = 50,
     offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+    id: Annotated[str, Query(max_length=64, description="The beginning of one.")] = "",
 ) -> CalibrationPage:
-    return context(request).calibrations.page(limit, offset)
+    return context(request).calibrations.page(limit, offset, id)
 
 
 @router.get("/{id}", response_model=CalibrationDocument)
@@ -59,6 +61,17 @@ async def add_results(request: Request, id: str, body: Results, wait: Wait = 30)
     """Store all of these results or none. The last one of a round starts the next."""
     app = context(request)
     await app.write(app.calibrations.add_results, id, body.results)
+    return as_json(await _awaited(request, id, wait), 200, _FRESH)
+
+
+@router.post("/{id}/rehearse", response_model=CalibrationDocument)
+async def rehearse_calibration(request: Request, id: str, wait: Wait = 30) -> Response:
+    """Make the open experiments in the simulated lab of a calibration with `simulated`."""
+    app = context(request)
+    document = await asyncio.to_thread(app.calibrations.document, id)
+    trap = await asyncio.to_thread(app.store.traps.named_in_request, document.settings.request.trap)
+    results = await app.errand(request, rehearse, document, trap)
+    await app.write(app.calibrations.add_results, id, results, True)
     return as_json(await _awaited(request, id, wait), 200, _FRESH)
 
 

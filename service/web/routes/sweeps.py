@@ -6,9 +6,8 @@ from typing import Annotated, Literal
 from fastapi import Query, Request, Response
 
 from service import plots
-from service.exports import find_format
 from service.exports.common import ExportOptions
-from service.exports.sweep import as_archive, as_table
+from service.exports.sweep import export_sweep
 from service.problems import refuse
 from service.schemas.sweep import SweepDocument, SweepRequest
 from service.web.context import context
@@ -66,13 +65,9 @@ async def get_sweep(
             409, f"The sweep is {sweep.progress.fraction:.0%} done. Wait for it with ?wait=."
         )
     headers = attachment(f"dxwave_sweep_{sweep.id}.{format}")
-    if format == "csv":
-        return Response(await asyncio.to_thread(as_table, sweep), 200, headers, "text/csv")
-    chosen, options = find_format(waveform_format), ExportOptions(log2_width)
-    content = await asyncio.to_thread(
-        as_archive, sweep, context(request).store.results.get, chosen, options
-    )
-    return Response(content, 200, headers, "application/zip")
+    fetch, options = context(request).store.results.get, ExportOptions(log2_width)
+    content = await asyncio.to_thread(export_sweep, sweep, format, fetch, waveform_format, options)
+    return Response(content, 200, headers, "text/csv" if format == "csv" else "application/zip")
 
 
 @router.get("/{id}/plot", response_class=Response, responses=IMAGE)

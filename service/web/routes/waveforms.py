@@ -102,14 +102,22 @@ def list_waveforms(
     species: Annotated[str | None, Query(description="Of either ion.")] = None,
     since: Moment = None,
     until: Moment = None,
+    id: Annotated[str | None, Query(max_length=64, description="The beginning of one.")] = None,
+    method: Annotated[str | None, Query(max_length=64)] = None,
+    dac: Annotated[str | None, Query(max_length=64, description="A preset.")] = None,
+    text: Annotated[
+        str | None, Query(max_length=200, description="A part of a label or of the note.")
+    ] = None,
+    asked: Annotated[bool, Query(description="Add each one's request.")] = False,
     limit: Annotated[int, Query(ge=1, le=500)] = 50,
     offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
 ) -> WaveformPage:
     """The finished waveforms, without their samples."""
     store = context(request).store
-    items, total = store.results.page(
-        store.selection(label, trap, species, since, until), limit, offset
+    selection = store.selection(
+        label, trap, species, since=since, until=until, id=id, method=method, dac=dac, text=text
     )
+    items, total = store.results.page(selection, limit, offset, asked)
     following = request.url.include_query_params(offset=offset + limit)
     more = f"{following.path}?{following.query}" if offset + limit < total else None
     return WaveformPage(items=items, total=total, limit=limit, offset=offset, next=more)
