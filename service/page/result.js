@@ -1,9 +1,14 @@
-// One waveform: the verdict, its plots, and the ways to take it along.
+// One waveform: the expected result, its budget, its plots, and the ways to take it along.
 
-import { json, key, send } from "./api.js";
-import { element } from "./forms.js";
+import { Refusal, download, draw, json, key, pathOf } from "./api.js";
+import { $, button, element, link, showProgress, showTrouble } from "./dom.js";
+import { onSubmit } from "./forms.js";
+import { fillRequest, form, formatsOf, readRequest } from "./request.js";
+import { offerSimulation } from "./simulate.js";
+import { listStored } from "./stored.js";
+import { addView, clearView, openView } from "./views.js";
+import { expected, inUnit, short } from "./words.js";
 
-const $ = (selector) => document.querySelector(selector);
 const PLOTS = {
   voltages: "The DAC voltages and their limits",
   controls: "Alpha, beta and gamma",
@@ -13,77 +18,111 @@ const PLOTS = {
   layout: "The trap's layout",
 };
 
-export const short = (value, digits = 3) => String(Number(value.toPrecision(digits)));
+export async function finished(answer, view) {
+  while (view.isOpen && (answer.status === "queued" || answer.status === "running")) {
+    const path = `waveforms/${answer.id}`;
+    showProgress(answer.progress, () => json(`${path}/cancel`, "POST"));
+    answer = await json(`${path}?wait=0.4`);
+  }
+  if (view.isOpen) showProgress(null);
+  if (answer.status === "failed") throw new Refusal(answer.error);
+  return answer;
+}
 
-// An older document has only the motion's part.
-export const expected = (summary) => summary.expected_hot_quanta ?? summary.hot_quanta;
+// Empty images, and what draws them: one at a time, so that the page never takes more than one worker.
+export function plotsOf(pairs) {
+  const images = pairs.map(([, kind]) => element("img", { alt: PLOTS[kind] ?? "The error budget" }));
+  const drawAll = async (view) => {
+    for (const [number, [id, kind]] of pairs.entries()) {
+      if (view.isOpen) await draw(images[number], `waveforms/${id}/plot?kind=${kind}&format=svg`);
+    }
+  };
+  return [images, drawAll];
+}
 
-export function showResult(waveform, formats, onError) {
-  const { id, summary, budget, request } = waveform;
-  const [low, high] = budget.stray_field_v_per_m;
-  const worst = budget.worst_gain;
-  $("#verdict").textContent =
-    `${request.protocol.initial_quanta} quanta to ${short(expected(summary), 2)} in ${short(summary.duration_us)} µs`;
+addView("waveform", async (given, view) => {
+  const waveform = await finished(await json(await pathOf("waveform", given)), view);
+  if (!view.isOpen) return;
+  const { id, request } = waveform;
+  fillRequest(waveform.asked ?? request, request);
+  showVerdict(waveform);
+  showWays(id, formatsOf.get(request.dac.preset));
+  offerSimulation(waveform);
+  const [[budget, ...others], drawAll] = plotsOf(["budget", ...Object.keys(PLOTS)].map((kind) => [id, kind]));
+  document.querySelectorAll("#result img").forEach((image) => URL.revokeObjectURL(image.src));
+  $("#budget").replaceChildren(budget);
+  $("#plots").replaceChildren(...others);
+  const { labels, note } = await json(`waveforms/${id}/notes`);
+  if (!view.isOpen) return;
+  $("#notes").dataset.id = id;
+  $("#notes").elements.labels.value = labels.join(", ");
+  $("#notes").elements.note.value = note;
+  view.reveal("#result");
+  drawAll(view).catch(showTrouble);
+});
+
+function showVerdict({ summary, budget, request, calibration, provenance, warnings }) {
+  const { protocol } = request;
+  $("#verdict").textContent = `${protocol.initial_quanta} quanta to ${short(expected(summary), 2)} in ${short(summary.duration_us)} µs`;
   const parts = Object.entries(summary.contributions ?? {}).filter(([, quanta]) => quanta > 0);
   parts.sort(([, a], [, b]) => b - a);
-  const listed = parts.map(([name, quanta]) => `${name.replace("_", " ")} ${short(quanta, 2)}`).join(", ");
-  $("#parts").textContent = listed && `That is what a thermometer would read if the lab is as described: ${listed}.`;
-  $("#forgives").textContent =
-    `Its budget for ${request.protocol.target_quanta} quanta is used up by a stray field of ${low} to ${high} V/m, ` +
-    `or a gain error of ${short(100 * worst.gain, 2)}% on ${worst.electrodes.join("+")}, the touchiest channel. ` +
-    `Simulated for ${request.protocol.hot_ion} and ${request.protocol.coolant_ion} on ${waveform.provenance.trap}, ` +
-    `${request.protocol.method} method, ${request.dac.preset} DAC; the peak is ${short(summary.peak_v)} V.`;
-  $("#warnings").replaceChildren(...waveform.warnings.map((text) => element("li", {}, text)));
-  showPlots(id, onError);
-  $("#downloads").replaceChildren(
-    ...formats.map((format) => element("button", { onclick: () => download(id, format).catch(onError) }, format)),
+  const named = parts.map(([name, quanta]) => [`${name.replace("_", " ")} ${short(quanta, 2)}`, quanta]);
+  $("#parts").textContent = named.length
+    ? `That is what a thermometer would read if the lab is as described: ${named.map(([text]) => text).join(", ")}.`
+    : "";
+  $("#shares").replaceChildren(...named.map(([text, quanta]) => share(text, quanta / expected(summary))));
+  const standing = calibration?.confirmed ? "These codes were measured to cool in the calibration " : "It is for the lab of the calibration ";
+  $("#setting").replaceChildren(
+    `Simulated for ${protocol.hot_ion} and ${protocol.coolant_ion} on ${provenance.trap}, ${protocol.method} method, ` +
+      `${request.dac.preset} DAC; the peak is ${short(summary.peak_v)} V. `,
+    ...(calibration ? [standing, link("calibration", calibration.id), "."] : ["A real lab needs a calibration before this cools."]),
   );
+  const [low, high] = budget.stray_field_v_per_m;
+  const worst = budget.worst_gain;
+  $("#forgives").textContent =
+    `Its budget for ${protocol.target_quanta} quanta is used up by a stray field of ${low} to ${high} V/m, ` +
+    `or a gain error of ${inUnit(worst.gain)} on ${worst.electrodes.join("+")}, the touchiest channel.`;
+  $("#warnings").replaceChildren(...warnings.map((text) => element("li", {}, text)));
+}
+
+function share(text, fraction) {
+  const part = element("span", { title: text }, fraction > 0.15 ? text : "");
+  part.style.flexGrow = fraction;
+  return part;
+}
+
+function showWays(id, formats) {
+  const path = (format) => `waveforms/${id}?format=${format}&log2_width=${$("#width").value}`;
+  $("#downloads").replaceChildren(...formats.map((format) => button(format, () => download(path(format), `dxwave_${id}.json`))));
   $("#width-box").hidden = !formats.includes("fastino");
   const authorised = key.get() ? ' -H "Authorization: Bearer $DXWAVE_API_KEY"' : "";
   $("#copies").replaceChildren(
     ...copyRow("ID", id),
     ...copyRow("curl", `curl -fsS${authorised} '${new URL(`v1/waveforms/${id}`, location.href)}' -o waveform.json`),
-    ...copyRow("Link", location.href),
+    ...copyRow("Link", new URL(`?waveform=${id}`, location.href).href),
   );
-  $("#notes").dataset.id = id;
-  json(`waveforms/${id}/notes`).then(({ labels, note }) => {
-    $("#notes").elements.labels.value = labels.join(", ");
-    $("#notes").elements.note.value = note;
-  }, onError);
-  $("#welcome").hidden = true;
-  $("#result").hidden = false;
-}
-
-async function showPlots(id, onError) {
-  $("#plots").querySelectorAll("img").forEach((image) => URL.revokeObjectURL(image.src));
-  const images = Object.entries(PLOTS).map(([kind, alt]) => [kind, element("img", { alt })]);
-  $("#plots").replaceChildren(...images.map(([, image]) => image));
-  // One at a time, so that the page never takes more than one worker. An <img> cannot send the key.
-  for (const [kind, image] of images) {
-    if (!image.isConnected) return;
-    try {
-      image.src = URL.createObjectURL(await (await send(`waveforms/${id}/plot?kind=${kind}&format=svg`)).blob());
-    } catch (error) {
-      return onError(error);
-    }
-  }
-}
-
-async function download(id, format) {
-  const response = await send(`waveforms/${id}?format=${format}&log2_width=${$("#width").value}`);
-  const name = response.headers.get("Content-Disposition")?.match(/"(.*)"/)[1] ?? `dxwave_${id}.json`;
-  const href = URL.createObjectURL(await response.blob());
-  element("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
 function copyRow(name, text) {
   const code = element("code", {}, text);
-  const copy = () => {
+  const copy = async () => {
     getSelection().selectAllChildren(code);
     // The clipboard API needs HTTPS or localhost, which a lab's network often lacks.
-    if (navigator.clipboard) navigator.clipboard.writeText(text);
+    if (navigator.clipboard) await navigator.clipboard.writeText(text);
     else document.execCommand("copy");
   };
-  return [element("dt", {}, name), element("dd", {}, code), element("dd", {}, element("button", { onclick: copy }, "Copy"))];
+  return [element("dt", {}, name), element("dd", {}, code), element("dd", {}, button("Copy", copy))];
 }
+
+onSubmit(form, async () => {
+  const view = clearView(); // an old verdict must not pass for that of a refused request
+  const waveform = await finished(await json("waveforms?wait=0.4", "POST", await readRequest()), view);
+  if (view.isOpen) await Promise.all([openView("waveform", waveform.id), listStored()]);
+});
+
+onSubmit($("#notes"), async () => {
+  const { labels, note } = $("#notes").elements;
+  const each = labels.value.split(",").map((label) => label.trim()).filter(Boolean);
+  await json(`waveforms/${$("#notes").dataset.id}/notes`, "PATCH", { labels: each, note: note.value });
+  await listStored();
+});

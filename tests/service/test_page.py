@@ -2,14 +2,16 @@
 
 import json
 import os
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.service.conftest import FASTINO_BENCH
+from tests.service.conftest import FASTINO, FASTINO_BENCH
 from tests.service.test_cli import scope_file
 from tests.support import trap_files
+from tests.support.lab import LAB
 from tests.support.server import Server
 
 HOSTILE = '<img src=x onerror="window.attacked=1">'
@@ -47,7 +49,7 @@ def page(browser):
 
 def open_form(page, server):
     page.goto(server.url)
-    expect(page.locator('[name="dac.preset"] option')).to_have_count(8)
+    expect(field(page, "dac.preset").locator("option")).to_have_count(8)
 
 
 def test_from_the_form_to_a_download_and_a_link(page, server, api):
@@ -94,7 +96,7 @@ def test_an_error_appears_at_its_field_and_progress_is_live(page, server):
     )
     field.fill("")
     page.select_option('[name="protocol.method"]', "tolerant")
-    page.fill('[name="protocol.tolerate.stray_field_v_per_m"]', "11")
+    page.fill('[name="protocol.tolerate.stray_field_v_per_m"]', "4.8")
     page.click("text=Design the waveform")
     expect(page.locator("#progress")).to_contain_text("optimising")
     expect(field).not_to_have_attribute("aria-invalid", "true")
@@ -119,8 +121,8 @@ def test_hostile_text_stays_text(page, server, tmp_path):
     page.click("text=Upload a trap")
     page.fill('#upload [name="name"]', "from the page")
     page.set_input_files('#upload [name="files"]', tmp_path / "basis.csv")
-    page.click("#upload button")
-    expect(page.locator('[name="trap"]')).to_have_value("from the page")
+    page.click("#upload >> text=Import")
+    expect(field(page, "trap")).to_have_value("from the page")
     page.click("text=Design the waveform")
     expect(page.locator("#plots img[src]")).to_have_count(6)
     page.fill('[name="labels"]', HOSTILE)
@@ -149,3 +151,114 @@ def test_the_page_asks_for_the_key(page, tmp_path):
         expect(page.locator("#key")).to_be_hidden()
         page.click("text=Design the waveform")
         expect(page.locator("#plots img[src]")).to_have_count(6)
+
+
+def field(page, name):
+    return page.locator(f'#request [name="{name}"]')
+
+
+STORED = [
+    FASTINO,
+    {
+        "protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 0.3}},
+        "dac": {"period_ns": 100, "noise_nv_per_rthz": 2},
+        "rf": {"frequency_mhz": 50},
+        "filter": {
+            "type": "rc_ladder",
+            "stages": [{"resistance_ohm": 100, "capacitance_nf": nf} for nf in (1, 2)],
+        },
+        "heating_quanta_per_s": 20,
+    },
+    {
+        "protocol": {"hot_ion": "CaH+", "hot_side": "right", "axial_frequency_mhz": 0.4},
+        "filter": {"type": "poles_zeros", "poles_khz": [-700]},
+        "wiring": {"lines": {"Q17": {"gain": 1.01}}},
+        "centre_um": 70,
+    },
+]
+
+
+@pytest.mark.parametrize("request_", STORED)
+def test_opening_a_waveform_fills_the_form_with_its_request(page, server, api, request_):
+    id = api.design(request_)["id"]
+    page.goto(f"{server.url}/?waveform={id[:8]}")
+    expect(page.locator("#copies")).to_contain_text(id)
+    expect(field(page, "dac.preset")).to_have_value(
+        request_.get("dac", {}).get("preset", "generic")
+    )
+    expect(field(page, "more")).to_have_value(re.compile("Q17") if "wiring" in request_ else "")
+    expect(field(page, "protocol.duration_us")).to_have_attribute("placeholder", re.compile(r"\d"))
+    with page.expect_response(lambda response: response.request.method == "POST") as answer:
+        page.click("text=Design the waveform")
+    assert (answer.value.status, answer.value.json()["id"]) == (200, id)
+
+
+def test_simulating_filtering_and_comparing(page, server, api):
+    ids = [api.design({**FASTINO, "heating_quanta_per_s": rate})["id"] for rate in (111, 222)]
+    for id in ids:
+        api.patch(f"/v1/waveforms/{id}/notes", json={"labels": ["pair"]})
+    page.goto(f"{server.url}/?waveform={ids[0]}")
+    page.click("text=Simulate it under errors")
+    page.click("text=Play it")
+    expect(page.locator("#runs")).to_contain_text("meets the target")
+    page.fill('#simulate [name="channel_gain_errors"]', "Q17=0.002")
+    page.fill('#simulate [name="transverse_field_v_per_m.y"]', "0.1")
+    page.click("text=Play it")
+    expect(page.locator("#runs tbody tr").first).to_contain_text(re.compile("misses.*Q17 0.002"))
+
+    page.fill('#filters [name="text"]', "pair")
+    page.press('#filters [name="text"]', "Enter")
+    expect(page.locator("#stored .chips")).to_have_text(
+        ["heating_quanta_per_s 222pair", "heating_quanta_per_s 111pair"]
+    )
+    for id in ids:
+        page.get_by_label(f"Compare {id[:8]}").check()
+    page.click("#compare")
+    expect(page.locator("#compared-requests tbody td")).to_have_text(
+        ["heating_quanta_per_s", "111", "222"]
+    )
+    expect(page.locator("#compared-plots img[src]")).to_have_count(6)
+    expect(page.locator("#result")).to_be_hidden()
+    page.go_back()
+    expect(page.locator("#result")).to_be_visible()
+    page.goto(f"{server.url}/?waveform=nothing")
+    expect(page.locator("#trouble")).to_contain_text("no waveform")
+
+
+def test_a_sweep_is_run_and_plotted(page, server, fastino):
+    page.goto(f"{server.url}/?waveform={fastino['id']}")
+    expect(field(page, "filter.cutoffs_khz")).to_have_value("500")
+    page.click("text=Sweep this request")
+    page.fill('#sweep-form [name="field"]', "protocol.inner_distance_dc")
+    page.fill('#sweep-form [name="axes"]', "0.9:1.1:2")
+    page.click("text=Run the sweep")
+    expect(page.locator("#sweep img[src]")).to_be_visible()
+    expect(page.locator("#sweep h2")).to_have_text("Sweep: 1 of 2 points work")
+    expect(page.locator("#sweep tbody tr").first).to_contain_text("critical distance")
+    page.click("#sweep a")
+    expect(field(page, "protocol.inner_distance_dc")).to_have_value("1.1")
+
+
+def test_a_rehearsal_is_followed_to_its_waveform(page, server, api):
+    page.goto(f"{server.url}/?waveform={api.design(LAB)['id']}")
+    expect(field(page, "filter.cutoffs_khz")).to_have_value("150 400")
+    page.click("text=Calibrate this request")
+    page.click("#rehearse")
+    expect(page.locator("#calibration h2")).to_contain_text("Rehearsal: done", timeout=400_000)
+    expect(page.locator("#findings")).to_contain_text("rf amplitude")
+    expect(page.locator("#calibration img[src]")).to_be_visible()
+    page.click("#standing a")
+    expect(page.locator("#warnings")).to_contain_text("Do not play them")
+
+
+def test_a_real_calibration_takes_results_from_a_file(page, server, api, tmp_path):
+    started = api.post("/v1/calibrations?wait=600", json={"request": LAB}).json()
+    first, *others = (experiment["id"] for experiment in started["experiments"])
+    page.goto(f"{server.url}/?calibration={started['id'][:8]}")
+    expect(page.locator("#open")).to_contain_text(f"for {first},")
+    (tmp_path / "results.json").write_text(json.dumps({"results": [{"experiment": first}]}))
+    page.set_input_files('[name="results"]', tmp_path / "results.json")
+    page.click("text=Hand in")
+    expect(page.locator("#open")).to_contain_text(f"for {others[0]},")
+    page.click("#cancel")
+    expect(page.locator("#reason")).to_contain_text("cancelled")

@@ -1,0 +1,73 @@
+// Starting a calibration, and following it. The page itself drives a rehearsal from round to round.
+
+import { Refusal, download, draw, json, pathOf } from "./api.js";
+import { $, button, fillTable, link, showProgress, showTrouble } from "./dom.js";
+import { onSubmit, parsed } from "./forms.js";
+import { fillRequest, form, readRequest } from "./request.js";
+import { listCalibrations, listStored } from "./stored.js";
+import { addView, openView } from "./views.js";
+import { short } from "./words.js";
+
+const POLL_MS = 1500;
+
+onSubmit(
+  $("#calibrate-form"),
+  async (pressed) => {
+    const { simulated, max_measurements: most } = $("#calibrate-form").elements;
+    const body = { request: await readRequest(), max_measurements: parsed(most.value.trim()) };
+    if (pressed.id === "rehearse") body.simulated = parsed(simulated.value.trim());
+    const { id } = await json("calibrations?wait=0", "POST", body);
+    openView("calibration", id).catch(showTrouble);
+  },
+  { source: form, as: "request" },
+);
+
+addView("calibration", async (given, view) => {
+  const path = await pathOf("calibration", given);
+  const cancel = () => json(`${path}/cancel`, "POST");
+  let [now, shown] = [await json(path), null];
+  if (!view.isOpen) return;
+  fillRequest(now.asked ?? now.settings.request, now.settings.request);
+  $("#calibration img").hidden = true;
+  $("#hand-in").dataset.path = path;
+  $("#calibration-files").replaceChildren(button("Export it, with every measurement", () => download(`${path}/export`)));
+  while (view.isOpen) {
+    const isOver = now.status === "done" || now.status === "failed";
+    showProgress(isOver ? null : (now.progress ?? { stage: now.status, fraction: 0 }), cancel);
+    showStanding(now, path);
+    view.reveal("#calibration");
+    if (now.status !== "computing" && shown !== (shown = `${now.status} ${now.measurements}`)) {
+      const plot = now.report && draw($("#calibration img"), `${path}/plot?format=svg`);
+      await Promise.all([plot, listCalibrations(), listStored()]);
+    }
+    if (isOver) break;
+    if (now.status === "measuring" && now.simulated) await json(`${path}/rehearse?wait=0`, "POST");
+    else if (now.status === "measuring") await new Promise((resume) => setTimeout(resume, POLL_MS));
+    now = await json(`${path}?wait=1`);
+  }
+});
+
+function showStanding({ simulated, status, measurements, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
+  const expectation = quanta == null ? "" : `, ${short(quanta, 2)} quanta expected`;
+  $("#calibration h2").textContent = `${simulated ? "Rehearsal" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
+  const best = status === "done" ? "The waveform that was measured to meet the target is " : "The best waveform so far is ";
+  $("#standing").replaceChildren(
+    simulated ? "The lab is simulated, with typical errors that the calibration is not told. " : "",
+    ...(id ? [best, link("waveform", id), "."] : []),
+  );
+  $("#reason").textContent = reason ?? "";
+  $("#hand-in").hidden = simulated || status !== "measuring";
+  $("#open").replaceChildren(
+    `It waits for ${experiments.map((each) => each.id).join(", ")}. Your control software can answer, and this page follows. `,
+    button("Download the experiments", () => download(path, "experiments.json")),
+  );
+  const found = (report?.findings ?? []).map((each) => [each.quantity, each.electrode, short(each.described, 6), short(each.value, 6), short(each.rms, 2), each.unit]);
+  fillTable($("#findings"), ["Quantity", "Line", "Described", "Found", "rms", "Unit"], found);
+}
+
+onSubmit($("#hand-in"), async () => {
+  const [file] = $("#hand-in").elements.results.files;
+  if (!file) throw new Refusal({ errors: [{ field: "results", message: "choose the file." }] });
+  await json(`${$("#hand-in").dataset.path}/results?wait=0`, "POST", file);
+  $("#hand-in").reset();
+});

@@ -1,0 +1,36 @@
+// Two waveforms side by side: ?compare=ID,ID.
+
+import { Refusal, json, pathOf } from "./api.js";
+import { $, fillTable, link, showTrouble } from "./dom.js";
+import { fillRequest } from "./request.js";
+import { finished, plotsOf } from "./result.js";
+import { addView } from "./views.js";
+import { differences, expected, inUnit, plainly, short } from "./words.js";
+
+const FIGURES = {
+  "expected quanta": ({ summary }) => short(expected(summary), 2),
+  "radial quanta": ({ summary }) => short(summary.hot_radial_quanta, 2),
+  "duration (µs)": ({ summary }) => short(summary.duration_us),
+  "axial frequency (MHz)": ({ summary }) => short(summary.axial_frequency_mhz),
+  "peak (V)": ({ summary }) => short(summary.peak_v),
+  warnings: ({ warnings }) => String(warnings.length),
+};
+
+addView("compare", async (given, view) => {
+  const ids = given.split(",");
+  if (ids.length !== 2) throw new Refusal({ detail: "A comparison takes two IDs, with a comma between." });
+  const both = await Promise.all(ids.map(async (id) => finished(await json(await pathOf("waveform", id)), view)));
+  if (!view.isOpen) return;
+  const [links, requests] = [() => both.map(({ id }) => link("waveform", id)), both.map((each) => each.asked ?? each.request)];
+  fillRequest(requests[0], both[0].request);
+  const asked = differences(requests).map(([name, values]) => [name, ...values.map((value) => plainly(value ?? "default"))]);
+  fillTable($("#compared-requests"), ["Asked differently", ...links()], asked);
+  fillTable($("#compared-results"), ["Result", ...links()], Object.entries(FIGURES).map(([name, of]) => [name, ...both.map(of)]));
+  const kinds = new Map(both.flatMap(({ budget }) => budget.errors ?? []).map((kind) => [kind.name, kind.description]));
+  const forgiven = (name) => both.map(({ budget }) => budget.errors?.find((kind) => kind.name === name)).map((kind) => kind && inUnit(kind.forgiven, kind.unit));
+  fillTable($("#compared-budgets"), ["Forgiven error in", ...links()], [...kinds].map(([name, description]) => [description, ...forgiven(name)]));
+  const [images, drawAll] = plotsOf(["voltages", "energy", "stray_field"].flatMap((kind) => both.map(({ id }) => [id, kind])));
+  $("#compared-plots").replaceChildren(...images);
+  view.reveal("#comparison");
+  drawAll(view).catch(showTrouble);
+});

@@ -1,0 +1,69 @@
+// The form of a waveform request, which sweeps and calibrations start from too.
+
+import { Refusal, json, pathOf } from "./api.js";
+import { $ } from "./dom.js";
+import { fillForm, otherFields, readForm, setOtherFields, showRelevantFields, valueAt } from "./forms.js";
+import { short } from "./words.js";
+
+export const form = $("#request");
+export const formatsOf = new Map(); // by DAC preset
+const nameOf = new Map(); // by a trap's ID, for those that their name still means
+
+export async function listDacs() {
+  const dacs = (await json("dacs")).items;
+  dacs.forEach((dac) => formatsOf.set(dac.preset, dac.formats));
+  form.elements["dac.preset"].replaceChildren(...dacs.map(({ preset }) => new Option(preset, preset, false, preset === "fastino")));
+  $("#filters").elements.dac.replaceChildren(new Option("any", ""), ...dacs.map(({ preset }) => new Option(preset)));
+}
+
+export async function listTraps(chosen = "hoa2") {
+  const newest = new Map((await json("traps")).items.reverse().map((trap) => [trap.name, trap.id]));
+  nameOf.clear();
+  newest.forEach((id, name) => nameOf.set(id, name));
+  form.elements.trap.replaceChildren(...[...newest.keys()].sort().map((name) => new Option(name, name, false, name === chosen)));
+}
+
+export const trapName = (id) => nameOf.get(id) ?? id;
+
+export async function readRequest() {
+  const request = readForm(form);
+  if (request.filter?.type === "step_response" && !request.filter.response) request.filter = await measuredFilter();
+  if (typeof request.calibration === "string") request.calibration = (await pathOf("calibration", request.calibration)).split("/")[1];
+  return request;
+}
+
+// `settled` is the same request with the service's choices, which show in the inputs left empty.
+export function fillRequest(request, settled = {}) {
+  const trap = trapName(request.trap ?? "hoa2");
+  if (![...form.elements.trap.options].some((each) => each.value === trap)) form.elements.trap.add(new Option(trap));
+  // A measured trace has no input but the one for its file.
+  const traced = request.filter?.type === "step_response";
+  const dac = { period_ns: settled.dac?.period_ns, ...request.dac };
+  fillForm(form, { ...request, trap, dac, filter: traced ? null : (request.filter ?? null) });
+  if (traced) setOtherFields(form, { ...otherFields(form), filter: request.filter });
+  if ("filter" in otherFields(form)) form.elements["filter.type"].value = "other";
+  for (const field of form.querySelectorAll("[placeholder^=chosen]")) {
+    const value = valueAt(settled, field.name);
+    field.placeholder = value == null ? "chosen" : `chosen: ${short(value, 4)}`;
+  }
+}
+
+async function measuredFilter() {
+  const { file, column } = form.elements;
+  if (!file.files.length) throw new Refusal({ errors: [{ field: "file", message: "choose the trace's file." }] });
+  const upload = new FormData();
+  upload.set("file", file.files[0]);
+  if (column.value.trim()) upload.set("column", column.value.trim());
+  return (await json("step-responses", "POST", upload)).filter;
+}
+
+form.elements["dac.preset"].addEventListener("change", () => {
+  for (const name of ["period_ns", "bits", "limit_v"]) form.elements[`dac.${name}`].value = "";
+});
+form.elements["filter.type"].addEventListener("change", ({ target }) => {
+  if (target.value === "other" || !form.elements.more.value.includes('"filter"')) return;
+  const { filter, ...others } = otherFields(form);
+  setOtherFields(form, others);
+});
+form.addEventListener("change", () => showRelevantFields(form));
+showRelevantFields(form);
