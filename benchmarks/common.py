@@ -38,6 +38,10 @@ def service(*flags: str) -> Iterator[Server]:
         yield server
 
 
+class RefusedError(RuntimeError):
+    """The service answered 422."""
+
+
 def call(connection: http.client.HTTPConnection, path: str, body: Any = None) -> bytes:
     connection.request(
         "GET" if body is None else "POST", path, None if body is None else json.dumps(body)
@@ -45,5 +49,5 @@ def call(connection: http.client.HTTPConnection, path: str, body: Any = None) ->
     response = connection.getresponse()
     content = response.read()
     if response.status >= 300:
-        raise RuntimeError(content)
+        raise (RefusedError if response.status == 422 else RuntimeError)(content)
     return content

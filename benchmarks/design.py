@@ -1,14 +1,39 @@
 """The optimisation and a whole request, against the paper's method in plain SciPy."""
 
 import itertools
+from contextlib import suppress
+from functools import partial
 
 from benchmarks import baseline
-from benchmarks.common import FASTINO, call, median_seconds, seconds, service
+from benchmarks.common import FASTINO, RefusedError, call, median_seconds, seconds, service
 from dxcore import Constraints
 from dxcore.ansatz import parameters_of, shape_of
 from dxcore.branch import Landscape
 
 DURATION_US, START = 14.2, (6.8, 6100.0)
+
+
+def _tolerant(field_v_per_m: float, **ions: str) -> dict:
+    tolerate = {"stray_field_v_per_m": field_v_per_m}
+    return {"protocol": {"method": "tolerant", "tolerate": tolerate, **ions}}
+
+
+def _behind(preset: str, *cutoffs_khz: float) -> dict:
+    return {"dac": {"preset": preset}, "filter": {"type": "rc", "cutoffs_khz": cutoffs_khz}}
+
+
+USUAL = {"the default": {}, "Fastino, 500 kHz": FASTINO, "tolerant, 2 V/m": _tolerant(2)}
+HARD = {
+    "tolerant, 5 V/m": _tolerant(5),
+    "tolerant, 9 V/m": _tolerant(9),
+    "tolerant, Be+ cooled by Mg+": _tolerant(2, hot_ion="9Be+", coolant_ion="25Mg+"),
+    "tolerant, on IonControl": _tolerant(2) | _behind("ioncontrol", 100),
+    "a Zotino": _behind("zotino", 71, 741),
+    "a proton in a poor drive": {
+        "protocol": {"hot_ion": "1H+", "coolant_ion": "9Be+"},
+        "rf": {"amplitude_v": 8},
+    },
+}
 
 
 def run() -> None:
@@ -28,13 +53,20 @@ def run() -> None:
 
     with service() as server:
         connection, count = server.connection(), itertools.count(1)
-        for name, request in (("default", {}), ("Fastino, 500 kHz", FASTINO)):
 
-            def uncached(request: dict = request) -> None:
-                fresh = {**request, "protocol": {"initial_quanta": 10 + 1e-6 * next(count)}}
-                call(connection, "/v1/waveforms", fresh)
+        def uncached(request: dict) -> None:
+            protocol = {**request.get("protocol", {}), "initial_quanta": 10 + 1e-6 * next(count)}
+            call(connection, "/v1/waveforms?wait=600", {**request, "protocol": protocol})
 
-            whole = median_seconds(uncached, 11)
-            print(
-                f"  whole request over HTTP, {name}: {whole:.3f} s: {slow / whole:.1f} times faster"
-            )
+        for name, request in USUAL.items():
+            whole = median_seconds(partial(uncached, request), 9)
+            print(f"  over HTTP, {name}: {whole:.3f} s: {slow / whole:.1f} times faster")
+
+        def answered(request: dict) -> None:
+            with suppress(RefusedError):
+                uncached(request)
+
+        hard = {name: seconds(partial(answered, request)) for name, request in HARD.items()}
+        for name, whole in hard.items():
+            print(f"    {name}: {whole:.1f} s")
+        print(f"  the slowest answer or refusal: {max(hard.values()) / slow:.1f} baselines")

@@ -19,7 +19,7 @@ REQUESTS = {
     "harmonic": CoolingRequest(method="harmonic"),
     **{
         f"tolerant, {field:g} V/m": CoolingRequest(method="tolerant", tolerate=Tolerance(field))
-        for field in (1, 2, 3)
+        for field in (1, 2, 3, 5)
     },
 }
 
@@ -61,7 +61,7 @@ def _compare(figure: Figure, waveforms: dict[str, Waveform]) -> None:
         if name in ("fastest", "exact", "tolerant, 2 V/m"):
             quanta = each.replay.hot_quanta([Scenario(10, (field, 0, 0)) for field in fields])
             right.semilogy(fields, quanta, color=dot.get_color(), label=name)
-    left.set(title="Duration against tolerance", xlabel=f"duration ({MICRO}s)", xlim=(0, 48))
+    left.set(title="Duration against tolerance", xlabel=f"duration ({MICRO}s)", xlim=(0, 58))
     left.set_ylabel("stray field forgiven (± V/m)")
     right.axhline(0.1, color=MUTED, linestyle="--", linewidth=0.8)
     right.set(

@@ -1,6 +1,10 @@
 // Numbers and requests, as people read them.
 
-export const short = (value, digits = 3) => (value == null ? "" : String(Number(value.toPrecision(digits))));
+export function short(value, digits = 3) {
+  if (value == null) return "";
+  const rounded = Number(value.toPrecision(digits));
+  return rounded && Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
+}
 
 export const inUnit = (value, unit) => (unit ? `${short(value, 2)} ${unit}` : `${short(100 * value, 2)}%`);
 

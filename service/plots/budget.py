@@ -32,4 +32,5 @@ def draw_budget(figure: FigureBase, budget: Budget) -> None:
 
 
 def _size(kind: ErrorLimit, value: float) -> str:
-    return f"{value:.2g} {kind.unit}" if kind.unit else f"{100 * value:.2g}%"
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:g} {kind.unit}" if kind.unit else f"{100 * rounded:g}%"
