@@ -103,6 +103,7 @@ class Buildah:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         id = output(*self.buildah, "from", "--pull-never", "localhost/dxwave").strip()
+        output(*self.buildah, "config", "--volume", "/data-", id)  # it would hide the shared one
         loopback = ["--env", "DXWAVE_HOST=127.0.0.1", "--env", f"DXWAVE_PORT={port}"]
         options = ["--isolation", "chroot", "-v", f"{self.volume}:/data", *loopback]
         run = [*self.buildah, "run", *options, id, "--"]

@@ -172,15 +172,12 @@ def test_what_no_lab_can_hold_is_warned_of(api, body, words):
     assert any(words in warning for warning in api.design(body)["warnings"])
 
 
-def test_a_simulation_whose_client_has_gone_is_cancelled(api, server, fastino):
-    def busy():
-        return [each for each in server.workers() if each.cpu_percent(0.1) > 50]
-
-    body = json.dumps({"wait_us": 10_000, "trajectories": True})
-    until(lambda: not busy())
+@pytest.mark.parametrize("line", ["GET {}/plot", "POST {}/simulate"])
+def test_work_whose_client_has_gone_is_given_up(api, server, fastino, line):
+    body = json.dumps({"wait_us": 1000, "trajectories": True}) * line.startswith("POST")
+    head = f"{line.format('/v1/waveforms/' + fastino['id'])} HTTP/1.1\r\nHost: localhost\r\n"
+    before = server.log.count("its client has gone")
     with socket.create_connection(("127.0.0.1", server.port)) as client:
-        head = f"POST /v1/waveforms/{fastino['id']}/simulate HTTP/1.1\r\nHost: localhost\r\n"
         client.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
-        (worker,) = until(busy)
-    until(lambda: not worker.is_running())
-    assert api.post(f"/v1/waveforms/{fastino['id']}/simulate", json={}).json()["meets_target"]
+        api.get("/healthz")  # by now the body has been read
+    until(lambda: server.log.count("its client has gone") == before + 1)

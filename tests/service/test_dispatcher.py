@@ -1,17 +1,20 @@
 """Faults inside the service itself leave no job stuck."""
 
 import multiprocessing.context
+import threading
 
 import pytest
 
 from service import Settings
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.job import Priority
+from service.jobs.runner import Task
 from service.problems import problem
 from service.request.canonical import protocol_order
 from service.schemas.request import ProtocolRequest
 from service.store import journal
 from service.store.store import Store
+from tests.support.server import until
 
 ORDER = protocol_order(ProtocolRequest())
 
@@ -60,6 +63,18 @@ def test_an_unforeseen_error_fails_its_job_and_nothing_else(dispatcher, store, m
     assert outcome(dispatcher).status == 500
     assert dispatcher.forget(ORDER.id, "protocol")
     assert dispatcher.failures([ORDER.id], "protocol") == {}
+    assert outcome(dispatcher) == ORDER.id
+
+
+def endless(progress):
+    threading.Event().wait()
+
+
+def test_an_abandoned_errand_is_stopped_and_frees_its_worker(dispatcher):
+    errand = dispatcher.errand(Task(endless, ()))
+    until(lambda: errand.begun)
+    dispatcher.abandon(errand)
+    assert errand.outcome.result(120).status == 409
     assert outcome(dispatcher) == ORDER.id
 
 

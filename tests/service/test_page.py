@@ -194,7 +194,7 @@ def test_opening_a_waveform_fills_the_form_with_its_request(page, server, api, r
 
 
 def test_simulating_filtering_and_comparing(page, server, api):
-    ids = [api.design({**FASTINO, "heating_quanta_per_s": rate})["id"] for rate in (111, 222)]
+    ids = [api.design({"heating_quanta_per_s": rate})["id"] for rate in (111, 222)]
     for id in ids:
         api.patch(f"/v1/waveforms/{id}/notes", json={"labels": ["pair"]})
     page.goto(f"{server.url}/?waveform={ids[0]}")
@@ -243,8 +243,10 @@ def test_a_rehearsal_is_followed_to_its_waveform(page, server, api):
     page.goto(f"{server.url}/?waveform={api.design(LAB)['id']}")
     expect(field(page, "filter.cutoffs_khz")).to_have_value("150 400")
     page.click("text=Calibrate this request")
+    page.fill('[name="max_measurements"]', "14")
     page.click("#rehearse")
-    expect(page.locator("#calibration h2")).to_contain_text("Rehearsal: done", timeout=400_000)
+    expect(page.locator("#calibration h2")).to_contain_text("Rehearsal: failed", timeout=400_000)
+    expect(page.locator("#reason")).to_contain_text("The 14 measurements are used up")
     expect(page.locator("#findings")).to_contain_text("rf amplitude")
     expect(page.locator("#calibration img[src]")).to_be_visible()
     page.click("#standing a")
