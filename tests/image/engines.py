@@ -9,7 +9,7 @@ import sys
 import tomllib
 import uuid
 from collections.abc import Callable
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -115,13 +115,11 @@ class Buildah:
                 lambda: process.poll() is None,
             )
         finally:
-            for each in process.children(recursive=True) if process.poll() is None else ():
-                if (
-                    each.is_running()
-                    and each.cmdline()[-1:] == ["serve"]
-                    and each.uids()[0] == USER
-                ):
-                    each.terminate()
+            with suppress(psutil.Error):  # buildah would turn the signal into a kill
+                for each in process.children(recursive=True):
+                    if each.name() == "dxwave":
+                        each.terminate()
+                        break
             process.wait(60)
             output(*self.buildah, "rm", id)
 
