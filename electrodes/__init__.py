@@ -11,7 +11,7 @@ from electrodes.calibration.options import OPTIONAL_MEASUREMENTS, CalibrationOpt
 from electrodes.calibration.simulated import SimulatedLab
 from electrodes.calibration.state import CalibrationSetup, Milestone
 from electrodes.design.ideal import IdealDesign, design_ideal
-from electrodes.design.search import design_waveform
+from electrodes.design.search import design_on, design_waveform
 from electrodes.drive import drive_for
 from electrodes.errors.budget import ErrorBudget, Limit
 from electrodes.errors.ensembles import tolerable_kinds
@@ -103,6 +103,7 @@ __all__ = [
     "dac",
     "decode_text",
     "design_ideal",
+    "design_on",
     "design_waveform",
     "drive_for",
     "fit_step_response",

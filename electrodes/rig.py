@@ -10,12 +10,14 @@ import numpy as np
 
 from dxcore.errors import DesignError, require_between
 from dxcore.ions import Ion
+from dxcore.request import CoolingRequest
 from dxcore.units import V_PER_M, VOLT, Flags, Floats
 from electrodes.conditions import Conditions
 from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
 from electrodes.trap import distortions
 from electrodes.trap.basis import Basis, FitErrors, derivatives
+from electrodes.trap.frames import seen_from
 from electrodes.trap.mathieu import UNSTABLE_Q, is_stable, secular_over_pseudo
 from electrodes.trap.taylor import LINEAR, TERMS
 
@@ -98,6 +100,14 @@ class Rig:
                     f"{self.rf.amplitude_v * DOUBTFUL_Q / q:.4g} V for q = {DOUBTFUL_Q}, or a "
                     "higher rf frequency. With `rf` left out, a drive is chosen that holds both.",
                 )
+
+    def ready_for(self, request: CoolingRequest) -> "Rig":
+        """As seen from the request's hot side. It must hold the request's ions."""
+        if self.ions != request.ions:
+            held, asked = (" and ".join(map(str, ions)) for ions in (self.ions, request.ions))
+            raise DesignError("hot_ion", f"the rig holds {held}, but the request is for {asked}.")
+        seen = seen_from(self.basis, self.basis.frame.origin_um, request.hot_side)
+        return self if seen is self.basis else replace(self, basis=seen)
 
     @property
     def axes(self) -> Floats:

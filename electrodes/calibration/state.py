@@ -1,7 +1,7 @@
 """What is to be calibrated, and all that a calibration knows between two rounds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 from dxcore import CoolingRequest
@@ -12,7 +12,6 @@ from electrodes.calibration.options import CalibrationOptions
 from electrodes.design.ends import Ends
 from electrodes.design.synthesis import Draft
 from electrodes.rig import Rig
-from electrodes.trap.frames import seen_from
 from electrodes.voltages.ramps import Ramps
 
 Status = Literal["measuring", "done", "failed"]
@@ -33,9 +32,7 @@ class CalibrationSetup:
     park: bool = False
 
     def __post_init__(self) -> None:
-        basis = self.rig.basis
-        if (seen := seen_from(basis, basis.frame.origin_um, self.request.hot_side)) is not basis:
-            object.__setattr__(self, "rig", replace(self.rig, basis=seen))
+        object.__setattr__(self, "rig", self.rig.ready_for(self.request))
 
 
 def ends_of(setup: CalibrationSetup) -> Ends:

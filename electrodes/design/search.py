@@ -17,7 +17,6 @@ from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis
-from electrodes.trap.frames import seen_from
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.mapping import OutOfReachError
 from electrodes.voltages.ramps import Ramps
@@ -71,11 +70,21 @@ def design_waveform(
     True
     """
     request, basis = request or CoolingRequest(), basis or hoa2()
-    basis = seen_from(basis, basis.frame.origin_um, request.hot_side)
     hardware = hardware or Hardware.plain(dac(), basis.driven)
     rf = rf or drive_for(basis, request.ions)
     rig = Rig(basis, hardware, rf, request.ions, stray_field_v_per_m, heating_quanta_per_s)
-    return search(rig, request, Ends(ramps, park), progress)
+    return design_on(rig, request, ramps, park, progress)
+
+
+def design_on(
+    rig: Rig,
+    request: CoolingRequest,
+    ramps: Ramps | None = None,
+    park: bool = False,
+    progress: Progress = silent,
+) -> Waveform:
+    """`design_waveform`, for a lab that has been put together as a `Rig` already."""
+    return search(rig.ready_for(request), request, Ends(ramps, park), progress)
 
 
 def search(

@@ -150,4 +150,4 @@ def _stored(
             f"calibration they leave {predicted:.2g} quanta; the summary is for the likeliest one. "
             "To confirm a waveform, finish its calibration, or start one for it with `start_from`.",
         )
-    return waveform_result(document, request, as_asked=False)
+    return waveform_result(document, as_asked=False)

@@ -41,23 +41,15 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
     request = WaveformRequest.model_validate_json(order.request)
     with refusals():
         rig = translation.rig(request, trap.basis)
-        waveform = electrodes.design_waveform(
-            translation.cooling_request(request.protocol),
-            rig.basis,
-            rig.hardware,
-            rf=rig.rf,
-            stray_field_v_per_m=rig.stray_field_v_per_m,
-            ramps=translation.ramps(request),
-            progress=progress,
-            heating_quanta_per_s=rig.heating_quanta_per_s,
-            park=request.park,
-        )
+        cooling, ramps = translation.cooling_request(request.protocol), translation.ramps(request)
+        waveform = electrodes.design_on(rig, cooling, ramps, request.park, progress)
     id = order.shared_id if waveform.as_asked else order.id
     document = documents.waveform_document(id, request, trap.document, waveform)
-    return waveform_result(document, request, waveform.as_asked)
+    return waveform_result(document, waveform.as_asked)
 
 
-def waveform_result(document: WaveformDocument, request: WaveformRequest, as_asked: bool) -> Result:
+def waveform_result(document: WaveformDocument, as_asked: bool) -> Result:
+    request = document.request
     return _result(
         "waveform", document, as_asked, request.protocol, request.trap, request.dac.preset
     )

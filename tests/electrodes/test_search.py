@@ -2,7 +2,19 @@ import numpy as np
 import pytest
 
 from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
-from electrodes import Channel, Hardware, Ramps, Scenario, dac, design_waveform, hoa2, rc
+from electrodes import (
+    Channel,
+    Hardware,
+    Ramps,
+    Rf,
+    Rig,
+    Scenario,
+    dac,
+    design_on,
+    design_waveform,
+    hoa2,
+    rc,
+)
 
 SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
 
@@ -73,6 +85,16 @@ def test_voltage_and_slew_limits_hold_for_the_final_codes():
     assert waveform.volts[:, 2].max() <= 4
     assert np.abs(np.diff(waveform.volts, axis=0)).max() <= 0.1
     assert waveform.verdict.hot_quanta < 0.01
+
+
+def test_a_rig_gives_the_same_codes_as_its_parts_but_only_for_its_own_ions():
+    request = CoolingRequest(coolant_ion="24Mg+", hot_side="right")
+    rig = Rig(hoa2(), Hardware.plain(dac(), hoa2().driven), Rf(), request.ions)
+    waveform = design_on(rig, request)
+    assert waveform.rest_positions_um[0] > 0
+    assert np.array_equal(waveform.codes, design_waveform(request).codes)
+    with pytest.raises(DesignError, match=r"holds 40Ca\+ and 24Mg\+"):
+        design_on(rig, CoolingRequest())
 
 
 def test_the_same_request_gives_the_same_codes():
