@@ -7,25 +7,25 @@ BIN := .venv/bin
 serve: .venv/has-core
 	$(BIN)/dxwave serve $(ARGS)
 
-quick: .venv/has-test
+quick: .venv/has-test,lint
 	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
 
-test: .venv/has-test
+test: .venv/has-test,lint
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
-lint: .venv/has-lint .venv/has-cluster
+lint: .venv/has-test,lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/has-bench .venv/has-cluster
+bench: .venv/has-bench,cluster
 	$(BIN)/python -m benchmarks $(ARGS)
 
 reference: .venv/has-core
 	$(BIN)/python -m tests.support.reference
 
-image-test: .venv/has-test
+image-test: .venv/has-test,lint
 	$(BIN)/python -m tests.image $(ARGS)
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip

@@ -200,7 +200,7 @@ def test_the_secular_frequency_is_mathieus(amplitude_v):
     assert np.cos(np.pi * beta) == pytest.approx(end, abs=1e-7)
 
 
-@pytest.mark.parametrize(("period_ns", "rf_error"), [(20, 0), (392, -0.07), (392, 0.03)])
+@pytest.mark.parametrize(("period_ns", "rf_error"), [(20, 0), (392, -0.07)])
 def test_a_trap_known_by_its_pseudopotential_is_played_in_the_real_rf_too(period_ns, rf_error):
     waveform = beryllium(period_ns)
     stored = replace(

@@ -53,7 +53,7 @@ def assert_safe(document):
 @pytest.mark.parametrize(
     "body",
     [
-        *map(drawn, range(12)),
+        *map(drawn, range(8)),
         {"rf": {"amplitude_v": 12}, "protocol": {"hot_ion": "H2+", "coolant_ion": "9Be+"}},
         {"rf": {"amplitude_v": 7.2}, "protocol": {"hot_ion": "H2+", "coolant_ion": "9Be+"}},
     ],

@@ -98,7 +98,7 @@ def test_an_error_appears_at_its_field_and_progress_is_live(page, server):
     page.select_option('[name="protocol.method"]', "tolerant")
     page.fill('[name="protocol.tolerate.stray_field_v_per_m"]', "4.8")
     page.click("text=Design the waveform")
-    expect(page.locator("#progress")).to_contain_text("optimising")
+    expect(page.locator("#progress")).to_contain_text(re.compile(r"\d us"))
     expect(field).not_to_have_attribute("aria-invalid", "true")
     page.click("#cancel")
     expect(page.locator("#request .error")).to_contain_text("cancelled")

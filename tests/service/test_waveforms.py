@@ -168,7 +168,7 @@ def test_a_long_job_reports_progress_and_can_be_cancelled(api):
     id = response.json()["id"]
     assert response.headers["location"] == f"/v1/waveforms/{id}"
     until(lambda: api.status(id)["progress"]["fraction"] > 0)
-    assert "optimising" in api.status(id)["progress"]["stage"]
+    assert api.status(id)["progress"]["stage"] not in ("queued", "starting")
     assert id in api.get("/v1/jobs").text
     assert "cancelled" in api.post(f"/v1/waveforms/{id}/cancel").json()["error"]["detail"]
     assert api.start(SLOW) == id
