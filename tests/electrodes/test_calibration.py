@@ -145,11 +145,13 @@ def test_a_drift_is_followed_within_twenty_measurements(run):
 
 def test_in_another_zone_and_from_the_other_side_all_is_in_the_traps_own_axes():
     basis = electrodes.seen_from(hoa2(), 140)
-    rig = replace(RIG, basis=basis, hardware=Hardware.plain(DAC, basis.driven))
+    rig = replace(
+        RIG, basis=basis, hardware=Hardware.plain(DAC, basis.driven, electrodes.rc([150]))
+    )
     setup = CalibrationSetup(rig, CoolingRequest(hot_side="right"))
     lab, calibration = SimulatedLab(setup.rig), Calibration.start(setup)
     lab.errors = {"stray_field_v_per_m": 12.0}
-    hold = calibration.experiments[0]
+    hold = calibration.experiments[-1]
     assert lab.measure(hold).x_um[0] > hold.near_um[0] > 140 > hold.near_um[1]
     calibration = calibration.after(map(lab.measure, calibration.experiments))
     assert calibration.outliers == ()
