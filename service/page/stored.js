@@ -13,7 +13,7 @@ const picked = new Set();
 let entries = [];
 let latest;
 
-const when = (created) => new Date(created).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
+const when = (created) => new Date(created).toLocaleString([], { dateStyle: "short", timeStyle: "short", hourCycle: "h23" });
 
 export async function listStored(offset = 0) {
   const filters = [...new FormData($("#filters"))].map(([name, value]) => [name, value.trim()]).filter(([, value]) => value);
@@ -27,7 +27,7 @@ export async function listStored(offset = 0) {
     pickBox(entry.id),
     link("waveform", entry.id),
     when(entry.created),
-    `${entry.hot_ion}, ${entry.coolant_ion}`,
+    [...new Set([entry.hot_ion, entry.coolant_ion])].join(", "),
     entry.method,
     entry.dac,
     short(entry.summary.duration_us),
@@ -40,7 +40,7 @@ export async function listStored(offset = 0) {
 }
 
 const chip = (name, value) =>
-  value === undefined ? [] : [element("span", { title: name }, `${name.replace(/^protocol\./, "")} ${name === "calibration" ? value.slice(0, 8) : plainly(value)}`)];
+  value === undefined ? [] : [element("span", { title: name }, `${name.replace(/^(protocol|dac)\./, "")} ${name === "calibration" ? value.slice(0, 8) : plainly(value)}`)];
 
 const labelsOf = ({ labels, note }) => [...labels, ...(note ? [plainly(note)] : [])].map((text) => element("mark", { title: note }, text));
 

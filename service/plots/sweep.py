@@ -9,6 +9,7 @@ from service.plots.canvas import render
 from service.schemas.sweep import SweepDocument
 
 _MOST_IN_LEGEND = 12
+_WIDE = 100  # a range from which on a logarithmic axis has two labels
 
 
 def draw(sweep: SweepDocument, quantity: str, format: str) -> bytes:
@@ -41,11 +42,8 @@ def draw(sweep: SweepDocument, quantity: str, format: str) -> bytes:
             )
         if not numeric:
             axes.set_xticks(x, [text(value) for value in ticks], rotation=20, ha="right")
-        if (
-            quantity.endswith("quanta")
-            and "hot" in quantity
-            and any(getattr(p.summary, quantity, 0) for p in sweep.points)
-        ):
+        values = [value for p in sweep.points if (value := getattr(p.summary, quantity, None))]
+        if values and max(values) > _WIDE * min(values):
             axes.set_yscale("log")
         progress = sweep.progress
         note = f", {progress.failed} failed (crosses at the top)" if progress.failed else ""
