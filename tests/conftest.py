@@ -2,6 +2,17 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+SLOW_FILES = (
+    "calibration",
+    "layouts",
+    "playback",
+    "search",
+    "small_traps",
+    "solver_exports",
+    "step_response",
+    "trap_import",
+)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,6 +32,6 @@ def pytest_sessionstart():
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        calibrates = item.path.name == "test_calibration.py"
-        if calibrates or "server" in item.fixturenames or item.path.parent.name == "service":
+        dear = item.path.stem.removeprefix("test_") in SLOW_FILES
+        if dear or "server" in item.fixturenames or item.path.parent.name == "service":
             item.add_marker(pytest.mark.slow)
