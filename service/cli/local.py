@@ -13,7 +13,7 @@ from service import plots
 from service.exports import export
 from service.exports.common import ExportOptions
 from service.exports.sweep import export_sweep
-from service.jobs.in_turn import InTurn, run_now
+from service.jobs.in_turn import InTurn, run_now, silent
 from service.jobs.sweeps import Sweeps
 from service.problems import ProblemError
 from service.request.canonical import calibration_order
@@ -29,10 +29,6 @@ from service.work import tasks, traps
 from service.work.rehearsal import rehearse
 from service.work.simulation import simulate
 from service.work.traps import Trap
-
-
-def _silent(stage: str, fraction: float) -> None:
-    """For work that is too short for a progress bar."""
 
 
 class Local:
@@ -61,7 +57,7 @@ class Local:
 
     def calibration(self, id: str) -> dict[str, Any]:
         if trap := self._store.calibrations.computing().get(id):
-            run_now(self._store, calibration_order(id, trap), _silent)
+            run_now(self._store, calibration_order(id, trap), silent)
         return self._store.calibrations.document(id).model_dump(mode="json")
 
     def send_results(self, id: str, results: list[dict[str, Any]]) -> dict[str, Any]:
@@ -70,7 +66,7 @@ class Local:
 
     def rehearse(self, id: str) -> dict[str, Any]:
         document = self._store.calibrations.document(id)
-        results = rehearse(document, self._trap(document.settings.request.trap), _silent)
+        results = rehearse(document, self._trap(document.settings.request.trap), silent)
         self._store.calibrations.add_results(id, results, simulated=True)
         return self.calibration(id)
 
@@ -80,7 +76,7 @@ class Local:
 
     def simulate(self, id: str, /, **errors: Any) -> dict[str, Any]:
         stored, request = self._waveform(id), validated(SimulationRequest, errors)
-        return simulate(stored.body, self._trap(stored.trap), request, _silent).model_dump()
+        return simulate(stored.body, self._trap(stored.trap), request, silent).model_dump()
 
     def sweep(
         self, base: Mapping[str, Any], axes: Mapping[str, Any], progress: Progress
@@ -96,14 +92,14 @@ class Local:
         )
 
     def plot_sweep(self, id: str, quantity: str, format: str) -> bytes:
-        return plots.plot_sweep(self._sweep(id), quantity, format, _silent)
+        return plots.plot_sweep(self._sweep(id), quantity, format, silent)
 
     def export(self, id: str, format: str, **options: Any) -> bytes:
         return export(self._waveform(id).body, format, ExportOptions(**options)).content
 
     def plot(self, id: str, kind: str, format: str) -> bytes:
         stored = self._waveform(id)
-        return plots.plot_waveform(stored.body, self._trap(stored.trap), kind, format, _silent)
+        return plots.plot_waveform(stored.body, self._trap(stored.trap), kind, format, silent)
 
     def annotate(
         self, id: str, labels: list[str] | None = None, note: str | None = None
@@ -127,24 +123,24 @@ class Local:
         uploads = [(path.name, path) for path in files]
         with self._store.traps.scratch() as scratch:
             trap = tasks.import_trap(
-                name, traps.content_hash(uploads, settled), uploads, settled, scratch, _silent
+                name, traps.content_hash(uploads, settled), uploads, settled, scratch, silent
             )
         return self._store.traps.add(name, trap, uploads).model_dump(mode="json")
 
     def picture(self, trap: str, format: str) -> bytes:
-        return plots.plot_trap(self._trap(trap), format, _silent)
+        return plots.plot_trap(self._trap(trap), format, silent)
 
     def picture_of_files(self, files: list[Path], options: Mapping[str, Any], format: str) -> bytes:
         settled = traps.parsed_options(json.dumps(options).encode())
         with self._store.traps.scratch() as scratch:
             uploads = [(path.name, path) for path in files]
-            return plots.plot_files(uploads, settled, scratch, format, _silent)
+            return plots.plot_files(uploads, settled, scratch, format, silent)
 
     def step_response(self, file: Path, column: int | None = None) -> dict[str, Any]:
-        return tasks.read_step_response(file, column, _silent).filter.model_dump()
+        return tasks.read_step_response(file, column, silent).filter.model_dump()
 
     def _sweep(self, id: str) -> SweepDocument:
-        return Sweeps(self._store, InTurn(self._store, _silent)).document(id)
+        return Sweeps(self._store, InTurn(self._store, silent)).document(id)
 
     def _trap(self, id: str) -> Trap:
         return self._store.traps.named_in_request(id)

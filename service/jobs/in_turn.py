@@ -11,6 +11,10 @@ from service.request.canonical import Order
 from service.store.store import Store
 
 
+def silent(stage: str, fraction: float) -> None:
+    """For work that is too short for a progress bar."""
+
+
 def run_now(store: Store, order: Order, progress: Progress) -> None:
     kind = JOB_KINDS[order.kind]
     task = kind.task(store, order)
@@ -30,7 +34,7 @@ class InTurn:
                 continue
             self.progress(f"point {done + 1} of {len(orders)}", done / len(orders))
             try:
-                run_now(self.store, order, lambda stage, fraction: None)
+                run_now(self.store, order, silent)
             except ProblemError as error:
                 self.store.journal.accept([order], priority)
                 self.store.journal.fail([order.id], error.problem)
