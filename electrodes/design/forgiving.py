@@ -21,13 +21,10 @@ class Forgiven:
     waveform: Waveform
 
     def advice(self, asked: CoolingRequest) -> str:
-        where = [
-            f"{name} = {value:g}"
-            for name in ("beta_max_n_per_m3", "inner_distance_dc")
-            if (value := getattr(self.request, name)) != getattr(asked, name)
-        ]
+        beta = self.request.beta_max_n_per_m3
+        where = f" with beta_max_n_per_m3 = {beta:g}" if beta != asked.beta_max_n_per_m3 else ""
         return (
-            f"It can forgive {self.request.tolerance}{' with ' * bool(where)}{', '.join(where)}, "
+            f"It can forgive {self.request.tolerance}{where}, "
             f"in {self.waveform.duration_us:.3g} us."
         )
 
