@@ -1,12 +1,14 @@
 """What programs can rely on, as a set of facts that a later release may only add to.
 
-After a release: python -m tests.released.surface > tests/released/surface.txt
+Each file in surfaces/ holds what one release added. To pin the checked-out release, run
+`python -m tests.released.surface COMMIT`.
 """
 
 import argparse
 import dataclasses
 import importlib
 import inspect
+import sys
 import tempfile
 from pathlib import Path
 
@@ -14,6 +16,11 @@ from service import Settings, create_app
 from service.cli.arguments import parser
 
 MODULES = ("dxcore", "dxcore.analyses", "electrodes", "service", "service.client")
+RELEASES = sorted(Path(__file__).with_name("surfaces").glob("*.txt"))
+
+
+def pinned(release):
+    return set(release.read_text().splitlines())
 
 
 def facts():
@@ -111,4 +118,6 @@ def _arguments(function, name):
 
 
 if __name__ == "__main__":
-    print("\n".join(sorted(facts())))
+    added = facts().difference(*map(pinned, RELEASES))
+    with RELEASES[0].with_stem(sys.argv[1]).open("x") as file:
+        file.writelines(f"{fact}\n" for fact in sorted(added))

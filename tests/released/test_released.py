@@ -1,7 +1,6 @@
 """A program that was written against a release keeps working."""
 
 import json
-from pathlib import Path
 
 import pytest
 
@@ -9,9 +8,14 @@ from service.version import ALGORITHM_VERSION
 from tests.released import results, surface
 
 
-def test_no_route_field_flag_name_or_argument_is_lost():
-    released = set(Path(__file__).with_name("surface.txt").read_text().splitlines())
-    assert sorted(released - surface.facts()) == []
+@pytest.fixture(scope="module")
+def facts():
+    return surface.facts()
+
+
+@pytest.mark.parametrize("release", surface.RELEASES, ids=lambda path: path.stem)
+def test_no_route_field_flag_name_or_argument_is_lost(release, facts):
+    assert sorted(surface.pinned(release) - facts) == []
 
 
 def test_the_default_results_move_only_with_the_algorithms_version():
