@@ -16,7 +16,6 @@ from sqlalchemy.dialects.sqlite import insert
 from electrodes import Result as LabResult
 from electrodes import check_result
 from service.problems import ProblemError, invalid, refuse, within
-from service.request.canonical import digest
 from service.request.translation import refusals
 from service.schemas import calibration as schema
 from service.schemas.calibration import CalibrationRequest, Measured
@@ -36,10 +35,9 @@ class Calibrations:
 
     def create(self, settings: CalibrationRequest, outcome: schema.Outcome) -> tuple[str, bool]:
         """Its ID, and whether it is new. No ID comes twice, since waveforms are cached under it."""
-        id, key = uuid.uuid4().hex, settings.key and digest(settings.model_dump(mode="json"))
+        id = uuid.uuid4().hex
         row = {
             "id": id,
-            "key": key,
             "created": timestamp(),
             "trap": settings.request.trap,
             "settings": settings.model_dump_json(),
@@ -47,12 +45,10 @@ class Calibrations:
             "outcome": outcome.model_dump_json(),
         }
         with self._database.writing() as connection:
-            if connection.execute(
-                insert(calibrations).values(row).on_conflict_do_nothing()
-            ).rowcount:
-                return id, True
-            earlier = select(calibrations.c.id).where(calibrations.c.key == key)
-            return connection.execute(earlier).scalar_one(), False
+            if settings.key and (earlier := _with_settings(connection, settings)):
+                return earlier, False
+            connection.execute(insert(calibrations).values(row))
+        return id, True
 
     def document(self, id: str) -> schema.CalibrationDocument:
         with self._database.reading() as connection:
@@ -191,6 +187,16 @@ def _row(connection: Connection, id: str, *more: Any) -> Row[Any]:
     if row := connection.execute(select(*_LIGHT, *more).where(calibrations.c.id == id)).first():
         return row
     raise refuse(404, f"There is no calibration with the ID {id[:64]!r}.")
+
+
+def _with_settings(connection: Connection, settings: CalibrationRequest) -> str | None:
+    """Stored settings are compared as parsed today, so that a field added since does not matter."""
+    same_key = func.json_extract(calibrations.c.settings, "$.key") == settings.key
+    for row in connection.execute(select(*calibrations.c["id", "settings"]).where(same_key)):
+        stored = CalibrationRequest.model_validate_json(row.settings)
+        if stored.model_dump() == settings.model_dump():
+            return str(row.id)
+    return None
 
 
 def _identity(row: Row[Any]) -> dict[str, Any]:

@@ -13,7 +13,9 @@ from alembic.migration import MigrationContext
 
 from service.cli import main
 from service.problems import ProblemError
+from service.schemas.calibration import CalibrationRequest
 from service.store.database import Database
+from service.store.store import Store
 from service.store.tables import metadata
 from tests.service.conftest import Api
 from tests.service.test_traps import upload
@@ -83,3 +85,17 @@ def test_a_backup_of_a_live_store_can_be_served(api, server, tmp_path):
     with Server(tmp_path / "copy") as restored:
         assert Api(restored).status(document["id"]) == document
         assert Api(restored).post(f"/v1/waveforms/{document['id']}/simulate").json()["meets_target"]
+
+
+def test_a_calibration_is_found_by_its_key_whatever_fields_were_added_since(tmp_path):
+    body = CalibrationRequest(key="monday")
+    store = Store(tmp_path)
+    id, _ = store.begin_calibration(body)
+    with closing(sqlite3.connect(tmp_path / "dxwave.sqlite3")) as connection, connection:
+        connection.execute(
+            "UPDATE calibrations SET key = 'an older digest', "
+            "settings = json_remove(settings, '$.simulated', '$.request.centre_um')"
+        )
+    assert store.begin_calibration(body) == (id, False)
+    assert store.begin_calibration(CalibrationRequest(key="monday", max_measurements=99))[1]
+    assert store.begin_calibration(CalibrationRequest(key="tuesday"))[1]
