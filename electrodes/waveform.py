@@ -54,8 +54,8 @@ class Attempt:
 class Waveform:
     """`codes` is [sample, channel]. The ions start and end near `rest_positions_um` on the axis.
 
-    `as_asked` says that no setting had to differ from its default to get here, and `attempts`
-    is all that the search tried, this waveform last.
+    `as_asked` says that the search kept every default, and would have if it were free to change the
+    outer distance. `attempts` is all that it tried, this waveform last.
     """
 
     rig: Rig

@@ -20,7 +20,7 @@ from electrodes.trap.basis import Basis
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.mapping import OutOfReachError
 from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.reach import check_reach, default_beta_n_per_m3
+from electrodes.voltages.reach import check_reach, default_beta_n_per_m3, with_room
 from electrodes.waveform import Waveform
 
 _ALLOWANCE = 26e9  # of work: about eighty default requests
@@ -134,8 +134,18 @@ def _first_that_works(
     return replace(
         waveform,
         warnings=[*waveform.warnings, *remarks],
-        as_asked=waveform.as_asked and ideal.is_as_asked(protocol, defaults),
+        as_asked=waveform.as_asked
+        and ideal.is_as_asked(protocol, defaults)
+        and (request.outer_is_free or _has_room(rig, defaults)),
     )
+
+
+def _has_room(rig: Rig, constraints: Constraints) -> bool:
+    """Whether a search that may choose the outer distance would keep this one."""
+    try:
+        return with_room(rig, constraints) == constraints
+    except DesignError:
+        return False
 
 
 def _defaults(rig: Rig, request: CoolingRequest) -> Constraints:

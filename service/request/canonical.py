@@ -1,9 +1,9 @@
 """One spelling for each request, and its ID.
 
-A request that leaves beta_max or a distance out lets the service change them; one that
-spells out the defaults does not. As long as the defaults can be played, both mean the same
-waveform, and it is stored under the ID of the open request. So a request has two IDs: that of its
-job, and the shared one. They differ only if it spells out one of those defaults.
+A request that leaves beta_max or a distance out lets the service change them; one that spells out
+the defaults does not. If the search of either starts with the defaults and they can be played, both
+mean the same waveform, and it is stored under the ID of the open request. So a request has two IDs:
+that of its job, and the shared one. They differ only if it spells out one of those defaults.
 """
 
 import hashlib
@@ -49,8 +49,8 @@ def digest(*parts: Any) -> str:
 def protocol_order(request: ProtocolRequest) -> Order:
     with refusals(prefix=""):
         canonical = _canonical_protocol(request, Constraints.beta_max_n_per_m3)
-    opened = _opened(canonical, Constraints.beta_max_n_per_m3)
-    return Order("protocol", _id(canonical), _id(opened), canonical.model_dump_json())
+    shared = _opened(canonical, Constraints.beta_max_n_per_m3)
+    return Order("protocol", _id(canonical), _id(shared), canonical.model_dump_json())
 
 
 def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, basis: Basis) -> Order:
@@ -81,9 +81,14 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
             names = [channel.electrodes[0] for channel in checked.hardware.channels]
             static = dict(zip(names, volts.tolist(), strict=True))
             canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
-    opened = canonical.model_copy(update={"protocol": _opened(protocol, basis.beta_max_n_per_m3)})
-    own, shared = (_id(each, trap_sha256) for each in (canonical, opened))
+    own, shared = (_id(each, trap_sha256) for each in (canonical, opened(canonical, basis)))
     return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
+
+
+def opened(request: WaveformRequest, basis: Basis) -> WaveformRequest:
+    """The request that has the shared ID: the same, without the defaults that it spells out."""
+    protocol = _opened(request.protocol, basis.beta_max_n_per_m3)
+    return request.model_copy(update={"protocol": protocol})
 
 
 def calibration_order(id: str, trap_id: str) -> Order:
@@ -117,6 +122,8 @@ def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) ->
 
 
 def _opened(request: ProtocolRequest, default_beta: float | None) -> ProtocolRequest:
+    if request.tolerate:  # its search starts from other wells wherever they are left open
+        return request
     defaults = {
         "beta_max_n_per_m3": default_beta,
         "outer_distance_dc": Constraints.outer_distance_dc,

@@ -8,7 +8,7 @@ import electrodes
 from dxcore import CoolingRequest, Progress, analyses
 from electrodes import Hardware
 from service.request import translation
-from service.request.canonical import Order
+from service.request.canonical import Order, opened
 from service.request.translation import refusals
 from service.schemas.analyses import Analyses
 from service.schemas.document import ProtocolDocument, WaveformDocument
@@ -43,7 +43,9 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
         rig = translation.rig(request, trap.basis)
         cooling, ramps = translation.cooling_request(request.protocol), translation.ramps(request)
         waveform = electrodes.design_on(rig, cooling, ramps, request.park, progress)
-    id = order.shared_id if waveform.as_asked else order.id
+    id = order.id
+    if waveform.as_asked:  # a shared document must not show which of its requests came first
+        id, request = order.shared_id, opened(request, rig.basis)
     document = documents.waveform_document(id, request, trap.document, waveform)
     return waveform_result(document, waveform.as_asked)
 
