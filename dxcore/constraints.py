@@ -97,7 +97,7 @@ class Constraints:
         if inner < 1:
             raise DesignError(
                 "inner_distance_dc",
-                f"{inner:g} d_c ({inner * d_c:.4g} um) is below the critical distance d_c = "
+                f"{inner * d_c:.4g} um ({inner:.4g} d_c) is below the critical distance d_c = "
                 f"{d_c:.4g} um, where the two wells merge. Use at least 1 d_c, or raise beta_max.",
             )
         slow = f"One d_c is {d_c:.4g} um; further apart, the swap takes hundreds of cycles."

@@ -27,10 +27,26 @@ class TargetMissedError(DesignError):
         self.best_quanta = best_quanta
 
 
+class OutOfRangeError(DesignError):
+    """`numbers` are the value, the lowest that is allowed and the highest."""
+
+    numbers: tuple[float, float, float]
+    why: str
+
+    def in_unit_of(self, field: str, factor: float) -> "OutOfRangeError":
+        """The same refusal for a field that gives the value times `factor`."""
+        value, low, high = (factor * number for number in self.numbers)
+        return _out_of_range(field, value, low, high, self.why)
+
+
 def require_between(field: str, value: float, low: float, high: float, why: str = "") -> None:
     """Refuse a value outside [low, high], and NaN."""
     if not low <= value <= high:
-        reason = f" {why}" if why else ""
-        raise DesignError(
-            field, f"{value:g} is out of range: use a value from {low:g} to {high:g}.{reason}"
-        )
+        raise _out_of_range(field, value, low, high, why)
+
+
+def _out_of_range(field: str, value: float, low: float, high: float, why: str) -> OutOfRangeError:
+    message = f"{value:g} is out of range: use a value from {low:g} to {high:g}. {why}"
+    error = OutOfRangeError(field, message.rstrip())
+    error.numbers, error.why = (value, low, high), why
+    return error

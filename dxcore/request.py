@@ -18,7 +18,7 @@ from dxcore.constraints import (
     inner_distance_for,
 )
 from dxcore.costs import COSTS, DEFAULT_ETA
-from dxcore.errors import DesignError, require_between
+from dxcore.errors import DesignError, OutOfRangeError, require_between
 from dxcore.ions import Ion, ion
 from dxcore.units import N_PER_M3
 
@@ -202,6 +202,8 @@ class CoolingRequest:
                 ) from None
             if field == error.field or getattr(self, field) is None:
                 raise
+            if isinstance(error, OutOfRangeError):
+                raise error.in_unit_of(field, critical_distance_um(beta)) from None
             raise DesignError(field, error.message) from None
 
     def _is_in_um(self, end: str) -> bool:

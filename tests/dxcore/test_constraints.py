@@ -84,3 +84,18 @@ def test_impossible_requests_name_their_field(settings, field):
     with pytest.raises(DesignError) as refusal:
         CoolingRequest(**settings).constraints()
     assert refusal.value.field == field
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"outer_distance_um": 420}, r"420 is out of range: use a value from 22\.09\d* to 280\.5"),
+        ({"inner_distance_um": 100}, r"100 is out of range: use a value from 14\.02\d* to 56\.1"),
+        ({"inner_distance_um": 10}, r"10 um \(0\.713 d_c\) is below"),
+        ({"outer_distance_um": 900, "axial_frequency_mhz": 0.5}, "900 is out of range"),
+        ({"outer_distance_dc": 30}, r"30 is out of range: use a value from 1\.575 to 20\."),
+    ],
+)
+def test_a_distance_is_refused_in_the_unit_that_it_was_given_in(settings, words):
+    with pytest.raises(DesignError, match=f"^{next(iter(settings))}: {words}"):
+        CoolingRequest(**settings).constraints()
