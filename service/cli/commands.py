@@ -6,12 +6,12 @@ from pathlib import Path
 
 from service.cli.console import (
     backend_of,
-    expected_quanta,
     image_format,
     print_table,
     progress_bar,
     reader_of,
     say,
+    target_word,
     whole_id,
     write_whole,
 )
@@ -20,6 +20,7 @@ from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
 from service.problems import ProblemError, invalid
+from service.schemas.document import WaveformDocument
 from service.settings import default_data_dir
 from service.store.backup import back_up
 
@@ -37,23 +38,23 @@ def design(options: Namespace) -> None:
         set_filter(request, name, backend.step_response(Path(path), options.column))
     with progress_bar() as progress:
         document = backend.design(request, progress)
-    id, summary = document["id"], document["summary"]
+    id = document["id"]
     if options.label or options.note is not None:
         backend.annotate(id, [*backend.annotate(id)["labels"], *options.label], options.note)
     low, high = document["budget"]["stray_field_v_per_m"]
-    say(
-        f"{id}: {document['request']['protocol']['initial_quanta']:g} quanta to "
-        f"{expected_quanta(summary):.2g} in {summary['duration_us']:.4g} us (simulated), forgiving "
-        f"{low:g} to {high:g} V/m",
-        document["warnings"],
-    )
+    headline = WaveformDocument.model_validate(document).headline
+    say(f"{id}: {headline}, tolerating {low:g} to {high:g} V/m", document["warnings"])
     _export(backend, id, format, options, document["warnings"])
 
 
 def get(options: Namespace) -> None:
     backend = reader_of(options)
     id = whole_id(backend.waveforms, options.id, "waveform")
-    _export(backend, id, _format(options), options, [])
+    format = _format(options)
+    document = WaveformDocument.model_validate(backend.get(id))
+    warnings = [] if document.summary.meets_target else document.warnings
+    say(f"{id}: {document.headline}", warnings)
+    _export(backend, id, format, options, warnings)
 
 
 def list_waveforms(options: Namespace) -> None:
@@ -63,17 +64,29 @@ def list_waveforms(options: Namespace) -> None:
         print(json.dumps(entries, indent=1))
         return
     print_table(
-        ("id", "created (UTC)", "ions", "method", "trap", "dac", "us", "quanta", "labels"),
+        (
+            "id",
+            "target",
+            "created (UTC)",
+            "ions",
+            "method",
+            "trap",
+            "dac",
+            "us",
+            "quanta",
+            "labels",
+        ),
         [
             (
                 e["id"],
+                target_word(e["summary"]),
                 e["created"][:16].replace("T", " "),
                 f"{e['hot_ion']} {e['coolant_ion']}",
                 e["method"],
                 e["trap"],
                 e["dac"],
                 f"{e['summary']['duration_us']:.4g}",
-                f"{expected_quanta(e['summary']):.2g}",
+                f"{e['summary']['expected_hot_quanta']:.2g}",
                 ", ".join(e["labels"]),
             )
             for e in entries

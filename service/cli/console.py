@@ -96,9 +96,8 @@ def whole_id(listing: Callable[..., Iterable[dict[str, Any]]], given: str, kind:
     return found[0] if found else given
 
 
-def expected_quanta(summary: dict[str, Any]) -> float:
-    """An older document has only the motion's part."""
-    return summary.get("expected_hot_quanta") or summary["hot_quanta"]
+def target_word(summary: dict[str, Any]) -> str:
+    return {True: "met", False: "MISSED", None: "unknown"}[summary.get("meets_target")]
 
 
 def image_format(output: Path, flag: str = "--output") -> str:

@@ -94,6 +94,9 @@ class Local:
     def plot_sweep(self, id: str, quantity: str, format: str) -> bytes:
         return plots.plot_sweep(self._sweep(id), quantity, format, silent)
 
+    def get(self, id: str) -> dict[str, Any]:
+        return json.loads(self._waveform(id).body)
+
     def export(self, id: str, format: str, **options: Any) -> bytes:
         return export(self._waveform(id).body, format, ExportOptions(**options)).content
 

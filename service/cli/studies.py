@@ -9,12 +9,12 @@ import numpy as np
 
 from service.cli.console import (
     backend_of,
-    expected_quanta,
     image_format,
     print_table,
     progress_bar,
     reader_of,
     say,
+    target_word,
     whole_id,
     write_whole,
 )
@@ -36,11 +36,12 @@ def simulate(options: Namespace) -> None:
     backend = reader_of(options)
     id = whole_id(backend.waveforms, options.id, "waveform")
     result = backend.simulate(id, **errors)
+    meets = result["meets_target_with_noise"]
     outcome = (
         "the ions are lost"
         if result["ions_lost"]
         else f"{result['expected_hot_quanta']:.3g} quanta and {result['hot_radial_quanta']:.2g} "
-        f"radial ones, which {'meets' if result['meets_target'] else 'misses'} the target"
+        f"radial ones, which {'meets' if meets else 'misses'} the target"
     )
     say(f"{id}: {outcome} (simulated)", [])
     write_whole(options.output, json.dumps(result, indent=1).encode() + b"\n")
@@ -68,8 +69,11 @@ def sweep(options: Namespace) -> None:
     backend = backend_of(options)
     with progress_bar() as progress:
         found = backend.sweep(body.get("base", {}), axes, progress)
-    print_table((*axes, "id", "us", "quanta", "error"), [_row(point) for point in found["points"]])
-    say(f"{found['id']}: {found['progress']['done']} of {len(found['points'])} points work", [])
+    print_table(
+        (*axes, "id", "target", "us", "quanta", "error"), [_row(point) for point in found["points"]]
+    )
+    met = sum(bool(p["summary"] and p["summary"]["meets_target"]) for p in found["points"])
+    say(f"{found['id']}: {met} of {len(found['points'])} points meet the target", [])
     if format:
         how = {"waveform_format": options.waveform_format, "log2_width": options.log2_width}
         write_whole(options.output, backend.export_sweep(found["id"], format, **how))
@@ -82,9 +86,9 @@ def sweep(options: Namespace) -> None:
 def _row(point: dict[str, Any]) -> list[str]:
     values = [v if isinstance(v, str) else json.dumps(v) for v in point["values"].values()]
     if summary := point["summary"]:
-        figures = [f"{summary['duration_us']:.4g}", f"{expected_quanta(summary):.2g}"]
-        return [*values, point["waveform_id"], *figures, ""]
-    return [*values, "", "", "", point["error"]["detail"]]
+        figures = [f"{summary['duration_us']:.4g}", f"{summary['expected_hot_quanta']:.2g}"]
+        return [*values, point["waveform_id"], target_word(summary), *figures, ""]
+    return [*values, "", "", "", "", point["error"]["detail"]]
 
 
 def _assignments(items: list[str], flag: str) -> dict[str, str]:

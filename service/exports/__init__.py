@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dxcore import Progress
 from service.exports import arrays, dwc, fastino, ioncontrol, raw, table
-from service.exports.common import ExportOptions
+from service.exports.common import ExportOptions, outcome
 from service.problems import refuse
 from service.schemas.document import WaveformDocument
 
@@ -80,6 +80,6 @@ def export(
             f"and this one was made for {preset!r}. Rounding or resampling it again would undo "
             f"the cooling, so request a new one. It fits {', '.join(formats_for(preset))}.",
         )
-    return Export(
-        chosen.write(document, options), chosen.headers(document) if chosen.headers else {}
-    )
+    headers = {f"X-Dxwave-{k.title().replace('_', '-')}": v for k, v in outcome(document).items()}
+    headers |= chosen.headers(document) if chosen.headers else {}
+    return Export(chosen.write(document, options), headers)

@@ -15,6 +15,7 @@ def _arrays(document: WaveformDocument) -> dict[str, np.ndarray]:
         "volts": np.array(samples.volts),
         "channels": np.array(samples.channels, np.int32),
         "period_ns": np.array(samples.period_ns),
+        "meets_target": np.array(bool(document.summary.meets_target)),
     }
 
 

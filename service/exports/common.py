@@ -13,10 +13,24 @@ from service.schemas.document import WaveformDocument
 
 @dataclass(frozen=True)
 class ExportOptions:
-    """`log2_width` is that of a Fastino's gateware. `comments` puts the provenance above a CSV."""
+    """`log2_width` is that of a Fastino's gateware. `comments` puts the provenance above a CSV.
+
+    `event_spreading` and `dma_event_ns` describe an ARTIQ crate, in place of the request's `dac`.
+    """
 
     log2_width: int = 0
     comments: bool = True
+    event_spreading: bool | None = None
+    dma_event_ns: float | None = None
+
+
+def outcome(document: WaveformDocument) -> dict[str, str]:
+    """What the lab should expect of the waveform."""
+    summary = document.summary
+    return {
+        "meets_target": {True: "true", False: "false", None: "unknown"}[summary.meets_target],
+        "expected_hot_quanta": f"{summary.expected_hot_quanta:.3g}",
+    }
 
 
 def provenance(document: WaveformDocument) -> dict[str, str]:
@@ -24,6 +38,7 @@ def provenance(document: WaveformDocument) -> dict[str, str]:
     source = document.provenance
     return {
         "id": document.id,
+        **outcome(document),
         "dxwave_version": source.dxwave_version,
         "algorithm_version": str(source.algorithm_version),
         "created": source.created.isoformat(),

@@ -30,6 +30,7 @@ def write(document: WaveformDocument, options: ExportOptions) -> bytes:
     writes = len(groups) + (mode == "hold_and_update")
     content = {
         "id": document.id,
+        "meets_target": document.summary.meets_target,
         "log2_width": options.log2_width,
         "machine_unit_ns": frame_ns / _FRAME_MU,
         "period_mu": frames * _FRAME_MU,

@@ -15,6 +15,10 @@ from service.store.results import Stored
 
 MAX_ARCHIVE_BYTES = 2**30
 
+# Programs may read the columns by position, so those that came later follow `error`.
+_COLUMNS = [name for name in Summary.model_fields if name not in ("tolerated", "contributions")]
+_COLUMNS.insert(_COLUMNS.index("meets_target"), "error")
+
 
 def export_sweep(
     sweep: SweepDocument,
@@ -60,14 +64,13 @@ def _as_table(sweep: SweepDocument) -> bytes:
             return json.dumps(value)
         return spreadsheet_text(value) if isinstance(value, str) else value
 
-    figures = [name for name in Summary.model_fields if name not in ("tolerated", "contributions")]
     out = io.StringIO()
     writer = csv.writer(out)
-    writer.writerow([*map(cell, sweep.request.axes), "status", "waveform_id", *figures, "error"])
+    writer.writerow([*map(cell, sweep.request.axes), "status", "waveform_id", *_COLUMNS])
     for point in sweep.points:
-        numbers = [getattr(point.summary, name, None) for name in figures]
-        error = point.error.detail if point.error else None
+        found = {**dict(point.summary or {}), "error": point.error and point.error.detail}
+        figures = map(found.get, _COLUMNS)
         writer.writerow(
-            map(cell, [*point.values.values(), point.status, point.waveform_id, *numbers, error])
+            map(cell, [*point.values.values(), point.status, point.waveform_id, *figures])
         )
     return out.getvalue().encode()

@@ -77,7 +77,7 @@ class Dispatcher:
         with self._journal():
             known = {order.id: self._jobs[order.id] for order in orders if order.id in self._jobs}
             new = {order.id: order for order in orders if order.id not in known}
-            answered = self._store.results.summaries([(o.id, o.shared_id) for o in new.values()])
+            answered = self._store.results.answered([(o.id, o.shared_id) for o in new.values()])
             fresh = [order for order in new.values() if order.id not in answered]
             if fresh:
                 self._check_room(priority, len(fresh))
@@ -88,7 +88,7 @@ class Dispatcher:
                 for id, order in new.items():
                     known[id] = Job(id, priority, order)
                     if id in answered:  # finished since the caller looked
-                        known[id].outcome.set_result(answered[id][0])
+                        known[id].outcome.set_result(answered[id])
                     else:
                         self._jobs[id] = known[id]
                         self._unrecorded.pop(id, None)

@@ -13,7 +13,6 @@ from service.jobs.job import Job, Priority
 from service.problems import Problem, ProblemError, invalid, problem
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.parsing import validated, with_fields
-from service.schemas.document import Summary
 from service.schemas.request import WaveformRequest
 from service.schemas.sweep import MAX_POINTS, SweepDocument, SweepPoint, SweepProgress, SweepRequest
 from service.store.results import unknown
@@ -79,7 +78,7 @@ class Sweeps:
         for point in stored:
             own = point.ids[0] if point.ids else ""
             if own in summaries:
-                found, summary = summaries[own][0], Summary.model_validate_json(summaries[own][1])
+                found, summary = summaries[own]
                 points.append(
                     SweepPoint(
                         values=point.values, status="done", waveform_id=found, summary=summary

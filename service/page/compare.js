@@ -1,14 +1,15 @@
 // Two waveforms side by side: ?compare=ID,ID.
 
 import { Refusal, json, pathOf } from "./api.js";
-import { $, fillTable, link, showTrouble } from "./dom.js";
+import { $, fillTable, link, showTrouble, targetMark } from "./dom.js";
 import { fillRequest } from "./request.js";
 import { finished, plotsOf } from "./result.js";
 import { addView } from "./views.js";
-import { differences, expected, inUnit, plainly, short } from "./words.js";
+import { differences, inUnit, plainly, short } from "./words.js";
 
 const FIGURES = {
-  "expected quanta": ({ summary }) => short(expected(summary), 2),
+  target: ({ summary }) => targetMark(summary),
+  "expected quanta": ({ summary }) => short(summary.expected_hot_quanta, 2),
   "radial quanta": ({ summary }) => short(summary.hot_radial_quanta, 2),
   "duration (µs)": ({ summary }) => short(summary.duration_us),
   "axial frequency (MHz)": ({ summary }) => short(summary.axial_frequency_mhz),
@@ -20,6 +21,8 @@ addView("compare", async (given, view) => {
   const ids = given.split(",");
   if (ids.length !== 2) throw new Refusal({ detail: "A comparison takes two IDs, with a comma between." });
   const both = await Promise.all(ids.map(async (id) => finished(await json(await pathOf("waveform", id)), view)));
+  if (!view.isOpen) return;
+  for (const each of both) each.summary = (await json(`waveforms/${each.id}/notes`)).summary;
   if (!view.isOpen) return;
   const [links, requests] = [() => both.map(({ id }) => link("waveform", id)), both.map((each) => each.asked ?? each.request)];
   fillRequest(requests[0], both[0].request);

@@ -32,3 +32,8 @@ export function showProgress(status, cancel) {
   $("#progress output").textContent = status.stage;
   $("#cancel").onclick = () => cancel().catch(showTrouble);
 }
+
+// Whether a summary meets its target. That is not known of the first release's waveforms.
+export function targetMark({ meets_target: meets }, words = ["met", "missed", "unknown"]) {
+  return element("strong", { className: meets ? "good" : "bad" }, words[[true, false, null].indexOf(meets)]);
+}

@@ -1,13 +1,13 @@
 // One waveform: the expected result, its budget, its plots, and the ways to take it along.
 
 import { Refusal, download, draw, json, key, pathOf } from "./api.js";
-import { $, button, element, link, showProgress, showTrouble } from "./dom.js";
+import { $, button, element, link, showProgress, showTrouble, targetMark } from "./dom.js";
 import { onSubmit } from "./forms.js";
 import { fillRequest, form, formatsOf, readRequest } from "./request.js";
 import { offerSimulation } from "./simulate.js";
 import { listStored } from "./stored.js";
 import { addView, clearView, openView } from "./views.js";
-import { expected, inUnit, short } from "./words.js";
+import { inUnit, short } from "./words.js";
 
 const PLOTS = {
   voltages: "The DAC voltages and their limits",
@@ -45,15 +45,16 @@ addView("waveform", async (given, view) => {
   if (!view.isOpen) return;
   const { id, request } = waveform;
   fillRequest(waveform.asked ?? request, request);
-  showVerdict(waveform);
   showWays(id, formatsOf.get(request.dac.preset));
   offerSimulation(waveform);
   const [[budget, ...others], drawAll] = plotsOf(["budget", ...Object.keys(PLOTS)].map((kind) => [id, kind]));
   document.querySelectorAll("#result img").forEach((image) => URL.revokeObjectURL(image.src));
   $("#budget").replaceChildren(budget);
   $("#plots").replaceChildren(...others);
-  const { labels, note } = await json(`waveforms/${id}/notes`);
+  // An older document's own summary lacks fields that its entry has.
+  const { labels, note, summary } = await json(`waveforms/${id}/notes`);
   if (!view.isOpen) return;
+  showVerdict({ ...waveform, summary });
   $("#notes").dataset.id = id;
   $("#notes").elements.labels.value = labels.join(", ");
   $("#notes").elements.note.value = note;
@@ -63,14 +64,18 @@ addView("waveform", async (given, view) => {
 
 function showVerdict({ summary, budget, request, calibration, provenance, warnings }) {
   const { protocol } = request;
-  $("#verdict").textContent = `${protocol.initial_quanta} quanta to ${short(expected(summary), 2)} in ${short(summary.duration_us)} µs`;
+  const [expected, target] = [summary.expected_hot_quanta, `target of ${protocol.target_quanta}`];
+  $("#verdict").replaceChildren(
+    targetMark(summary, [`Meets the ${target}`, `Misses the ${target}`, `Was not shown to meet the ${target}`]),
+    `: ${protocol.initial_quanta} quanta to ${short(expected, 2)} in ${short(summary.duration_us)} µs`,
+  );
   const parts = Object.entries(summary.contributions ?? {}).filter(([, quanta]) => quanta > 0);
   parts.sort(([, a], [, b]) => b - a);
   const named = parts.map(([name, quanta]) => [`${name.replace("_", " ")} ${short(quanta, 2)}`, quanta]);
   $("#parts").textContent = named.length
-    ? `That is what a thermometer would read if the lab is as described: ${named.map(([text]) => text).join(", ")}.`
+    ? `That is what a thermometer should read${calibration ? "" : " if the lab is as described"}: ${named.map(([text]) => text).join(", ")}.`
     : "";
-  $("#shares").replaceChildren(...named.map(([text, quanta]) => share(text, quanta / expected(summary))));
+  $("#shares").replaceChildren(...named.map(([text, quanta]) => share(text, quanta / expected)));
   const standing = calibration?.confirmed ? "These codes were measured to cool in the calibration " : "It is for the lab of the calibration ";
   $("#setting").replaceChildren(
     `Simulated for ${protocol.hot_ion} and ${protocol.coolant_ion} on ${provenance.trap}, ${protocol.method} method, ` +

@@ -34,7 +34,8 @@ onSubmit(form, async () => {
   if (form.dataset.id !== id) return;
   const given = differences([errors, {}]).map(([name, [value]]) => `${name} ${plainly(value)}`);
   const figures = [played.expected_hot_quanta, played.hot_radial_quanta, played.coolant_quanta].map((each) => short(each, 2));
-  const outcome = played.ions_lost ? "the ions are lost" : played.meets_target ? "meets the target" : "misses the target";
-  $("#runs tbody").prepend(row([...figures, element("span", { className: played.meets_target ? "good" : "bad" }, outcome), given.join(", ") || "none"]));
+  const meets = played.meets_target_with_noise;
+  const outcome = played.ions_lost ? "the ions are lost" : meets ? "meets the target" : "misses the target";
+  $("#runs tbody").prepend(row([...figures, element("span", { className: meets ? "good" : "bad" }, outcome), given.join(", ") || "none"]));
   $("#runs").hidden = false;
 });

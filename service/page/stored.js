@@ -1,11 +1,11 @@
 // The lists of what is stored.
 
 import { json } from "./api.js";
-import { $, element, fillTable, link, showTrouble } from "./dom.js";
+import { $, element, fillTable, link, showTrouble, targetMark } from "./dom.js";
 import { onSubmit } from "./forms.js";
 import { trapName } from "./request.js";
 import { openView } from "./views.js";
-import { differences, expected, plainly, short } from "./words.js";
+import { differences, plainly, short } from "./words.js";
 
 const PAGE = 15;
 const IN_COLUMNS = ["protocol.hot_ion", "protocol.coolant_ion", "protocol.method", "dac.preset"];
@@ -26,15 +26,16 @@ export async function listStored(offset = 0) {
   const rows = entries.map((entry, number) => [
     pickBox(entry.id),
     link("waveform", entry.id),
+    targetMark(entry.summary),
     when(entry.created),
     [...new Set([entry.hot_ion, entry.coolant_ion])].join(", "),
     entry.method,
     entry.dac,
     short(entry.summary.duration_us),
-    short(expected(entry.summary), 2),
+    short(entry.summary.expected_hot_quanta, 2),
     element("span", { className: "chips" }, ...apart.flatMap(([name, values]) => chip(name, values[number])), ...labelsOf(entry)),
   ]);
-  fillTable($("#stored"), ["", "ID", "Created", "Ions", "Method", "DAC", "µs", "Quanta", "What tells it apart, and labels"], rows);
+  fillTable($("#stored"), ["", "ID", "Target", "Created", "Ions", "Method", "DAC", "µs", "Quanta", "What tells it apart, and labels"], rows);
   $("#count").textContent = `${entries.length} of ${page.total}`;
   $("#older").hidden = !page.next;
 }

@@ -1,12 +1,12 @@
 // A sweep of the form's request over one or two fields.
 
 import { download, draw, json } from "./api.js";
-import { $, button, fillTable, link, showProgress, showTrouble } from "./dom.js";
+import { $, button, fillTable, link, showProgress, showTrouble, targetMark } from "./dom.js";
 import { listed, onSubmit } from "./forms.js";
 import { fillRequest, form, readRequest } from "./request.js";
 import { listStored } from "./stored.js";
 import { addView, openView } from "./views.js";
-import { expected, plainly, short } from "./words.js";
+import { plainly, short } from "./words.js";
 
 const MOST_POINTS = 1000;
 
@@ -51,12 +51,13 @@ addView("sweep", async (id, view) => {
 });
 
 function showPoints({ progress, request, points }) {
-  $("#sweep h2").textContent = `Sweep: ${progress.done} of ${progress.total} points work`;
+  const met = points.filter(({ summary }) => summary?.meets_target).length;
+  $("#sweep h2").textContent = `Sweep: ${met} of ${progress.total} points meet the target`;
   const rows = points.map(({ values, waveform_id: id, summary, status, error }) => [
     ...Object.values(values).map(plainly),
-    ...(summary ? [link("waveform", id), short(summary.duration_us), short(expected(summary), 2), ""] : ["", "", "", error?.detail ?? status]),
+    ...(summary ? [link("waveform", id), targetMark(summary), short(summary.duration_us), short(summary.expected_hot_quanta, 2), ""] : ["", "", "", "", error?.detail ?? status]),
   ]);
-  fillTable($("#sweep table"), [...Object.keys(request.axes), "ID", "µs", "Quanta", ""], rows);
+  fillTable($("#sweep table"), [...Object.keys(request.axes), "ID", "Target", "µs", "Quanta", ""], rows);
 }
 
 const numeric = [...form.elements].filter((field) => field.name && !field.dataset.form && !("upload" in field.dataset) && field.name !== "more");

@@ -8,9 +8,6 @@ export function short(value, digits = 3) {
 
 export const inUnit = (value, unit) => (unit ? `${short(value, 2)} ${unit}` : `${short(100 * value, 2)}%`);
 
-// An older document has only the motion's part.
-export const expected = (summary) => summary.expected_hot_quanta ?? summary.hot_quanta;
-
 export const isObject = (value) => value !== null && typeof value === "object" && !Array.isArray(value);
 
 export function plainly(value) {

@@ -5,8 +5,8 @@ import math
 
 from matplotlib.figure import Figure
 
-from service.plots.canvas import render
-from service.schemas.sweep import SweepDocument
+from service.plots.canvas import HOT, render
+from service.schemas.sweep import SweepDocument, SweepPoint
 
 _MOST_IN_LEGEND = 12
 _WIDE = 100  # a range from which on a logarithmic axis has two labels
@@ -31,6 +31,10 @@ def draw(sweep: SweepDocument, quantity: str, format: str) -> bytes:
             (line,) = axes.plot(
                 *zip(*sorted(zip(x, y, strict=True)), strict=True), "o-", ms=4, label=f" {label}"
             )
+            missed = [n for n, point in enumerate(row) if _misses(point)]
+            axes.plot(
+                [x[n] for n in missed], [y[n] for n in missed], "o", ms=9, mfc="none", color=HOT
+            )
             failed = [at for at, point in zip(x, row, strict=True) if point.error]
             axes.plot(
                 failed,
@@ -47,6 +51,8 @@ def draw(sweep: SweepDocument, quantity: str, format: str) -> bytes:
             axes.set_yscale("log")
         progress = sweep.progress
         note = f", {progress.failed} failed (crosses at the top)" if progress.failed else ""
+        if misses := sum(map(_misses, sweep.points)):
+            note = f", {misses} miss the target (rings){note}"
         axes.set(
             title=f"{progress.done} of {progress.total} points{note}", xlabel=last, ylabel=quantity
         )
@@ -54,3 +60,7 @@ def draw(sweep: SweepDocument, quantity: str, format: str) -> bytes:
             axes.legend()
 
     return render(plot, (6.4, 4), format)
+
+
+def _misses(point: SweepPoint) -> bool:
+    return point.summary is not None and point.summary.meets_target is False

@@ -27,12 +27,8 @@ def draw(document: WaveformDocument, trap: Trap, kind: str, format: str) -> byte
         return render(getattr(panels, kind), (5.8, 3.5), format)
 
     def everything(figure: Figure) -> None:
-        summary = document.summary
-        expected = summary.expected_hot_quanta or summary.hot_quanta
-        figure.suptitle(
-            f"{document.request.protocol.initial_quanta:g} quanta to {expected:.2g} in "
-            f"{summary.duration_us:.3g} {MICRO}s (simulated), waveform {document.id}"
-        )
+        headline = document.headline.replace(" us ", f" {MICRO}s ")
+        figure.suptitle(f"{headline}, waveform {document.id}")
         for name, part in zip(_PANELS, figure.subfigures(3, 2, squeeze=False).flat, strict=True):
             getattr(panels, name)(part)
 

@@ -1,9 +1,9 @@
 """The documents that the service stores and returns."""
 
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from service.problems import Problem
 from service.schemas.common import Described, Name, Strict
@@ -53,11 +53,28 @@ class Summary(ProtocolSummary):
     """Of the protocol on the ideal potential."""
     tolerated: Spread | None = None
     expected_hot_quanta: float | None = None
-    """What a thermometer would read, if the lab were as described. Null in older documents."""
+    """What a thermometer should read. The documents of the first release lack it."""
     contributions: dict[str, float] = {}
-    """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`."""
+    """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`, and for a calibrated lab
+    the `uncertainty` that its measurements leave."""
     radial_frequency_mhz: float | None = None
     """The hot ion's, from the rf alone. Null in older documents, and for a trap with no rf."""
+    meets_target: bool | None = None
+    """Whether `expected_hot_quanta` and `hot_radial_quanta` together are below the target. Null for
+    the waveforms of the first release, which were judged without noise and on an even clock."""
+
+    def complete(self, target_quanta: float, predicted_quanta: float | None) -> None:
+        """Fill in `meets_target`, counting a calibration's prediction if there is one."""
+        if self.meets_target is not None:
+            return
+        if self.expected_hot_quanta is None or not self.contributions:
+            self.expected_hot_quanta = self.hot_quanta
+            return
+        if predicted_quanta is not None:
+            uncertainty = max(predicted_quanta - self.expected_hot_quanta, 0.0)
+            self.contributions = {**self.contributions, "uncertainty": uncertainty}
+            self.expected_hot_quanta += uncertainty
+        self.meets_target = self.expected_hot_quanta + self.hot_radial_quanta < target_quanta
 
 
 class ProtocolCurves(Described):
@@ -196,7 +213,8 @@ class ProtocolDocument(Described):
 
 
 class MeasuredLab(Described):
-    """The calibration that a waveform was designed with. The summary is for its likeliest lab."""
+    """The calibration that a waveform was designed with. The codes were played in its
+    likeliest lab."""
 
     id: str
     predicted_hot_quanta: float
@@ -223,6 +241,22 @@ class WaveformDocument(Described):
     provenance: WaveformProvenance
     protocol: ProtocolCurves
     samples: Samples
+
+    @model_validator(mode="after")
+    def _complete_the_summary(self) -> Self:
+        predicted = self.calibration.predicted_hot_quanta if self.calibration else None
+        self.summary.complete(self.request.protocol.target_quanta, predicted)
+        return self
+
+    @property
+    def headline(self) -> str:
+        summary, protocol = self.summary, self.request.protocol
+        verdict = {True: "Meets the", False: "MISSES the", None: "Was not shown to meet the"}
+        return (
+            f"{verdict[summary.meets_target]} target of {protocol.target_quanta:g}: "
+            f"{protocol.initial_quanta:g} quanta to {summary.expected_hot_quanta:.2g} in "
+            f"{summary.duration_us:.4g} us (simulated)"
+        )
 
 
 class JobProgress(Described):

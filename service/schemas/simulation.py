@@ -68,6 +68,8 @@ class SimulationResult(Described):
     id: str
     meets_target: bool
     """Whether `hot_total_quanta` is below the waveform's target, as in its design."""
+    meets_target_with_noise: bool
+    """The same with a board's published noise always counted, as a summary's `meets_target` is."""
     ions_lost: bool
     unstable: bool
     """An ion is radially unconfined or unstable at some instant, and so counts as lost."""

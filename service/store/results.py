@@ -9,11 +9,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import cached_property
+from typing import Any
 
 from sqlalchemy import (
     BindParameter,
     ColumnElement,
     Connection,
+    Row,
     Text,
     bindparam,
     cast,
@@ -108,15 +110,18 @@ class Results:
         shared = self.get(order.shared_id) if order.shared_id != order.id else None
         return shared if shared and shared.as_asked else self.get(order.id)
 
-    def summaries(self, orders: Sequence[tuple[str, str]]) -> dict[str, tuple[str, str]]:
-        """From the ID of each answered (ID, shared ID) to its result's ID and summary JSON."""
-        query = select(results.c.id, results.c.summary, results.c.as_asked)
-        ids = {each for pair in orders for each in pair}
+    def summaries(self, orders: Sequence[tuple[str, str]]) -> dict[str, tuple[str, Summary]]:
+        """From the ID of each answered (ID, shared ID) to its waveform's ID and summary."""
         with self._database.reading() as connection:
-            rows = {row.id: row for row in connection.execute(query.where(results.c.id.in_(ids)))}
-        shared = {id: rows[other] for id, other in orders if other in rows and rows[other].as_asked}
-        found = {id: shared.get(id) or rows.get(id) for id, _ in orders}
-        return {id: (row.id, row.summary) for id, row in found.items() if row}
+            return {
+                id: (row.id, _summary(connection, row.id, row.summary))
+                for id, row in _answers(connection, orders).items()
+            }
+
+    def answered(self, orders: Sequence[tuple[str, str]]) -> dict[str, str]:
+        """From the ID of each answered (ID, shared ID) to the ID of its result."""
+        with self._database.reading() as connection:
+            return {id: row.id for id, row in _answers(connection, orders).items()}
 
     def put(self, job_id: str, result: Result) -> None:
         """Store a result and close its job, both or neither."""
@@ -215,6 +220,29 @@ _ASKED = select(
 ).where(func.json_valid(_TEXT))
 
 
+_TARGET_AND_PREDICTION = select(
+    func.json_extract(_TEXT, "$.request.protocol.target_quanta"),
+    func.json_extract(_TEXT, "$.calibration.predicted_hot_quanta"),
+).where(func.json_valid(_TEXT))
+
+
+def _answers(connection: Connection, orders: Sequence[tuple[str, str]]) -> dict[str, Row[Any]]:
+    query = select(*results.c["id", "summary", "as_asked"])
+    ids = {each for pair in orders for each in pair}
+    rows = {row.id: row for row in connection.execute(query.where(results.c.id.in_(ids)))}
+    shared = {id: rows[other] for id, other in orders if other in rows and rows[other].as_asked}
+    return {id: row for id, _ in orders if (row := shared.get(id) or rows.get(id))}
+
+
+def _summary(connection: Connection, id: str, stored: str) -> Summary:
+    """One that an earlier release stored is completed from its document."""
+    summary = Summary.model_validate_json(stored)
+    if summary.meets_target is None:
+        for row in connection.execute(_TARGET_AND_PREDICTION.where(documents.c.id == id)):
+            summary.complete(*row)
+    return summary
+
+
 def _conditions(selection: Selection) -> Iterator[ColumnElement[bool]]:
     def labelled(how: ColumnElement[bool]) -> ColumnElement[bool]:
         return results.c.id.in_(select(labels.c.id).where(how))
@@ -261,7 +289,7 @@ def _entries(
         WaveformEntry.model_validate(
             {
                 **row,
-                "summary": Summary.model_validate_json(row["summary"]),
+                "summary": _summary(connection, row["id"], row["summary"]),
                 "labels": tags[row["id"]],
             }
         )

@@ -132,22 +132,22 @@ def _stored(
     predicted: float,
 ) -> Result:
     request = request.model_copy(update={"calibration": saved.id})
-    document = documents.waveform_document(id, request, trap.document, waveform)
     real = saved.settings.simulated is None
     measured = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)
-    document.calibration = MeasuredLab(
+    lab = MeasuredLab(
         id=saved.id,
         predicted_hot_quanta=predicted,
         confirmed=real and measured,
         errors={name: size.tolist() for name, size in calibration.errors.items()},
     )
+    document = documents.waveform_document(id, request, trap.document, waveform, lab)
     if not real:
         document.warnings.insert(0, _REHEARSED)
     elif not measured:
         document.warnings.insert(
             0,
             "These codes were not measured to meet the target. Over all labs that fit the "
-            f"calibration they leave {predicted:.2g} quanta; the summary is for the likeliest one. "
-            "To confirm a waveform, finish its calibration, or start one for it with `start_from`.",
+            f"calibration they leave {predicted:.2g} quanta. To confirm a waveform, finish its "
+            "calibration, or start one for it with `start_from`.",
         )
     return waveform_result(document, as_asked=False)

@@ -56,7 +56,11 @@ def protocol_document(
 
 
 def waveform_document(
-    id: str, request: WaveformRequest, trap: TrapDocument, waveform: Waveform
+    id: str,
+    request: WaveformRequest,
+    trap: TrapDocument,
+    waveform: Waveform,
+    calibration: schema.MeasuredLab | None = None,
 ) -> schema.WaveformDocument:
     protocol, rig = waveform.protocol, waveform.rig
     wired = wiring.plan(request.wiring, rig.basis)
@@ -86,6 +90,7 @@ def waveform_document(
             *_trap_warnings(trap, request),
         ],
         search=[_attempt(attempt) for attempt in waveform.attempts],
+        calibration=calibration,
         provenance=schema.WaveformProvenance(
             **_provenance(), trap=trap.name, trap_sha256=trap.sha256
         ),

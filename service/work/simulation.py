@@ -49,6 +49,8 @@ def simulate(
     return SimulationResult(
         id=document.id,
         meets_target=verdict.hot_total_quanta < protocol.target_quanta,
+        meets_target_with_noise=verdict.expected_hot_quanta + verdict.hot_radial_quanta
+        < protocol.target_quanta,
         ions_lost=lost,
         contributions=None if lost else verdict.contributions,
         unstable=verdict.unstable,

@@ -61,6 +61,15 @@ def test_the_waveform_of_a_finished_calibration_cools_in_that_lab(api, done):
     assert api.post(f"/v1/waveforms/{document['id']}/simulate").json()["meets_target"]
 
 
+def test_an_interim_waveform_is_listed_with_what_the_calibration_expects(api, done):
+    entries = api.get("/v1/waveforms?asked=true&limit=500").json()["items"]
+    first, *_, last = [e for e in entries[::-1] if e["asked"].get("calibration") == done[1]["id"]]
+    predicted = api.status(first["id"])["calibration"]["predicted_hot_quanta"]
+    assert first["summary"]["expected_hot_quanta"] == pytest.approx(predicted)
+    assert first["summary"]["contributions"]["uncertainty"] > 0.1
+    assert (first["summary"]["meets_target"], last["summary"]["meets_target"]) == (False, True)
+
+
 def test_the_report_the_plot_and_the_export(api, done):
     bench, calibration = done
     report, route = calibration["report"], f"{ROUTE}/{calibration['id']}"

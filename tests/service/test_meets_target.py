@@ -1,0 +1,57 @@
+"""A waveform that misses its target says so first, in every view."""
+
+import csv
+import io
+import json
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+
+from service.cli import main
+from service.store.results import Selection
+from service.store.store import Store
+from tests.service.conftest import FASTINO, FASTINO_BENCH
+from tests.service.test_store import STORES
+
+
+@pytest.mark.parametrize(("body", "meets"), [(FASTINO, False), (FASTINO_BENCH, True)])
+def test_the_document_the_list_the_exports_and_the_commands_agree(api, server, capsys, body, meets):
+    document = api.design(body)
+    id, word = document["id"], str(meets).lower()
+    assert document["summary"]["meets_target"] is meets
+    assert (document["summary"]["expected_hot_quanta"] < 0.1) is meets
+    assert api.get(f"/v1/waveforms?id={id}").json()["items"][0]["summary"]["meets_target"] is meets
+    assert api.post(f"/v1/waveforms/{id}/simulate").json()["meets_target_with_noise"] is meets
+
+    formats = ("csv", "npz", "hdf5", "raw", "fastino")
+    files = {each: api.get(f"/v1/waveforms/{id}?format={each}") for each in formats}
+    assert {each.headers["x-dxwave-meets-target"] for each in files.values()} == {word}
+    assert files["csv"].text.splitlines()[1] == f"# meets_target={word}"
+    assert np.load(io.BytesIO(files["npz"].content))["meets_target"] == meets
+    assert h5py.File(io.BytesIO(files["hdf5"].content))["meets_target"][()] == meets
+    assert files["fastino"].json()["meets_target"] is meets
+
+    assert main(["get", id, "--url", server.url]) == 0
+    assert capsys.readouterr().err.startswith(f"{id}: {'Meets' if meets else 'MISSES'} the target")
+    assert main(["list", "--url", server.url]) == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith(id))
+    assert row.split()[1] == ("met" if meets else "MISSED")
+
+
+def test_a_sweeps_table_has_it_after_the_released_columns(api):
+    body = {"base": FASTINO, "axes": {"filter.cutoffs_khz.0": [500]}}
+    id = api.post("/v1/sweeps?wait=600", json=body).json()["id"]
+    heading, row = csv.reader(io.StringIO(api.get(f"/v1/sweeps/{id}?format=csv").text))
+    assert heading[-3:] == ["radial_frequency_mhz", "error", "meets_target"]
+    assert row[-1] == "False"
+
+
+@pytest.mark.parametrize(("format", "meets"), [(1, None), (2, False)])
+def test_it_is_derived_for_what_earlier_releases_stored(tmp_path, format, meets):
+    zipfile.ZipFile(STORES / f"v{format}.zip").extractall(tmp_path)
+    results = Store(tmp_path).results
+    id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
+    assert results.entry(id).summary.meets_target is meets
+    assert all(entry.summary.expected_hot_quanta for entry in results.page(Selection(), 50, 0)[0])
