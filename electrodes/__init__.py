@@ -20,6 +20,7 @@ from electrodes.errors.simulation import Replay, Scenario
 from electrodes.hardware.channel_map import MapRow, format_map, parse_map
 from electrodes.hardware.channels import Channel, Hardware
 from electrodes.hardware.dacs import DAC_PRESETS, Dac, dac
+from electrodes.hardware.event_queue import DMA_EVENT_NS, EventQueue
 from electrodes.hardware.filters import (
     LineFilter,
     butterworth,
@@ -51,6 +52,7 @@ from electrodes.waveform import Attempt, Waveform
 
 __all__ = [
     "DAC_PRESETS",
+    "DMA_EVENT_NS",
     "ERROR_KINDS",
     "FIT_VERSION",
     "HOA2_GEOMETRY",
@@ -66,6 +68,7 @@ __all__ = [
     "Dac",
     "ErrorBudget",
     "ErrorKind",
+    "EventQueue",
     "Experiment",
     "Finding",
     "FitErrors",

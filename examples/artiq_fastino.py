@@ -6,17 +6,23 @@ Put the service's client beside this file, and start it with artiq_run, which lo
     artiq_run artiq_fastino.py 'waveform_id="..."'
 
 All of a sample must reach the outputs in one frame. So this plays one write for each sample, or
-holds the channels and updates them together, and refuses a waveform that allows neither. It was run
-against a stand-in for ARTIQ, not on a crate: check it on an oscilloscope first.
+holds the channels and updates them together, and refuses a waveform that allows neither. It also
+refuses one that would underflow the crate's event queue, and one that misses its target unless
+`allow_missed_target` is set.
+
+It compiles with ARTIQ 9 and was run against a stand-in, but not on a crate: check it on an
+oscilloscope first.
 """
 
 import json
 
+import artiq
 import numpy as np
-from artiq.experiment import EnvExperiment, StringValue, delay_mu, kernel
+from artiq.experiment import BooleanValue, EnvExperiment, StringValue, delay_mu, kernel, now_mu
 from client import Client
 
 SETTLE_MU = 1_000_000  # about 1 ms, for the filters to settle on the first sample
+ARTIQ_8_EVENT_NS = 195  # what one DMA event costs before ARTIQ 9
 
 
 class ExchangeCooling(EnvExperiment):
@@ -26,13 +32,22 @@ class ExchangeCooling(EnvExperiment):
         self.fastino = self.get_device("fastino0")
         self.setattr_argument("url", StringValue("http://127.0.0.1:8000"))
         self.setattr_argument("waveform_id", StringValue(""))
+        self.setattr_argument("allow_missed_target", BooleanValue(False))
 
     def prepare(self):
         log2_width = int(self.fastino.width).bit_length() - 1
-        exported = Client(self.url).export(self.waveform_id, "fastino", log2_width=log2_width)
-        waveform = json.loads(exported)
-        if waveform["mode"] not in ("single_write", "hold_and_update"):
+        crate = {"log2_width": log2_width}
+        if int(artiq.__version__.split(".")[0]) < 9:
+            crate["dma_event_ns"] = ARTIQ_8_EVENT_NS
+        waveform = json.loads(Client(self.url).export(self.waveform_id, "fastino", **crate))
+        if waveform["mode"] == "unsafe" or waveform["underflow_after_samples"] is not None:
             raise ValueError(waveform["warnings"][0])
+        if not (waveform["meets_target"] or self.allow_missed_target):
+            raise ValueError(
+                "this waveform is not expected to meet its target, and may heat the ion: expect "
+                f"{waveform['provenance']['expected_hot_quanta']} quanta. To play it all the same, "
+                "set allow_missed_target."
+            )
         if abs(self.core.ref_period * 1e9 - waveform["machine_unit_ns"]) > 1e-6:
             raise ValueError("this waveform is for another RTIO clock: set dac.rtio_clock_mhz")
         for warning in waveform["warnings"]:
@@ -58,6 +73,17 @@ class ExchangeCooling(EnvExperiment):
         delay_mu(self.period_mu - len(self.groups) * np.int64(self.core.ref_multiplier))
 
     @kernel
+    def return_to_first_sample(self):
+        """Leave the ions in their wells and the channels free, and wait until that has happened."""
+        # After an underflow the time cursor is in the past, and a part of the waveform is queued.
+        self.core.break_realtime()
+        delay_mu(len(self.words) * self.period_mu)
+        self.write(self.words[0])
+        self.fastino.set_hold(np.int32(0))
+        delay_mu(self.period_mu)
+        self.core.wait_until_mu(now_mu())  # the next core.reset() would drop queued events
+
+    @kernel
     def run(self):
         self.core.reset()
         with self.core_dma.record("cooling"):
@@ -70,13 +96,14 @@ class ExchangeCooling(EnvExperiment):
         self.core.break_realtime()
         self.fastino.init()
         delay_mu(np.int64(SETTLE_MU))
-        if self.holding:
-            self.fastino.set_hold(self.mask)
-        delay_mu(self.period_mu)
-
-        # This jumps to the first sample. With ions in the trap, request `ramps` from the
-        # voltages that hold them, so that the first sample is those voltages.
-        self.write(self.words[0])
-        delay_mu(np.int64(SETTLE_MU))
-        self.core_dma.playback_handle(handle)
-        self.fastino.set_hold(np.int32(0))
+        try:
+            if self.holding:
+                self.fastino.set_hold(self.mask)
+            delay_mu(self.period_mu)
+            # This jumps to the first sample. With ions in the trap, request `ramps` from the
+            # voltages that hold them, so that the first sample is those voltages.
+            self.write(self.words[0])
+            delay_mu(np.int64(SETTLE_MU))  # meanwhile, DMA fills the event queue
+            self.core_dma.playback_handle(handle)
+        finally:
+            self.return_to_first_sample()

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from dxcore.errors import DesignError, require_between
 from dxcore.units import Floats, Integers
+from electrodes.hardware.event_queue import EventQueue
 from electrodes.hardware.filters import LineFilter, butterworth, poles_and_zeros
 
 MAX_SAMPLES = 100_000
@@ -46,6 +47,7 @@ class Dac:
 
     `output_stage` "published" puts the `board`'s stage before each channel's filter.
     `noise_nv_per_rthz` is white noise where it enters that filter, in place of the board's.
+    `event_spreading` and `dma_event_ns` describe the `event_queue` of an ARTIQ crate.
     """
 
     preset: str
@@ -74,6 +76,12 @@ class Dac:
     board: Board | None = None
     output_stage: str | None = None
     noise_nv_per_rthz: float | None = None
+    event_spreading: bool = False
+    dma_event_ns: float | None = None
+
+    @property
+    def event_queue(self) -> EventQueue:
+        return EventQueue(self.event_spreading, self.dma_event_ns or EventQueue.event_ns)
 
     @property
     def stage(self) -> LineFilter:
@@ -284,6 +292,8 @@ def dac(
     output_stage: str | None = None,
     noise_nv_per_rthz: float | None = None,
     rtio_clock_mhz: int | None = None,
+    event_spreading: bool = False,
+    dma_event_ns: float | None = None,
 ) -> Dac:
     """A preset, with the given settings in place of its own.
 
@@ -297,6 +307,8 @@ def dac(
         output_stage: "published" puts the board's own filter before each channel's.
         noise_nv_per_rthz: Each channel's white noise, one-sided, where it enters that filter.
         rtio_clock_mhz: That of a Fastino's crate, 125 or 100, which its frames follow.
+        event_spreading: Whether that crate has `sed_spread_enable=1`.
+        dma_event_ns: What one DMA event costs there. Default: 65, as in ARTIQ 9.
     """
     if preset not in DAC_PRESETS:
         raise DesignError("dac.preset", f"{preset[:40]!r} is none of {', '.join(DAC_PRESETS)}.")
@@ -305,6 +317,8 @@ def dac(
         own,
         output_stage=output_stage,
         noise_nv_per_rthz=noise_nv_per_rthz,
+        event_spreading=event_spreading,
+        dma_event_ns=dma_event_ns,
         period_ns=own.period_ns if period_ns is None else period_ns,
         bits=own.bits if bits is None else bits,
         limit_v=own.limit_v if limit_v is None else limit_v,
@@ -312,6 +326,7 @@ def dac(
         sample_step=own.sample_step if sample_step is None else sample_step,
     )
     _check_period(device)
+    _check_event_queue(device)
     require_between("dac.noise_nv_per_rthz", noise_nv_per_rthz or 0, 0, 1e6)
     if output_stage is not None and (output_stage != "published" or not own.board):
         boards = " and ".join(name for name, each in DAC_PRESETS.items() if each.board)
@@ -348,6 +363,15 @@ def _clocked(device: Dac, clock_mhz: int | None) -> Dac:
     frame = round(slower * device.period_step_ns)
     times = dict.fromkeys(("period_ns", "shortest_period_ns", "period_step_ns"), frame)
     return replace(device, rtio_clock_mhz=clock_mhz, latch_ns=slower * device.latch_ns, **times)  # type: ignore[arg-type]
+
+
+def _check_event_queue(device: Dac) -> None:
+    if device.dma_event_ns is not None:
+        require_between("dac.dma_event_ns", device.dma_event_ns, 1, 1e4)
+    for name in ("event_spreading", "dma_event_ns"):
+        if getattr(device, name) and device.rtio_clock_mhz is None:
+            message = f"ARTIQ's event queue is modelled for the fastino, not the {device.preset}."
+            raise DesignError(f"dac.{name}", f"{message} Leave it out.")
 
 
 def _check_period(device: Dac) -> None:

@@ -6,28 +6,31 @@ is whole. Times are in machine units, of which a frame has 392 at any RTIO clock
 """
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
 import electrodes
+from electrodes import DMA_EVENT_NS, Dac, EventQueue
 from service.exports.common import ExportOptions, codes_by_output, outputs_in_use, provenance
 from service.schemas.document import WaveformDocument
 
 _FRAME_MU = 392
-# Writes in each frame, and after how many frames DMA was reported to underflow, on a Kasli.
-_WRITES, _FRAMES = (2, 4, 8, 16, 32), (600, 200, 41, 17, 8)
+_FRAME_CYCLES = 49  # of the RTIO clock, each of which takes one write
+_MARGIN = 0.15  # on the cost of an event, which was measured on one crate
 
 
 def write(document: WaveformDocument, options: ExportOptions) -> bytes:
-    frame_ns = electrodes.dac(**document.request.dac.model_dump()).period_step_ns
-    width, frames = 2**options.log2_width, document.samples.period_ns // frame_ns
-    groups = sorted({output - output % width for output in outputs_in_use(document)})
+    crate = {name: getattr(options, name) for name in ("event_spreading", "dma_event_ns")}
+    settings = document.request.dac.model_dump() | {k: v for k, v in crate.items() if v is not None}
+    dac = electrodes.dac(**settings | {"period_ns": document.samples.period_ns})
+    frame_ns, outputs = dac.period_step_ns, outputs_in_use(document)
+    width, frames = 2**options.log2_width, dac.period_ns // frame_ns
+    groups = _groups(outputs, options.log2_width)
     channels = [first + offset for first in groups for offset in range(width)]
     codes = codes_by_output(document, channels)
     words = codes if width == 1 else np.ascontiguousarray(codes, "<u2").view("<i4")
-    # The driver cannot tell where a frame begins, so several writes may straddle two.
-    mode = "single_write" if len(groups) == 1 else "hold_and_update" if frames > 1 else "unsafe"
-    writes = len(groups) + (mode == "hold_and_update")
+    mode = _mode(groups, dac)
     content = {
         "id": document.id,
         "meets_target": document.summary.meets_target,
@@ -37,18 +40,38 @@ def write(document: WaveformDocument, options: ExportOptions) -> bytes:
         "times_mu": [index * frames * _FRAME_MU for index in range(len(codes))],
         "can_split": len(groups) > 1,
         "mode": mode,
+        "underflow_after_samples": _underflow_sample(
+            dac.event_queue, dac, len(codes), _writes(groups, dac)
+        ),
         "hold_mask": int(np.uint32(sum(1 << channel for channel in channels)).astype(np.int32)),
         "groups": groups,
         "channels": channels,
         "words": words.reshape(len(codes), len(groups), -1).tolist(),
         "warnings": [
             *_splitting(mode, len(groups), channels, frame_ns),
+            *_underflow(dac, len(codes), outputs, options.log2_width),
             *document.warnings,
-            *_underflow(writes / frames, len(codes) * frames, frames, options.log2_width),
         ],
         "provenance": provenance(document),
     }
     return json.dumps(content, separators=(",", ":")).encode()
+
+
+def _groups(outputs: list[int], log2_width: int) -> list[int]:
+    """The first channel of each group that holds any of the outputs."""
+    return sorted({output - output % 2**log2_width for output in outputs})
+
+
+def _mode(groups: list[int], dac: Dac) -> str:
+    """The driver cannot tell where a frame begins, so several writes may straddle two."""
+    if len(groups) == 1:
+        return "single_write"
+    return "hold_and_update" if dac.period_ns > dac.period_step_ns else "unsafe"
+
+
+def _writes(groups: list[int], dac: Dac) -> int:
+    """The events that one sample takes."""
+    return len(groups) + (_mode(groups, dac) == "hold_and_update")
 
 
 def _splitting(mode: str, writes: int, channels: list[int], frame_ns: int) -> list[str]:
@@ -66,16 +89,39 @@ def _splitting(mode: str, writes: int, channels: list[int], frame_ns: int) -> li
     return [held] if mode == "hold_and_update" else []
 
 
-def _underflow(
-    writes_per_frame: float, length_frames: int, frames_per_sample: int, log2_width: int
-) -> list[str]:
-    """The queue drains at a rate, so a short waveform survives what a long one does not."""
-    lasts = float(np.exp(np.interp(np.log(writes_per_frame), np.log(_WRITES), np.log(_FRAMES))))
-    if writes_per_frame <= 1 or length_frames < round(lasts):
-        return []
-    return [
-        f"DMA may underflow: log2_width {log2_width} takes {writes_per_frame:.2g} writes in each "
-        f"frame, at which it was reported to after about {lasts / frames_per_sample:.0f} samples. "
-        f"This waveform has {length_frames // frames_per_sample}. Use gateware with a larger "
-        "log2_width, or a longer period."
-    ]
+def _underflow_sample(queue: EventQueue, dac: Dac, samples: int, writes: int) -> int | None:
+    """How many samples play before DMA underflows; None if all do."""
+    cycle_ns = dac.period_step_ns / _FRAME_CYCLES
+    due_ns = np.add.outer(dac.period_ns * np.arange(samples), cycle_ns * np.arange(writes))
+    late = queue.first_underflow(due_ns.ravel())
+    return None if late is None else late // writes
+
+
+def _underflow(dac: Dac, samples: int, outputs: list[int], log2_width: int) -> list[str]:
+    """A warning if the crate underflows, nearly does, or would if it ran ARTIQ 8."""
+
+    def stops_after(queue: EventQueue, log2_width: int = log2_width) -> int | None:
+        groups = _groups(outputs, log2_width)
+        return _underflow_sample(queue, dac, samples, _writes(groups, dac))
+
+    own = dac.event_queue
+    cases = {"DMA underflows": own}
+    if dac.dma_event_ns is None:
+        cases["On ARTIQ 8, DMA underflows"] = replace(own, event_ns=DMA_EVENT_NS[8])
+    slower = replace(own, event_ns=(1 + _MARGIN) * own.event_ns)
+    cases[f"If events cost {_MARGIN:.0%} more than assumed, DMA underflows"] = slower
+    for opening, queue in cases.items():
+        if (played := stops_after(queue)) is None:
+            continue
+        wider = [n for n in range(log2_width + 1, 6) if stops_after(queue, n) is None]
+        remedies = [f"use gateware with a log2_width of {n}" for n in wider[:1]]
+        if stops_after(replace(queue, spreading=True)) is None:
+            remedies.append("set sed_spread_enable=1 in the crate and dac.event_spreading")
+        if stops_after(replace(queue, event_ns=DMA_EVENT_NS[9])) is None:
+            remedies += ["use ARTIQ 9"] * (queue.event_ns >= DMA_EVENT_NS[8])
+        return [
+            f"{opening} after {played} of {samples} samples, and the outputs freeze in mid-swap: "
+            f"with log2_width {log2_width}, events of {queue.event_ns:.3g} ns cannot refill the "
+            f"queue in time. To avoid that, {', or '.join([*remedies, 'use a longer period'])}."
+        ]
+    return []

@@ -7,7 +7,7 @@ from dxcore import DesignError
 from electrodes import Basis, drive_for
 from service.request import wiring
 from service.request.translation import cooling_request
-from service.schemas.request import WaveformRequest, Wiring
+from service.schemas.request import DacRequest, WaveformRequest, Wiring
 
 
 def brief(request: WaveformRequest, basis: Basis) -> dict[str, Any]:
@@ -34,9 +34,9 @@ def _of_the_drive(request: WaveformRequest, basis: Basis) -> set[str]:
 
 def _of_the_dac(request: WaveformRequest, wired: wiring.Plan) -> set[str]:
     names: set[str] = set()
-    device = wiring.device(request.dac, wired)
+    device, defaults = wiring.device(request.dac, wired), dict(DacRequest())
     for name in dict(request.dac).keys() - {"preset"}:
-        fewer = request.dac.model_copy(update=dict.fromkeys({*names, name}))
+        fewer = request.dac.model_copy(update={n: defaults[n] for n in (*names, name)})
         with suppress(DesignError):
             names |= {name} if wiring.device(fewer, wired) == device else set()
     return names

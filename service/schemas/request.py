@@ -103,6 +103,10 @@ class DacRequest(Strict):
     """White, one-sided, of each channel, where it enters `filter`. Default: the board's, or 0."""
     rtio_clock_mhz: Whole | None = None
     """For `fastino`: the crate's clock, 125 or 100. A frame is 392 or 490 ns."""
+    event_spreading: StrictBool = False
+    """For `fastino`: whether the crate has `sed_spread_enable=1`."""
+    dma_event_ns: Positive | None = None
+    """For `fastino`: what one DMA event costs. Default: 65, as in ARTIQ 9; ARTIQ 8 takes 195."""
 
 
 class RcFilter(Strict):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dxcore import DesignError
-from electrodes import DAC_PRESETS, Channel, Hardware, dac
+from electrodes import DAC_PRESETS, Channel, EventQueue, Hardware, dac
 
 FASTINO = dac("fastino")
 
@@ -119,3 +119,15 @@ def test_the_boards_published_noise():
     assert nanovolts(dac("fastino", noise_nv_per_rthz=0)).tolist() == [0, 0]
     with pytest.raises(DesignError, match="only fastino and zotino"):
         dac(output_stage="published")
+
+
+@given(st.lists(st.integers(8, 400), max_size=400), st.integers(1, 300))
+def test_the_event_queue_agrees_with_one_that_is_stepped_through(gaps_ns, event_ns):
+    due, written, late = np.cumsum([8] * 100 + gaps_ns), -np.inf, None
+    queue = EventQueue(event_ns=event_ns)
+    for number in range(queue.capacity, len(due)):
+        written = max(written, due[number - queue.capacity]) + event_ns
+        if written > due[number] - 96:
+            late = number
+            break
+    assert queue.first_underflow(due) == late

@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 import types
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +42,7 @@ class Crate:
 
     def __init__(self, width):
         self.width, self.now, self.writes, self.played = width, 0, [], []
+        self.underflows, self.waited_until = False, None
         self.initialised, self.hold = False, -1  # as an earlier experiment may have left it
 
     def delay_mu(self, time):
@@ -65,7 +66,7 @@ class Crate:
 
     def set_hold(self, mask):
         assert isinstance(mask, np.int32)
-        self.hold = mask
+        self.hold, self.hold_changed = mask, self.now
 
     @contextmanager
     def record(self, name):
@@ -74,7 +75,14 @@ class Crate:
 
     def playback_handle(self, handle):
         assert self.initialised
-        self.played, self.held = self.recorded, self.hold
+        self.played, self.held, self.writes = self.recorded, self.hold, []
+        self.queued_until = self.now + self.recorded[-1][0]
+        if self.underflows:
+            raise TimeoutError("RTIOUnderflow")
+        self.now = self.queued_until
+
+    def wait_until_mu(self, time):
+        self.waited_until = time
 
     def reset(self, *_):
         pass
@@ -82,7 +90,7 @@ class Crate:
     get_handle = break_realtime = reset
 
 
-def run_experiment(monkeypatch, server, document, crate):
+def run_experiment(monkeypatch, server, document, crate, version="9.0", **arguments):
     class EnvExperiment:
         def setattr_device(self, name):
             setattr(self, name, crate)
@@ -90,11 +98,18 @@ def run_experiment(monkeypatch, server, document, crate):
         def get_device(self, name):
             return crate
 
-        def setattr_argument(self, name, _):
-            setattr(self, name, {"url": server.url, "waveform_id": document["id"]}[name])
+        def setattr_argument(self, name, default):
+            given = {"url": server.url, "waveform_id": document["id"], **arguments}
+            setattr(self, name, given.get(name, default))
 
     stand_in = types.SimpleNamespace(
-        EnvExperiment=EnvExperiment, StringValue=str, delay_mu=crate.delay_mu, kernel=lambda f: f
+        __version__=version,
+        EnvExperiment=EnvExperiment,
+        BooleanValue=bool,
+        StringValue=str,
+        delay_mu=crate.delay_mu,
+        now_mu=lambda: crate.now,
+        kernel=lambda f: f,
     )
     for name, module in (("artiq", stand_in), ("artiq.experiment", stand_in), ("client", client)):
         monkeypatch.setitem(sys.modules, name, module)
@@ -121,7 +136,8 @@ def latched(crate, groups, late):
     ("period", "log2_width"), [(392, 4), (392, 5), (784, 0), (1176, 0), (1176, 2), (1176, 4)]
 )
 def test_the_artiq_experiment_never_splits_a_sample(monkeypatch, server, api, period, log2_width):
-    document = api.design({**FASTINO_BENCH, "dac": {**FASTINO_BENCH["dac"], "period_ns": period}})
+    dac = {**FASTINO_BENCH["dac"], "period_ns": period} | {"event_spreading": period == 784}
+    document = api.design({**FASTINO_BENCH, "dac": dac})
     crate = Crate(2**log2_width)
     groups = run_experiment(monkeypatch, server, document, crate).groups
     assert (crate.held, crate.hold) == (0xFFFF if log2_width < 4 else 0, 0)
@@ -139,4 +155,34 @@ def test_the_artiq_experiment_refuses_what_is_unsafe(monkeypatch, server, fastin
     slower = Crate(16)
     slower.ref_period = 1.25e-9
     with pytest.raises(ValueError, match="another RTIO clock"):
-        run_experiment(monkeypatch, server, fastino, slower)
+        run_experiment(monkeypatch, server, fastino, slower, allow_missed_target=True)
+
+
+def test_the_artiq_experiment_plays_what_misses_its_target_only_if_told_to(
+    monkeypatch, server, fastino
+):
+    crate = Crate(16)
+    with pytest.raises(ValueError, match=r"not expected to meet its target.*expect 3\.\d+ quanta"):
+        run_experiment(monkeypatch, server, fastino, crate)
+    assert not crate.writes
+    run_experiment(monkeypatch, server, fastino, crate, allow_missed_target=True)
+    assert len(crate.played) == len(fastino["samples"]["codes"])
+
+
+def test_the_artiq_experiment_refuses_what_would_underflow_on_artiq_8(monkeypatch, server, api):
+    with pytest.raises(ValueError, match="underflows after 11 of 25 samples"):
+        run_experiment(monkeypatch, server, api.design(FASTINO_BENCH), Crate(1), version="8.8")
+
+
+@pytest.mark.parametrize("underflows", [False, True])
+def test_the_artiq_experiment_ends_on_the_first_sample_and_waits_for_it(
+    monkeypatch, server, api, underflows
+):
+    document, crate = api.design(FASTINO_BENCH), Crate(1)
+    crate.underflows = underflows
+    with pytest.raises(TimeoutError) if underflows else nullcontext():
+        run_experiment(monkeypatch, server, document, crate)
+    *writes, update = crate.writes
+    assert [words[0] for _, _, words in writes] == document["samples"]["codes"][0]
+    assert (update[1], crate.hold) == ("update", 0)
+    assert crate.queued_until < writes[0][0] < crate.hold_changed < crate.waited_until

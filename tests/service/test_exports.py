@@ -15,7 +15,7 @@ import pytest
 from service import Client
 from service.exports import export
 from service.exports.common import ExportOptions
-from tests.service.conftest import FASTINO
+from tests.service.conftest import FASTINO, FASTINO_BENCH
 
 DRIVEN = [f"Q{n}" for n in (*range(13, 27), 39, 40)]
 IONCONTROL = {
@@ -99,10 +99,7 @@ def test_fastino(api, fastino, log2_width):
     )
     assert exported["times_mu"][:3] == [0, 392, 784]
     assert len(exported["words"]) == 39
-    assert any(
-        "DMA" in warning and f"log2_width {log2_width}" in warning
-        for warning in exported["warnings"]
-    ) == (log2_width == 0)
+    assert (exported["underflow_after_samples"] is not None) == (log2_width < 2)
     split = log2_width < 4
     assert (exported["can_split"], exported["mode"]) == (
         split,
@@ -112,23 +109,56 @@ def test_fastino(api, fastino, log2_width):
     assert ("log2_width of 4" in exported["warnings"][0]) == split
 
 
+def exported_for(document, period, samples, log2_width, **crate):
+    stored = edited(document, period_ns=period, codes=[[32768] * 16] * samples)
+    return json.loads(export(stored, "fastino", ExportOptions(log2_width, **crate)).content)
+
+
+# From a simulation of ARTIQ's own lanes, fed at the measured rates.
 @pytest.mark.parametrize(
-    ("period", "log2_width", "samples", "warned"),
+    ("period", "samples", "log2_width", "event_ns", "spreading", "played"),
     [
-        (392, 0, 16, False),
-        (392, 0, 17, True),
-        (392, 2, 199, False),
-        (392, 2, 200, True),
-        (392, 3, 600, True),
-        (392, 4, 5000, False),
-        (1176, 0, 25, False),
-        (1176, 0, 40, True),
+        (1176, 25, 0, 195, False, 11),
+        (1176, 25, 0, 195, True, None),
+        (1176, 25, 0, 65, False, None),
+        (1176, 25, 1, 195, False, None),
+        (1176, 25, 2, 195, False, None),
+        (784, 28, 1, 195, False, 25),
+        (784, 28, 1, 195, True, None),
+        (784, 28, 0, 65, False, 23),
     ],
 )
-def test_dma_underflows_by_rate_and_length_together(fastino, period, log2_width, samples, warned):
-    stored = edited(fastino, period_ns=period, codes=[[32768] * 16] * samples)
-    exported = json.loads(export(stored, "fastino", ExportOptions(log2_width)).content)
-    assert any("DMA may underflow" in warning for warning in exported["warnings"]) == warned
+def test_dma_underflows_where_the_gateware_does(
+    fastino, period, samples, log2_width, event_ns, spreading, played
+):
+    crate = {"dma_event_ns": event_ns, "event_spreading": spreading}
+    exported = exported_for(fastino, period, samples, log2_width, **crate)
+    assert exported["underflow_after_samples"] == played
+    warned = [warning for warning in exported["warnings"] if "DMA" in warning]
+    assert [w.split(" of ")[0] for w in warned] == [f"DMA underflows after {played}"] * bool(played)
+
+
+def test_an_underflow_on_another_crate_is_warned_of_with_remedies_that_work(api):
+    def underflow(document, **crate):
+        exported = fetch(api, document, "fastino", **crate).json()
+        return exported["underflow_after_samples"], [w for w in exported["warnings"] if "DMA" in w]
+
+    document = api.design(FASTINO_BENCH)
+    played, (warning,) = underflow(document)
+    assert played is None
+    assert warning.startswith("On ARTIQ 8, DMA underflows after 11 of 25 samples")
+    assert all(words in warning for words in ("log2_width of 1", "sed_spread_enable", "ARTIQ 9"))
+    for remedy in ({"log2_width": 1}, {"event_spreading": True}, {"dma_event_ns": 65}):
+        assert underflow(document, **{"dma_event_ns": 195, **remedy}) == (None, [])
+    older = api.design({**FASTINO_BENCH, "dac": {**FASTINO_BENCH["dac"], "dma_event_ns": 195}})
+    assert underflow(older)[0] == 11
+    assert older["asked"]["dac"]["dma_event_ns"] == 195
+    assert "Leave it out" in api.refusal({"dac": {"event_spreading": True}})["detail"]
+
+
+def test_a_narrow_margin_of_the_event_queue_is_warned_of(fastino):
+    exported = exported_for(fastino, 1176, 100, 0, dma_event_ns=65)
+    assert any(warning.startswith("If events cost 15% more") for warning in exported["warnings"])
 
 
 def test_the_id_in_an_npz_can_be_given_to_the_client_and_so_can_complex_poles(server, fastino):

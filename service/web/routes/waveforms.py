@@ -62,6 +62,10 @@ async def get_waveform(
     comments: Annotated[
         bool, Query(description="For `csv`: the provenance, in lines with #.")
     ] = True,
+    event_spreading: Annotated[
+        bool | None, Query(description="For `fastino`: in place of the request's.")
+    ] = None,
+    dma_event_ns: Annotated[float | None, Query(ge=1, le=1e4, description="Likewise.")] = None,
 ) -> Response:
     """The document or an export. Until it is done, JSON gives its status and other formats 409."""
     chosen = choose_format(request, format)
@@ -71,7 +75,8 @@ async def get_waveform(
     run = (
         partial(context(request).errand, request) if len(stored.body) > _HUGE else asyncio.to_thread
     )
-    made = await run(export, stored.body, chosen.name, ExportOptions(log2_width, comments))
+    options = ExportOptions(log2_width, comments, event_spreading, dma_event_ns)
+    made = await run(export, stored.body, chosen.name, options)
     headers = {
         **made.headers,
         **attachment(f"dxwave_{stored.id}{chosen.suffix}"),
