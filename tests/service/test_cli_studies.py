@@ -48,7 +48,7 @@ def test_a_sweep_with_a_point_that_fails(run, tmp_path):
     axes = ["--axis", "protocol.beta_max_n_per_m3=8e-4,1", "--axis", "stray_field_v_per_m=-1:1:3"]
     files = ["-o", tmp_path / "sweep.zip", "--waveform-format", "csv", "--plot", tmp_path / "a.png"]
     printed = run("sweep", tmp_path / "base.yaml", *axes, *files)
-    assert "3 of 6 points work" in printed.err
+    assert "3 of 6 points meet the target" in printed.err
     assert printed.out.count("out of reach") == 3
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     with zipfile.ZipFile(tmp_path / "sweep.zip") as archive:

@@ -56,7 +56,7 @@ def test_from_the_form_to_a_download_and_a_link(page, server, api):
     open_form(page, server)
     fastino = api.design(FASTINO_BENCH)
     page.click("text=Design the waveform")
-    expect(page.locator("#verdict")).to_contain_text("10 quanta to 0.019")
+    expect(page.locator("#verdict")).to_contain_text("Meets the target of 0.1: 10 quanta to 0.019")
     expect(page.locator("#parts")).to_contain_text("heating 0.015, noise 0.003")
     expect(page.locator("#plots img[src]")).to_have_count(6)
     assert (
@@ -233,7 +233,7 @@ def test_a_sweep_is_run_and_plotted(page, server, fastino):
     page.fill('#sweep-form [name="axes"]', "0.9:1.1:2")
     page.click("text=Run the sweep")
     expect(page.locator("#sweep img[src]")).to_be_visible()
-    expect(page.locator("#sweep h2")).to_have_text("Sweep: 1 of 2 points work")
+    expect(page.locator("#sweep h2")).to_have_text("Sweep: 1 of 2 points meet the target")
     expect(page.locator("#sweep tbody tr").first).to_contain_text("critical distance")
     page.click("#sweep a")
     expect(field(page, "protocol.inner_distance_dc")).to_have_value("1.1")
