@@ -40,8 +40,10 @@ class ExchangeCooling(EnvExperiment):
         if int(artiq.__version__.split(".")[0]) < 9:
             crate["dma_event_ns"] = ARTIQ_8_EVENT_NS
         waveform = json.loads(Client(self.url).export(self.waveform_id, "fastino", **crate))
-        if waveform["mode"] == "unsafe" or waveform["underflow_after_samples"] is not None:
+        if waveform["mode"] == "unsafe":
             raise ValueError(waveform["warnings"][0])
+        if waveform["underflow_after_samples"] is not None:
+            raise ValueError(next(each for each in waveform["warnings"] if "underflows" in each))
         if not (waveform["meets_target"] or self.allow_missed_target):
             raise ValueError(
                 "this waveform is not expected to meet its target, and may heat the ion: expect "

@@ -23,7 +23,7 @@ _MARGIN = 0.15  # on the cost of an event, which was measured on one crate
 def write(document: WaveformDocument, options: ExportOptions) -> bytes:
     crate = {name: getattr(options, name) for name in ("event_spreading", "dma_event_ns")}
     settings = document.request.dac.model_dump() | {k: v for k, v in crate.items() if v is not None}
-    dac = electrodes.dac(**settings | {"period_ns": document.samples.period_ns})
+    dac = replace(electrodes.dac(**settings), period_ns=document.samples.period_ns)
     frame_ns, outputs = dac.period_step_ns, outputs_in_use(document)
     width, frames = 2**options.log2_width, dac.period_ns // frame_ns
     groups = _groups(outputs, options.log2_width)

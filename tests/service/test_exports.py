@@ -99,7 +99,7 @@ def test_fastino(api, fastino, log2_width):
     )
     assert exported["times_mu"][:3] == [0, 392, 784]
     assert len(exported["words"]) == 39
-    assert (exported["underflow_after_samples"] is not None) == (log2_width < 2)
+    assert (exported["underflow_after_samples"] is not None) == (log2_width == 0)
     split = log2_width < 4
     assert (exported["can_split"], exported["mode"]) == (
         split,
