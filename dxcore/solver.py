@@ -1,22 +1,97 @@
-"""Levenberg-Marquardt for residuals that are cheapest to evaluate many at a time."""
+"""The least-squares solver: Levenberg-Marquardt, from many starting points side by side.
 
+With the residuals r and their Jacobian J at a point x, a step d minimises
+
+    |r + J d|^2 + ridge |x + d|^2 + damping |d|^2
+
+`levenberg_marquardt` is the search, which adapts the damping to how well each step keeps its
+promise. A `Descent` makes the steps and judges them. `least_squares` has the ordinary one.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dxcore.units import Complexes, Floats
+from dxcore.units import Complexes, Flags, Floats, Integers
 from dxcore.work import spread
 
 Residuals = Callable[[Floats], Floats]
 """From points [n, parameter] to residuals [n, residual]; NaN marks an invalid point."""
 
+Linearise = Callable[[Floats], tuple[Floats, Callable[[Flags], Floats]]]
+"""Likewise, and a function that gives the Jacobians [n, residual, parameter] of chosen points."""
+
 _DIFFERENCE = 1e-6
 _MANY = 24  # parameters: with fewer, handing half of them to another core costs what it saves
 
 
-def as_residuals(amplitudes: Complexes) -> Floats:
-    """Flatten amplitudes [n, ...] into real residuals [n, residual]."""
-    return np.ascontiguousarray(amplitudes).reshape(len(amplitudes), -1).view(float)
+class Descent(ABC):
+    """Steps from the current point of each start.
+
+    `schedule` pairs rising gain ratios with the factor by which the damping changes above each.
+    """
+
+    schedule: ClassVar[tuple[tuple[float, float], ...]] = ((-np.inf, 4.0), (0.25, 0.8), (0.75, 0.2))
+
+    @abstractmethod
+    def step(self, starts: Integers, damping: Floats) -> Floats:
+        """Try one step from each of these starts, and take those that help.
+
+        Returns the gain ratios: the actual decrease of the cost over the predicted one. NaN says
+        that a start is finished. It may raise `damping` in place.
+        """
+
+
+def levenberg_marquardt(descent: Descent, damping: ArrayLike, most_steps: int) -> None:
+    """Step until every start is finished. `damping` [start] is that of the first step."""
+    damping = np.array(damping, float, ndmin=1)
+    thresholds, factors = np.transpose(descent.schedule)
+    active = np.arange(len(damping))
+    for _ in range(most_steps):
+        ratios = descent.step(active, damping)
+        if not (going := ~np.isnan(ratios)).any():
+            return
+        bands = np.maximum(np.searchsorted(thresholds, ratios[going]) - 1, 0)
+        active, damping = active[going], damping[going] * factors[bands]
+
+
+def damped_step(jacobian: Floats, residuals: Floats, damping: Floats) -> Floats:
+    """The d [n, parameter] that minimises |r + J d|^2 + damping |d|^2, from the smaller system."""
+    transposed, (rows, columns) = jacobian.swapaxes(1, 2), jacobian.shape[1:]
+    diagonal = damping[:, None, None] * np.eye(min(rows, columns))
+    if columns <= rows:
+        step = np.linalg.solve(transposed @ jacobian + diagonal, transposed @ residuals[..., None])
+    else:
+        step = transposed @ np.linalg.solve(jacobian @ transposed + diagonal, residuals[..., None])
+    return np.asarray(-step[..., 0])
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """A start is finished after `steps`, once its cost is below `enough`, or once an undamped step
+    promises less than `tolerance` of its cost.
+    """
+
+    steps: int = 30
+    tolerance: float = 1e-4
+    enough: float = 0.0
+
+
+def least_squares(
+    linearise: Linearise, starts: Floats, stop: Stopping, damping: float, ridge: float = 0.0
+) -> tuple[Floats, Floats]:
+    """Minimise |r(x)|^2 + ridge |x|^2 from each of `starts` [start, parameter].
+
+    The first `damping` is a share of the trace of J^T J. Returns the points and their costs; an
+    invalid start costs infinity.
+    """
+    descent = _GaussNewton(linearise, np.array(starts, float), stop, ridge)
+    levenberg_marquardt(descent, damping * descent.traces() + 1e-30, stop.steps)
+    return descent.points, descent.costs
 
 
 def minimise(
@@ -27,55 +102,71 @@ def minimise(
     enough: float = 0.0,
     damping: float = 1e-6,
 ) -> tuple[Floats, Floats]:
-    """Minimise the sum of squares from each of `starts` [start, parameter], side by side.
+    """`least_squares` by finite differences, for residuals that are cheapest many at a time."""
 
-    A start is finished when a step promises less than `tolerance` of its cost, or the cost is
-    below `enough`. Returns the points and their costs; an invalid start costs infinity.
-    """
-    points = np.array(starts, float)
-    cost, gradient, normal = _linearise(residuals, points)
-    identity = np.eye(points.shape[1])
-    scale = damping * np.trace(normal, axis1=1, axis2=2) + 1e-30
-    active = np.flatnonzero(np.isfinite(cost))
-    for _ in range(iterations):
-        damped = normal[active] + scale[active, None, None] * identity
-        step = -np.linalg.solve(damped, gradient[active, :, None])[..., 0]
-        promised = scale[active] * (step**2).sum(1) - (step * gradient[active]).sum(1)
+    def linearise(points: Floats) -> tuple[Floats, Callable[[Flags], Floats]]:
+        count, size = points.shape
+        probes = (points[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1)).reshape(-1, size)
+        parts = np.array_split(probes, 2) if size >= _MANY else [probes]
+        with np.errstate(all="ignore"):
+            values = np.vstack(spread(residuals, parts)).reshape(count, size + 1, -1)
+        values[~(np.abs(values).max(axis=(1, 2)) < 1e30)] = np.nan
+        slopes = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _DIFFERENCE
+        return values[:, 0], lambda chosen: slopes[chosen]
+
+    return least_squares(linearise, starts, Stopping(iterations, tolerance, enough), damping)
+
+
+def as_residuals(amplitudes: Complexes) -> Floats:
+    """Flatten amplitudes [n, ...] into real residuals [n, residual]."""
+    return np.ascontiguousarray(amplitudes).reshape(len(amplitudes), -1).view(float)
+
+
+class _GaussNewton(Descent):
+    def __init__(self, linearise: Linearise, points: Floats, stop: Stopping, ridge: float) -> None:
+        self.points, self._linearise, self._stop, self._ridge = points, linearise, stop, ridge
+        residuals, jacobians = linearise(points)
+        self._residuals, self.costs = residuals.copy(), self._cost(residuals, points)
+        self._jacobians = np.zeros((*residuals.shape, points.shape[1]))
+        if (valid := np.isfinite(self.costs)).any():
+            self._jacobians[valid] = jacobians(valid)
+        self._steps_left = stop.steps
+
+    def traces(self) -> Floats:
+        return np.asarray(np.einsum("nrp,nrp->n", self._jacobians, self._jacobians))
+
+    def step(self, starts: Integers, damping: Floats) -> Floats:
+        ratios, costs = np.full(len(starts), np.nan), self.costs[starts]
+        going = np.flatnonzero(np.isfinite(costs) & (costs > self._stop.enough))
+        starts, costs = starts[going], costs[going]
+        steps, promised = self._propose(starts, damping[going])
         # Heavy damping also makes a step small, so judge convergence by a nearly undamped one.
-        going = (_best_gain(normal[active], gradient[active]) > tolerance * cost[active]) & (
-            (cost[active] > enough) & (promised > 1e-9 * cost[active])
-        )
-        active, step, promised = active[going], step[going], promised[going]
-        if not len(active):
-            break
-        trial = _linearise(residuals, points[active] + step)
-        gain = (cost[active] - trial[0]) / promised
-        better = gain > 0
-        moved = active[better]
-        points[moved] += step[better]
-        cost[moved], gradient[moved], normal[moved] = (part[better] for part in trial)
-        scale[active] *= np.where(gain > 0.75, 0.2, np.where(gain > 0.25, 0.8, 4.0))
-    return points, cost
+        _, at_most = self._propose(starts, 1e-14 * self.traces()[starts] + 1e-30)
+        worth = (at_most > self._stop.tolerance * costs) & (promised > 1e-9 * costs)
+        if not worth.any():
+            return ratios
+        starts, trials = starts[worth], self.points[starts[worth]] + steps[worth]
+        residuals, jacobians = self._linearise(trials)
+        found = self._cost(residuals, trials)
+        ratios[going[worth]] = (costs[worth] - found) / promised[worth]
+        better, self._steps_left = found < costs[worth], self._steps_left - 1
+        moved = starts[better]
+        self.points[moved], self.costs[moved] = trials[better], found[better]
+        self._residuals[moved] = residuals[better]
+        if self._steps_left and (again := better & (found > self._stop.enough)).any():
+            self._jacobians[starts[again]] = jacobians(again)
+        return ratios
 
+    def _propose(self, starts: Integers, damping: Floats) -> tuple[Floats, Floats]:
+        """The damped steps, and the decrease of the cost that the linear model predicts."""
+        points, residuals = self.points[starts], self._residuals[starts]
+        jacobians, stiffness = self._jacobians[starts], damping + self._ridge
+        back = -(self._ridge / stiffness)[:, None] * points
+        shifted = residuals + (jacobians @ back[..., None])[..., 0]
+        steps = back + damped_step(jacobians, shifted, stiffness)
+        predicted = residuals + (jacobians @ steps[..., None])[..., 0]
+        return steps, self.costs[starts] - self._cost(predicted, points + steps)
 
-def _best_gain(normal: Floats, gradient: Floats) -> Floats:
-    floor = 1e-14 * np.trace(normal, axis1=1, axis2=2) + 1e-30
-    step = np.linalg.solve(
-        normal + floor[:, None, None] * np.eye(normal.shape[1]), gradient[..., None]
-    )
-    return np.asarray((step[..., 0] * gradient).sum(1))
-
-
-def _linearise(residuals: Residuals, points: Floats) -> tuple[Floats, Floats, Floats]:
-    """The cost, J^T r and J^T J at each point, from one call."""
-    count, size = points.shape
-    probes = points[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1)
-    every = probes.reshape(-1, size)
-    parts = np.array_split(every, 2) if size >= _MANY else [every]
-    with np.errstate(all="ignore"):
-        values = np.vstack(spread(residuals, parts)).reshape(count, size + 1, -1)
-    valid = np.abs(values).max(axis=(1, 2)) < 1e30
-    values[~valid] = 0
-    jacobian = (values[:, 1:] - values[:, :1]) / _DIFFERENCE
-    cost = np.where(valid, (values[:, 0] ** 2).sum(1), np.inf)
-    return cost, (jacobian @ values[:, 0, :, None])[..., 0], jacobian @ jacobian.transpose(0, 2, 1)
+    def _cost(self, residuals: Floats, points: Floats) -> Floats:
+        costs = np.sum(residuals**2, axis=1) + self._ridge * np.sum(points**2, axis=1)
+        return np.asarray(np.nan_to_num(costs, nan=np.inf, posinf=np.inf))
