@@ -1,7 +1,7 @@
 """A finished waveform: integer codes, and what they do when they are played."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dxcore import Constraints, DesignError, Protocol
 from dxcore.units import Floats, Integers
 from electrodes.errors.budget import ErrorBudget
 from electrodes.errors.simulation import Replay
+from electrodes.hardware.programs import Program
 from electrodes.motion.forces import statics
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rig
@@ -71,6 +72,7 @@ class Waveform:
     warnings: list[str]
     as_asked: bool = True
     attempts: tuple[Attempt, ...] = ()
+    _program: Program | None = field(default=None, repr=False)
 
     @property
     def volts(self) -> Floats:

@@ -96,7 +96,7 @@ class Calibration:
     @property
     def codes(self) -> Integers:
         """Those of the best waveform so far."""
-        return self._state.draft.codes
+        return self._state.draft.program.codes
 
     @property
     def residuals(self) -> Mapping[str, list[float | None]]:
@@ -131,7 +131,7 @@ class Calibration:
         belief = self._state.belief
         draft = waveforms.first_draft(setup, self._measured(setup.rig), portion(progress, 0, 0.5))
         draft = waveforms.redesigned(setup, draft, belief, np.random.default_rng(0))
-        predicted = forecast(waveforms.model_of(setup, draft), belief, draft.codes).mean
+        predicted = forecast(waveforms.model_of(setup, draft), belief, draft.program.codes).mean
         return waveforms.finished(setup, self._measured(setup.rig), draft), predicted
 
     def to_bytes(self) -> bytes:

@@ -20,7 +20,7 @@ from electrodes.calibration.statics import Crystals
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.voltages.mapping import pose
 from electrodes.voltages.parking import eased
-from electrodes.voltages.sampling import Samples
+from electrodes.voltages.sampling import MappedProtocol
 
 _CANDIDATES = 160
 _LEAST_GAIN = 0.02  # of what is in doubt: a hold that removes less is not worth its time
@@ -47,7 +47,7 @@ class PlannedHold:
 def plan_holds(
     model: LabModel,
     belief: Belief,
-    samples: Samples,
+    samples: MappedProtocol,
     wanted: Floats,
     most: int,
     enough: float,
@@ -120,7 +120,7 @@ class _Path:
     """Candidates along the first half of the electrodes' course, and the way to each."""
 
     def __init__(
-        self, model: LabModel, belief: Belief, samples: Samples, random: np.random.Generator
+        self, model: LabModel, belief: Belief, samples: MappedProtocol, random: np.random.Generator
     ) -> None:
         rig = model.measured(model.rig, belief.mean)
         self.hardware, self.omega = rig.hardware, model.player.axial_omega

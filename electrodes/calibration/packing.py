@@ -19,7 +19,8 @@ from electrodes.calibration.experiments import Hold, Play, Probe
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.probes import ProbeReading
 from electrodes.calibration.state import Milestone, State
-from electrodes.design.synthesis import Draft
+from electrodes.design.synthesis import Candidate
+from electrodes.hardware.programs import JoinedProgram, SampleProgram
 
 Layout = dict[str, int]
 """The size of each kind in a vector of errors, in order."""
@@ -27,7 +28,9 @@ Layout = dict[str, int]
 # These names, and those of the classes' fields, are the format. A new field needs a default.
 _CLASSES: dict[str, type] = {
     "state": State,
-    "draft": Draft,
+    "candidate": Candidate,
+    "samples": SampleProgram,
+    "joined": JoinedProgram,
     "protocol": Protocol,
     "constraints": Constraints,
     "ion": Ion,
@@ -74,6 +77,9 @@ def unpack(data: bytes) -> tuple[State, Layout]:
 
         def built(item: dict[str, Any]) -> Any:
             ((name, content),) = item.items()
+            if name == "draft":  # a candidate from before there were programs
+                parts = {key: built(each) for key, each in content.items()}
+                return Candidate(program=SampleProgram(parts.pop("codes").astype(float)), **parts)
             if name in _CLASSES:
                 return _CLASSES[name](**{key: built(each) for key, each in content.items()})
             if name == "tuple":

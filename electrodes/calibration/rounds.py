@@ -24,6 +24,7 @@ from electrodes.calibration.holds import plan_holds
 from electrodes.calibration.plays import HOTTER, plan_offsets
 from electrodes.calibration.state import CalibrationSetup, Milestone, State
 from electrodes.calibration.steering import Steering
+from electrodes.hardware.programs import SampleProgram
 
 _HOLDS_PER_ROUND = 6
 _HOLDS_ENOUGH = 3.0  # in targets: the plays remove so much doubt in passing
@@ -115,8 +116,8 @@ class Round:
         ]
         # The draft cools the lab as it was believed to be at the start, so its slopes are there.
         start = model.at(state.prior.mean)
-        wanted = start.play_derivatives(state.draft.codes, model.goal.initial_quanta)[0]
-        heat = model.heat(state.draft.codes, start.conditions)
+        wanted = start.play_derivatives(state.draft.program.codes, model.goal.initial_quanta)[0]
+        heat = model.heat(state.draft.program.codes, start.conditions)
         self._predict(heat + float(np.sum((wanted @ state.belief.root) ** 2)))
         holds = plan_holds(
             model,
@@ -150,7 +151,10 @@ class Round:
 
     def _ask_for_plays(self) -> None:
         best, initial = self._best_codes(), self.model.goal.initial_quanta
-        self._update(stage="plays", draft=replace(self.state.draft, codes=best.codes))
+        self._update(
+            stage="plays",
+            draft=replace(self.state.draft, program=SampleProgram(best.codes.astype(float))),
+        )
         self._predict(best.mean)
         plays, chance = self._plays_of(best.codes), best.chance(self.target)
         enough = _SURE if len(plays) < _MANY_CONFIRMATIONS else _LIKELY
@@ -189,7 +193,7 @@ class Round:
 
         Every changed code brings the unknown weights of its bits along, so the smaller may win.
         """
-        model, belief, codes = self.model, self.state.belief, self.state.draft.codes
+        model, belief, codes = self.model, self.state.belief, self.state.draft.program.codes
         present = forecast(model, belief, codes)
         if self._is_ready(present) and self._plays_of(codes):
             return present

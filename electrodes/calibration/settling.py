@@ -8,8 +8,9 @@ from scipy import sparse
 from dxcore.units import Floats, Integers
 from electrodes.calibration.belief import Belief
 from electrodes.calibration.model import LabModel
-from electrodes.design.objective import Objective, by_node
+from electrodes.design.objective import Objective
 from electrodes.hardware.channels import Hardware
+from electrodes.hardware.programs import Program, project
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 
 _SETTLED, _LONGEST_TAIL = 8, 6  # time constants
@@ -88,12 +89,14 @@ class SettledObjective(Objective):
         )
         self._ringing = conditions.chain.transposed([by_line], timing)[..., :2].swapaxes(1, 2)
 
-    def residuals(self, codes: Codes) -> Floats:
+    def residuals(self, program: Program) -> Floats:
+        codes = program.output
         kick = np.einsum("src,sc->r", self._ringing, codes - codes[0])
-        return np.append(super().residuals(codes), kick)
+        return np.append(super().residuals(program), kick)
 
     def jacobian(
-        self, codes: Codes, spline: sparse.csr_array | None = None
+        self, program: Program, basis: sparse.csr_array | None = None
     ) -> tuple[Floats, Floats]:
-        by_code, positions = super().jacobian(codes, spline)
-        return np.concatenate([by_code, by_node(self._ringing, spline)], axis=1), positions
+        by_code, positions = super().jacobian(program, basis)
+        ringing = self._ringing if basis is None else project(self._ringing, basis)
+        return np.hstack([by_code, ringing]), positions

@@ -10,7 +10,7 @@ from electrodes.calibration.data import Data
 from electrodes.calibration.experiments import Experiment
 from electrodes.calibration.options import CalibrationOptions
 from electrodes.design.ends import Ends
-from electrodes.design.synthesis import Draft
+from electrodes.design.synthesis import Candidate
 from electrodes.rig import Rig
 from electrodes.voltages.ramps import Ramps
 
@@ -57,7 +57,7 @@ class State:
 
     round: int
     stage: Stage
-    draft: Draft
+    draft: Candidate
     prior: Belief
     belief: Belief
     data: Data = field(default_factory=Data)

@@ -16,8 +16,9 @@ from electrodes.calibration.model import LabModel
 from electrodes.calibration.settling import SettledObjective, held, without_tail
 from electrodes.design.objective import Objective, cost_of
 from electrodes.design.refinement import Effort, refine
-from electrodes.design.rounding import choose_codes
+from electrodes.design.rounding import choose_integers
 from electrodes.hardware.channels import SPARE_CODES
+from electrodes.hardware.programs import SampleProgram
 from electrodes.motion.playback import Trial
 from electrodes.voltages.compensation import Compensator
 
@@ -48,7 +49,9 @@ class Steering:
             SettledObjective(player, Trial(model.at(vector).conditions, amplitude), codes)
             for vector in (belief.mean, *belief.draws(random, _DRAWS))
         )
-        by_code, *plausible = (each.jacobian(codes)[0] for each in (self.objective, *others))
+        by_code, *plausible = (
+            each.jacobian(SampleProgram(1.0 * codes))[0] for each in (self.objective, *others)
+        )
         doubt = np.nan_to_num(np.mean(np.sum((np.array(plausible) - by_code) ** 2, axis=2), axis=0))
         # The changes of neighbouring samples go wrong together, for about a cycle.
         together = max(1.0, 2 * math.pi / (model.player.axial_omega * self.hardware.period_us))
@@ -77,14 +80,20 @@ class Steering:
         self, objective: Objective, price: float, iterations: int, relinearise: bool = True
     ) -> tuple[Floats, float]:
         """Gauss-Newton steps, with the price on the whole change: the best codes and their cost."""
-        best, residuals = self.codes.astype(float), objective.residuals(self.codes)
+        best, residuals = (
+            self.codes.astype(float),
+            objective.residuals(SampleProgram(1.0 * self.codes)),
+        )
         change, slopes, lowest = np.zeros(self.codes.size), self._slopes, cost_of(residuals)
         for left in range(iterations, 0, -1):
             normal = slopes @ slopes.T + price * np.eye(len(slopes))
             wanted = -slopes.T @ np.linalg.solve(normal, residuals - slopes @ change)
             trial = self.codes + self._scale * wanted.reshape(self.codes.shape)
             allowed = self.hardware.allows(self.hardware.volts(trial), SPARE_CODES)
-            if not allowed or not np.isfinite(found := objective.residuals(trial)).all():
+            if (
+                not allowed
+                or not np.isfinite(found := objective.residuals(SampleProgram(trial))).all()
+            ):
                 price *= 10
                 continue
             foreseen = cost_of(found - residuals - slopes @ (wanted - change)) < self.enough
@@ -94,22 +103,24 @@ class Steering:
             if foreseen or lowest < self.enough:
                 break
             slopes = (
-                self._scaled(objective.jacobian(trial)[0]) if relinearise and left > 1 else slopes
+                self._scaled(objective.jacobian(SampleProgram(trial))[0])
+                if relinearise and left > 1
+                else slopes
             )
         return best, lowest
 
     def _whole(self, objective: Objective, codes: Floats) -> Integers:
-        chosen = choose_codes(objective, codes, self.enough)
+        chosen = choose_integers(objective, SampleProgram(codes), self.enough).codes
         allowed = self.hardware.allows(self.hardware.volts(chosen))
         return held(chosen if allowed else self.codes, self.length)
 
     def _refined(self, objective: Objective, codes: Floats) -> Floats:
         frequency = objective.player.axial_omega / (2 * math.pi)
-        compensator = Compensator(objective.trials[0].conditions.chain, len(codes), frequency)
-        effort = Effort(self.enough, 20, smooth=True)
-        return self.hardware.exact_codes(
-            refine(objective, compensator, self.hardware.volts(codes), effort)
+        compensator = Compensator(
+            objective.trials[0].conditions.chain, SampleProgram(codes), frequency
         )
+        effort = Effort(self.enough, 20, smooth=True)
+        return refine(objective, compensator, SampleProgram(codes), effort).parameters
 
     def _scaled(self, by_code: Floats) -> Floats:
         """[residual, code], for changes that each cost one quantum."""

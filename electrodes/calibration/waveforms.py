@@ -13,10 +13,11 @@ from electrodes.calibration.model import LabModel
 from electrodes.calibration.settling import with_tail
 from electrodes.calibration.state import CalibrationSetup, State, ends_of
 from electrodes.design.search import search
-from electrodes.design.synthesis import Draft, describe, player_for
+from electrodes.design.synthesis import Candidate, describe, player_for
+from electrodes.hardware.programs import SampleProgram
 from electrodes.motion.verdict import Start, judge
 from electrodes.rig import Rig
-from electrodes.voltages.sampling import Samples
+from electrodes.voltages.sampling import MappedProtocol
 from electrodes.waveform import Waveform
 
 # Against 1.05 d_c, this takes a third longer and is a hundred times less touchy about the lines.
@@ -24,12 +25,12 @@ _INNER_DISTANCE_DC = 1.2
 _HEADROOM = 0.05  # of each channel's range, at either end
 
 
-def model_of(setup: CalibrationSetup, draft: Draft) -> LabModel:
+def model_of(setup: CalibrationSetup, draft: Candidate) -> LabModel:
     player = player_for(setup.rig, draft.protocol, np.array(draft.positions_um)).coarse()
     return LabModel(player, setup.request.goal, setup.options)
 
 
-def first_draft(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Draft:
+def first_draft(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Candidate:
     """The waveform that is easiest to calibrate, of those that the request leaves open.
 
     That is a smooth one, with the ions a little further apart and some volts to spare.
@@ -44,13 +45,13 @@ def first_draft(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Draft:
         inner = inner_distance_for(request.beta_share or 1.0, _INNER_DISTANCE_DC)
         with contextlib.suppress(DesignError):
             wider = replace(request, inner_distance_dc=inner)
-            return Draft.of(search(roomy, wider, ends, progress, smooth=True))
+            return Candidate.of(search(roomy, wider, ends, progress, smooth=True))
     with contextlib.suppress(DesignError):
-        return Draft.of(search(rig, request, ends, progress, smooth=True))
-    return Draft.of(search(rig, request, ends, progress))
+        return Candidate.of(search(rig, request, ends, progress, smooth=True))
+    return Candidate.of(search(rig, request, ends, progress))
 
 
-def samples_for(setup: CalibrationSetup, model: LabModel, state: State) -> Samples:
+def samples_for(setup: CalibrationSetup, model: LabModel, state: State) -> MappedProtocol:
     """The draft's protocol on the lab as it is now believed to be, or else as it is described."""
     protocol = state.draft.protocol
     try:
@@ -64,23 +65,24 @@ def samples_for(setup: CalibrationSetup, model: LabModel, state: State) -> Sampl
 
 
 def redesigned(
-    setup: CalibrationSetup, draft: Draft, belief: Belief, random: np.random.Generator
-) -> Draft:
+    setup: CalibrationSetup, draft: Candidate, belief: Belief, random: np.random.Generator
+) -> Candidate:
     """The same setting if the measured lab can play it, and else the first that it can."""
     rig = model_of(setup, draft).measured(setup.rig, belief.mean)
     try:
         request = _pinned(setup.request, draft)
-        draft = Draft.of(search(rig, request, ends_of(setup), silent, smooth=True))
+        draft = Candidate.of(search(rig, request, ends_of(setup), silent, smooth=True))
     except DesignError:
         draft = first_draft(setup, rig, silent)
-    return replace(draft, codes=with_tail(model_of(setup, draft), belief, draft.codes, random))
+    codes = with_tail(model_of(setup, draft), belief, draft.program.codes, random)
+    return replace(draft, program=SampleProgram(codes.astype(float)))
 
 
-def finished(setup: CalibrationSetup, rig: Rig, draft: Draft) -> Waveform:
+def finished(setup: CalibrationSetup, rig: Rig, draft: Candidate) -> Waveform:
     """With its verdict and its budget on `rig`."""
     player, goal = player_for(rig, draft.protocol, np.array(draft.positions_um)), setup.request.goal
     start = Start(goal.initial_quanta, goal.coolant_quanta)
-    verdict = judge(player, draft.codes, player.rig.conditions, start)
+    verdict = judge(player, draft.program.codes, player.rig.conditions, start)
     if not np.isfinite(verdict.hot_quanta):
         raise DesignError(
             "calibration", "its best codes lose an ion in the lab as it was measured."
@@ -88,7 +90,7 @@ def finished(setup: CalibrationSetup, rig: Rig, draft: Draft) -> Waveform:
     return describe(rig, draft, verdict, goal)
 
 
-def _pinned(request: CoolingRequest, draft: Draft) -> CoolingRequest:
+def _pinned(request: CoolingRequest, draft: Candidate) -> CoolingRequest:
     c = draft.protocol.constraints
     inner = None if request.inner_distance_um else c.inner_distance_dc
     return replace(

@@ -10,7 +10,7 @@ from electrodes.design.misses import PlaybackMissedError
 from electrodes.rig import Rig
 from electrodes.voltages.parking import parking_detuning
 from electrodes.voltages.ramps import Ramps, static_rest
-from electrodes.voltages.sampling import Samples, sample
+from electrodes.voltages.sampling import MappedProtocol, sample
 from electrodes.waveform import Waveform
 
 
@@ -21,7 +21,7 @@ class Ends:
     ramps: Ramps | None = None
     park: bool = False
 
-    def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> Samples:
+    def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> MappedProtocol:
         own = self.park and not self.ramps
         detuning = own * parking_detuning(protocol.constraints, goal)
         return sample(rig, protocol, self.ramps, detuning)

@@ -20,12 +20,13 @@ from electrodes.design.misses import (
 from electrodes.design.objective import Objective
 from electrodes.design.radial import detuned, worst_radial_quanta
 from electrodes.design.refinement import refine
-from electrodes.design.rounding import choose_codes
+from electrodes.design.rounding import choose_integers
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import Errors, conditions_with
+from electrodes.hardware.programs import Program
 from electrodes.motion.playback import Player, Trial
 from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, squeezed_quanta
-from electrodes.voltages.sampling import Samples
+from electrodes.voltages.sampling import MappedProtocol
 from electrodes.waveform import Spread
 
 # To keep the radial modes still, the cost may rise to this share of the target, or by this factor.
@@ -43,40 +44,40 @@ class Making:
     player: Player
     method: Method
     protocol: Protocol
-    samples: Samples
+    samples: MappedProtocol
     training: Training
 
-    def refined(self, progress: Progress, choosy: bool) -> tuple[Objective, Floats]:
+    def refined(self, progress: Progress, choosy: bool) -> tuple[Objective, Program]:
         """Codes that are not yet whole.
 
         Errors that throw an ion far off give the refinement nothing to go by. So it starts with the
         largest share of them that does not, and works its way up.
         """
-        hardware, effort = self.player.rig.hardware, self.training.effort
-        objective, volts = Objective(self.player, self._training_trials()), self.samples.volts
+        effort, program = self.training.effort, self.samples.program
+        objective = Objective(self.player, self._training_trials())
         far = _FAR_OFF * self.method.goal.initial_quanta
-        if choosy and not (cost := self._nominal_cost(volts)) < _CHOOSY * far:
+        if choosy and not (cost := self._nominal_cost(program)) < _CHOOSY * far:
             raise far_off(self.player.rig, self.protocol, cost)
         shares = list(_SHARES) if self.method.tolerance else []
-        while shares and not objective.cost(hardware.exact_codes(volts)) < far:
+        while shares and not objective.cost(program) < far:
             for share in shares:
                 milder = Objective(self.player, self._training_trials(share))
-                if milder.cost(hardware.exact_codes(volts)) < far:
+                if milder.cost(program) < far:
                     break
             shares = [each for each in shares if each > share]
             brief = replace(effort, enough=far / 100, iterations=_BRIEF)
-            volts = refine(milder, self.samples.compensator, volts, brief, progress)
-        return objective, self._refined(objective, volts, progress)
+            program = refine(milder, self.samples.compensator, program, brief, progress)
+        return objective, self._refined(objective, program, progress)
 
     def finished(
-        self, objective: Objective, exact: Floats, progress: Progress, again: bool = True
-    ) -> tuple[Integers, Verdict, Spread | None]:
+        self, objective: Objective, exact: Program, progress: Progress, again: bool = True
+    ) -> tuple[Program, Verdict, Spread | None]:
         """Codes that meet the target, also under the ensemble's errors."""
         codes, verdict = self._codes(objective, exact, progress)
         ensemble, target = self.training.ensemble, self.method.goal.target_quanta
         if not ensemble.checks:
             return codes, verdict, None
-        totals, axial = self._under_errors(codes, verdict)
+        totals, axial = self._under_errors(codes.codes, verdict)
         figure = float(np.percentile(totals, ensemble.percentile, axis=1).max())
         if figure < target:
             median, most = np.percentile(axial, [50, 90]).tolist()
@@ -85,17 +86,17 @@ class Making:
             median = float(np.median(totals[0]))
             raise missed_under_errors(self.method, ensemble.percentile, figure, median)
         worst = [ensemble.checks[n] for n in np.argsort(-totals[0])[:_WORST].tolist()]
-        making, exact = self._with_more_training(worst), codes.astype(float)
+        making, exact = self._with_more_training(worst), codes
         objective = Objective(self.player, making._training_trials())
         with suppress(OutOfWorkError), limited(_EXTRA_WORK):
-            exact = making._refined(objective, self.player.rig.hardware.volts(exact), silent)
+            exact = making._refined(objective, exact, silent)
         return making.finished(objective, exact, progress, again=False)
 
     def _codes(
-        self, objective: Objective, exact: Floats, progress: Progress
-    ) -> tuple[Integers, Verdict]:
+        self, objective: Objective, exact: Program, progress: Progress
+    ) -> tuple[Program, Verdict]:
         """Codes that meet the target without errors."""
-        hardware, goal = self.player.rig.hardware, self.method.goal
+        goal = self.method.goal
         unrounded = self._judge(exact, real_rf=False)
         hopeless = unrounded.hot_total_quanta >= HOPELESS * goal.target_quanta
         if hopeless or unrounded.floor_quanta >= goal.target_quanta:
@@ -113,7 +114,7 @@ class Making:
             share = max(0.5, 1 - math.sqrt(_CHEAP * goal.target_quanta / added))
             with suppress(OutOfWorkError), limited(_EXTRA_WORK):
                 objective = objective.toward_real_rf(exact, share)
-                exact = self._refined(objective, hardware.volts(exact), silent)
+                exact = self._refined(objective, exact, silent)
             again = self._rounded(objective, exact, progress)
             codes, verdict = min(again, (codes, verdict), key=lambda pair: pair[1].hot_total_quanta)
         if not verdict.hot_total_quanta < goal.target_quanta:
@@ -124,12 +125,12 @@ class Making:
         return codes, verdict
 
     def _rounded(
-        self, objective: Objective, exact: Floats, progress: Progress
-    ) -> tuple[Integers, Verdict]:
+        self, objective: Objective, exact: Program, progress: Progress
+    ) -> tuple[Program, Verdict]:
         progress("choosing the codes", 0.7)
         hardware, coarse = self.player.rig.hardware, _CHEAP * self.method.goal.target_quanta
-        codes = choose_codes(objective, exact, self.training.effort.enough, coarse)
-        if not hardware.allows(hardware.volts(codes)):
+        codes = choose_integers(objective, exact, self.training.effort.enough, coarse)
+        if not codes.keeps_limits(hardware):
             raise AssertionError("the codes overstep a limit")
         progress("playing the codes", 0.8)
         return codes, self._judge(codes)
@@ -172,22 +173,20 @@ class Making:
             *squeezing * self.training.squeezes,
         ]
 
-    def _nominal_cost(self, volts: Floats) -> float:
-        codes = self.player.rig.hardware.exact_codes(volts)
-        return float(played_quanta(self.player.coarse().play(codes, [self._hot_trial({})]))[0])
+    def _nominal_cost(self, program: Program) -> float:
+        outcome = self.player.coarse().play(program.output, [self._hot_trial({})])
+        return float(played_quanta(outcome)[0])
 
-    def _judge(self, codes: Floats | Integers, real_rf: bool = True) -> Verdict:
+    def _judge(self, program: Program, real_rf: bool = True) -> Verdict:
         start = Start(self.method.goal.initial_quanta, self.method.goal.coolant_quanta)
-        return judge(self.player, codes, self.player.rig.conditions, start, real_rf)
+        return judge(self.player, program.output, self.player.rig.conditions, start, real_rf)
 
-    def _refined(self, objective: Objective, volts: Floats, progress: Progress) -> Floats:
-        """From volts to codes that are not yet whole."""
-        refined = refine(objective, self.samples.compensator, volts, self.training.effort, progress)
-        return self.player.rig.hardware.exact_codes(refined)
+    def _refined(self, objective: Objective, program: Program, progress: Progress) -> Program:
+        return refine(objective, self.samples.compensator, program, self.training.effort, progress)
 
     def _calmed(
-        self, objective: Objective, exact: Floats, progress: Progress
-    ) -> tuple[Objective, Floats]:
+        self, objective: Objective, exact: Program, progress: Progress
+    ) -> tuple[Objective, Program]:
         """Refined again with the whole radial band in view, if the DAC's steps drive any of it.
 
         An uneven clock spreads the ions' whole motion over that band, which no correction undoes.
@@ -196,18 +195,18 @@ class Making:
         if rig.hardware.dac.clock_phases > 1:
             return objective, exact
         if (
-            worst_radial_quanta(objective.player, exact, goal.initial_quanta)
+            worst_radial_quanta(objective.player, exact.output, goal.initial_quanta)
             < goal.target_quanta / 2
         ):
             return objective, exact
-        band = detuned(rig, len(exact), goal.initial_quanta)
+        band = detuned(rig, exact.cycles, goal.initial_quanta)
         # No correction keeps an ion that a slightly different rf loses; the budget warns of it.
-        results = played_quanta(objective.player.play(exact, band))
+        results = played_quanta(objective.player.play(exact.output, band))
         band = [trial for trial, quanta in zip(band, results, strict=True) if quanta < math.inf]
         wider = Objective(self.player, self._training_trials(), band)
         try:
             with limited(_EXTRA_WORK):
-                calmer = self._refined(wider, rig.hardware.volts(exact), progress)
+                calmer = self._refined(wider, exact, progress)
         except OutOfWorkError:
             return objective, exact
         affordable = max(_CHEAP * goal.target_quanta, _PRICE_OF_CALM * objective.cost(exact))

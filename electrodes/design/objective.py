@@ -1,4 +1,4 @@
-"""What is to be made zero, and how every code moves it.
+"""What is to be made zero, and how every code of a program moves it.
 
 In each trial the residuals are the hot ion's axial amplitude for each initial phase. Where the
 coolant starts in motion, the hot ion rightly inherits that motion, which is left out; what remains
@@ -22,6 +22,7 @@ from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
 from dxcore.work import spread
 from electrodes.design.radial import radial_errors, radial_radians
+from electrodes.hardware.programs import Program, project
 from electrodes.motion.playback import HARMONICS, PHASES, SWING, Codes, Player, Trial
 from electrodes.motion.real_rf import play_in_rf
 from electrodes.motion.sensitivity import Sensitivity
@@ -35,13 +36,6 @@ _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phas
 def cost_of(residuals: Floats) -> float:
     """Infinite if an ion is lost."""
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
-
-
-def by_node(by_sample: Floats, spline: sparse.csr_array | None) -> Floats:
-    """Derivatives [sample, ...] as those by the nodes of a spline [sample, node], if any."""
-    if spline is None or spline.shape[1] == len(by_sample):
-        return by_sample
-    return (spline.T @ by_sample.reshape(len(by_sample), -1)).reshape(-1, *by_sample.shape[1:])
 
 
 def _counted(trial: Trial, weight: float) -> list[_Mode]:
@@ -65,7 +59,7 @@ def _in_turns(trials: Sequence[Trial]) -> list[Trial]:
 
 
 class Objective:
-    """The played motion in an ensemble of trials, as a least-squares problem in the codes.
+    """The played motion in an ensemble of trials, as a least-squares problem in a program.
 
     In the `detuned` trials, only the kicks to the hot ion's radial modes count.
     """
@@ -98,8 +92,9 @@ class Objective:
         aimed._aim[: self._nominal, :, 0, 0] = kick + swap * SWING
         return aimed
 
-    def toward_real_rf(self, codes: Codes, share: float) -> "Objective":
+    def toward_real_rf(self, program: Program, share: float) -> "Objective":
         """One that allows for this share of what the real rf adds to the hot ion's axial motion."""
+        codes = program.output
 
         def in_rf(trial: Trial) -> Complexes:
             return play_in_rf(self._rough, codes, trial.conditions, [(trial.hot, trial.coolant)])[0]
@@ -117,7 +112,8 @@ class Objective:
             others = [self._rough.play(codes, self.trials[self._nominal :]).amplitudes]
         return np.concatenate([nominal.amplitudes, *others]), nominal.unsettled_v[0]
 
-    def residuals(self, codes: Codes) -> Floats:
+    def residuals(self, program: Program) -> Floats:
+        codes = program.output
         ends, unsettled_v = self._ends(codes)
         ends, parts = ends - self._aim, [self._shift(codes)[None] @ unsettled_v]
         for amplitudes, modes, projection in zip(ends, self._modes, self._projections, strict=True):
@@ -125,30 +121,32 @@ class Objective:
             parts.append(projection @ np.hstack([each.real, each.imag]).ravel())
         return np.concatenate(parts)
 
-    def cost(self, codes: Codes) -> float:
-        return cost_of(self.residuals(codes))
+    def cost(self, program: Program) -> float:
+        return cost_of(self.residuals(program))
 
     def jacobian(
-        self, codes: Codes, spline: sparse.csr_array | None = None
+        self, program: Program, basis: sparse.csr_array | None = None
     ) -> tuple[Floats, Floats]:
-        """Derivatives [sample, residual, channel], and the ions' nominal x [sample, ion].
+        """Derivatives [cycle, residual, channel] by the codes, and the ions' x [cycle, ion].
 
-        With a `spline` [sample, node], the derivatives are by its nodes.
+        With a `basis` [cycle, node], the derivatives are by its nodes.
         """
+        codes = program.output
+
+        def by_node(by_cycle: Floats) -> Floats:
+            return by_cycle if basis is None else project(by_cycle, basis)
 
         def of_trial(number: int) -> tuple[Floats, Floats]:
             player = self.player if number < self._nominal else self._rough
             recording = player.record(codes, self.trials[number])
             modes = [mode[:2] for mode in self._modes[number]]
-            by_code = by_node(Sensitivity(player, codes, recording, modes).by_code(), spline)
+            by_code = by_node(Sensitivity(player, codes, recording, modes).by_code())
             middles = recording.timing.starts + np.diff(recording.timing.starts).min() // 2
             places = recording.path[3 * middles + 1, ::3].mean(axis=2)
             return self._projections[number] @ by_code.swapaxes(1, 2), places
 
         blocks, positions = zip(*spread(of_trial, range(len(self.trials))), strict=True)
-        return np.concatenate(
-            [by_node(self._by_unsettled(codes), spline), *blocks], axis=1
-        ), positions[0]
+        return np.concatenate([by_node(self._by_unsettled(codes)), *blocks], axis=1), positions[0]
 
     def radial_sidebands(self, by_sample: Floats) -> Floats:
         """A Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.

@@ -1,4 +1,4 @@
-"""Correct the samples against the played motion, by damped Gauss-Newton steps.
+"""Correct a program against the played motion, by Levenberg-Marquardt steps.
 
 The mapping leaves out the hold, the higher orders of the real potential and, above all, the cross
 curvature that tilts the axial mode and softens it. There are far more samples than residuals, so
@@ -7,6 +7,7 @@ ions feel: millivolts that move an ion count as much as tenths of a volt that do
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +16,12 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from dxcore.progress import Progress, silent
+from dxcore.solver import Descent, levenberg_marquardt
 from dxcore.units import Floats, Integers
 from dxcore.work import OutOfWorkError, spend
 from electrodes.design.objective import Objective, cost_of
 from electrodes.hardware.channels import SPARE_CODES
+from electrodes.hardware.programs import Program, project
 from electrodes.motion.playback import Player
 from electrodes.voltages.compensation import Compensator
 
@@ -31,6 +34,7 @@ _KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions 
 _SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # tuned on a Fastino behind 80 and 27 kHz
 _NS_PER_DERIVATIVE = 60
 _FIRST_DAMPING = 1e-4
+_TRIES = 8  # of ever more damped steps, with one Jacobian
 _CORRECTIONS = 2  # a third seldom gains the tenth that would pay for it
 _CREEPING = 0.75  # in two steps
 _WATCHED, _HOPE = 6, 2.0  # the pace of so many steps, and how much quicker it may yet become
@@ -58,54 +62,24 @@ class Effort:
 def refine(
     objective: Objective,
     compensator: Compensator,
-    volts: Floats,
+    program: Program,
     effort: Effort,
     progress: Progress = silent,
-) -> Floats:
-    """Samples [sample, channel] whose cost is low enough, or as low as it would go.
+) -> Program:
+    """The program with a cost that is low enough, or as low as it would go.
 
-    The first and the last sample stay as they are, and the hardware's limits are kept.
+    Its first and last codes stay as they are, and the hardware's limits are kept.
     """
-    enough, iterations = effort.enough, effort.iterations
-    here = best = _point(objective, volts)
-    knots, voltage = (
-        (_SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE)
-        if effort.smooth
-        else (_KNOTS_PER_CYCLE, _VOLTAGE)
-    )
-    compensator = compensator.thinned
-    smooth = _smooth_basis(objective.player, compensator.nodes, knots)
-    damping, stalls, costs = _FIRST_DAMPING * min(here.cost, 10.0), 0, [here.cost]
-    for iteration in range(iterations):
-        if not enough < best.cost < math.inf or stalls > _PATIENCE or _is_futile(costs, effort):
-            break
-        progress("refining against the played motion", iteration / iterations)
-        last_steps = iteration >= iterations - 2 or stalls == _PATIENCE
-        damping = max(damping, effort.least_damping)
-        try:
-            model = _Model(objective, compensator, smooth, voltage, here)
-            here, damping, headway = model.descend(damping * (100 if last_steps else 1), enough)
-        except OutOfWorkError:  # what has been reached may still do
-            break
-        stalls = 0 if headway < _STALL or here.cost < _STALL * best.cost else stalls + 1
-        best = min(best, here, key=lambda point: point.cost)
-        costs.append(best.cost)
-    return best.volts
-
-
-def _is_futile(costs: list[float], effort: Effort) -> bool:
-    """Whether it is good enough and creeps, or will at this pace never be."""
-    if len(costs) > 2 and _CREEPING * costs[-3] < costs[-1] < effort.acceptable:
-        return True
-    if len(costs) <= _WATCHED:
-        return False
-    pace, left = costs[-1] / costs[-1 - _WATCHED], effort.iterations + 1 - len(costs)
-    return bool(costs[-1] * pace ** (_HOPE * left / _WATCHED) > effort.hopeless)
+    descent = _Refinement(objective, compensator.thinned, program, effort, progress)
+    with suppress(OutOfWorkError):  # what has been reached may still do
+        damping = _FIRST_DAMPING * min(descent.best.cost, 10.0)
+        levenberg_marquardt(descent, damping, _TRIES * effort.iterations)
+    return descent.best.program
 
 
 @dataclass(frozen=True)
 class _Point:
-    volts: Floats
+    program: Program
     residuals: Floats
 
     @property
@@ -113,70 +87,101 @@ class _Point:
         return cost_of(self.residuals)
 
 
-def _point(objective: Objective, volts: Floats) -> _Point:
-    return _Point(volts, objective.residuals(objective.player.rig.hardware.exact_codes(volts)))
+class _Refinement(Descent):
+    """A step that mends the swap also kicks the ions, in second order, and may raise the cost.
 
+    But kicks are cheap to undo. So a step is judged by the size of the correction that would then
+    remain, as in Deuflhard's natural monotonicity test, and the best point is kept apart.
+    """
 
-class _Model:
-    """The residuals near one point, as a linear function of smooth corrections."""
+    schedule = ((-np.inf, 6.0), (0.0, 2.0), (0.4, 0.5), (0.75, 0.125))
 
     def __init__(
         self,
         objective: Objective,
         compensator: Compensator,
-        smooth: sparse.csr_array,
-        voltage: float,
-        at: _Point,
+        program: Program,
+        effort: Effort,
+        progress: Progress,
     ) -> None:
-        self.objective, self.compensator, self.smooth, self.at = objective, compensator, smooth, at
-        hardware = objective.player.rig.hardware
-        by_code, positions = objective.jacobian(hardware.exact_codes(at.volts), compensator.spline)
-        spend(_NS_PER_DERIVATIVE * by_code.size)
-        nodes = compensator.nodes
-        self.directions = _directions(objective.player, at.volts, positions, voltage, nodes)
-        by_course = compensator.transposed(by_code / hardware.volts_per_code) @ self.directions
-        by_knot = (smooth.T @ by_course.reshape(len(nodes), -1)).reshape(-1, *by_course.shape[1:])
-        self.jacobian = by_knot.swapaxes(0, 1).reshape(len(at.residuals), -1)
+        self.objective, self.compensator = objective, compensator
+        self.effort, self.progress = effort, progress
+        knots = _SMOOTH_KNOTS_PER_CYCLE if effort.smooth else _KNOTS_PER_CYCLE
+        self.smooth = _smooth_basis(objective.player, compensator.nodes, knots)
+        self.here = self.best = _Point(program, objective.residuals(program))
+        self.costs, self.stalls, self.tries = [self.best.cost], 0, 0
+
+    def step(self, starts: Integers, damping: Floats) -> Floats:
+        effort, iteration = self.effort, len(self.costs) - 1
+        if not self.tries:
+            if self._is_finished():
+                return np.array([np.nan])
+            self.progress("refining against the played motion", iteration / effort.iterations)
+            self._linearise()
+            cautious = iteration >= effort.iterations - 2 or self.stalls == _PATIENCE
+            damping[:] = np.maximum(damping, effort.least_damping) * (100 if cautious else 1)
+        self.tries += 1
+        here, before = self.here, self._remaining(self.here.residuals, damping[0])
+        point, step = self._corrected(here.residuals, damping[0])
+        after = self._remaining(point.residuals, damping[0])
+        if not after < before:
+            if self.tries == _TRIES:
+                self._accept(here, 1.0)
+            return np.array([-1.0])
+        predicted = self._remaining(here.residuals + self.jacobian @ step, damping[0])
+        # Aiming off by what the linear model missed saves a Jacobian where it works.
+        for _ in range(_CORRECTIONS if point.cost > effort.enough else 0):
+            better, step = self._corrected(point.residuals - self.jacobian @ step, damping[0])
+            if not better.cost < 0.9 * point.cost:
+                break
+            point = better
+        self._accept(point, after / before)
+        return np.array([(before - after) / (before - predicted)])
+
+    def _accept(self, point: _Point, share_left: float) -> None:
+        gained = share_left < _STALL or point.cost < _STALL * self.best.cost
+        self.here, self.stalls, self.tries = point, 0 if gained else self.stalls + 1, 0
+        self.best = min(self.best, point, key=lambda each: each.cost)
+        self.costs.append(self.best.cost)
+
+    def _is_finished(self) -> bool:
+        """Also if it is good enough and creeps, or will at this pace never be."""
+        costs, effort = self.costs, self.effort
+        left = effort.iterations + 1 - len(costs)
+        if not (left and effort.enough < costs[-1] < math.inf) or self.stalls > _PATIENCE:
+            return True
+        if len(costs) > 2 and _CREEPING * costs[-3] < costs[-1] < effort.acceptable:
+            return True
+        if len(costs) <= _WATCHED:
+            return False
+        pace = costs[-1] / costs[-1 - _WATCHED]
+        return bool(costs[-1] * pace ** (_HOPE * left / _WATCHED) > effort.hopeless)
+
+    def _linearise(self) -> None:
+        """The residuals near the current point, as a linear function of smooth corrections."""
+        player, compensator, program = self.objective.player, self.compensator, self.here.program
+        by_node, positions = self.objective.jacobian(program, compensator.basis)
+        spend(_NS_PER_DERIVATIVE * by_node.size)
+        volts = player.rig.hardware.volts(program.render())
+        voltage = _SMOOTH_VOLTAGE if self.effort.smooth else _VOLTAGE
+        self.directions = _directions(player, volts, positions, voltage, compensator.nodes)
+        by_knot = project(compensator.transposed(by_node) @ self.directions, self.smooth)
+        self.jacobian = by_knot.swapaxes(0, 1).reshape(len(self.here.residuals), -1)
         strengths, self.vectors = np.linalg.eigh(self.jacobian @ self.jacobian.T)
         self.strengths = np.abs(strengths)
 
-    def descend(self, damping: float, enough: float) -> tuple[_Point, float, float]:
-        """The next point, the damping for the step after, and the share of the effort that is left.
-
-        A step that mends the swap also kicks the ions, in second order, and may raise the cost. But
-        kicks are cheap to undo, so a step is judged by the effort that would then remain.
-        """
-        for _ in range(8):
-            before = self._effort(self.at.residuals, damping)
-            point, step = self._step(self.at.residuals, damping)
-            after = self._effort(point.residuals, damping)
-            if after < before:
-                promised = before - self._effort(self.at.residuals + self.jacobian @ step, damping)
-                gain = (before - after) / promised
-                # Aiming off by what the linear model missed saves a Jacobian where it works.
-                for _ in range(_CORRECTIONS if point.cost > enough else 0):
-                    better, step = self._step(point.residuals - self.jacobian @ step, damping)
-                    if not better.cost < 0.9 * point.cost:
-                        break
-                    point = better
-                factor = 0.125 if gain > 0.75 else 0.5 if gain > 0.4 else 2.0
-                return point, damping * factor, after / before
-            damping *= 6
-        return self.at, damping, 1.0
-
-    def _effort(self, residuals: Floats, damping: float) -> float:
+    def _remaining(self, residuals: Floats, damping: float) -> float:
         weighted = (residuals @ self.vectors) ** 2 / (self.strengths + damping)
         return float(np.nan_to_num(weighted.sum(), nan=np.inf))
 
-    def _step(self, aim: Floats, damping: float) -> tuple[_Point, Floats]:
+    def _corrected(self, aim: Floats, damping: float) -> tuple[_Point, Floats]:
         step = -self.jacobian.T @ (self.vectors @ (aim @ self.vectors / (self.strengths + damping)))
         course = self.smooth @ step.reshape(self.smooth.shape[1], -1)
-        volts = self.at.volts + self.compensator.apply(
-            (self.directions @ course[..., None])[..., 0]
-        )
-        if not self.objective.player.rig.hardware.allows(volts, SPARE_CODES):
-            return _Point(volts, np.full_like(aim, np.nan)), step
-        return _point(self.objective, volts), step
+        change = self.compensator.apply((self.directions @ course[..., None])[..., 0])
+        program = self.here.program.with_parameters(self.here.program.parameters + change)
+        if not program.keeps_limits(self.objective.player.rig.hardware, SPARE_CODES):
+            return _Point(program, np.full_like(aim, np.nan)), step
+        return _Point(program, self.objective.residuals(program)), step
 
 
 def _smooth_basis(player: Player, nodes: Integers, knots_per_cycle: int) -> sparse.csr_array:

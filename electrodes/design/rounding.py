@@ -1,4 +1,4 @@
-"""Choose integer codes that do what the unrounded samples do.
+"""Choose whole parameters that do what a program's unrounded ones do.
 
 Rounding each sample to its nearest code leaves quanta, because the errors kick the ions at random.
 Here the samples are rounded one by one, the most influential first, and each choice makes up for
@@ -12,10 +12,11 @@ of neighbouring samples nearly cancel, and then serve as the weak ones.
 import numpy as np
 
 from dxcore.compiling import compiled
-from dxcore.units import Floats, Integers
+from dxcore.units import Floats
 from dxcore.work import spend
 from electrodes.design.objective import Objective
 from electrodes.hardware.channels import SPARE_CODES
+from electrodes.hardware.programs import Program
 
 _ROUNDS = 6
 _MOVES = 60
@@ -23,17 +24,18 @@ _NS = 80  # of work, for each derivative
 _FEWEST_SHAPED = 8
 
 
-def choose_codes(
-    objective: Objective, exact: Floats, enough: float, coarse: float = 0.01
-) -> Integers:
-    """Whole codes [sample, channel] for `exact` ones, whose first and last sample are whole.
+def choose_integers(
+    objective: Objective, program: Program, enough: float, coarse: float = 0.01
+) -> Program:
+    """The program with whole parameters. Those of its first and last codes must be whole already.
 
     Rounding that adds more to the cost than `coarse` is tried again with opposite steps.
     """
-    hardware, by_code = objective.player.rig.hardware, objective.jacobian(exact)[0]
-    by_code[[0, -1]] = 0
+    hardware, exact = objective.player.rig.hardware, program.parameters
+    by_code = objective.jacobian(program)[0]
     played = by_code.shape[1]
-    by_code = np.concatenate([by_code, objective.radial_sidebands(by_code)], axis=1)
+    by_code = program.transposed(np.hstack([by_code, objective.radial_sidebands(by_code)]))
+    by_code[~program.free] = 0
     every = np.ascontiguousarray(by_code.swapaxes(1, 2)).reshape(exact.size, -1)
     spend(every.size * (_NS + every.shape[1] / 10))
     # Many trials say nearly the same, so work in the few directions that codes can reach.
@@ -43,18 +45,22 @@ def choose_codes(
 
     def judged(codes: Floats) -> tuple[Floats, float]:
         sidebands = (codes - exact).ravel() @ every[:, played:]
-        residuals = np.concatenate([objective.residuals(codes), sidebands])
+        residuals = np.concatenate([objective.residuals(program.with_parameters(codes)), sidebands])
         return residuals @ directions, float(residuals @ residuals)
 
     residuals, cost = judged(exact)
     if not np.isfinite(cost):  # an ion is lost in some trial, and no choice can be weighed
-        return np.rint(exact).astype(np.int64)
+        return program.quantise()
     price, unrounded = max(enough, 0.01 * cost) / np.sqrt(exact.size), residuals
 
+    def keeps_limits(codes: Floats) -> bool:
+        return program.with_parameters(codes).keeps_limits(hardware)
+
     def rounded(differences: int) -> tuple[Floats, float]:
-        by_sample = effects.reshape(*exact.shape, -1)
-        codes = _shaped(by_sample, exact, unrounded, price, differences)
-        if differences and not hardware.allows(hardware.volts(codes)):
+        codes, free = exact.copy(), program.free
+        by_parameter = effects.reshape(*exact.shape, -1)[free]
+        codes[free] = _shaped(by_parameter, exact[free], unrounded, price, differences)
+        if differences and not keeps_limits(codes):
             return codes, np.inf
         residuals, cost = judged(codes)
         for _ in range(_ROUNDS):
@@ -63,7 +69,7 @@ def choose_codes(
             trial = codes.copy()
             _single_steps(effects, exact.ravel(), trial.ravel(), residuals, enough)
             residuals, found = judged(trial)
-            if not (found < 0.98 * cost and hardware.allows(hardware.volts(trial))):
+            if not (found < 0.98 * cost and keeps_limits(trial)):
                 break
             codes, cost = trial, found
         return codes, cost
@@ -71,7 +77,7 @@ def choose_codes(
     best = rounded(0)
     if best[1] > 2 * cost + coarse and len(exact) > _FEWEST_SHAPED:
         best = min(best, rounded(2), key=lambda pair: pair[1])
-    return best[0].astype(np.int64)
+    return program.with_parameters(best[0])
 
 
 def _shaped(
@@ -81,7 +87,7 @@ def _shaped(
 
     Beside single codes, patterns such as (-1, 1) and (1, -2, 1) are moved, up to that order.
     """
-    moves = [effects, *(np.diff(effects[1:-1], n + 1, axis=0) for n in range(differences))]
+    moves = [effects, *(np.diff(effects, n + 1, axis=0) for n in range(differences))]
     every = np.concatenate(moves).reshape(-1, effects.shape[2])
     counts = np.pad(exact.ravel(), (0, len(every) - exact.size))
     order = np.argsort((every**2).sum(axis=1), kind="stable")
@@ -89,7 +95,7 @@ def _shaped(
     ends = np.cumsum([len(each) for each in moves[:-1]], dtype=int)
     codes, *patterns = np.split(counts.reshape(-1, exact.shape[1]), ends)
     for n, pattern in enumerate(patterns, 1):
-        codes[1:-1] += (-1) ** n * np.diff(np.pad(pattern, ((n, n), (0, 0))), n, axis=0)
+        codes += (-1) ** n * np.diff(np.pad(pattern, ((n, n), (0, 0))), n, axis=0)
     return codes
 
 

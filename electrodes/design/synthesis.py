@@ -7,7 +7,7 @@ import numpy as np
 from dxcore import Protocol
 from dxcore.progress import Progress, portion
 from dxcore.request import Goal
-from dxcore.units import Floats, Integers
+from dxcore.units import Floats
 from dxcore.work import limited
 from electrodes.design.clock import check_clock, gentle
 from electrodes.design.ends import Ends
@@ -19,6 +19,7 @@ from electrodes.design.misses import (
 from electrodes.design.radial import worst_radial_quanta
 from electrodes.design.warnings import warnings_about
 from electrodes.errors.budget import error_budget
+from electrodes.hardware.programs import Program
 from electrodes.motion.playback import Player
 from electrodes.motion.verdict import Start, Verdict, trace
 from electrodes.rig import Rig
@@ -28,20 +29,21 @@ _REACH = 2.0  # of the farthest position: an ion that strays further has long be
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
-    """Codes for a protocol, before they are judged. The ions start near `positions_um`."""
+class Candidate:
+    """A protocol's program, before it is judged. The ions start near `positions_um`."""
 
     protocol: Protocol
-    codes: Integers
+    program: Program
     positions_um: tuple[float, float]
     protocol_start_us: float
     ramp_us: float
 
     @classmethod
-    def of(cls, waveform: Waveform) -> "Draft":
+    def of(cls, waveform: Waveform) -> "Candidate":
         times = waveform.protocol_start_us, waveform.ramp_us
         hot, coolant = waveform.rig.basis.frame.inward(waveform.rest_positions_um).tolist()
-        return cls(waveform.protocol, waveform.codes, (hot, coolant), *times)
+        assert waveform._program is not None
+        return cls(waveform.protocol, waveform._program, (hot, coolant), *times)
 
 
 def synthesise(
@@ -63,21 +65,22 @@ def synthesise(
     progress("mapping onto the electrodes", 0.0)
     samples = ends.sample(rig, protocol, method.goal)
     player = player_for(rig, protocol, samples.positions_um)
-    player.check_length(len(samples.volts), "duration_us")
+    player.check_length(samples.program.cycles, "duration_us")
     training = method.training(player.rig, protocol.constraints)
     hopeless = HOPELESS * method.goal.target_quanta
     training = replace(training, effort=replace(training.effort, smooth=smooth, hopeless=hopeless))
     if rig.hardware.dac.clock_phases > 1 and not by_force:
-        check_clock(player, rig.hardware.exact_codes(samples.volts), method.goal)
+        check_clock(player, samples.program.output, method.goal)
         training = replace(training, effort=gentle(training.effort, method.goal))
     making = Making(player, method, protocol, samples, training)
     objective, exact = making.refined(portion(progress, 0.1, 0.6), choosy)
     with limited():  # what has come this far is finished
-        codes, verdict, spread = making.finished(objective, exact, progress)
+        program, verdict, spread = making.finished(objective, exact, progress)
         progress("finding the error budget", 0.85)
         hot, coolant = samples.positions_um.tolist()
-        draft = Draft(protocol, codes, (hot, coolant), samples.protocol_start_us, samples.ramp_us)
-        waveform = describe(rig, draft, verdict, method.goal)
+        times = samples.protocol_start_us, samples.ramp_us
+        candidate = Candidate(protocol, program, (hot, coolant), *times)
+        waveform = describe(rig, candidate, verdict, method.goal)
     check_confined(waveform)
     ends.check_parked(waveform)
     return replace(waveform, spread=spread if method.tolerance else None)
@@ -88,10 +91,10 @@ def player_for(rig: Rig, protocol: Protocol, positions_um: Floats) -> Player:
     return Player(rig.within(_REACH * farthest), positions_um, protocol.constraints.omega)
 
 
-def describe(rig: Rig, draft: Draft, verdict: Verdict, goal: Goal) -> Waveform:
+def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Waveform:
     """Finished codes, with their budget and their warnings."""
-    protocol, codes = draft.protocol, draft.codes
-    player = player_for(rig, protocol, np.array(draft.positions_um))
+    protocol, codes = candidate.protocol, candidate.program.codes
+    player = player_for(rig, protocol, np.array(candidate.positions_um))
     nominal, spare = player.rig.conditions, goal.target_quanta - verdict.hot_total_quanta
     hot, coolant = rig.basis.frame.outward(player.rest(codes, [nominal]).position[0, :, 0])
     trajectory = trace(player, codes, nominal, Start(goal.initial_quanta))
@@ -100,8 +103,8 @@ def describe(rig: Rig, draft: Draft, verdict: Verdict, goal: Goal) -> Waveform:
         protocol=protocol,
         codes=codes,
         rest_positions_um=(float(hot), float(coolant)),
-        protocol_start_us=draft.protocol_start_us,
-        ramp_us=draft.ramp_us,
+        protocol_start_us=candidate.protocol_start_us,
+        ramp_us=candidate.ramp_us,
         verdict=verdict,
         spread=None,
         extremes=extremes(rig, rig.hardware.volts(codes), trajectory),
@@ -109,6 +112,7 @@ def describe(rig: Rig, draft: Draft, verdict: Verdict, goal: Goal) -> Waveform:
             player, codes, goal.initial_quanta, max(spare, 1e-3 * goal.target_quanta)
         ),
         warnings=[],
+        _program=candidate.program,
     )
     radial = worst_radial_quanta(player, codes, goal.initial_quanta)
     return replace(waveform, warnings=warnings_about(waveform, goal, radial))

@@ -1,14 +1,14 @@
 """The one way from codes to the volts on the electrodes.
 
-    codes -> Converter -> volts [sample, channel] -> Hold -> held [step, channel]
-          -> Filters -> lines [step, node, channel]
+    a program's codes -> Converter -> volts [sample, channel] -> Hold -> held [step, channel]
+                      -> Filters -> lines [step, node, channel]
 
 Time runs in the integrator's steps, each with three nodes: its start, middle and end. Every stage
 has its `forward` action and its `transposed`, which carries sensitivities back. Those have one more
 axis, the last, with a row for each quantity. For every step at once they would not fit in the
 processor's cache, so they travel in blocks of steps, the last block first.
 
-A DAC that plays splines needs only another stage in place of `Hold`.
+Every DAC puts out one code in each of its cycles, so the chain is the same for any kind of program.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Undo the hold and the filter: which samples make the electrodes follow a wanted course."""
+"""Undo the hold and the filter: which program makes the electrodes follow a wanted course."""
 
 import math
 from functools import cached_property
@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 from dxcore.units import Floats
 from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
+from electrodes.hardware.programs import Program
 
 _BANDWIDTH = 10  # in axial frequencies; the ions ignore the rest, and inverting it costs volts
 _MOST_GAIN = 1e4
@@ -18,19 +19,22 @@ _NODES_PER_CYCLE = 16  # the spline's images are then 100 times weaker than a co
 
 
 class Compensator:
-    """The inverse of each channel's hold and filter, for waveforms of one length.
+    """The inverse of each channel's hold and filter, for programs with the layout of `program`.
 
-    With `every` above 1 it works on so many times fewer `nodes`, and the samples follow those as a
-    cubic `spline` [sample, node].
+    With `every` above 1 it works on so many times fewer `nodes` than there are cycles, and
+    interpolates them. `basis` [cycle, node] is how the DAC's output then follows the nodes.
     """
 
     def __init__(
-        self, chain: Chain, samples: int, axial_frequency_mhz: float, every: int = 1
+        self, chain: Chain, program: Program, axial_frequency_mhz: float, every: int = 1
     ) -> None:
-        hardware, self._settings = chain.converter.hardware, (chain, samples, axial_frequency_mhz)
+        hardware, self._settings = chain.converter.hardware, (chain, program, axial_frequency_mhz)
+        samples, self._volts_per_code = program.cycles, hardware.volts_per_code
         period, count = every * hardware.period_us, math.ceil((samples - 1) / every) + 1
         self.nodes = np.minimum(every * np.arange(count), samples - 1)
-        self.spline = _spline(samples, count, every)
+        free = sparse.diags_array(program.free.astype(float))
+        self._parameters = (free @ program.inverse @ _spline(samples, count, every)).tocsr()
+        self.basis = (program.matrix @ self._parameters).tocsr()
         tails = (math.ceil(margin / every) for margin in margins(hardware, samples))
         guard = max(_GUARD, math.ceil(1 / (axial_frequency_mhz * period)), *tails)
         self._samples, self._length = count, fft.next_fast_len(count + 2 * guard, real=True)
@@ -43,19 +47,19 @@ class Compensator:
     @cached_property
     def thinned(self) -> "Compensator":
         """For smooth corrections, which need far fewer nodes than a fast DAC has samples."""
-        chain, samples, frequency = self._settings
+        chain, program, frequency = self._settings
         every = int(1 / (_NODES_PER_CYCLE * frequency * chain.converter.hardware.period_us))
-        return Compensator(chain, samples, frequency, every) if every > 1 else self
+        return Compensator(chain, program, frequency, every) if every > 1 else self
 
     def apply(self, change: Floats) -> Floats:
-        """The DAC's change [sample, channel], for the electrodes' change [node, channel]."""
+        """The change of the parameters, for a change [node, channel] of the electrodes' volts."""
         out = self._filtered(change, self._gain)
         out[[0, -1]] = 0
-        return np.asarray(self.spline @ out)
+        return np.asarray(self._parameters @ out / self._volts_per_code)
 
     def transposed(self, by_node: Floats) -> Floats:
-        """From sensitivities [node, row, channel] to the spline, to those to the wanted course."""
-        inner = by_node.copy()
+        """From derivatives [node, row, channel] by the `basis`, to those by the wanted volts."""
+        inner = by_node / self._volts_per_code
         inner[[0, -1]] = 0
         return self._filtered(inner, self._gain.conj()[:, None])
 
@@ -69,8 +73,7 @@ def _spline(samples: int, nodes: int, every: int) -> sparse.csr_array:
     if every == 1:
         return sparse.eye_array(samples, format="csr")
     basis = BSpline.design_matrix(np.arange(samples) / every, np.arange(-3.0, nodes + 3), 3)
-    inner = sparse.diags_array(np.pad(np.ones(samples - 2), 1))  # the ends stay as they are
-    return (inner @ basis[:, 1:-1]).tocsr()
+    return basis[:, 1:-1].tocsr()
 
 
 def margins(hardware: Hardware, samples: int) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""From a protocol to DAC samples within the limits: mapped, ramped and compensated."""
+"""From a protocol to a program within the limits: mapped, ramped and compensated."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from dxcore import Protocol
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
+from electrodes.hardware.programs import Program, blank_program, join
 from electrodes.rig import Rig
 from electrodes.voltages.centring import meeting_point_um
 from electrodes.voltages.compensation import Compensator, margins
@@ -29,13 +30,14 @@ class SampledWells:
 
 
 @dataclass(frozen=True)
-class Samples:
-    """`volts` [sample, channel], not yet on the code grid but for the equal first and last.
+class MappedProtocol:
+    """A `program` that is not yet quantised, but for its equal first and last codes.
 
-    `course` is what they make the electrodes follow. After `ramp_samples`, that makes the `wells`.
+    With ramps, it joins the ramp in, the protocol and the ramp out. `course` [sample, channel] is
+    the voltages that it makes the electrodes follow. After `ramp_samples`, those make the `wells`.
     """
 
-    volts: Floats
+    program: Program
     compensator: Compensator
     positions_um: Floats
     protocol_start_us: float
@@ -47,8 +49,8 @@ class Samples:
 
 def sample(
     rig: Rig, protocol: Protocol, ramps: Ramps | None = None, detuning: float = 0.0
-) -> Samples:
-    """Samples that make the electrodes follow the protocol, from wells parked at `detuning`.
+) -> MappedProtocol:
+    """A program that makes the electrodes follow the protocol, from wells parked at `detuning`.
 
     The limits apply after compensation. A channel that oversteps them has its whole swing scaled
     down in the mapping, which hands its work to the others.
@@ -84,17 +86,23 @@ def sample(
             positions, ramp = way.positions_um, way.volts
         whole = np.vstack([ramp, course, ramp[::-1]])
         length = hardware.dac.padded_length(len(whole))
-        compensator = Compensator(rig.conditions.chain, length, c.axial_frequency_mhz)
+        lengths = (len(ramp), count, length - count - len(ramp)) if ramps else (length,)
+        first = np.rint(hardware.exact_codes(whole[0]))
+        resting = join([blank_program(hardware, each) for each in lengths])
+        resting = resting.fitted_to(np.tile(first, (length, 1))).quantise()
+        compensator = Compensator(rig.conditions.chain, resting, c.axial_frequency_mhz)
         change = np.pad(whole - whole[0], ((0, length - len(whole)), (0, 0)))
-        volts = hardware.volts(np.rint(hardware.exact_codes(whole[0]))) + compensator.apply(change)
+        program = resting.with_parameters(resting.parameters + compensator.apply(change))
+        volts = hardware.volts(program.render())
         # A lab's own static voltages may lie right at a limit; only the protocol needs room.
         own = volts[len(ramp) : len(ramp) + count]
         if np.all(_share_that_fits(hardware, own, spare / 2) == 1):
-            if not hardware.allows(volts, SPARE_CODES):
+            if not program.keeps_limits(hardware, SPARE_CODES):
                 raise _refusal(hardware, volts, "ramps.static_v", "the ramp")
             ramp_us = len(ramp) * period
-            return Samples(
-                volts, compensator, positions, start + ramp_us, ramp_us, whole, len(ramp), sampled
+            times = start + ramp_us, ramp_us
+            return MappedProtocol(
+                program, compensator, positions, *times, whole, len(ramp), sampled
             )
         refusal = refusal or _refusal(hardware, volts, "filter", "undoing the hold and the filter")
         share, swing = _share_that_fits(hardware, own, spare), course - course[0]

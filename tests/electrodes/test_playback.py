@@ -21,8 +21,9 @@ from electrodes import (
 )
 from electrodes.design.objective import Objective
 from electrodes.design.refinement import Effort, refine
-from electrodes.design.rounding import choose_codes
+from electrodes.design.rounding import choose_integers
 from electrodes.errors.kinds import conditions_with
+from electrodes.hardware.programs import SampleProgram
 from electrodes.motion.playback import Player, Trial
 from electrodes.motion.verdict import Start, judge
 from electrodes.rig import Rig
@@ -68,9 +69,10 @@ def test_the_adjoint_matches_finite_differences(mixed):
     change = 3e-4 * np.random.default_rng(0).normal(size=mixed.codes.shape)
     change[[0, -1]] = 0
     measured = (
-        objective.residuals(mixed.codes + change) - objective.residuals(mixed.codes - change)
+        objective.residuals(SampleProgram(mixed.codes + change))
+        - objective.residuals(SampleProgram(mixed.codes - change))
     ) / 2
-    predicted = np.einsum("src,sc->r", objective.jacobian(mixed.codes)[0], change)
+    predicted = np.einsum("src,sc->r", objective.jacobian(SampleProgram(mixed.codes))[0], change)
     assert predicted == pytest.approx(measured, rel=2e-3, abs=1e-4 * np.abs(measured).max())
 
 
@@ -92,11 +94,10 @@ def test_the_choice_of_codes_beats_plain_rounding(fastino):
         sample(fastino.rig, fastino.protocol),
         Objective(player(fastino), [hot(fastino)]),
     )
-    volts = refine(objective, samples.compensator, samples.volts, Effort(1e-4, 25))
-    exact = fastino.rig.hardware.exact_codes(volts)
+    exact = refine(objective, samples.compensator, samples.program, Effort(1e-4, 25))
     chosen, rounded = (
         player(fastino).play(codes, [hot(fastino)]).quanta[0, 0, 0]
-        for codes in (choose_codes(objective, exact, 1e-4), np.rint(exact))
+        for codes in (choose_integers(objective, exact, 1e-4).codes, exact.codes)
     )
     assert chosen < 0.002 < 0.1 < rounded
 
