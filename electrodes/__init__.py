@@ -5,8 +5,8 @@ Start with `design_waveform`. What this module exports is the public interface; 
 
 from electrodes.calibration.calibration import Calibration, calibrate
 from electrodes.calibration.checks import check_result
-from electrodes.calibration.experiments import Experiment, Hold, Play, Probe, Result
 from electrodes.calibration.findings import Finding
+from electrodes.calibration.measurements import Experiment, Hold, Play, Probe, Result
 from electrodes.calibration.options import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions
 from electrodes.calibration.simulated import SimulatedLab
 from electrodes.calibration.state import CalibrationSetup, Milestone

@@ -9,12 +9,12 @@ import numpy as np
 from dxcore import DesignError
 from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
-from electrodes.calibration import packing, waveforms
+from electrodes.calibration import candidates, packing
 from electrodes.calibration.checks import check_result
-from electrodes.calibration.experiments import Experiment, Result
 from electrodes.calibration.findings import Finding, findings
-from electrodes.calibration.forecast import forecast
+from electrodes.calibration.measurements import Experiment, Result
 from electrodes.calibration.model import LabModel
+from electrodes.calibration.prediction import forecast
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationSetup, Milestone, State, Status
 from electrodes.rig import Rig
@@ -46,8 +46,8 @@ class Calibration:
         """
         progress("designing the first waveform", 0.0)
         if start_from is None:
-            draft = waveforms.first_draft(setup, setup.rig, portion(progress, 0.0, 0.3))
-            prior = waveforms.model_of(setup, draft).prior()
+            draft = candidates.first_draft(setup, setup.rig, portion(progress, 0.0, 0.3))
+            prior = candidates.model_of(setup, draft).prior()
             state = State(0, "holds", draft, prior, prior)
         else:
             state = start_from._drifted(setup)
@@ -118,7 +118,7 @@ class Calibration:
 
     def waveform(self) -> Waveform:
         """The best so far, judged in the likeliest lab; a `DesignError` if that loses an ion."""
-        return waveforms.finished(self.setup, self._measured(self.setup.rig), self._state.draft)
+        return candidates.finished(self.setup, self._measured(self.setup.rig), self._state.draft)
 
     def design(
         self, setup: CalibrationSetup, progress: Progress = silent
@@ -129,10 +129,10 @@ class Calibration:
         """
         self._check_same_lab(setup.rig)
         belief = self._state.belief
-        draft = waveforms.first_draft(setup, self._measured(setup.rig), portion(progress, 0, 0.5))
-        draft = waveforms.redesigned(setup, draft, belief, np.random.default_rng(0))
-        predicted = forecast(waveforms.model_of(setup, draft), belief, draft.program.codes).mean
-        return waveforms.finished(setup, self._measured(setup.rig), draft), predicted
+        draft = candidates.first_draft(setup, self._measured(setup.rig), portion(progress, 0, 0.5))
+        draft = candidates.redesigned(setup, draft, belief, np.random.default_rng(0))
+        predicted = forecast(candidates.model_of(setup, draft), belief, draft.program.codes).mean
+        return candidates.finished(setup, self._measured(setup.rig), draft), predicted
 
     def to_bytes(self) -> bytes:
         """All but the setup."""
@@ -141,13 +141,13 @@ class Calibration:
     @classmethod
     def from_bytes(cls, setup: CalibrationSetup, data: bytes) -> "Calibration":
         state, layout = packing.unpack(data)
-        model = waveforms.model_of(setup, state.draft)
+        model = candidates.model_of(setup, state.draft)
         prior, belief = (packing.laid_out(b, layout, model) for b in (state.prior, state.belief))
         return cls(setup, replace(state, prior=prior, belief=belief))
 
     @cached_property
     def _model(self) -> LabModel:
-        return waveforms.model_of(self.setup, self._state.draft)
+        return candidates.model_of(self.setup, self._state.draft)
 
     def _measured(self, rig: Rig) -> Rig:
         return self._model.measured(rig, self._state.belief.mean)
@@ -158,7 +158,7 @@ class Calibration:
         prior = self._state.belief.widened(self._model.drift(setup.options.priors))
         if self._state.stage == "plays" and _purpose(setup) == _purpose(self.setup):
             return State(0, "holds again", self._state.draft, prior, prior)
-        draft = waveforms.first_draft(setup, self._measured(setup.rig), silent)
+        draft = candidates.first_draft(setup, self._measured(setup.rig), silent)
         return State(0, "holds", draft, prior, prior)
 
     def _check_same_lab(self, rig: Rig) -> None:

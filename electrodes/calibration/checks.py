@@ -3,7 +3,7 @@
 import numpy as np
 
 from dxcore import DesignError
-from electrodes.calibration.experiments import HOLD_FIELDS, PLAY_FIELDS, Result
+from electrodes.calibration.measurements import HOLD_FIELDS, PLAY_FIELDS, Result
 
 FIELDS_OF = {"probe": ("time_us", "response"), "hold": tuple(HOLD_FIELDS), "play": PLAY_FIELDS}
 

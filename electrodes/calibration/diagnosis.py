@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dxcore.units import Floats
-from electrodes.calibration.belief import Belief
-from electrodes.calibration.data import Data, HoldData
+from electrodes.calibration.crystals import Crystals
 from electrodes.calibration.fit import Fit
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import Lab, LabModel
-from electrodes.calibration.statics import Crystals
+from electrodes.calibration.statics import Data, HoldData
 
 _MOST_LOST = 3
 _WILD, _MOST_WILD = 10.0, 0.15  # precisions, and the share of the readings that may be beyond
@@ -25,7 +25,7 @@ _GENERAL = (
 )
 
 
-def unexplained(model: LabModel, prior: Belief, data: Data, fit: Fit) -> str | None:
+def unexplained(model: LabModel, prior: Gaussian, data: Data, fit: Fit) -> str | None:
     """Why the measurements cannot be used, if they cannot."""
     described = model.at(prior.mean)
     for channel in data.unfit_probes:
@@ -71,7 +71,7 @@ def _wrong_unit(described: Lab, holds: list[HoldData]) -> str | None:
     return None
 
 
-def _wrong_wire(described: Lab, prior: Belief, holds: list[HoldData]) -> str | None:
+def _wrong_wire(described: Lab, prior: Gaussian, holds: list[HoldData]) -> str | None:
     """Where the ions were seen, no force acts on them. Which other wiring would make that so?"""
     codes, readings, _ = _columns([h for h in holds if np.isfinite(h.readings[:2]).all()])
     if not len(codes):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import V_PER_M, Floats
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.conditions import Conditions
 from electrodes.trap.taylor import LINEAR
@@ -29,7 +29,7 @@ class Finding:
     rms: float
 
 
-def findings(model: LabModel, belief: Belief) -> list[Finding]:
+def findings(model: LabModel, belief: Gaussian) -> list[Finding]:
     draws = belief.draws(np.random.default_rng(0), _DRAWS)
     described, likeliest, *plausible = (
         _quantities(model, model.at(vector).conditions)

@@ -15,12 +15,12 @@ from scipy.linalg import block_diag
 
 from dxcore.units import Flags, Floats
 from electrodes.calibration import probes
-from electrodes.calibration.belief import Belief
-from electrodes.calibration.data import Data
-from electrodes.calibration.experiments import HOLD_FIELDS
+from electrodes.calibration.crystals import Crystals
+from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.measurements import HOLD_FIELDS
 from electrodes.calibration.model import Lab, LabModel
-from electrodes.calibration.statics import Crystals
-from electrodes.calibration.thermometry import Temperatures, misfit_cost, standardised
+from electrodes.calibration.statics import Data
+from electrodes.calibration.trials import Temperatures, misfit_cost, standardised
 from electrodes.conditions import Conditions
 
 OUTLIER = 5.0  # standard deviations
@@ -43,7 +43,7 @@ class Fit:
     [play, ion].
     """
 
-    belief: Belief
+    belief: Gaussian
     hold_residuals: Floats
     outliers: Flags
     play_residuals: Floats
@@ -72,7 +72,12 @@ def _ids(data: Data) -> list[str]:
 
 
 def fit(
-    model: LabModel, prior: Belief, data: Data, before: Belief, excused: Collection[str], seed: int
+    model: LabModel,
+    prior: Gaussian,
+    data: Data,
+    before: Gaussian,
+    excused: Collection[str],
+    seed: int,
 ) -> Fit:
     """Starts from what was believed `before` the latest measurements, and if the plays then do not
     agree, from the likeliest of many other labs. The `excused` ones have disagreed before.
@@ -101,7 +106,7 @@ def fit(
 
 
 def _descend(
-    here: "_Point", before: Belief, random: np.random.Generator
+    here: "_Point", before: Gaussian, random: np.random.Generator
 ) -> tuple[Fit, "_Step", "_Point"]:
     model, prior, data = here.model, here.prior, here.data
     belief, doubted = before, -1
@@ -113,7 +118,7 @@ def _descend(
             if (gain := cost - step.cost(trial)) > 0:
                 here = trial
                 break
-        belief = Belief(here.lab.vector, step.belief.root)
+        belief = Gaussian(here.lab.vector, step.belief.root)
         if not gain > _SETTLED and (step.doubted == doubted or not step.doubted):
             break
         doubted = step.doubted
@@ -123,7 +128,7 @@ def _descend(
 class _Point:
     """What one vector of errors makes of the data."""
 
-    def __init__(self, model: LabModel, prior: Belief, data: Data, vector: Floats) -> None:
+    def __init__(self, model: LabModel, prior: Gaussian, data: Data, vector: Floats) -> None:
         self.model, self.prior, self.data, self.lab = model, prior, data, model.at(vector)
         self.hold_residuals = np.empty((0, 12))
         if data.holds:
@@ -155,7 +160,7 @@ class _Point:
 class _Step:
     """The problem linearised about one point, and its solution."""
 
-    def __init__(self, at: _Point, before: Belief, random: np.random.Generator) -> None:
+    def __init__(self, at: _Point, before: Gaussian, random: np.random.Generator) -> None:
         self.at, prior, lab = at, at.prior, at.lab
         self.known = np.isfinite(at.hold_residuals)
         self.outliers, self.scatter = np.zeros_like(self.known), 1.0
@@ -206,7 +211,7 @@ class _Step:
         residuals = np.where(self.known & ~self.outliers, residuals, 0.0)
         return np.asarray((self._whitening @ residuals[..., None]).ravel())
 
-    def _ambiguities(self, slopes: Floats, before: Belief) -> Floats:
+    def _ambiguities(self, slopes: Floats, before: Gaussian) -> Floats:
         """Noise [hold, pair, 12] on the gaps between neighbouring modes that might swap places.
 
         Modes are reported by their order. A gap's sign is a guess until the other readings settle

@@ -13,7 +13,7 @@ import numpy as np
 
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.options import CalibrationOptions, hold_noise
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import STRAY_FIELD
@@ -57,12 +57,12 @@ class LabModel:
         self.hold_noise = hold_noise(options)
         self._heat: dict[int, float] = {}
 
-    def prior(self) -> Belief:
+    def prior(self) -> Gaussian:
         sizes = {k.name: self.options.priors.get(k.name, k.typical) for k in self.space.kinds}
         # An error that is ruled out keeps a trace of spread, so that the root has an inverse.
         sizes = {k.name: max(sizes[k.name], 1e-6 * k.typical) for k in self.space.kinds}
         rms = np.append(self.space.vector(sizes), _UNNAMED_HEAT)
-        return Belief(np.zeros(len(rms)), np.diag(rms))
+        return Gaussian(np.zeros(len(rms)), np.diag(rms))
 
     def drift(self, named: Mapping[str, float]) -> Floats:
         """How far each error may have moved since an earlier calibration, as a root."""

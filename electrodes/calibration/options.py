@@ -7,7 +7,7 @@ import numpy as np
 
 from dxcore.errors import DesignError, require_between
 from dxcore.units import Floats
-from electrodes.calibration.experiments import HOLD_FIELDS
+from electrodes.calibration.measurements import HOLD_FIELDS
 from electrodes.errors.kinds import kind_named
 from electrodes.rig import Rig
 

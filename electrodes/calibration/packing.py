@@ -13,12 +13,12 @@ import numpy as np
 
 from dxcore import Constraints, Ion, Protocol
 from dxcore.wells import Wells
-from electrodes.calibration.belief import Belief
-from electrodes.calibration.data import Data, HoldData, PlayData
-from electrodes.calibration.experiments import Hold, Play, Probe
+from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.measurements import Hold, Play, Probe
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.probes import ProbeReading
 from electrodes.calibration.state import Milestone, State
+from electrodes.calibration.statics import Data, HoldData, PlayData
 from electrodes.design.synthesis import Candidate
 from electrodes.hardware.programs import JoinedProgram, SampleProgram
 
@@ -35,7 +35,7 @@ _CLASSES: dict[str, type] = {
     "constraints": Constraints,
     "ion": Ion,
     "wells": Wells,
-    "belief": Belief,
+    "belief": Gaussian,
     "data": Data,
     "probe reading": ProbeReading,
     "hold data": HoldData,
@@ -90,7 +90,7 @@ def unpack(data: bytes) -> tuple[State, Layout]:
         return built(header["content"]), header["layout"]
 
 
-def laid_out(belief: Belief, stored: Layout, model: LabModel) -> Belief:
+def laid_out(belief: Gaussian, stored: Layout, model: LabModel) -> Gaussian:
     """A stored belief over the model's errors. A kind that it lacks has the model's prior."""
     if list((layout := layout_of(model)).items()) == list(stored.items()):
         return belief

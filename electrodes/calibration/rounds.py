@@ -14,16 +14,16 @@ import numpy as np
 from dxcore import DesignError
 from dxcore.progress import Progress
 from dxcore.units import Integers
-from electrodes.calibration import waveforms
-from electrodes.calibration.data import PlayData
+from electrodes.calibration import candidates
+from electrodes.calibration.correction import Correction
 from electrodes.calibration.diagnosis import unexplained
-from electrodes.calibration.experiments import Hold, Play, Probe, Result, is_skipped
 from electrodes.calibration.fit import fit
-from electrodes.calibration.forecast import HEAT, UNKNOWN, Forecast, forecast
-from electrodes.calibration.holds import plan_holds
-from electrodes.calibration.plays import HOTTER, plan_offsets
+from electrodes.calibration.measurements import Hold, Play, Probe, Result, is_skipped
+from electrodes.calibration.prediction import HEAT, UNKNOWN, Prediction, forecast
 from electrodes.calibration.state import CalibrationSetup, Milestone, State
-from electrodes.calibration.steering import Steering
+from electrodes.calibration.static_design import plan_holds
+from electrodes.calibration.statics import PlayData
+from electrodes.calibration.trial_design import HOTTER, plan_offsets
 from electrodes.hardware.programs import SampleProgram
 
 _HOLDS_PER_ROUND = 6
@@ -43,7 +43,7 @@ class Round:
 
     def __init__(self, setup: CalibrationSetup, state: State, progress: Progress) -> None:
         self.setup, self.state, self.progress = setup, state, progress
-        self.model = waveforms.model_of(setup, state.draft)
+        self.model = candidates.model_of(setup, state.draft)
         self.random, self.target = np.random.default_rng(state.round), setup.request.target_quanta
         self._probe_again: tuple[int, ...] = ()
 
@@ -122,7 +122,7 @@ class Round:
         holds = plan_holds(
             model,
             state.belief,
-            waveforms.samples_for(self.setup, model, state),
+            candidates.samples_for(self.setup, model, state),
             wanted,
             min(
                 _HOLDS_PER_ROUND, self._left, options.max_measurements // 2 - len(state.data.holds)
@@ -139,14 +139,14 @@ class Round:
 
     def _redesign(self) -> None:
         try:
-            draft = waveforms.redesigned(
+            draft = candidates.redesigned(
                 self.setup, self.state.draft, self.state.belief, self.random
             )
         except DesignError as error:
             reason = f"The lab as it was measured cannot meet the request. {error}"
             self._update(status="failed", reason=reason)
         else:
-            self.model = waveforms.model_of(self.setup, draft)
+            self.model = candidates.model_of(self.setup, draft)
             self._update(draft=draft)
 
     def _ask_for_plays(self) -> None:
@@ -175,20 +175,20 @@ class Round:
         asked = (Play(f"play-{n}", codes, period, quanta, near) for n, (codes, quanta) in numbered)
         self._update(experiments=tuple(asked))
 
-    def _is_ready(self, codes: Forecast) -> bool:
+    def _is_ready(self, codes: Prediction) -> bool:
         """Whether to play them as they are."""
         narrowly = (
             codes.mean + codes.unseen < self.target and codes.parts[UNKNOWN] < _SMALL * self.target
         )
         return narrowly or codes.chance(self.target) >= _LIKELY
 
-    def _is_stuck(self, best: Forecast) -> bool:
+    def _is_stuck(self, best: Prediction) -> bool:
         """Whether what is known to be left exceeds the target, after a fair number of plays."""
         known = best.mean + best.unseen - best.parts[UNKNOWN]
         tried = len(self.state.data.plays) >= _FAIR_TRIAL
         return tried and known > self.target and best.parts[UNKNOWN] < _SMALL * known
 
-    def _best_codes(self) -> Forecast:
+    def _best_codes(self) -> Prediction:
         """The present codes if they will do. Else the best of them, and a small and a full change.
 
         Every changed code brings the unknown weights of its bits along, so the smaller may win.
@@ -197,11 +197,11 @@ class Round:
         present = forecast(model, belief, codes)
         if self._is_ready(present) and self._plays_of(codes):
             return present
-        steering = Steering(model, belief, codes, model.goal.initial_quanta, self.random)
+        steering = Correction(model, belief, codes, model.goal.initial_quanta, self.random)
         changed = [forecast(model, belief, steering.cooling(s)) for s in (True, False)]
         return min([present, *changed], key=lambda each: each.mean + each.unseen)
 
-    def _with_offsets(self, best: Forecast) -> list[tuple[Integers, float]]:
+    def _with_offsets(self, best: Prediction) -> list[tuple[Integers, float]]:
         model, initial = self.model, self.model.goal.initial_quanta
         heat, precisions = best.parts[HEAT], self.setup.options.precisions
         enough = _FINE * self.target
@@ -209,7 +209,7 @@ class Round:
         wishes = []
         for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
             if sizes := [offset.size for offset in offsets if offset.hot == hot]:
-                steering = Steering(model, self.state.belief, best.codes, quanta, self.random)
+                steering = Correction(model, self.state.belief, best.codes, quanta, self.random)
                 aims = [{"swap" if hot else "kick": size} for size in sizes]
                 wishes += [(steering.offset(**aim), quanta) for aim in aims]
         return wishes
@@ -232,7 +232,7 @@ class Round:
         enough = len(plays) >= _CONFIRMATIONS
         return float(np.mean([play.readings[0] for play in plays])) if enough else np.inf
 
-    def _what_binds(self, best: Forecast, out_of_measurements: bool) -> str:
+    def _what_binds(self, best: Prediction, out_of_measurements: bool) -> str:
         name = max(best.parts, key=lambda each: best.parts[each])
         why = (
             f"The {self.setup.options.max_measurements} measurements are used up or were skipped."

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dxcore.units import Floats, Integers
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.design.objective import Objective
 from electrodes.hardware.channels import Hardware
@@ -29,7 +29,7 @@ def patient(player: Player) -> Player:
 
 
 def with_tail(
-    model: LabModel, belief: Belief, codes: Integers, random: np.random.Generator
+    model: LabModel, belief: Gaussian, codes: Integers, random: np.random.Generator
 ) -> Integers:
     """The codes with their last sample held, for lines that are not known exactly.
 

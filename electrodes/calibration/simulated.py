@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dxcore.units import Floats, Integers
-from electrodes.calibration.experiments import (
+from electrodes.calibration.crystals import Crystals
+from electrodes.calibration.measurements import (
     HOLD_FIELDS,
     HOTTEST_READING,
     Experiment,
@@ -18,7 +19,6 @@ from electrodes.calibration.experiments import (
 )
 from electrodes.calibration.options import CalibrationOptions, hold_noise, hold_offers
 from electrodes.calibration.probes import step_response
-from electrodes.calibration.statics import Crystals
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import conditions_with, kinds_of

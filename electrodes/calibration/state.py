@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from dxcore import CoolingRequest
-from electrodes.calibration.belief import Belief
-from electrodes.calibration.data import Data
-from electrodes.calibration.experiments import Experiment
+from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.measurements import Experiment
 from electrodes.calibration.options import CalibrationOptions
+from electrodes.calibration.statics import Data
 from electrodes.design.ends import Ends
 from electrodes.design.synthesis import Candidate
 from electrodes.rig import Rig
@@ -58,8 +58,8 @@ class State:
     round: int
     stage: Stage
     draft: Candidate
-    prior: Belief
-    belief: Belief
+    prior: Gaussian
+    belief: Gaussian
     data: Data = field(default_factory=Data)
     measurements: int = 0
     experiments: tuple[Experiment, ...] = ()

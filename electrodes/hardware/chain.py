@@ -1,6 +1,6 @@
 """The one way from codes to the volts on the electrodes.
 
-    a program's codes -> Converter -> volts [sample, channel] -> Hold -> held [step, channel]
+    a program's codes -> Converter -> volts [sample, channel] -> ZeroOrderHold -> held [step, channel]
                       -> Filters -> lines [step, node, channel]
 
 Time runs in the integrator's steps, each with three nodes: its start, middle and end. Every stage
@@ -62,7 +62,7 @@ class Converter:
 
 
 @dataclass(frozen=True, eq=False)
-class Hold:
+class ZeroOrderHold:
     """Each sample stays until the next one is due; on a DAC with a `latch`, until the tick after.
 
     `phase` says which of the latch's phases the first sample meets. None is any of them.
@@ -79,7 +79,7 @@ class Hold:
     glitch_nv_s: float = 0.0
     phase: int | None = None
 
-    def at_each_phase(self) -> list["Hold"]:
+    def at_each_phase(self) -> list["ZeroOrderHold"]:
         if self.phase is not None or self.hardware.dac.clock_phases == 1:
             return [self]
         return [replace(self, phase=phase) for phase in range(self.hardware.dac.clock_phases)]
@@ -192,7 +192,7 @@ class Filters:
 @dataclass(frozen=True, eq=False)
 class Chain:
     converter: Converter
-    hold: Hold
+    hold: ZeroOrderHold
     filters: Filters
 
     @classmethod
@@ -200,7 +200,7 @@ class Chain:
         ones = np.ones(len(hardware.channels))
         return cls(
             Converter(hardware, ones, 0 * ones, np.zeros((len(ones), hardware.dac.bits))),
-            Hold(hardware, 0 * ones),
+            ZeroOrderHold(hardware, 0 * ones),
             Filters(tuple(hardware.filters), ones),
         )
 

@@ -58,7 +58,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FinalMotion:
     """Final `amplitudes` [trial, clock x phase, ion, mode] in roots of quanta; NaN if one is lost.
 
     An ion that is radially unconfined or unstable at any instant counts as lost, and `unstable`
@@ -84,7 +84,7 @@ class Recording:
     rest: Rest
     lines: Floats
     path: Floats
-    outcome: Outcome
+    outcome: FinalMotion
 
 
 class Player:
@@ -133,7 +133,7 @@ class Player:
                 return found
         return Rest.of_cases([self._rests[case][1:] for case in cases])
 
-    def play(self, codes: Codes, trials: Iterable[Trial]) -> Outcome:
+    def play(self, codes: Codes, trials: Iterable[Trial]) -> FinalMotion:
         """Each trial at every phase of the DAC's clock that its conditions leave open."""
         parts, waiting = [], iter(trials)
         while batch := list(itertools.islice(waiting, _BATCH)):
@@ -146,7 +146,7 @@ class Player:
                     played.unstable.reshape(len(batch), -1).any(axis=1),
                 )
             )
-        return Outcome(*map(np.concatenate, zip(*parts, strict=True)))
+        return FinalMotion(*map(np.concatenate, zip(*parts, strict=True)))
 
     def record(self, codes: Codes, trial: Trial) -> Recording:
         """At the first phase of the DAC's clock that the conditions leave open."""
@@ -204,5 +204,5 @@ class Player:
         offset, speed = np.einsum("sqixp,sixm->qspim", ions, rest.gauge)
         amplitudes = offset + 1j * (speed / rest.omega[:, None])
         return Recording(
-            trials[0], timing, rest, lines, path, Outcome(amplitudes, unsettled, unstable)
+            trials[0], timing, rest, lines, path, FinalMotion(amplitudes, unsettled, unstable)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from dxcore.units import Floats
 from electrodes.conditions import Conditions
 from electrodes.motion.noise import noise_quanta
-from electrodes.motion.playback import PHASES, SWING, Codes, Outcome, Player, Trial
+from electrodes.motion.playback import PHASES, SWING, Codes, FinalMotion, Player, Trial
 from electrodes.motion.real_rf import play_in_rf
 
 _TRAJECTORY_POINTS = 1000
@@ -86,7 +86,7 @@ class Verdict:
         )
 
 
-def played_quanta(outcome: Outcome) -> Floats:
+def played_quanta(outcome: FinalMotion) -> Floats:
     """[trial]: the part of the total that is in the played motion, along the axis and across it."""
     return np.asarray(outcome.quanta[:, 0].sum(axis=1))
 

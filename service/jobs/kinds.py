@@ -31,7 +31,7 @@ def _trap_of(store: Store, order: Order) -> Trap:
     raise refuse(409, f"The trap {order.trap_id} was deleted. Upload it again.")
 
 
-def _keep_document(store: Store, order: Order, result: tasks.Result) -> str:
+def _keep_document(store: Store, order: Order, result: tasks.FinishedDocument) -> str:
     store.results.put(order.id, result)
     return result.id
 

@@ -13,8 +13,7 @@ from pydantic import TypeAdapter
 from sqlalchemy import Connection, Row, delete, func, select, update
 from sqlalchemy.dialects.sqlite import insert
 
-from electrodes import Result as LabResult
-from electrodes import check_result
+from electrodes import Result, check_result
 from service.problems import ProblemError, invalid, refuse, within
 from service.request.translation import refusals
 from service.schemas import calibration as schema
@@ -134,7 +133,7 @@ class Calibrations:
                 if name not in asked or known.get(name, text) != text:
                     raise _misplaced(number, name, asked, known)
                 with within(f"results.{number}"), refusals(prefix=""):
-                    check_result(asked[name].kind, LabResult(**result.model_dump()), rf_mhz)
+                    check_result(asked[name].kind, Result(**result.model_dump()), rf_mhz)
                 if name not in known:
                     known[name] = text
                     change = update(experiments).where(_of(id), experiments.c.id == name)

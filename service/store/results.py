@@ -32,7 +32,7 @@ from service.request.canonical import Order
 from service.schemas.document import Notes, Summary, WaveformEntry
 from service.store.database import Database, timestamp
 from service.store.tables import aliases, documents, jobs, labels, results
-from service.work.tasks import Result
+from service.work.tasks import FinishedDocument
 
 _CACHE_BYTES = 48 * 2**20
 
@@ -123,7 +123,7 @@ class Results:
         with self._database.reading() as connection:
             return {id: row.id for id, row in _answers(connection, orders).items()}
 
-    def put(self, job_id: str, result: Result) -> None:
+    def put(self, job_id: str, result: FinishedDocument) -> None:
         """Store a result and close its job, both or neither."""
         with self._database.writing() as connection:
             insert_result(connection, result)
@@ -180,7 +180,7 @@ class Results:
             return self._recent.get(id)
 
 
-def insert_result(connection: Connection, result: Result) -> None:
+def insert_result(connection: Connection, result: FinishedDocument) -> None:
     """An ID keeps its first document."""
     row = asdict(result)
     body = row.pop("document")

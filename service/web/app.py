@@ -15,7 +15,7 @@ from service.problems import ProblemError, problem, validation_problem
 from service.schemas.common import field_paths
 from service.settings import Settings
 from service.version import VERSION
-from service.web.conditions import Conditions
+from service.web.conditions import Preconditions
 from service.web.context import Context
 from service.web.guards import Guard, problem_response
 from service.web.methods import Methods
@@ -65,7 +65,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.mount("/page", StaticFiles(directory=Path(__file__).parents[1] / "page"))
     for kind in (ProblemError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _as_problem)
-    app.add_middleware(Conditions, routes=app.routes)
+    app.add_middleware(Preconditions, routes=app.routes)
     app.add_middleware(Methods, routes=app.routes)
     app.add_middleware(Guard, settings=settings, metrics=context.metrics)
     describe_problems(app, secured=bool(settings.api_key))

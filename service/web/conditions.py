@@ -20,7 +20,7 @@ GZIPPED = "-gzip"  # ends the tag of a compressed body, which has the same conte
 _ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding")
 
 
-class Conditions:
+class Preconditions:
     def __init__(self, app: ASGIApp, routes: Sequence[BaseRoute]) -> None:
         self._app, self._routes = app, routes
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()

@@ -6,8 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from dxcore import DesignError, Progress
-from electrodes import Calibration, Experiment, Hardware, Hold, Play, Probe, Waveform
-from electrodes import Result as LabResult
+from electrodes import Calibration, Experiment, Hardware, Hold, Play, Probe, Result, Waveform
 from service.request import translation
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
@@ -16,7 +15,7 @@ from service.schemas.calibration import AnyExperiment, CalibrationRequest, Measu
 from service.schemas.document import MeasuredLab
 from service.schemas.request import WaveformRequest
 from service.work import documents
-from service.work.tasks import Result, waveform_result
+from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
 _REHEARSED = "These codes are for the simulated lab of a rehearsal. Do not play them in a real one."
@@ -44,7 +43,7 @@ class Advance:
     state: bytes
     outcome: schema.Outcome
     experiments: list[AnyExperiment]
-    waveform: Result | None
+    waveform: FinishedDocument | None
 
 
 def advance(
@@ -59,7 +58,7 @@ def advance(
             latest = []
         else:
             latest = results[-len(before.experiments) :]
-            now = before.after((LabResult(**each.model_dump()) for each in latest), progress)
+            now = before.after((Result(**each.model_dump()) for each in latest), progress)
     progress("writing the report", 0.9)
     predicted, waveform = now.history[-1].predicted_hot_quanta, None
     if now.has_waveform and not _only_confirms(now, before):
@@ -87,7 +86,9 @@ def advance(
     return Advance(now.status, now.to_bytes(), outcome, experiments, waveform)
 
 
-def design_for_the_lab(order: Order, trap: Trap, saved: Saved, progress: Progress) -> Result:
+def design_for_the_lab(
+    order: Order, trap: Trap, saved: Saved, progress: Progress
+) -> FinishedDocument:
     request = WaveformRequest.model_validate_json(order.request)
     with refusals():
         setup = translation.setup(CalibrationRequest(request=request), trap.basis)
@@ -130,7 +131,7 @@ def _stored(
     saved: Saved,
     calibration: Calibration,
     predicted: float,
-) -> Result:
+) -> FinishedDocument:
     request = request.model_copy(update={"calibration": saved.id})
     real = saved.settings.simulated is None
     measured = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)

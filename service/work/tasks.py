@@ -19,7 +19,7 @@ from service.work.traps import Trap, Upload
 
 
 @dataclass(frozen=True)
-class Result:
+class FinishedDocument:
     """A finished document, and what a listing shows of it.
 
     `as_asked` says that it also answers the request with the defaults spelled out.
@@ -37,7 +37,7 @@ class Result:
     dac: str = ""
 
 
-def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
+def design_waveform(order: Order, trap: Trap, progress: Progress) -> FinishedDocument:
     request = WaveformRequest.model_validate_json(order.request)
     with refusals():
         rig = translation.rig(request, trap.basis)
@@ -50,14 +50,14 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> Result:
     return waveform_result(document, waveform.as_asked)
 
 
-def waveform_result(document: WaveformDocument, as_asked: bool) -> Result:
+def waveform_result(document: WaveformDocument, as_asked: bool) -> FinishedDocument:
     request = document.request
     return _result(
         "waveform", document, as_asked, request.protocol, request.trap, request.dac.preset
     )
 
 
-def design_protocol(order: Order, progress: Progress) -> Result:
+def design_protocol(order: Order, progress: Progress) -> FinishedDocument:
     request = ProtocolRequest.model_validate_json(order.request)
     with refusals(prefix=""):
         design = electrodes.design_ideal(translation.cooling_request(request), progress)
@@ -75,10 +75,12 @@ def _result(
     protocol: ProtocolRequest,
     trap: str,
     dac: str,
-) -> Result:
+) -> FinishedDocument:
     text, summary = document.model_dump_json().encode(), document.summary.model_dump_json()
     ions = str(protocol.hot_ion), str(protocol.coolant_ion)
-    return Result(document.id, kind, text, as_asked, summary, trap, *ions, protocol.method, dac)
+    return FinishedDocument(
+        document.id, kind, text, as_asked, summary, trap, *ions, protocol.method, dac
+    )
 
 
 def analyse(stored: bytes, progress: Progress) -> Analyses:

@@ -24,7 +24,7 @@ from electrodes import (
     hoa2,
 )
 from electrodes.calibration import packing
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 
 DAC = electrodes.dac(period_ns=200, noise_nv_per_rthz=8)
 HARDWARE = Hardware.plain(DAC, hoa2().driven, electrodes.rc([150, 400]))
@@ -270,7 +270,7 @@ def test_a_belief_from_before_a_kind_of_error_existed_gets_its_prior(run):
     model, belief = run[1]._model, run[1]._state.belief
     layout = packing.layout_of(model)
     del layout["stray_field_v_per_m"]
-    opened = packing.laid_out(Belief(belief.mean[1:], belief.root[1:]), layout, model)
+    opened = packing.laid_out(Gaussian(belief.mean[1:], belief.root[1:]), layout, model)
     assert opened.mean == pytest.approx([0, *belief.mean[1:]])
     assert opened.rms == pytest.approx([5, *belief.rms[1:]])
 
@@ -279,7 +279,7 @@ def test_a_belief_from_before_a_kind_of_error_existed_gets_its_prior(run):
 def test_a_belief_follows_bayes_rule(seed):
     random = np.random.default_rng(seed)
     root, rows, values = (random.normal(size=shape) for shape in ((4, 4), (3, 4), 3))
-    after = Belief(np.ones(4), root).given(rows, values)
+    after = Gaussian(np.ones(4), root).given(rows, values)
     covariance = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows)
     assert after.root @ after.root.T == pytest.approx(covariance)
     assert after.mean == pytest.approx(1 + covariance @ rows.T @ values)

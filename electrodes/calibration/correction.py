@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from dxcore.units import Floats, Integers
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.settling import SettledObjective, held, without_tail
 from electrodes.design.objective import Objective, cost_of
@@ -30,13 +30,13 @@ _STUCK = 0.05  # quanta
 _ROOM = 0.05  # of a channel's range: nearer to a limit than this, a code is moved less
 
 
-class Steering:
+class Correction:
     """About `codes`, with the hot ion starting at `initial_quanta`. Their tail is left alone."""
 
     def __init__(
         self,
         model: LabModel,
-        belief: Belief,
+        belief: Gaussian,
         codes: Integers,
         initial_quanta: float,
         random: np.random.Generator,
@@ -50,7 +50,8 @@ class Steering:
             for vector in (belief.mean, *belief.draws(random, _DRAWS))
         )
         by_code, *plausible = (
-            each.jacobian(SampleProgram(1.0 * codes))[0] for each in (self.objective, *others)
+            each.jacobian(SampleProgram(codes.astype(float)))[0]
+            for each in (self.objective, *others)
         )
         doubt = np.nan_to_num(np.mean(np.sum((np.array(plausible) - by_code) ** 2, axis=2), axis=0))
         # The changes of neighbouring samples go wrong together, for about a cycle.
@@ -82,7 +83,7 @@ class Steering:
         """Gauss-Newton steps, with the price on the whole change: the best codes and their cost."""
         best, residuals = (
             self.codes.astype(float),
-            objective.residuals(SampleProgram(1.0 * self.codes)),
+            objective.residuals(SampleProgram(self.codes.astype(float))),
         )
         change, slopes, lowest = np.zeros(self.codes.size), self._slopes, cost_of(residuals)
         for left in range(iterations, 0, -1):

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from dxcore.units import Floats, Integers
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.crystals import Crystals
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.options import hold_offers
 from electrodes.calibration.settling import held, slowest_us
-from electrodes.calibration.statics import Crystals
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.voltages.mapping import pose
 from electrodes.voltages.parking import eased
@@ -46,7 +46,7 @@ class PlannedHold:
 
 def plan_holds(
     model: LabModel,
-    belief: Belief,
+    belief: Gaussian,
     samples: MappedProtocol,
     wanted: Floats,
     most: int,
@@ -120,7 +120,11 @@ class _Path:
     """Candidates along the first half of the electrodes' course, and the way to each."""
 
     def __init__(
-        self, model: LabModel, belief: Belief, samples: MappedProtocol, random: np.random.Generator
+        self,
+        model: LabModel,
+        belief: Gaussian,
+        samples: MappedProtocol,
+        random: np.random.Generator,
     ) -> None:
         rig = model.measured(model.rig, belief.mean)
         self.hardware, self.omega = rig.hardware, model.player.axial_omega

@@ -10,7 +10,7 @@ from dxcore.units import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class Gaussian:
     """The errors are `mean` + `root` @ z, with z standard normal."""
 
     mean: Floats
@@ -25,15 +25,15 @@ class Belief:
         half = random.normal(size=(count // 2, self.root.shape[1])) @ self.root.T
         return self.mean + np.vstack([half, -half])
 
-    def given(self, rows: Floats, values: Floats) -> "Belief":
+    def given(self, rows: Floats, values: Floats) -> "Gaussian":
         """After measuring `rows` @ (errors - mean) = `values`, each with a noise of 1."""
         root = self.narrowed(rows @ self.root).root
-        return Belief(self.mean + root @ ((rows @ root).T @ values), root)
+        return Gaussian(self.mean + root @ ((rows @ root).T @ values), root)
 
-    def narrowed(self, rows: Floats) -> "Belief":
+    def narrowed(self, rows: Floats) -> "Gaussian":
         """The spread that is left after measuring `rows` @ z, each with a noise of 1."""
         factor = linalg.cholesky(np.eye(rows.shape[1]) + rows.T @ rows, lower=True)
-        return Belief(self.mean, linalg.solve_triangular(factor, self.root.T, lower=True).T)
+        return Gaussian(self.mean, linalg.solve_triangular(factor, self.root.T, lower=True).T)
 
     def deviates(self, errors: Floats) -> Floats:
         """The z of these errors."""
@@ -43,7 +43,7 @@ class Belief:
     def _factors(self) -> tuple[Floats, Floats]:
         return linalg.lu_factor(self.root)
 
-    def widened(self, more: Floats) -> "Belief":
+    def widened(self, more: Floats) -> "Gaussian":
         """With the further spread `more` [component, any] @ z."""
         both = np.hstack([self.root, more])
-        return Belief(self.mean, linalg.qr(both.T, mode="r")[0][: len(both)].T)
+        return Gaussian(self.mean, linalg.qr(both.T, mode="r")[0][: len(both)].T)

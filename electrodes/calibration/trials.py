@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.calibration.belief import Belief
-from electrodes.calibration.data import PlayData
-from electrodes.calibration.experiments import HOTTEST_READING
+from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.measurements import HOTTEST_READING
 from electrodes.calibration.model import Amplitudes, Lab
 from electrodes.calibration.options import Precisions
+from electrodes.calibration.statics import PlayData
 
 _FREEDOM = 6.0  # of Student's t: one wild reading then costs about as much as five of 2 sigma
 _STARTS, _ITERATIONS = 24, 40
@@ -39,7 +39,7 @@ class Temperatures:
     """The plays, with their amplitudes taken as linear in the errors about one `lab`."""
 
     def __init__(
-        self, lab: Lab, plays: Sequence[PlayData], found: Sequence[Amplitudes], before: Belief
+        self, lab: Lab, plays: Sequence[PlayData], found: Sequence[Amplitudes], before: Gaussian
     ) -> None:
         self.before, self.precisions = before, lab.model.options.precisions
         readings = np.array([play.readings for play in plays])
@@ -61,7 +61,7 @@ class Temperatures:
         self.by_unknown, self.heat = reduced[:-1].reshape(*self.values.shape, -1), reduced[-1]
         self.current = self.directions.T @ before.deviates(lab.vector)
 
-    def solve(self, random: np.random.Generator) -> Belief:
+    def solve(self, random: np.random.Generator) -> Gaussian:
         """About the best minimum, and widened toward its rivals."""
         starts = random.normal(size=(_STARTS, len(self.current)))
         starts[0], starts[1] = self.current, 0.0
@@ -70,7 +70,7 @@ class Temperatures:
         _, rows = self._linearised(best[None])
         basis = self.before.root @ self.directions
         narrowed = self.before.narrowed(rows[0] @ self.directions.T)
-        belief = Belief(self.before.mean + basis @ best, narrowed.root)
+        belief = Gaussian(self.before.mean + basis @ best, narrowed.root)
         weights = np.exp((costs.min() - costs) / 2) * (costs < costs.min() + _RIVAL)
         return belief.widened(basis @ (points - best).T * np.sqrt(weights / weights.sum()))
 

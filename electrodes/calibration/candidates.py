@@ -8,7 +8,7 @@ import numpy as np
 from dxcore import CoolingRequest, DesignError
 from dxcore.constraints import inner_distance_for
 from dxcore.progress import Progress, silent
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.settling import with_tail
 from electrodes.calibration.state import CalibrationSetup, State, ends_of
@@ -65,7 +65,7 @@ def samples_for(setup: CalibrationSetup, model: LabModel, state: State) -> Mappe
 
 
 def redesigned(
-    setup: CalibrationSetup, draft: Candidate, belief: Belief, random: np.random.Generator
+    setup: CalibrationSetup, draft: Candidate, belief: Gaussian, random: np.random.Generator
 ) -> Candidate:
     """The same setting if the measured lab can play it, and else the first that it can."""
     rig = model_of(setup, draft).measured(setup.rig, belief.mean)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.calibration.experiments import HOTTEST_READING
+from electrodes.calibration.measurements import HOTTEST_READING
 from electrodes.calibration.options import Precisions
 
 HOTTER = 4.0  # a hotter start shows more of the swap's shortfall, beside the same kick

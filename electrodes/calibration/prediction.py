@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import Floats, Integers
-from electrodes.calibration.belief import Belief
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import KICK, SWAP, LabModel
 from electrodes.calibration.settling import patient
 from electrodes.motion.playback import Trial
@@ -17,7 +17,7 @@ _DRAWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Prediction:
     """`quanta` [draw] is the axial result. On top comes what no play measures: the `unseen` radial
     motion, and the heat from lines that have yet to settle. `parts` add up to the mean of all.
 
@@ -38,7 +38,7 @@ class Forecast:
         return float(np.mean(self.quanta + self.unseen < target))
 
 
-def forecast(model: LabModel, belief: Belief, codes: Integers) -> Forecast:
+def forecast(model: LabModel, belief: Gaussian, codes: Integers) -> Prediction:
     lab, initial = model.at(belief.mean), model.goal.initial_quanta
     likeliest, slopes = lab.play(codes, initial), lab.play_derivatives(codes, initial)[0]
     jitter = slopes[:, model.jittering] * model.options.precisions.field_jitter_v_per_m
@@ -61,4 +61,4 @@ def forecast(model: LabModel, belief: Belief, codes: Integers) -> Forecast:
         "motion that the codes cannot remove": float(motion),
         UNKNOWN: float(np.sum(spread[:-1] ** 2)),
     }
-    return Forecast(codes, quanta, parts | unseen, sum(unseen.values()), spread[KICK + SWAP])
+    return Prediction(codes, quanta, parts | unseen, sum(unseen.values()), spread[KICK + SWAP])
