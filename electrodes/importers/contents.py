@@ -29,7 +29,8 @@ class FieldData:
     """One file's potentials in volts per volt, at `points` [point, xyz] in the file's own unit.
 
     `um_per_unit` is None if the file names no unit, and the form's `usual_unit` is then taken
-    unless the options name one. `axial_axis` is set where the format fixes it.
+    unless the options name one. `axial_axis` is set where the format fixes it. `metal` has the
+    points that were left out for being inside conductors.
     """
 
     form: str
@@ -39,6 +40,7 @@ class FieldData:
     axial_axis: int | None = None
     notes: list[str] = field(default_factory=list)
     usual_unit: str | None = None
+    metal: Floats = field(default_factory=lambda: np.empty((0, 3)))
 
 
 @dataclass

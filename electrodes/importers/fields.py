@@ -1,7 +1,7 @@
 """A trap as smooth functions around its axis, whether they were fitted or computed."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from dxcore.units import Floats
 from electrodes.importers.contents import Layout
@@ -21,6 +21,9 @@ class TrapFields:
 
     `whole_axis` gives the file's positions all along the trap, and the potentials [position,
     electrode] there. `warnings` and `notes` are as a `Layout` has them.
+
+    Of sampled data, `laplacians` has each potential's Laplacian as a share of its curvature, and
+    `rf_misfit` the rf's residual as a share of its variation around the null.
     """
 
     form: str
@@ -39,6 +42,8 @@ class TrapFields:
     rf_is_square: bool = False
     fit_errors: Callable[[], tuple[Potentials, Floats]] | None = None
     layout: Layout | None = None
+    laplacians: Mapping[str, float] = field(default_factory=dict)
+    rf_misfit: float = 0.0
 
 
 def axis_order(axial: int) -> list[int]:

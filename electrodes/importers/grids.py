@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dxcore import DesignError
-from dxcore.units import Floats, Integers
+from dxcore.units import Flags, Floats, Integers
+from electrodes.importers.conductors import in_vacuum
 from electrodes.importers.contents import FieldData
 from electrodes.importers.fields import (
     HALF_WINDOW,
@@ -15,9 +16,10 @@ from electrodes.importers.fields import (
     stated_axis,
 )
 from electrodes.importers.fitting import SmoothModel, feature_size_um, fit_smooth, fit_smoothest
+from electrodes.importers.laplace import laplacian_shares
 from electrodes.importers.options import ImportOptions, option_error
 from electrodes.importers.pseudopotential import fit_pseudopotential
-from electrodes.importers.rf_null import rough_null
+from electrodes.importers.rf_null import other_nulls, rough_nulls
 from electrodes.importers.roles import roles_of
 from electrodes.rig import Rf
 from electrodes.trap.basis import Potentials
@@ -45,20 +47,16 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
             "axes. Export the electrodes on a line along the trap axis, or in a 3D box around it.",
         )
     order = axis_order(_axial_axis(data, options, rf_name))
-    points, axial_only = data.points[:, order], not varying.all()
-    positions = np.unique(points[:, 0])
-    if len(positions) < _FEWEST_POSITIONS:
-        raise DesignError(
-            "files",
-            f"the data has {len(positions)} positions along {'xyz'[order[0]]}; a fourth derivative "
-            f"needs at least {_FEWEST_POSITIONS}. Export more, or set options.axial_axis.",
-        )
-    centre, across = centre_of(options, order, positions[0], positions[-1])
-    if axial_only:
-        across = list(points[0, 1:])
-    else:
-        across = _null(data, points, centre, rf_name, is_pseudo, across, options)
-    origin = np.array([centre, *across])
+    axial_only, positions = not varying.all(), np.unique(data.points[:, order[0]])
+    _check_positions(len(positions), f"along {'xyz'[order[0]]}", "axial_axis")
+    centre, stated = centre_of(options, order, positions[0], positions[-1])
+    data = in_vacuum(data, names, None if is_pseudo else rf_name)
+    points = data.points[:, order]
+    _check_positions(len(np.unique(points[:, 0])), "outside the conductors", "rf_electrode")
+    nulls = [points[0, 1:]]
+    if not axial_only:
+        nulls = _nulls(data, points, centre, rf_name, is_pseudo, stated, options)
+    origin = np.array([centre, *nulls[0]])
     points = points - origin
     fitted = [*names, rf_name] if rf_name and not (is_pseudo or axial_only) else names
 
@@ -66,23 +64,33 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
         return np.column_stack([data.columns[name][rows] for name in columns])
 
     radii = np.hypot(points[:, 1], points[:, 2])
-    innermost = np.sort(radii)[
-        min(len(positions), 400, len(radii) // (1 if axial_only else 20)) - 1
-    ]
-    line = np.flatnonzero(radii <= innermost)
+    count = min(len(positions), 400, len(radii) // (1 if axial_only else 20))
+    innermost = np.sort(radii)[max(count - 1, 0)]
+    clear = _between_conductors(points, data.metal[:, order] - origin, innermost)
+    _check_positions(len(np.unique(points[clear, 0])), "in the vacuum at the centre", "centre_um")
+    line = np.flatnonzero(clear & (radii <= innermost))
     _check_per_volt(names, values(line, names))
     if fitted != names:
         _check_rf_per_volt(fitted[-1], values(line, fitted[-1:]))
     feature = feature_size_um(points[line, 0], values(line, names))
-    rows = _near_axis(points, radii, feature)
+    tube = _near_axis(points, clear, radii, feature)
+    rows = tube
+    if len(rows) > _MOST_POINTS:
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False))
     fit = fit_smoothest(points[rows], values(rows, fitted), feature)
     low, high, dc = points[rows, 0].min(), points[rows, 0].max(), slice(len(names))
+    visited = np.linspace(max(low, -_VISITED * feature), min(high, _VISITED * feature), 41)
     rf: Potentials | None = None
+    rf_misfit, laplacians = 0.0, {}
     if len(fitted) > len(names):
         rf = _columns(fit.model, slice(len(names), None), False)
+        rf_misfit = fit.residuals[-1] / data.columns[rf_name][rows].std()
     elif (scale := options.pseudopotential_for) and not axial_only:
         per_volt = Rf(scale.amplitude_v, scale.frequency_mhz).pseudo_strength(scale.mass_u)
-        rf = fit_pseudopotential(points[rows], data.columns[rf_name][rows] / per_volt)
+        rf, rf_misfit = fit_pseudopotential(points[rows], data.columns[rf_name][rows] / per_volt)
+    if not axial_only:
+        shares = laplacian_shares(points[tube], values(tube, fitted), visited[::5])
+        laplacians = dict(zip(fitted, shares.tolist(), strict=True))
 
     def whole_axis() -> tuple[Floats, Floats]:
         near = line[np.abs(points[line, 0]) < _LONGEST_SURVEY * feature]
@@ -91,8 +99,7 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
         return x + centre, on_axis(x[:, None], np.zeros(1), np.zeros(1))[:, 0]
 
     def fit_errors() -> tuple[Potentials, Floats]:
-        x = np.linspace(max(low, -_VISITED * feature), min(high, _VISITED * feature), 41)
-        shapes, sizes = fit.errors(dc, x)
+        shapes, sizes = fit.errors(dc, visited)
         return _columns(shapes, slice(None), axial_only), sizes
 
     return TrapFields(
@@ -108,9 +115,28 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
         residuals=fit.residuals[dc].tolist(),
         notes=data.notes,
         whole_axis=whole_axis,
+        warnings=other_nulls(nulls, stated),
         rf_is_square=is_pseudo,
         fit_errors=fit_errors,
+        laplacians=laplacians,
+        rf_misfit=rf_misfit,
     )
+
+
+def _check_positions(count: int, where: str, option: str) -> None:
+    if count < _FEWEST_POSITIONS:
+        raise DesignError(
+            "files",
+            f"the data has {count} positions {where}; a fourth derivative needs at least "
+            f"{_FEWEST_POSITIONS}. Export more, or check options.{option}.",
+        )
+
+
+def _between_conductors(points: Floats, metal: Floats, radius: float) -> Flags:
+    """Where the axis runs into a conductor, such as an endcap, the data ends."""
+    x = metal[np.hypot(metal[:, 1], metal[:, 2]) <= radius, 0]
+    low, high = x[x <= 0].max(initial=-np.inf), x[x >= 0].min(initial=np.inf)
+    return (low < points[:, 0]) & (points[:, 0] < high)
 
 
 def _columns(model: SmoothModel, which: slice, axial_only: bool) -> Potentials:
@@ -143,7 +169,7 @@ def _axial_axis(data: FieldData, options: ImportOptions, rf_name: str) -> int:
     )
 
 
-def _null(
+def _nulls(
     data: FieldData,
     points: Floats,
     centre: float,
@@ -151,8 +177,8 @@ def _null(
     is_pseudo: bool,
     stated: list[float] | None,
     options: ImportOptions,
-) -> list[float]:
-    """Where the axis crosses the transverse plane at the centre."""
+) -> list[Floats]:
+    """Where the axis may cross the transverse plane at the centre, the likeliest place first."""
     scaled = options.radial_frequencies_mhz or options.pseudopotential_for
     if (not rf_name or is_pseudo) and not scaled:
         if rf_name:
@@ -174,26 +200,26 @@ def _null(
                 "centre_um",
                 "with no rf to find the axis from, give [x, y, z] of a point on it, in the box.",
             )
-        return stated
+        return [np.array(stated)]
     # The nearest plane of a grid; of scattered points, the nearest few dozen.
     away = np.abs(points[:, 0] - centre - 1e-4)
     slab = away == away.min()
     if slab.sum() < _FEWEST_LINES:
         slab = away <= np.sort(away)[min(2 * _FEWEST_LINES, len(away)) - 1]
-    found = rough_null(points[slab, 1:], data.columns[rf_name][slab], is_pseudo)
-    if found is None:
+    found = rough_nulls(points[slab, 1:], data.columns[rf_name][slab], is_pseudo, stated)
+    if not found:
         raise option_error(
             "rf_electrode",
-            f"{rf_name} has no null inside the box at {centre:g} um along the axis. Check "
-            "rf_electrode, rf_is_pseudopotential and axial_axis; the box needs at least five "
-            "points each way around the null.",
+            f"{rf_name} has no quadrupole null inside the box at {centre:g} um along the axis. "
+            "Check rf_electrode, rf_is_pseudopotential and axial_axis; the box needs at least five "
+            "points each way around the null, clear of the conductors and above the noise.",
         )
-    return list(found)
+    return found
 
 
-def _near_axis(points: Floats, radii: Floats, feature: float) -> Integers:
+def _near_axis(points: Floats, clear: Flags, radii: Floats, feature: float) -> Integers:
     """The rows to fit: a window along the axis, and a tube around it."""
-    inside = np.abs(points[:, 0]) <= HALF_WINDOW * feature
+    inside = clear & (np.abs(points[:, 0]) <= HALF_WINDOW * feature)
     lines = np.sort(np.hypot(*np.unique(points[inside, 1:], axis=0).T))
     radius = max(_RADIUS * feature, lines[min(_FEWEST_LINES, len(lines)) - 1])
     rows = np.flatnonzero(inside & (radii <= radius))
@@ -203,8 +229,6 @@ def _near_axis(points: Floats, radii: Floats, feature: float) -> Integers:
             f"the grid is too coarse for potentials that change over {feature:.3g} um. Export it "
             f"with a step of {feature / 10:.2g} um or less.",
         )
-    if len(rows) > _MOST_POINTS:
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False))
     return rows
 
 

@@ -1,5 +1,6 @@
 """From a lab's files to a `Basis`."""
 
+import math
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,11 +22,14 @@ from electrodes.importers.tabulating import Site, site_of
 from electrodes.trap.basis import Basis
 from electrodes.trap.nearest import nearest_electrodes
 
-FIT_VERSION = 3  # part of a trap's ID: raise it when the same files would give another basis
+FIT_VERSION = 4  # part of a trap's ID: raise it when the same files would give another basis
 
 _PLAUSIBLE_UM = (3.0, 3000.0)
 _NOISY = 2e-6  # V per V; at half of this, a waveform on the HOA-2 model leaves 0.02 quanta
 _FAR_BETTER = 3.0  # in beta_max: the swap is then 1.4 times quicker
+_MOST_LAPLACIAN = 0.03  # of the curvature; exact data stays below 0.001, on coarse grids too
+_MOST_RF_MISFIT = 0.02  # of the rf's variation around its null
+_SAME_PLACE = 0.02  # feature sizes
 
 Files = Sequence[Path | str | Named]
 
@@ -83,7 +87,12 @@ def import_trap(
     if content.form == "gdsii" and given.centre_um is None and best != own:
         site, own = site_at(best.position_um), best  # a mask's origin means nothing
     elsewhere = _elsewhere(own, best)
-    lasting = (*site.fields.warnings, *elsewhere * (best.reach > _FAR_BETTER * own.reach))
+    lasting = (
+        *site.fields.warnings,
+        *_inconsistencies(site),
+        *_off_centre(site, given),
+        *elsewhere * (best.reach > _FAR_BETTER * own.reach),
+    )
     found = [*site.fields.notes, *_warnings(site), *lasting, *elsewhere * (given.centre_um is None)]
     return ImportedTrap(
         basis=replace(site.basis, warnings=lasting),
@@ -142,6 +151,37 @@ def _elsewhere(own: Centre, best: Centre) -> list[str]:
         f"centre is {best.position_um:.6g} um, where the quartic well is {gain}: import it with "
         "that as options.centre_um."
     ]
+
+
+def _inconsistencies(site: Site) -> Iterator[str]:
+    """Where the data near the axis cannot be what the basis takes it for."""
+    trap = site.fields
+    far = set(trap.names) - set(nearest_electrodes(site.basis, trap.feature_um))
+    shares = {name: share for name, share in trap.laplacians.items() if name not in far}
+    if wrong := [name for name, share in shares.items() if share > _MOST_LAPLACIAN]:
+        yield (
+            f"{', '.join(wrong)}: near the axis the data does not obey Laplace's equation; its "
+            f"Laplacian is up to {max(shares.values()):.0%} of its curvature. The basis obeys it, "
+            "so it is not the data's. Check that each column is a potential in the vacuum, that "
+            "the axes are in order and in one unit, and that the mesh and the grid are fine enough."
+        )
+    if trap.rf_misfit > _MOST_RF_MISFIT:
+        yield (
+            f"Near the axis the rf data differs from its fit by {trap.rf_misfit:.0%} of its "
+            "variation, so the null and the radial frequencies are uncertain. Export it from a "
+            "finer mesh, and check options.rf_electrode."
+        )
+
+
+def _off_centre(site: Site, options: ImportOptions) -> Iterator[str]:
+    if not isinstance(asked := options.centre_um, int | float | None):
+        taken = [site.origin_um[site.fields.axes.index(axis)] for axis in "xyz"]
+        if (distance := math.dist(asked, taken)) > _SAME_PLACE * site.fields.feature_um:
+            yield (
+                f"options.centre_um is {distance:.3g} um from "
+                f"{'the line of the data' if site.fields.axial_only else 'the nearest rf null'}. "
+                f"The ions meet there instead, at [{', '.join(f'{v:z.2f}' for v in taken)}] um."
+            )
 
 
 def _warnings(site: Site) -> Iterator[str]:

@@ -65,10 +65,16 @@ def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> Fiel
         if getattr(options, option):
             notes = [note for note in notes if f"options.{option}" not in note]
     pairs = [(from_files.get(file, name), values) for file, name, values in columns]
+    metal = points[:0]
     if len(points) and (kept := _vacuum(points, columns)) is not None:
-        points, pairs = points[kept], [(name, values[kept]) for name, values in pairs]
-        notes.append(f"{np.sum(~kept)} points are NaN, as inside metal, and were left out.")
-    return FieldData(forms, points, renamed(pairs, options), 1.0, datasets[0][1].axial_axis, notes)
+        points, metal = points[kept], points[~kept]
+        pairs = [(name, values[kept]) for name, values in pairs]
+        notes.append(
+            f"{len(metal)} points have no value, as inside metal, and were left out. They lie from "
+            f"{metal.min(axis=0).tolist()} to {metal.max(axis=0).tolist()} um."
+        )
+    axis = datasets[0][1].axial_axis
+    return FieldData(forms, points, renamed(pairs, options), 1.0, axis, notes, metal=metal)
 
 
 def renamed(pairs: list[tuple[str, T]], options: ImportOptions) -> dict[str, T]:

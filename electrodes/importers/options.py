@@ -31,8 +31,9 @@ class ImportOptions:
 
     `length_unit` is a unit such as "mm", a scale such as "40 um", or a number of micrometres.
     `centre_um` is where the ions are to meet: a position along the trap axis, or a point in the
-    file's axes if there is no rf to find the axis from. `names` replaces every name in order, or
-    maps some to new ones. `rf_electrode` is one name, or all that carry the rf in phase.
+    file's axes. The axis runs through the rf null nearest to that point, or with no rf through the
+    point itself. `names` replaces every name in order, or maps some to new ones. `rf_electrode` is
+    one name, or all that carry the rf in phase.
 
     `pseudopotential_for` gives a pseudopotential its scale. `radial_frequencies_mhz` stands in for
     the rf altogether: the two that the default drive, 100 V at 45 MHz, gives an ion of 40 u.

@@ -39,7 +39,7 @@ def site_of(trap: TrapFields, options: ImportOptions) -> Site:
     step = min(trap.feature_um / _POINTS_PER_FEATURE, (high - low) / 40)
     x_um = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
     small = trap.feature_um * 1e-3
-    y0, z0 = exact_null(trap.rf, np.zeros(2), small) if trap.rf else (0.0, 0.0)
+    y0, z0 = exact_null(trap.rf, trap.rf_is_square, small) if trap.rf else (0.0, 0.0)
 
     def table(potentials: Potentials) -> Floats:
         radius = trap.feature_um / _POINTS_PER_FEATURE

@@ -32,7 +32,7 @@ class TrapOptions(Strict):
     centre_um: Annotated[
         Number | list[Number] | None, one_message("use a number, or [x, y, z]")
     ] = None
-    """Where the ions meet: along the axis, or as [x, y, z] if no rf shows where the axis is."""
+    """Where the ions meet: along the axis, or as [x, y, z], which picks the nearest rf null."""
     names: Annotated[
         list[Numbered] | dict[Name, Numbered] | None,
         one_message("use a list of names, or {old: new}"),

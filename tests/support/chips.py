@@ -32,6 +32,20 @@ def two_layers(flaw_um=1.0):
     return chip
 
 
+def four_rods(axes, solver_error=0.0):
+    """{name: [x, y, z]} of a box that reaches into four thin rods, 140 um from the axis."""
+    x, y, z = np.meshgrid(*axes, indexing="ij")
+    rods = [np.hypot(y - a, z - b) for a, b in ((99, 99), (-99, -99), (99, -99), (-99, 99))]
+    rf = 0.5 + np.log(rods[2] * rods[3] / (rods[0] * rods[1])) / 3
+    dc = {
+        f"DC{n}": sum(30 / np.sqrt((x - at) ** 2 + rod**2) for rod in rods[2:]) / 4
+        for n, at in enumerate((-160, 0, 160), 1)
+    }
+    metal = (rf < 0) | (rf > 1)
+    ripple = solver_error * np.sin(y / 9) * np.sin(z / 9)
+    return {"RF": np.clip(rf, 0, 1) + metal * ripple} | {n: v * ~metal for n, v in dc.items()}
+
+
 def potential(rectangles, x, y, z):
     def corner(a, b, height):
         a, b = a - x, b - y

@@ -1,6 +1,8 @@
 """The gapless-plane model: an electrode's potential is its solid angle over 2 pi."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from electrodes.importers.fields import (
 )
 from electrodes.importers.layouts.rails import edges_across, likely_rf
 from electrodes.importers.options import ImportOptions, option_error
-from electrodes.importers.rf_null import rough_null
+from electrodes.importers.rf_null import other_nulls, rough_nulls
 from electrodes.importers.roles import as_option, roles_of
 from electrodes.trap.basis import Potentials
 
@@ -48,10 +50,10 @@ def fields_of_layout(layout: Layout, options: ImportOptions) -> TrapFields:
     }
     rails, dc = [r for name in roles.rf for r in polygons[name]], [polygons[n] for n in roles.dc]
     ends = np.vstack(rails)[:, 0].min(), np.vstack(rails)[:, 0].max()
-    centre, _ = centre_of(options, order, *ends)
-    if (null := _null(rails, centre)) is None:
+    centre, stated = centre_of(options, order, *ends)
+    if not (nulls := _nulls(rails, centre, stated)):
         raise _no_null(layout, roles.rf, rails, centre, ends)
-    origin, height = np.array([centre, *null]), null[1]
+    origin, height = np.array([centre, *nulls[0]]), nulls[0][1]
 
     def whole_axis() -> tuple[Floats, Floats]:
         corners = np.vstack([ring for rings in dc for ring in rings])[:, 0]
@@ -77,7 +79,7 @@ def fields_of_layout(layout: Layout, options: ImportOptions) -> TrapFields:
             *layout.notes,
         ],
         whole_axis=whole_axis,
-        warnings=layout.warnings,
+        warnings=[*layout.warnings, *other_nulls(nulls, stated)],
         layout=replace(layout, polygons=polygons),
     )
 
@@ -94,25 +96,26 @@ def _no_null(
     fault = f"{'+'.join(rf)} has no null above the chip at {centre:g} um"
     places = np.linspace(*ends, _TRIED_PLACES + 2)[1:-1].round()
     for place in places[np.argsort(np.abs(places - np.mean(ends)), kind="stable")].tolist():
-        if _null(rails, place) is not None:
+        if _nulls(rails, place, None):
             return option_error("centre_um", f"{fault}. It has one at {place:g} um.")
     return option_error(
         "rf_electrode", f"{fault}. Name all its rails, and check axial_axis. {_advice(layout, rf)}"
     )
 
 
-def _null(rails: list[Floats], centre: float) -> Floats | None:
+def _nulls(rails: list[Floats], centre: float, stated: list[float] | None) -> list[Floats]:
     """Search ever finer boxes above the rails, since their pads may be far wider than they are."""
     rf, edges = _potentials([rails], np.array([centre, 0.0, 0.0])), edges_across(rails, centre)
     if len(edges) < 4 or not np.ptp(edges):
-        return None
+        return []
+    found: list[Floats] = []
     for height in np.ptp(edges) * np.array([1.0, 0.25, 0.06]):
         y, z = np.meshgrid(np.linspace(edges[0], edges[-1], 121), np.linspace(0.1, 1, 40) * height)
         across = np.column_stack([y.ravel(), z.ravel()])
-        found = rough_null(across, rf(np.zeros((1, 1)), *across.T)[0, :, 0], False)
-        if found is not None:
-            return found
-    return None
+        found += rough_nulls(across, rf(np.zeros((1, 1)), *across.T)[0, :, 0], False, stated)
+        if found and not stated:
+            break
+    return sorted(found, key=partial(math.dist, stated)) if stated else found
 
 
 def _potentials(electrodes: list[list[Floats]], origin: Floats) -> Potentials:
