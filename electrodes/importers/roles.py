@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from electrodes.importers.options import ImportOptions, option_error
 from electrodes.trap.basis import plain_name
 
+JOINED = "+"  # between the names of conductors that were simulated as one
+
 _LIKE_RF = re.compile(r"(?i:(^(phi|v|u)?|[\W\d_])rf)|[a-z]R[Ff]")  # not "surface"
 _GROUND = re.compile(r"gnd|ground", re.I)
 _PSEUDO = re.compile(r"pseudo|pond", re.I)
@@ -53,8 +55,12 @@ def as_option(names: list[str]) -> str:
 
 def _named(names: list[str], wanted: str | Iterable[str]) -> list[str]:
     known = {plain_name(name): name for name in names}
-    found = []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
+    wanted, found = [wanted] if isinstance(wanted, str) else list(wanted), []
+    for name in names:  # naming all its parts names the whole
+        parts = [plain_name(part) for part in name.split(JOINED)]
+        if set(parts) <= set(map(plain_name, wanted)):
+            known = dict.fromkeys(parts, name) | known
+    for name in wanted:
         if plain_name(name) not in known:
             raise option_error("rf_electrode", f"{name[:40]!r} is none of {', '.join(names)}.")
         found.append(known[plain_name(name)])

@@ -188,6 +188,25 @@ def test_a_pseudopotential_for_a_stated_drive_and_mass_needs_no_frequencies(tmp_
     )
 
 
+def two_rails():
+    """The sweep with a second rail, which is on whenever the first is."""
+    return re.sub(r"VRF=(\d) V", r"Vrf1=\1 V; Vrf2=\1 V", sweep(",", "; "))
+
+
+@pytest.mark.parametrize("rf", [None, ["Vrf2", "Vrf1"], "Vrf1+Vrf2"])
+def test_two_rf_rails_in_one_case_are_one_electrode(tmp_path, rf):
+    trap = import_trap([written(tmp_path, two_rails())], ImportOptions(rf_electrode=rf))
+    assert trap.centre_um == pytest.approx((0, 0, chips.HEIGHT_UM), abs=0.01)
+    at_null = chips.potential(CHIP["RF"], 0, 0, chips.HEIGHT_UM)
+    assert trap.basis.rf_potential[np.argmin(abs(trap.basis.x_um)), 0] == pytest.approx(at_null)
+    assert "Vrf1 and Vrf2 are only on together" in trap.warnings[0]
+
+
+def test_one_of_two_rails_that_were_simulated_together_cannot_be_the_rf(tmp_path):
+    with pytest.raises(DesignError, match=r"'Vrf1' is none of Vrf1\+Vrf2"):
+        import_trap([written(tmp_path, two_rails())], ImportOptions(rf_electrode="Vrf1"))
+
+
 def with_sheet(change):
     with zipfile.ZipFile(io.BytesIO(workbook(basis=table(ON_AXIS)))) as book:
         return zipped(
@@ -203,6 +222,8 @@ _BAD = {
     "fld of vectors": (lambda: fld(POINTS, quantity='Vector data "<Ex,Ey,Ez>"'), "scalar Voltage"),
     "fld of metal": (lambda: fld(np.nan * VALUES["T1"]), "in the vacuum"),
     "two at once": (lambda: sweep(",", "; ").replace("VT1=0", "VT1=1", 1), "VRF and VT1 on at"),
+    "rails in antiphase": (lambda: two_rails().replace("Vrf2=1", "Vrf2=-1"), "Vrf1 and Vrf2 on at"),
+    "rf with dc": (lambda: two_rails().replace("Vrf2", "Vdc"), "Vrf1 and Vdc on at"),
     "stack cut short": (lambda: stacked().rsplit("\n", 3)[0], "whole repeats"),
     "mat cut short": (lambda: mat()[:-99], "truncated"),
     "formula": (lambda: workbook(a=[*table(ON_AXIS), [310, "=1+1", 0, 0]]), "sheet 'a', line 63"),

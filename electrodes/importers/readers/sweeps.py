@@ -4,6 +4,7 @@ import re
 
 from dxcore.units import Floats
 from electrodes.importers.contents import BadFileError, add_column
+from electrodes.importers.roles import JOINED, looks_like_rf
 
 _SETTING = re.compile(
     r"(?<![\w.$])\$?([^\W\d][\w.]{0,99})\s?=\s?'?([-+]?\d{1,20}\.?\d{0,20}(?:e[-+]?\d\d?)?)\s?\[?(mV)?",
@@ -11,8 +12,11 @@ _SETTING = re.compile(
 )
 
 
-def per_volt(columns: dict[str, Floats]) -> dict[str, Floats]:
-    """Each case's potential per volt, under the name of the one parameter that is not zero."""
+def per_volt(columns: dict[str, Floats], notes: list[str]) -> dict[str, Floats]:
+    """Each case's potential per volt, under the name of the parameter that is not zero.
+
+    Parameters that are only ever on together, such as two rf rails, make one electrode "Va+Vb".
+    """
     cases = {name: _settings(name) for name in columns if "@" in name or " - " in name}
     cases = {name: settings for name, settings in cases.items() if settings}
     parameters = dict.fromkeys(parameter for each in cases.values() for parameter in each)
@@ -24,13 +28,17 @@ def per_volt(columns: dict[str, Floats]) -> dict[str, Floats]:
     found: dict[str, Floats] = {}
     for name, values in columns.items():
         raised = [p for p in swept if cases.get(name, {}).get(p)]
-        if len(raised) > 1:
+        settings = {tuple(each.get(p, 0) for each in cases.values()) for p in raised}
+        if len(settings) > 1 or len(set(map(looks_like_rf, raised))) > 1:
             raise BadFileError(
-                f"one case has {' and '.join(raised[:2])} on at once. Sweep specified "
-                "combinations, each with 1 V on one electrode and 0 V on all others."
+                f"one case has {' and '.join(raised)[:200]} on at once, though they are not one "
+                "electrode. Sweep specified combinations, each with 1 V on one electrode, or on "
+                "all rf rails, and 0 V on all others."
             )
+        if len(raised) > 1:
+            notes.append(f"{' and '.join(raised)} are only on together, so they are one electrode.")
         if raised:
-            add_column(found, raised[0], values / cases[name][raised[0]])
+            add_column(found, JOINED.join(raised), values / cases[name][raised[0]])
         elif name not in cases:
             add_column(found, name, values)
         elif abs(values).max(initial=0) > 0:

@@ -83,4 +83,4 @@ def _data(
         if skipped
         else []
     )
-    return FieldData(form, points, per_volt(columns), common_unit(units), None, notes)
+    return FieldData(form, points, per_volt(columns, notes), common_unit(units), None, notes)
