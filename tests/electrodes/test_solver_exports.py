@@ -111,10 +111,19 @@ def metal(values):
     return np.where((POINTS[:, 2] == 59) & (POINTS[:, 0] > 150), np.nan, values)
 
 
+def unsolved(values):
+    return fld(np.append(np.nan, values[1:])).replace("Nan", "-NoSoln-")
+
+
 _GRIDS = {
     "fld": (lambda: zipped({f"{n}.fld": fld(v) for n, v in VALUES.items()}), "T2", None),
     "fld in mm, with metal": (
         lambda: zipped({f"{n}.fld": fld(metal(v), 'Unit: "mm"') for n, v in VALUES.items()}),
+        "T2",
+        None,
+    ),
+    "fld with no solution at its first point": (
+        lambda: zipped({f"{n}.fld": unsolved(v) for n, v in VALUES.items()}),
         "T2",
         None,
     ),

@@ -11,7 +11,7 @@ import numpy as np
 
 from dxcore.units import Floats
 from electrodes.importers.contents import BadFileError, check_size
-from electrodes.importers.readers.table_header import Header, Line, cells, is_number
+from electrodes.importers.readers.table_header import NO_VALUE, Header, Line, cells, is_number
 from electrodes.importers.text import decode_text, encoding_of
 
 _LONGEST_LINE = 2**21  # a sweep over 300 electrodes names each in each heading
@@ -74,6 +74,8 @@ def numbers(lines: Iterable[Line], header: Header, kept: list[int]) -> Floats:
                 f"line {number} has {len(found)} values under {len(headings)} headings."
             )
         row = "\0".join(found if len(kept) == len(found) else [found[index] for index in kept])
+        if "#" in row or "n" in row or "N" in row:
+            row = NO_VALUE.sub("nan", row)
         for mark in ".,":
             if mark in row:
                 marks.setdefault(mark, number)

@@ -9,6 +9,8 @@ from electrodes.importers.contents import BadFileError, coordinate, split_unit
 Line = tuple[int, str]  # its number in the file, and its text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+# What Ansys and Windows' C library print for NaN.
+NO_VALUE = re.compile(r"-?NoSoln-?|-?nan\(\w*\)|-?1[.,]#(?:IND|QNAN)\d*", re.I)
 _DISTANCE = re.compile(r"^(distance|arc length)\b", re.I)
 _BEFORE_CASE = re.compile(r" (?=[^\s(]{1,99} (?:\([^()]{0,20}\) )?@)")
 _UNIT = re.compile(r"[(\[]?([^\W\d_]+(?:/[^\W\d_]+)?)[)\]]?")
@@ -42,7 +44,7 @@ def is_number(cell: str) -> bool:
     try:
         float(cell.replace(",", "."))
     except ValueError:
-        return False
+        return bool(NO_VALUE.fullmatch(cell.strip()))
     return True
 
 
