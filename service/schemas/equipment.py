@@ -49,7 +49,7 @@ class TrapOptions(Strict):
     layers: Annotated[list[Numbered], Field(min_length=1, max_length=256)] | None = None
     """Of a GDSII file: those that face the ions, each a number or "layer/datatype"."""
     cell: Annotated[str, Field(max_length=1000)] | None = None
-    """Of a GDSII file with several top cells."""
+    """Of a GDSII file with several top cells, or of a wafer: the one with the chip."""
 
 
 class TrapCapability(Described):

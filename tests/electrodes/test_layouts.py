@@ -178,6 +178,18 @@ def test_references_arrays_paths_and_leads_are_honoured(tmp_path):
     assert any("title" in note for note in layout.notes)
 
 
+@pytest.mark.parametrize("dies", [8, 30, 1000], ids=["electrodes", "polygons", "points"])
+def test_a_wafer_is_told_to_name_the_cell_of_one_chip(tmp_path, dies):
+    chip, wafer = gdstk.Cell("chip"), gdstk.Cell("wafer")
+    chip.add(*(gdstk.rectangle((x, 0), (x + 90, 500)) for x in range(0, 900, 100)))
+    wafer.add(gdstk.Reference(chip, columns=dies, rows=dies, spacing=(5e3, 5e3)))
+    path = chips.write_gds(tmp_path / "t.gds", wafer, chip)
+    with pytest.raises(DesignError, match=r"options\.cell.*'wafer' has .* are 'chip' with"):
+        read_layout([path])
+    layout = read_layout([path], ImportOptions(cell="chip"))
+    assert len(layout.polygons) == len(chip.polygons)
+
+
 def test_layers_and_cells_are_asked_for_and_then_honoured(tmp_path):
     cell, other = chips.mask(CHIP, labelled=True), gdstk.Cell("logo")
     cell.add(gdstk.rectangle((-3e3, -3e3), (3e3, 3e3), layer=7, datatype=2))
@@ -209,7 +221,7 @@ def hostile(folder, kind):
 
 @pytest.mark.parametrize(
     ("kind", "message"),
-    [("array", "over 1000000"), ("loop", "itself"), ("missing", "'cc'"), ("cut", "truncated")],
+    [("array", "limit of 1000000"), ("loop", "itself"), ("missing", "'cc'"), ("cut", "truncated")],
 )
 def test_a_mask_that_would_never_end_is_refused(tmp_path, kind, message):
     (tmp_path / "bad").write_bytes(hostile(tmp_path, kind))

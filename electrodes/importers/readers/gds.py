@@ -13,12 +13,13 @@ from electrodes.importers.contents import BadFileError, Layout
 from electrodes.importers.layouts.nets import layout_of
 from electrodes.importers.layouts.shapes import filled
 from electrodes.importers.options import (
+    MAX_ELECTRODES,
     MAX_POSITION_UM,
     MAX_VERTICES,
     ImportOptions,
     option_error,
 )
-from electrodes.importers.readers.gds_records import checked
+from electrodes.importers.readers.gds_records import MAX_POINTS, checked
 
 _MOST_BYTES = 2**25
 _MOST_POLYGONS = MAX_VERTICES // 4
@@ -33,13 +34,17 @@ def recognises(head: bytes) -> bool:
 def read(path: Path, options: ImportOptions) -> Layout:
     if path.stat().st_size > _MOST_BYTES:
         raise BadFileError(f"a mask may have {_MOST_BYTES} bytes. Export only the electrodes.")
-    unit_um, cell = _cell(checked(path.read_bytes()), options)
+    stream, points = checked(path.read_bytes())
+    unit_um, cell = _cell(stream, options)
+
+    def check(count: int, limit: int, what: str) -> None:
+        if count > limit:
+            raise _too_large(cell, points, f"{count} {what}, above the limit of {limit}")
+
+    check(points[cell.name], MAX_POINTS, "points")
     polygons = _on_layers(cell.get_polygons(), options)
-    if len(polygons) > _MOST_POLYGONS or sum(p.size for p in polygons) > 5 * MAX_VERTICES:
-        raise BadFileError(
-            f"these layers have {len(polygons)} polygons of {sum(p.size for p in polygons)} "
-            f"vertices. The limits are {_MOST_POLYGONS} and {MAX_VERTICES}."
-        )
+    check(len(polygons), _MOST_POLYGONS, "polygons on these layers")
+    check(sum(each.size for each in polygons), 5 * MAX_VERTICES, "vertices as drawn")
     if not all(np.all(np.abs(polygon.points) < MAX_POSITION_UM) for polygon in polygons):
         raise BadFileError("a position is beyond 10 m. Check its unit.")
     labels = [
@@ -50,8 +55,28 @@ def read(path: Path, options: ImportOptions) -> Layout:
     layout = layout_of([filled(each.points.round(6)) for each in polygons], labels)
     if not layout.polygons:
         raise BadFileError("none of its polygons has an area.")
+    check(len(layout.polygons), MAX_ELECTRODES, "electrodes")
+    check(
+        sum(len(r) for rings in layout.polygons.values() for r in rings), MAX_VERTICES, "vertices"
+    )
     own = {name: [ring / unit_um for ring in rings] for name, rings in layout.polygons.items()}
     return replace(layout, polygons=own, form="gdsii", um_per_unit=unit_um)
+
+
+def _too_large(cell: Any, points: dict[str, int], excess: str) -> Exception:
+    """A wafer or a reticle has the chip as one of its cells."""
+    fault = f"the cell {cell.name[:40]!r} has {excess}."
+    remedy = "only the electrodes near the ions, without fill patterns and with coarser curves."
+    inner = [each.name for each in cell.dependencies(True) if points[each.name] <= MAX_POINTS]
+    if not inner:
+        return BadFileError(f"{fault} Export {remedy}")
+    listed = ", ".join(
+        f"{name[:40]!r} with {points[name]} points"
+        for name in sorted(inner, key=lambda name: (-points[name], name))[:_MOST_LISTED]
+    )
+    return option_error(
+        "cell", f"{fault} Name the cell with one chip; within it are {listed}. Or export {remedy}"
+    )
 
 
 def _cell(stream: bytes, options: ImportOptions) -> tuple[float, Any]:

@@ -39,8 +39,11 @@ _PROPERTIES = (_PROPATTR, _PROPVALUE)
 _Element = dict[int, bytes]  # its records by kind, its own kind first
 
 
-def checked(data: bytes) -> bytes:
-    """The stream with only its units, cells and elements, each whole and in order."""
+def checked(data: bytes) -> tuple[bytes, dict[str, int]]:
+    """The stream with only its units, cells and elements, each whole and in order.
+
+    With it comes each cell's count of points, were its references written out.
+    """
     units, cells = b"", dict[bytes, list[_Element]]()
     cell: list[_Element] | None = None
     element: _Element = {}
@@ -64,13 +67,13 @@ def checked(data: bytes) -> bytes:
             units = body
     if not units or cell is not None:
         raise _corrupt(len(data))
-    _check_references(cells)
+    points = {_decoded(name): count for name, count in _points(cells).items()}
     stream = [(0, b"\2\x58"), (_UNITS, units)]
     for name, elements in cells.items():
         stream += [(_BGNSTR, b""), (_STRNAME, name + b"\0" * (len(name) % 2))]
         stream += [pair for each in elements for pair in _in_order(each)]
         stream.append((_ENDSTR, b""))
-    return b"".join(_packed(kind, body) for kind, body in [*stream, (_ENDLIB, b"")])
+    return b"".join(_packed(kind, body) for kind, body in [*stream, (_ENDLIB, b"")]), points
 
 
 def _records(data: bytes) -> Iterator[tuple[int, int, bytes]]:
@@ -111,7 +114,7 @@ def _in_order(element: _Element) -> list[tuple[int, bytes]]:
     ]
 
 
-def _check_references(cells: dict[bytes, list[_Element]]) -> None:
+def _points(cells: dict[bytes, list[_Element]]) -> dict[bytes, int]:
     uses = {n: {_name(e[_SNAME]) for e in cell if _SNAME in e} for n, cell in cells.items()}
     if missing := set().union(*uses.values()) - set(cells):
         lacked = min(missing).decode("latin-1")[:40]
@@ -128,11 +131,9 @@ def _check_references(cells: dict[bytes, list[_Element]]) -> None:
             columns, rows = struct.unpack(">2h", element.get(_COLROW, b"\0\1\0\1"))
             own = points[_name(element[_SNAME])] if _SNAME in element else len(element[_XY]) // 8
             points[name] += columns * rows * own
-        if points[name] > MAX_POINTS or depth[name] > _MOST_NESTING:
-            raise BadFileError(
-                f"its cells hold over {MAX_POINTS} points, or nest deeper than {_MOST_NESTING}. "
-                "Export only the electrodes' layer, without fill patterns."
-            )
+        if depth[name] > _MOST_NESTING:
+            raise BadFileError(f"its cells nest deeper than {_MOST_NESTING}. Flatten the chip's.")
+    return points
 
 
 def _name(body: bytes) -> bytes:
@@ -144,13 +145,16 @@ def _packed(kind: int, body: bytes) -> bytes:
         body = _name(body) + b"\0" * (len(_name(body)) % 2)
     datatype = 6 if kind == _STRING else _FORMS.get(kind, (2 * bool(body), 0))[0]
     if datatype == 6 and not body.isascii():  # gdstk takes only UTF-8
-        body = body.decode("utf-8" if _is_utf8(body) else "latin-1").rstrip("\0")[:999].encode()
+        body = _decoded(body).encode()
         body += b"\0" * (len(body) % 2)
     return struct.pack(">HBB", 4 + len(body), kind, datatype) + body
 
 
-def _is_utf8(text: bytes) -> bool:
-    return text.decode("utf-8", "ignore").encode() == text
+def _decoded(text: bytes) -> str:
+    if text.isascii():
+        return text.decode()
+    is_utf8 = text.decode("utf-8", "ignore").encode() == text
+    return text.decode("utf-8" if is_utf8 else "latin-1").rstrip("\0")[:999]
 
 
 def _corrupt(at: int) -> BadFileError:
