@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from dxcore import DesignError
 from electrodes.importers.archive import Named, unpack, without_meshes
 from electrodes.importers.capability import capability
@@ -18,7 +20,7 @@ from electrodes.importers.merging import merge
 from electrodes.importers.options import MAX_VALUES, ImportOptions
 from electrodes.importers.readers import read_file
 from electrodes.importers.roles import looks_like_rf
-from electrodes.importers.tabulating import Site, site_of
+from electrodes.importers.tabulating import FEWEST_SEGMENTS, Site, site_of
 from electrodes.trap.basis import Basis
 from electrodes.trap.nearest import nearest_electrodes
 
@@ -29,6 +31,7 @@ _NOISY = 2e-6  # V per V; at half of this, a waveform on the HOA-2 model leaves 
 _FAR_BETTER = 3.0  # in beta_max: the swap is then 1.4 times quicker
 _MOST_LAPLACIAN = 0.03  # of the curvature; exact data stays below 0.001, on coarse grids too
 _MOST_RF_MISFIT = 0.02  # of the rf's variation around its null
+_SAME_SHAPE = 0.999  # the correlation of two axial fields, as of a segment and its mirror image
 _SAME_PLACE = 0.02  # feature sizes
 
 Files = Sequence[Path | str | Named]
@@ -91,6 +94,7 @@ def import_trap(
         *site.fields.warnings,
         *_inconsistencies(site),
         *_off_centre(site, given),
+        *_too_few_segments(site.basis),
         *elsewhere * (best.reach > _FAR_BETTER * own.reach),
     )
     found = [*site.fields.notes, *_warnings(site), *lasting, *elsewhere * (given.centre_um is None)]
@@ -182,6 +186,19 @@ def _off_centre(site: Site, options: ImportOptions) -> Iterator[str]:
                 f"{'the line of the data' if site.fields.axial_only else 'the nearest rf null'}. "
                 f"The ions meet there instead, at [{', '.join(f'{v:z.2f}' for v in taken)}] um."
             )
+
+
+def _too_few_segments(basis: Basis) -> Iterator[str]:
+    """Electrodes at one place along the axis count once, and rails that run along it not at all."""
+    fields = basis.matrices(basis.x_um, ((1, 0, 0),))[:, 0].T
+    sizes = np.linalg.norm(fields, axis=1, keepdims=True)
+    shapes = (fields / (sizes + 1e-300))[sizes[:, 0] > 1e-3 * sizes.max()]
+    segments = np.sum(~np.tril(shapes @ shapes.T > _SAME_SHAPE, -1).any(axis=1))
+    if segments < FEWEST_SEGMENTS:
+        yield (
+            f"The electrodes make only {segments} distinct field(s) along the axis. However exact "
+            "the data, a double well needs at least three segments around the centre."
+        )
 
 
 def _warnings(site: Site) -> Iterator[str]:

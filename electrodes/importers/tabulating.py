@@ -13,6 +13,8 @@ from electrodes.trap.basis import Basis, FitErrors, Potentials, tabulate
 from electrodes.trap.nearest import nearest_electrodes
 from electrodes.trap.taylor import POWERS, term
 
+FEWEST_SEGMENTS = 3  # to set the distance of two ions and their frequency
+
 _POINTS_PER_FEATURE = 35
 _HOLDING_MHZ = (4.0, 4.0)  # keeps the ions on the axis where nothing is known off it
 _MOST_NOISE = 0.01
@@ -56,7 +58,7 @@ def site_of(trap: TrapFields, options: ImportOptions) -> Site:
         rf = table(trap.rf if trap.rf_is_square else field_square(trap.rf, small))[:, 0]
         potential = None if trap.rf_is_square else table(trap.rf)[:, 0]
     errors = None
-    if trap.fit_errors:
+    if trap.fit_errors and len(trap.names) >= FEWEST_SEGMENTS:  # else noise is not the obstacle
         shapes, sizes = trap.fit_errors()
         errors = FitErrors(table(shapes), sizes)
         field = np.median(np.linalg.norm(errors.shapes[..., term(1)], axis=1)) * sizes.max()

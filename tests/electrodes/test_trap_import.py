@@ -254,6 +254,20 @@ def test_too_few_electrodes_say_why_they_yield_no_waveform(tmp_path):
         design_waveform(CoolingRequest(beta_max_n_per_m3=1e-5), trap.basis)
 
 
+@pytest.mark.parametrize("names", [["Q13", "Q25"], ["Q13", "Q14", "Q25", "Q26"]])
+def test_two_noisy_endcaps_are_told_that_three_segments_are_needed(tmp_path, names):
+    x, columns = trap_files.on_axis()
+    random = np.random.default_rng(0)
+    noisy = {name: columns[name] + 2e-6 * random.normal(size=len(x)) for name in names}
+    np.savez(tmp_path / "t.npz", x_um=x, **noisy)
+    trap = import_trap([tmp_path / "t.npz"])
+    assert "needs at least three segments" in " ".join(trap.warnings)
+    if len(names) == 2:
+        assert "noise" not in " ".join(trap.warnings)
+        with pytest.raises(DesignError, match="Drive at least three segments"):
+            design_waveform(None, trap.basis)
+
+
 def test_a_box_too_small_for_the_defaults_is_refused_with_numbers(tmp_path):
     _, y, z = trap_files.small_grid()
     x = np.arange(-120.0, 121, 5)
