@@ -18,7 +18,7 @@ from electrodes.importers.layouts.gapless import fields_of_layout
 from electrodes.importers.layouts.shapes import settled
 from electrodes.importers.merging import merge
 from electrodes.importers.options import MAX_VALUES, ImportOptions
-from electrodes.importers.readers import read_file
+from electrodes.importers.readers import read_file, refuse_pickles
 from electrodes.importers.roles import looks_like_rf
 from electrodes.importers.tabulating import FEWEST_SEGMENTS, Site, site_of
 from electrodes.trap.basis import Basis
@@ -124,6 +124,7 @@ def read_layout(
 def _content(files: Files, options: ImportOptions, folder: Path) -> FieldData | Layout:
     named = [each if isinstance(each, tuple) else (Path(each).name, Path(each)) for each in files]
     named, others = without_meshes(unpack(named, folder))
+    refuse_pickles(named)
     parts: list[tuple[str, FieldData]] = []
     values = 0
     for name, path in named:

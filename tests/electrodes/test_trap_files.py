@@ -80,6 +80,12 @@ def npz(**arrays):
     return buffer.getvalue()
 
 
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
 def zipped(**members):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -158,8 +164,7 @@ BOMB[BOMB.rindex(b"PK\x01\x02") + 24 : BOMB.rindex(b"PK\x01\x02") + 28] = (2**31
             "above the limit",
         ),
         (SANDIA[:-8], "promises 2 x 2 x 2 x 2"),
-        (npz(x=np.arange(9), Q1=np.array([print], object)), "pickled"),
-        (pickle.dumps(np.arange(3)), "none of the known forms|no basis file"),
+        (npy(np.ones(3)), r"single array.*numpy\.savez"),
         (zipped(**{"x.npy": npy_header((10**11,))}), "promises"),
         (npz(x=np.arange(9), Q1=np.ones(8)), "shape"),
         (bytes(BOMB), "unpacks to"),
@@ -182,6 +187,27 @@ def test_a_bad_file_is_refused_with_its_cause_and_leaves_nothing(tmp_path, conte
     with pytest.raises(DesignError, match=message):
         import_trap([tmp_path / "t"], scratch=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["t"]
+
+
+_ARRAYS = {"x_um": np.arange(9.0), "Q1": np.ones(9)}
+_PICKLES = {
+    **{
+        f"{type(content).__name__}, protocol {protocol}": pickle.dumps(content, protocol)
+        for content in (_ARRAYS, [*_ARRAYS.values()], (*_ARRAYS.values(),), np.ones(3))
+        for protocol in (0, 1, 2, 5)
+    },
+    "npy": npy(_ARRAYS),
+    "npz": npz(x_um=np.arange(9.0), potentials=_ARRAYS),
+    "zip": zipped(**{"byteorder": "little", "data.pkl": pickle.dumps(_ARRAYS)}),
+    "npy in a zip": zipped(**{"a.csv": CLEAN, "b.npy": npy(_ARRAYS)}),
+}
+
+
+@pytest.mark.parametrize("content", _PICKLES.values(), ids=_PICKLES)
+def test_a_pickle_is_never_opened_and_is_told_how_to_become_an_npz(tmp_path, content):
+    (tmp_path / "t").write_bytes(content)
+    with pytest.raises(DesignError, match=r"pickles are never opened.*numpy\.savez\(\"trap\.npz"):
+        import_trap([tmp_path / "t"])
 
 
 def test_files_on_different_grids_are_refused(tmp_path):

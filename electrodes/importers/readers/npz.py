@@ -9,6 +9,7 @@ from numpy.lib import format as npy
 
 from electrodes.importers.contents import BadFileError, FieldData, check_size
 from electrodes.importers.options import ImportOptions
+from electrodes.importers.readers import pickles
 from electrodes.importers.readers.arrays import data_of
 
 
@@ -17,25 +18,26 @@ def recognises(head: bytes) -> bool:
 
 
 def read(path: Path, options: ImportOptions) -> FieldData:
-    arrays, total = [], 0
     with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            name = member.filename.removesuffix(".npy")
-            if name == member.filename:
-                raise BadFileError("it is a zip inside a zip. Upload the inner one.")
+        members, arrays = archive.infolist(), []
+        check_size(sum(_size(archive, member) for member in members))
+        for member in members:
             with archive.open(member) as file:
-                old = npy.read_magic(file) == (1, 0)
-                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                    file
-                )
-                if dtype.hasobject:
-                    raise BadFileError(f"{name[:40]!r} holds pickled objects. Save plain arrays.")
-                if math.prod(shape) * dtype.itemsize > member.file_size:
-                    raise BadFileError(
-                        f"{name[:40]!r} promises {shape} values, more than it holds."
-                    )
-                total += math.prod(shape) * math.ceil(dtype.itemsize / 8)
-                check_size(total)
-                file.seek(0)
-                arrays.append((name, np.asarray(npy.read_array(file, allow_pickle=False))))
+                values = np.asarray(npy.read_array(file, allow_pickle=False))
+            arrays.append((member.filename.removesuffix(".npy"), values))
     return data_of("npz", arrays)
+
+
+def _size(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
+    """From the member's header alone."""
+    name = member.filename.removesuffix(".npy")
+    if name == member.filename:
+        raise BadFileError("it is a zip inside a zip. Upload the inner one.")
+    with archive.open(member) as file:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise pickles.refusal(f"{name[:40]!r} holds pickled objects")
+    if math.prod(shape) * dtype.itemsize > member.file_size:
+        raise BadFileError(f"{name[:40]!r} promises {shape} values, more than it holds.")
+    return math.prod(shape) * math.ceil(dtype.itemsize / 8)
