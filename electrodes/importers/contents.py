@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,7 @@ _SPELLED = {
     **dict.fromkeys(("meter", "metre"), "m"),
     **dict.fromkeys(("millimeter", "millimetre"), "mm"),
 }
+_MOST_LISTED = 8
 _SCALE = re.compile(r"([0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?)?\s*([^\W\d_]+)")
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _COORDINATE = re.compile(
@@ -115,6 +117,30 @@ def common_unit(units: list[float | None]) -> float | None:
     if len(known) > 1:
         raise BadFileError("its coordinates are in different length units. Use one for all.")
     return known.pop() if known else None
+
+
+def skipped(what: str, which: Sequence[object]) -> list[str]:
+    """A note that names the lines or columns which were left out, if there are any."""
+    return [f"{what} were left out: {listed(which)}."] if len(which) else []
+
+
+def gathered(notes: Mapping[str, list[str]]) -> list[str]:
+    """The notes of several files or sheets, each once, with its sources unless it is true of all."""
+    sources: dict[str, list[str]] = {}
+    for source, own in notes.items():
+        for note in dict.fromkeys(own):
+            sources.setdefault(note, []).append(source)
+    return [
+        note if len(names) == len(notes) else f"{listed(names)}: {note}"
+        for note, names in sources.items()
+    ]
+
+
+def listed(items: Sequence[object]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(str(each)[:80] for each in items[:_MOST_LISTED]) + f" and {more} more" * (
+        more > 0
+    )
 
 
 def check_size(values: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Flags, Floats, Integers
-from electrodes.importers.contents import FieldData, length_unit, scale_of
+from electrodes.importers.contents import FieldData, gathered, length_unit, scale_of, skipped
 from electrodes.importers.options import (
     MAX_ELECTRODES,
     MAX_POSITION_UM,
@@ -43,12 +43,13 @@ def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> Fiel
     from_files = _names_from_files(datasets)
     columns: list[tuple[str, str, Floats]] = []
     points: Floats | None = None
+    own_notes = {file: list(data.notes) for file, data in datasets}
     for file, data in datasets:
         own = data.points * _scale(file, data, options)
         if not (np.abs(own) < MAX_POSITION_UM).all():
             raise DesignError("files", f"{file}: a position is NaN or beyond 10 m. Check the unit.")
         own = own.round(6)
-        order = _sorted_without_repeats(file, own, data)
+        order = _sorted_without_repeats(file, own, data, own_notes[file])
         if points is None:
             points = own[order]
         elif own[order].shape != points.shape or not np.allclose(own[order], points, 0, 1e-3):
@@ -60,7 +61,7 @@ def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> Fiel
         columns += [(file, name, values[order]) for name, values in data.columns.items()]
     assert points is not None
     forms = "+".join(sorted({data.form for _, data in datasets}))
-    notes = list(dict.fromkeys(note for _, data in datasets for note in data.notes))
+    notes = gathered(own_notes)
     for option in ("names", "length_unit"):
         if getattr(options, option):
             notes = [note for note in notes if f"options.{option}" not in note]
@@ -70,8 +71,8 @@ def merge(datasets: list[tuple[str, FieldData]], options: ImportOptions) -> Fiel
         points, metal = points[kept], points[~kept]
         pairs = [(name, values[kept]) for name, values in pairs]
         notes.append(
-            f"{len(metal)} points have no value, as inside metal, and were left out. They lie from "
-            f"{metal.min(axis=0).tolist()} to {metal.max(axis=0).tolist()} um."
+            f"Points with no value, as inside metal, were left out: {len(metal)}, between "
+            f"{metal.min(axis=0).tolist()} and {metal.max(axis=0).tolist()} um."
         )
     axis = datasets[0][1].axial_axis
     return FieldData(forms, points, renamed(pairs, options), 1.0, axis, notes, metal=metal)
@@ -155,7 +156,9 @@ def _vacuum(points: Floats, columns: list[tuple[str, str, Floats]]) -> Flags | N
     return ~metal if metal.any() else None
 
 
-def _sorted_without_repeats(file: str, points: Floats, data: FieldData) -> Integers | slice:
+def _sorted_without_repeats(
+    file: str, points: Floats, data: FieldData, notes: list[str]
+) -> Integers | slice:
     order = np.lexsort(points.T[::-1])
     repeats = np.flatnonzero((np.diff(points[order], axis=0) == 0).all(axis=1))
     for name, values in data.columns.items():
@@ -168,7 +171,10 @@ def _sorted_without_repeats(file: str, points: Floats, data: FieldData) -> Integ
                 f"{points[order[repeats[clash[0]]]].tolist()} um. Is a coordinate missing or "
                 "rounded?",
             )
-    order = np.delete(order, repeats)
+    notes += skipped(
+        "Repeated rows of numbers, counted from 1,", np.sort(order[repeats + 1] + 1).tolist()
+    )
+    order = np.delete(order, repeats + 1)
     return slice(None) if np.array_equal(order, np.arange(len(points))) else order
 
 

@@ -74,6 +74,35 @@ def test_every_way_of_saving_a_table_reads_the_same(tmp_path, content):
     assert np.array_equal(list(found.columns.values()), list(clean.columns.values()))
 
 
+@pytest.mark.parametrize(
+    ("lines", "note"),
+    [
+        (
+            ["Run 3", "", "by me", HEAD, *ROWS],
+            "above the first row of numbers were left out: 1, 3.",
+        ),
+        ([HEAD, "?" + ",?" * 14, *ROWS], "above the first row of numbers were left out: 2."),
+        ([HEAD, *ROWS[:3], f"% {ROWS[3]}", *ROWS[4:]], "among the rows were left out: 5."),
+        ([HEAD, *ROWS[:3], *ROWS[2:]], "counted from 1, were left out: 4."),
+        ([f",{HEAD}", *(f"7,{row}" for row in ROWS)], "without a heading were left out: 1."),
+        ([f"{HEAD},E (V/m)", *(f"{row},1" for row in ROWS)], "no volts were left out: E (V/m)."),
+        ([f"{HEAD},Q99", *ROWS], "no volts were left out: Q99."),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
+)
+def test_what_is_skipped_in_a_table_is_named(tmp_path, lines, note):
+    (found,) = read(tmp_path, "\n".join(lines)).notes
+    assert found.endswith(note)
+
+
+def test_a_forms_own_header_is_no_skipped_line_and_a_note_names_its_file(tmp_path):
+    head = "% Version,COMSOL 6.2\n% Length unit,um\n% x,V (V)\n"
+    for name, last in (("a", ""), ("b", "% 3,0.3\n")):
+        (tmp_path / name).write_text(f"{head}1,0.1\n2,0.2\n{last}")
+    data = merge([(name, read_file(name, tmp_path / name)) for name in "ab"], ImportOptions())
+    assert data.notes == ["b: Comment lines among the rows were left out: 6."]
+
+
 def npz(**arrays):
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)

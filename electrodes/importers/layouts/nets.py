@@ -7,7 +7,7 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from electrodes.importers.contents import Layout
+from electrodes.importers.contents import Layout, listed
 from electrodes.importers.layouts.shapes import SLIVER_UM, Shape, rings_of
 
 Label = tuple[str, tuple[float, float]]  # its text, and where it is
@@ -27,7 +27,7 @@ def layout_of(parts: list[Shape], labels: list[Label]) -> Layout:
         if not under or names.setdefault(min(under, key=lambda n: parts[n].area), text) != text:
             stray.append(text)
     if stray:
-        notes.append(f"These labels are on no polygon, or on a named one: {_some(stray)}.")
+        notes.append(f"These labels are on no polygon, or on a named one: {listed(stray)}.")
 
     touching = tree.query(parts, "dwithin", SLIVER_UM)
     links = coo_array((np.ones(touching.shape[1]), touching), shape=(len(parts),) * 2)
@@ -45,7 +45,7 @@ def layout_of(parts: list[Shape], labels: list[Label]) -> Layout:
             names |= dict.fromkeys(group, own.pop() if own else f"P{group[0]}")
             joined.append(spelled)
     if joined:
-        notes.append(f"Polygons that touch are one electrode: {_some(joined)}.")
+        notes.append(f"Polygons that touch are one electrode: {listed(joined)}.")
     if apart and len(names) < len(parts):
         notes.append(
             "Polygons that touch were kept apart, as in a drawing without gaps. If some are one "
@@ -56,8 +56,3 @@ def layout_of(parts: list[Shape], labels: list[Label]) -> Layout:
         electrodes.setdefault(names.get(number, f"P{number}"), []).append(part)
     rings = {name: rings_of(shapely.union_all(each)) for name, each in electrodes.items()}
     return Layout({name: each for name, each in rings.items() if each}, notes=notes)
-
-
-def _some(items: list[str]) -> str:
-    more = len(items) - _MOST_NAMED
-    return ", ".join(each[:80] for each in items[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

@@ -23,11 +23,12 @@ def recognises(head: bytes) -> bool:
 
 def read(path: Path, options: ImportOptions) -> FieldData:
     with lines_of(path) as lines:
-        first = next(lines)
-        points, values = points_and_values(chain([first], lines), delimiter_of(first[1], 4) or " ")
+        first, notes = next(lines), list[str]()
+        delimiter = delimiter_of(first[1], 4) or " "
+        points, values = points_and_values(chain([first], lines), delimiter, notes)
     again = np.flatnonzero((points[1:] == points[0]).all(axis=1))
     if not len(again):  # one file for each electrode, from any program
-        return FieldData("table", points, {"V": values})
+        return FieldData("table", points, {"V": values}, notes=notes)
     size = int(again[0]) + 1
     count, left = divmod(len(points), size)
     grids = points[: count * size].reshape(count, size, 3)
@@ -38,4 +39,4 @@ def read(path: Path, options: ImportOptions) -> FieldData:
         )
     names = [*(f"E{n}" for n in range(count - 1)), "RF"]
     columns = dict(zip(names, values.reshape(count, size), strict=True))
-    return FieldData("bemsolver", grids[0], columns, notes=list(_NOTES), usual_unit="mm")
+    return FieldData("bemsolver", grids[0], columns, notes=notes + _NOTES, usual_unit="mm")

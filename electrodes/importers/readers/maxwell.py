@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.contents import BadFileError, FieldData, length_unit
+from electrodes.importers.contents import BadFileError, FieldData, length_unit, skipped
 from electrodes.importers.options import ImportOptions
 from electrodes.importers.readers.rows import delimiter_of, first_lines, lines_of, points_and_values
 
@@ -18,6 +18,7 @@ _BOX = re.compile(
 )
 _LENGTH = re.compile(r"([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*([^\W\d_]*)", re.I)
 _UNIT = re.compile(r'\bunit:\s*"+([^"]*)', re.I)
+_HEADING = re.compile("|".join(each.pattern for each in (_QUANTITY, _BOX, _UNIT)), re.I)
 
 
 def recognises(head: bytes) -> bool:
@@ -26,18 +27,20 @@ def recognises(head: bytes) -> bool:
 
 def read(path: Path, options: ImportOptions) -> FieldData:
     with lines_of(path) as lines:
-        heading = ""
+        heading, others = "", []
         for row in lines:
             if (delimiter := delimiter_of(row[1], 4)) or len(heading) > 4096:
                 break
             heading += f" {row[1][:1000]}"
+            others += [row[0]] * (not _HEADING.search(row[1]))
         quantity = _QUANTITY.search(heading)
         if quantity and (quantity[1].lower() != "scalar" or _FIELD.search(quantity[2])):
             raise BadFileError(f"it holds {quantity[2][:40]!r}. Export the scalar Voltage or Phi.")
         if not delimiter:
             raise BadFileError("it has no rows of x, y, z and a value. Export it with its points.")
-        points, values = points_and_values(chain([row], lines), delimiter)
-    return FieldData("maxwell", points, {"V": values}, _unit(heading, points))
+        notes = skipped("Lines above the first row of numbers", others)
+        points, values = points_and_values(chain([row], lines), delimiter, notes)
+    return FieldData("maxwell", points, {"V": values}, _unit(heading, points), notes=notes)
 
 
 def _unit(heading: str, points: Floats) -> float:

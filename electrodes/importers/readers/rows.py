@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.contents import BadFileError, check_size
+from electrodes.importers.contents import BadFileError, check_size, skipped
 from electrodes.importers.readers.table_header import NO_VALUE, Header, Line, cells, is_number
 from electrodes.importers.text import decode_text, encoding_of
 
@@ -55,18 +55,21 @@ def delimiter_of(line: str, count: int) -> str | None:
     return None
 
 
-def points_and_values(lines: Iterable[Line], delimiter: str) -> tuple[Floats, Floats]:
+def points_and_values(
+    lines: Iterable[Line], delimiter: str, notes: list[str]
+) -> tuple[Floats, Floats]:
     """From rows of x, y, z and one value."""
-    rows = numbers(lines, Header(0, delimiter, ["x", "y", "z", "V"]), [0, 1, 2, 3])
+    rows = numbers(lines, Header(0, delimiter, ["x", "y", "z", "V"]), [0, 1, 2, 3], notes)
     return rows[:, :3], rows[:, 3]
 
 
-def numbers(lines: Iterable[Line], header: Header, kept: list[int]) -> Floats:
-    """The values [row, kept column]."""
-    values, headings = array("d"), header.headings
+def numbers(lines: Iterable[Line], header: Header, kept: list[int], notes: list[str]) -> Floats:
+    """The values [row, kept column]. The lines that are skipped are added to `notes`."""
+    values, headings, comments = array("d"), header.headings, array("q")
     marks: dict[str, int] = {}
     for number, line in lines:
-        if line.lstrip().startswith(("%", "# ")):
+        if line.lstrip().startswith(("%", "# ", "```")):
+            comments.append(number)
             continue
         found = cells(line, header.delimiter)
         if not kept[-1] < len(found) <= len(headings):
@@ -93,4 +96,5 @@ def numbers(lines: Iterable[Line], header: Header, kept: list[int]) -> Floats:
                 "is not a number."
             ) from None
         check_size(len(values))
+    notes += skipped("Comment lines among the rows", comments)
     return np.frombuffer(values).reshape(-1, len(kept))

@@ -3,7 +3,7 @@
 import re
 
 from dxcore.units import Floats
-from electrodes.importers.contents import BadFileError, add_column
+from electrodes.importers.contents import BadFileError, add_column, skipped
 from electrodes.importers.roles import JOINED, looks_like_rf
 
 _SETTING = re.compile(
@@ -46,6 +46,8 @@ def per_volt(columns: dict[str, Floats], notes: list[str]) -> dict[str, Floats]:
                 "the case with all swept voltages at 0 has a potential, so some other electrode is "
                 "not grounded. Ground it, or sweep it too."
             )
+        else:
+            notes += skipped("Cases with every voltage at 0", [name])
     return found
 
 

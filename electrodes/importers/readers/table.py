@@ -15,6 +15,7 @@ from electrodes.importers.contents import (
     common_unit,
     coordinate,
     length_unit,
+    skipped,
     split_unit,
 )
 from electrodes.importers.options import ImportOptions
@@ -38,14 +39,26 @@ def read(path: Path, options: ImportOptions) -> FieldData:
 def data_in(lines: Iterator[Line]) -> FieldData:
     top = list(islice(lines, _PREAMBLE_LINES))
     header = find_header(top)
-    preamble, rows = [line for _, line in top[: header.first_row]], top[header.first_row :]
+    preamble, rows = top[: header.first_row], top[header.first_row :]
     kept = _numeric_columns(header, rows)
-    values = numbers(chain(rows, lines), header, kept)
-    stated = [length_unit(match[1]) for line in preamble if (match := _UNIT_LINE.fullmatch(line))]
-    comsol = any("comsol" in line.lower() and line.startswith("%") for line in preamble)
-    columns = zip((header.headings[index] for index in kept), values.T, strict=True)
-    skipped = [h for index, h in enumerate(header.headings) if h and index not in kept]
-    return _data("comsol" if comsol else "table", list(columns), stated, skipped)
+    stated = {n: length_unit(m[1]) for n, line in preamble if (m := _UNIT_LINE.fullmatch(line))}
+    marked = {n: line.lower() for n, line in preamble if line.lstrip('"').startswith("%")}
+    comsol = any("comsol" in line for line in marked.values())
+    known = {*header.lines, *stated, *(marked if comsol else ())}
+    notes = skipped(
+        "Lines above the first row of numbers", [n for n, _ in preamble if n not in known]
+    )
+    notes += skipped("Columns without a heading", _unheaded_columns(header, rows))
+    values = numbers(chain(rows, lines), header, kept, notes)
+    columns = list(zip((header.headings[index] for index in kept), values.T, strict=True))
+    others = [h for index, h in enumerate(header.headings) if h and index not in kept]
+    return _data("comsol" if comsol else "table", columns, [*stated.values()], others, notes)
+
+
+def _unheaded_columns(header: Header, rows: list[Line]) -> list[int]:
+    """Those that hold anything, such as a row index, counted from 1."""
+    table = [zip(header.headings, cells(line, header.delimiter), strict=False) for _, line in rows]
+    return sorted({n for row in table for n, (h, c) in enumerate(row, 1) if c.strip() and not h})
 
 
 def _numeric_columns(header: Header, rows: list[Line]) -> list[int]:
@@ -60,7 +73,11 @@ def _numeric_columns(header: Header, rows: list[Line]) -> list[int]:
 
 
 def _data(
-    form: str, table: list[tuple[str, Floats]], units: list[float | None], skipped: list[str]
+    form: str,
+    table: list[tuple[str, Floats]],
+    units: list[float | None],
+    others: list[str],
+    notes: list[str],
 ) -> FieldData:
     points, axes = np.zeros((len(table[0][1]), 3)), set()
     columns: dict[str, Floats] = {}
@@ -75,12 +92,8 @@ def _data(
         elif unit is None or unit.lower() in _VOLTS:
             add_column(columns, name, column * _VOLTS[(unit or "v").lower()])
         else:
-            skipped.append(heading)
+            others.append(heading)
     if not columns:
-        raise BadFileError(f"none of its columns ({', '.join(skipped)[:200]}) is a potential in V.")
-    notes = (
-        [f"Columns that hold no volts were left out: {', '.join(skipped)[:200]}."]
-        if skipped
-        else []
-    )
+        raise BadFileError(f"none of its columns ({', '.join(others)[:200]}) is a potential in V.")
+    notes += skipped("Columns that hold no volts", others)
     return FieldData(form, points, per_volt(columns, notes), common_unit(units), None, notes)

@@ -22,11 +22,15 @@ class NoTableError(BadFileError):
 
 @dataclass(frozen=True)
 class Header:
-    """`first_row` indexes the lines that were searched. A column without a heading has ""."""
+    """`first_row` indexes the lines that were searched. A column without a heading has "".
+
+    `lines` are the numbers of those with the headings and their units.
+    """
 
     first_row: int
     delimiter: str
     headings: list[str]
+    lines: tuple[int, ...] = ()
 
 
 def cells(line: str, delimiter: str) -> list[str]:
@@ -60,11 +64,12 @@ def find_header(top: list[Line]) -> Header:
             bare = bare or number
             numeric = [any(map(is_number, row)) for row in below]
             if numeric[:1] == [True]:
-                return Header(index + 1, delimiter, headings)
+                return Header(index + 1, delimiter, headings, (number,))
             if numeric == [False, True]:
                 units = _headings(top[index + 1][1], delimiter, len(headings))
                 if not any(map(coordinate, units)):
-                    return Header(index + 2, delimiter, _with_units(headings, units))
+                    own = (number, top[index + 1][0])[: 1 + any(map(_UNIT.fullmatch, units))]
+                    return Header(index + 2, delimiter, _with_units(headings, units), own)
             break
     if bare:
         raise BadFileError(f"there are no rows of numbers below the headings in line {bare}.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.contents import BadFileError, FieldData, add_column
+from electrodes.importers.contents import BadFileError, FieldData, add_column, gathered, skipped
 from electrodes.importers.options import MAX_FILES, ImportOptions
 from electrodes.importers.readers.rows import numbered
 from electrodes.importers.readers.table import data_in
@@ -48,9 +48,7 @@ def read(path: Path, options: ImportOptions) -> FieldData:
     if not tables:
         raise others[0][1]
     found = _together(tables)
-    if others:
-        names = ", ".join(name for name, _ in others)[:200]
-        found.notes.append(f"Sheets that hold no table were left out: {names}.")
+    found.notes += skipped("Sheets that hold no table", [name for name, _ in others])
     return found
 
 
@@ -74,5 +72,5 @@ def _together(tables: dict[str, FieldData]) -> FieldData:
             )
         for heading, values in table.columns.items():
             add_column(columns, name if len(table.columns) == 1 < len(tables) else heading, values)
-    notes = [note for table in tables.values() for note in table.notes]
+    notes = gathered({name: table.notes for name, table in tables.items()})
     return FieldData("xlsx", first.points, columns, first.um_per_unit, None, notes)
