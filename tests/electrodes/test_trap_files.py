@@ -74,6 +74,11 @@ def test_every_way_of_saving_a_table_reads_the_same(tmp_path, content):
     assert np.array_equal(list(found.columns.values()), list(clean.columns.values()))
 
 
+def test_three_decimals_are_no_thousands_if_another_number_shows_it(tmp_path):
+    data = read(tmp_path, "x (mm);A (mV)\n1,000;12\n1,050;0,5\n")
+    assert data.points[:, 0].tolist() == [1000, 1050]
+
+
 @pytest.mark.parametrize(
     ("lines", "note"),
     [
@@ -181,6 +186,8 @@ BOMB[BOMB.rindex(b"PK\x01\x02") + 24 : BOMB.rindex(b"PK\x01\x02") + 28] = (2**31
         (CLEAN.replace(ROWS[4].split(",")[2], "NaN", 1), "is nan at"),
         (CLEAN.replace(ROWS[4].split(",")[2], "#N/A", 1), "line 6 has '#N/A'"),
         (GERMAN.replace("-300,0", "-1.300,0"), "thousands"),
+        ('x (um),A (mV)\n950,12\n"1,000",13\n', "line 3 has the position '1,000'.*thousands"),
+        ("x (um);A (mV)\n-1.050;12\n-950;13\n", "line 2 has the position '-1.050'.*thousands"),
         (CLEAN + ROWS[0].replace("0.0", "0.1").replace("-300.1", "-300.0"), "two different values"),
         ("\n".join([HEAD, *ROWS[:5]]), "at least 9"),
         ("\n".join(ROWS), "row of headings"),

@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.contents import BadFileError, check_size, skipped
+from electrodes.importers.contents import BadFileError, check_size, coordinate, skipped
 from electrodes.importers.readers.table_header import NO_VALUE, Header, Line, cells, is_number
 from electrodes.importers.text import decode_text, encoding_of
 
 _LONGEST_LINE = 2**21  # a sweep over 300 electrodes names each in each heading
+_GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")
 _ODD_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None})
 
 
@@ -67,6 +68,8 @@ def numbers(lines: Iterable[Line], header: Header, kept: list[int], notes: list[
     """The values [row, kept column]. The lines that are skipped are added to `notes`."""
     values, headings, comments = array("d"), header.headings, array("q")
     marks: dict[str, int] = {}
+    positions = [index for index in kept if coordinate(headings[index])]
+    is_decimal, ambiguous = False, ""  # whether a number has shown that the mark is a decimal one
     for number, line in lines:
         if line.lstrip().startswith(("%", "# ", "```")):
             comments.append(number)
@@ -87,6 +90,10 @@ def numbers(lines: Iterable[Line], header: Header, kept: list[int], notes: list[
                 f"line {marks['.']} has a point in a number and line {marks[',']} a comma. Save it "
                 "with one decimal mark and no thousands separator."
             )
+        if marks and not is_decimal:
+            is_decimal = bool(re.search("[.,]", _GROUPED.sub("", row)))
+            for cell in (found[index] for index in positions if _GROUPED.search(found[index])):
+                ambiguous = ambiguous or f"line {number} has the position {cell.strip()!r}"
         try:
             values.extend(map(float, row.replace(",", ".").split("\0", len(kept) - 1)))
         except ValueError:
@@ -96,5 +103,10 @@ def numbers(lines: Iterable[Line], header: Header, kept: list[int], notes: list[
                 "is not a number."
             ) from None
         check_size(len(values))
+    if ambiguous and not is_decimal:
+        raise BadFileError(
+            f"{ambiguous}, and no number shows whether that is a decimal mark or a thousands "
+            "separator. Save it with no thousands separator, or with more than three decimals."
+        )
     notes += skipped("Comment lines among the rows", comments)
     return np.frombuffer(values).reshape(-1, len(kept))
