@@ -1,8 +1,11 @@
 """What every request passes first: its ID and log line, the key, its origin, and its size."""
 
+import asyncio
+import contextlib
 import hmac
 import ipaddress
 import logging
+import math
 import re
 import time
 import uuid
@@ -19,7 +22,23 @@ from service.settings import Settings
 from service.web.metrics import Metrics
 
 MAX_BODY_BYTES = 2 * 2**20
-_UPLOADS = ("/v1/traps", "/v1/traps/picture", "/v1/step-responses")
+
+# For each route, or the end of its path: what to do with a body that is too large.
+_UPLOADS = {
+    "/v1/traps": "Export only a narrow box around the axis, or save it as a compressed .npz. Split "
+    "a long trap into zones, and upload each under a name of its own.",
+    "/v1/traps/picture": "Export only one chip's electrodes.",
+    "/v1/step-responses": "Save fewer points, or split the record and send one edge.",
+}
+_SPLITTING = {
+    "/sweeps": "Split an axis, and send each part as a sweep of its own.",
+    "/results": "Split the results, and send them in several requests.",
+}
+_OTHERWISE = (
+    "Split off the bulky parts: upload a trap to /v1/traps and name it, and send an oscilloscope's "
+    "trace to /v1/step-responses, which returns a short filter."
+)
+_DRAIN_S, _SILENCE_S = 600.0, 10.0  # for the rest of a refused body, and for each part of it
 
 log = logging.getLogger("dxwave")
 
@@ -45,6 +64,7 @@ class Guard:
         given = headers.get("x-request-id", "")
         request_id = given if _REQUEST_ID.fullmatch(given) else uuid.uuid4().hex[:16]
         path, method = scope["path"].removeprefix(scope.get("root_path", "")), scope["method"]
+        body = _Body(receive, headers)
 
         async def sending(message: Message) -> None:
             nonlocal status
@@ -55,16 +75,19 @@ class Guard:
                     (b"x-content-type-options", b"nosniff"),
                 ]
                 message["headers"] = [*message["headers"], *own]
+            elif status >= 400 and body.is_pending and not message.get("more_body"):
+                # Closing a socket with unread data resets it, and the client loses the answer.
+                await send({**message, "more_body": True})
+                await body.drain()
+                message = {"type": "http.response.body"}
             await send(message)
 
         try:
             self._check_key(path, headers)
             if method not in _READ_ONLY:
                 self._check_origin(headers)
-                receive = _limited(
-                    receive, headers, MAX_UPLOAD_BYTES if path in _UPLOADS else MAX_BODY_BYTES
-                )
-            await self._app(scope, receive, sending)
+                body.limit_for(path)
+            await self._app(scope, body.receive, sending)
         except ProblemError as error:
             await problem_response(error.problem, error.headers)(scope, receive, sending)
         except Exception:
@@ -128,21 +151,42 @@ def is_address(name: str) -> bool:
     return True
 
 
-def _limited(receive: Receive, headers: Headers, limit: int) -> Receive:
-    detail = f"The body is over the limit of {limit} bytes for this route."
-    declared = headers.get("content-length", "0")
-    if declared.isdecimal() and int(declared) > limit:
-        raise refuse(413, detail)
-    seen = 0
+class _Body:
+    """A request's body as it arrives, whether its length is declared or it comes in chunks."""
 
-    async def counting() -> Message:
-        nonlocal seen
-        message = await receive()
-        seen += len(message.get("body", b""))
-        if seen > limit:
-            raise HTTPException(
-                413, detail
-            )  # the one error that FastAPI lets through a body's parser
+    def __init__(self, receive: Receive, headers: Headers) -> None:
+        declared = headers.get("content-length", "0")
+        self._receive, self._declared = receive, int(declared) if declared.isdecimal() else 0
+        self._room, self._refusal = math.inf, ""
+        self.is_pending = self._declared > 0 or "transfer-encoding" in headers
+
+    def limit_for(self, path: str) -> None:
+        self._room = limit = MAX_UPLOAD_BYTES if path in _UPLOADS else MAX_BODY_BYTES
+        remedies = (text for end, text in (_UPLOADS | _SPLITTING).items() if path.endswith(end))
+        self._refusal = (
+            f"The body is over the limit of {limit} bytes for this route. "
+            f"{next(remedies, _OTHERWISE)}"
+        )
+        if self._declared > limit:
+            raise refuse(413, self._refusal)
+
+    async def receive(self) -> Message:
+        message = await self._next()
+        self._room -= len(message.get("body", b""))
+        if self._room < 0:
+            # The one error that FastAPI lets through a body's parser.
+            raise HTTPException(413, self._refusal)
         return message
 
-    return counting
+    async def drain(self) -> None:
+        """Discard the rest, since many clients read no answer until they have sent it all."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_DRAIN_S):
+                while self.is_pending:
+                    async with asyncio.timeout(_SILENCE_S):
+                        await self._next()
+
+    async def _next(self) -> Message:
+        message = await self._receive()
+        self.is_pending = message.get("more_body", False)
+        return message

@@ -1,10 +1,14 @@
+import json
 import subprocess
 import sys
+import urllib.error
+import urllib.request
 from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from electrodes import MAX_UPLOAD_BYTES
 from service import Client, DxwaveError
 from service.cli.arguments import parser
 from service.cli.serve import exposure_warning
@@ -66,6 +70,40 @@ def test_a_body_over_the_limit_is_refused_whether_or_not_it_says_so(api, server)
     connection = server.connection()
     connection.request("POST", "/v1/traps", headers={"Content-Length": str(2**31)})
     assert connection.getresponse().status == 413
+
+
+_TOO_MUCH = [b" " * 2**20] * 40  # more than the sockets' buffers hold
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize(
+    ("route", "origin", "status", "remedy"),
+    [
+        ("waveforms", None, 413, "upload a trap to /v1/traps"),
+        ("sweeps", None, 413, "Split an axis"),
+        ("calibrations/0/results", None, 413, "Split the results"),
+        ("traps", "null", 403, "another origin"),
+    ],
+)
+def test_a_client_that_sends_all_before_it_reads_gets_its_refusal(
+    server, chunked, route, origin, status, remedy
+):
+    body = iter(_TOO_MUCH) if chunked else b"".join(_TOO_MUCH)
+    headers = {"Origin": origin} if origin else {}
+    with pytest.raises(urllib.error.HTTPError) as refusal:
+        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+            urllib.request.Request(f"{server.url}/v1/{route}", body, headers)
+        )
+    assert refusal.value.code == status
+    assert remedy in json.load(refusal.value)["detail"]
+
+
+def test_the_client_is_told_how_to_split_a_trap_that_is_too_large(server, tmp_path):
+    with (tmp_path / "t.bin").open("wb") as file:
+        file.truncate(MAX_UPLOAD_BYTES + 1)
+    with pytest.raises(DxwaveError, match="Split a long trap into zones") as refusal:
+        Client(server.url, retry_s=0).import_trap("large", [tmp_path / "t.bin"])
+    assert refusal.value.status == 413
 
 
 def test_request_ids_and_metrics(api, server, fastino):
