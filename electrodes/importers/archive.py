@@ -7,11 +7,14 @@ import zlib
 from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
+from typing import TypeVar
 
 from dxcore import DesignError
 from electrodes.importers.merging import natural_order
 from electrodes.importers.options import MAX_FILES, MAX_UNPACKED_BYTES
+from electrodes.importers.sizes import check_members
 
+T = TypeVar("T")
 Named = tuple[str, Path]
 
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|readme|licen[sc]e|thumbs\.db|desktop\.ini)", re.I)
@@ -36,13 +39,15 @@ def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
                 if "[Content_Types].xml" in inside or all(n.endswith(".npy") for n in inside):
                     found.append((name, path))
                     continue
-                for member in sorted(members, key=lambda m: natural_order(m.filename)):
-                    inner = member.filename.replace("\\", "/")
-                    if not _CLUTTER.search(inner):
-                        target = scratch / str(len(found))
-                        with archive.open(member) as source, target.open("wb") as sink:
-                            shutil.copyfileobj(source, sink)  # stops at the size that was checked
-                        found.append((inner, target))
+                wanted = [member for member in members if not _CLUTTER.search(_inner(member))]
+                wanted.sort(key=lambda member: natural_order(member.filename))
+                read, _ = without_meshes([(_inner(member), member) for member in wanted])
+                check_members(name, archive, [member for _, member in read])
+                for member in wanted:
+                    target = scratch / str(len(found))
+                    with archive.open(member) as source, target.open("wb") as sink:
+                        shutil.copyfileobj(source, sink)  # stops at the size that was checked
+                    found.append((_inner(member), target))
         except DesignError:
             raise
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
@@ -54,18 +59,23 @@ def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
     return found
 
 
+def _inner(member: zipfile.ZipInfo) -> str:
+    return member.filename.replace("\\", "/")
+
+
 def _check(name: str, members: list[zipfile.ZipInfo], room: int, before: int) -> None:
     if room < 0 or before + len(members) > MAX_FILES:
         raise DesignError(
             "files",
             f"{name} unpacks to {len(members)} files of {sum(m.file_size for m in members):.3g} "
-            f"bytes. The limits are {MAX_FILES} files and {MAX_UNPACKED_BYTES:.3g} bytes in all.",
+            f"bytes. The limits are {MAX_FILES} files and {MAX_UNPACKED_BYTES:.3g} bytes in all. "
+            "Export only a narrow box around the axis, and the electrodes near the centre.",
         )
     if any(member.header_offset < 0 for member in members):
         raise zipfile.BadZipFile("a member lies before the start")
 
 
-def without_meshes(files: list[Named]) -> tuple[list[Named], list[str]]:
+def without_meshes(files: list[tuple[str, T]]) -> tuple[list[tuple[str, T]], list[str]]:
     """A folder of the bem package has meshes, plots and scripts too. The grids, and the rest."""
     names = [name.lower() for name, _ in files]
     is_grid = [name.endswith(".vtk") and not name.endswith("_mesh.vtk") for name in names]

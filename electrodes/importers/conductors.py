@@ -16,7 +16,7 @@ _ADJACENT = 1.5  # grid steps, which takes in the diagonal of a cell's face
 def grid_steps(points: Floats) -> Floats:
     """The mean spacing along each axis, of a grid or of scattered points; 1 if there is none."""
     counts = np.array([len(np.unique(column)) for column in points.T], float)
-    scatter = (counts.prod() / len(points)) ** (1 / max(np.sum(counts > 1), 1))
+    scatter = (counts.prod() / len(points)) ** (1 / max(int(np.sum(counts > 1)), 1))
     return np.where(counts > 1, scatter * np.ptp(points, axis=0) / np.maximum(counts - 1, 1), 1.0)
 
 

@@ -60,6 +60,14 @@ class Layout:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Extent:
+    """About how many lines that are not empty, and how many words, a text file has."""
+
+    lines: float
+    words: float
+
+
 class BadFileError(ValueError):
     """A reader's complaint; the file's name is added on the way out."""
 
@@ -125,7 +133,7 @@ def skipped(what: str, which: Sequence[object]) -> list[str]:
 
 
 def gathered(notes: Mapping[str, list[str]]) -> list[str]:
-    """The notes of several files or sheets, each once, with its sources unless it is true of all."""
+    """The notes of several files or sheets, each once, with its sources unless all have it."""
     sources: dict[str, list[str]] = {}
     for source, own in notes.items():
         for note in dict.fromkeys(own):
@@ -146,8 +154,9 @@ def listed(items: Sequence[object]) -> str:
 def check_size(values: int) -> None:
     if values > MAX_VALUES:
         raise BadFileError(
-            f"it holds or promises {values:.3g} numbers, above the limit of {MAX_VALUES:.3g}. "
-            "Export only the region around the ions."
+            f"there are {values:,} numbers, above the limit of {MAX_VALUES:,}, with three "
+            "coordinates to each point. Export only a narrow box around the axis, and import each "
+            "zone of a long trap as a trap of its own."
         )
 
 

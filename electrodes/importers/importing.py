@@ -17,9 +17,10 @@ from electrodes.importers.grids import fields_of_data
 from electrodes.importers.layouts.gapless import fields_of_layout
 from electrodes.importers.layouts.shapes import settled
 from electrodes.importers.merging import merge
-from electrodes.importers.options import MAX_VALUES, ImportOptions
+from electrodes.importers.options import ImportOptions
 from electrodes.importers.readers import read_file, refuse_pickles
 from electrodes.importers.roles import looks_like_rf
+from electrodes.importers.sizes import check_files, check_total
 from electrodes.importers.tabulating import FEWEST_SEGMENTS, Site, site_of
 from electrodes.trap.basis import Basis
 from electrodes.trap.nearest import nearest_electrodes
@@ -125,6 +126,7 @@ def _content(files: Files, options: ImportOptions, folder: Path) -> FieldData | 
     named = [each if isinstance(each, tuple) else (Path(each).name, Path(each)) for each in files]
     named, others = without_meshes(unpack(named, folder))
     refuse_pickles(named)
+    check_files([path for _, path in named])
     parts: list[tuple[str, FieldData]] = []
     values = 0
     for name, path in named:
@@ -136,10 +138,7 @@ def _content(files: Files, options: ImportOptions, folder: Path) -> FieldData | 
                 )
             return settled(name, content, options)
         values += len(content.points) * (3 + len(content.columns))
-        if values > MAX_VALUES:
-            raise DesignError(
-                "files", f"together they hold over {MAX_VALUES:.3g} numbers, the limit."
-            )
+        check_total(values, "in the files together")
         parts.append((name, content))
     data = merge(parts, options)
     if others:

@@ -191,6 +191,10 @@ BOMB[BOMB.rindex(b"PK\x01\x02") + 24 : BOMB.rindex(b"PK\x01\x02") + 28] = (2**31
         (CLEAN + ROWS[0].replace("0.0", "0.1").replace("-300.1", "-300.0"), "two different values"),
         ("\n".join([HEAD, *ROWS[:5]]), "at least 9"),
         ("\n".join(ROWS), "row of headings"),
+        (
+            "x (um)" + "".join(f",E{n}" for n in range(600)) + "\n" + "0," * 600 + "0\nunread\n",
+            "600 columns, above the limit of 500",
+        ),
         (HEAD, "no rows of numbers"),
         (GERMAN.replace("-300,0", "-3 00,0"), "line 2 has '-3 00,0'"),
         ("x (um),index\n" + "".join(f"{n},{n}\n" for n in range(20)), "1 V on an electrode cannot"),

@@ -1,4 +1,7 @@
-"""One module for each form of basis file. Each has `recognises(head)` and `read(path, options)`."""
+"""One module for each form of basis file. Each has `recognises(head)` and `read(path, options)`.
+
+A form of text also has `estimate(head, extent)`: about how many numbers `read` would make of it.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

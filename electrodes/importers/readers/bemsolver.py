@@ -7,7 +7,13 @@ import numpy as np
 
 from electrodes.importers.contents import BadFileError, FieldData
 from electrodes.importers.options import MAX_ELECTRODES, ImportOptions
-from electrodes.importers.readers.rows import delimiter_of, first_lines, lines_of, points_and_values
+from electrodes.importers.readers.rows import (
+    delimiter_of,
+    estimate_points_and_values,
+    first_lines,
+    lines_of,
+    points_and_values,
+)
 
 _NOTES = [
     "The file has no names, so its last grid is RF and the others are E0 on; options.names renames "
@@ -15,10 +21,12 @@ _NOTES = [
     "The file names no unit, so BEMsolver's millimetre was taken; options.length_unit changes it.",
 ]
 
+estimate = estimate_points_and_values
+
 
 def recognises(head: bytes) -> bool:
-    lines = first_lines(head)[:8]
-    return bool(lines) and all(delimiter_of(line, 4) for line in lines)
+    lines = first_lines(head, 8)
+    return bool(lines) and all(delimiter_of(line, 4) for _, line in lines)
 
 
 def read(path: Path, options: ImportOptions) -> FieldData:

@@ -21,21 +21,23 @@ def read(path: Path, options: ImportOptions) -> FieldData:
 def arrays_in(path: Path) -> list[tuple[str, np.ndarray]]:
     import h5py  # slow to import, and seldom needed
 
-    arrays, total = [], 0
+    arrays = []
     with h5py.File(path, "r") as file:
         names: list[str] = []
         file.visit(names.append)  # follows no links, so never leaves the file
-        holders = [file]
-        for full in names:
-            item, name = file[full], full.rsplit("/", 1)[-1]
-            if not isinstance(item, h5py.Dataset) or item.shape is None or full.startswith("#"):
-                continue
+        holders, items = [file], {full: file[full] for full in names if not full.startswith("#")}
+        items = {
+            n: d for n, d in items.items() if isinstance(d, h5py.Dataset) and d.shape is not None
+        }
+        check_size(
+            sum(math.prod(d.shape) * math.ceil(d.dtype.itemsize / 8) for d in items.values())
+        )
+        for full, item in items.items():
+            name = full.rsplit("/", 1)[-1]
             if item.external or item.is_virtual:
                 raise BadFileError(
                     f"{name[:40]!r} points to another file. Store its values inside."
                 )
-            total += math.prod(item.shape) * math.ceil(item.dtype.itemsize / 8)
-            check_size(total)
             if item.size and not item.id.get_storage_size():
                 raise BadFileError(f"{name[:40]!r} promises {item.shape} values, but holds none.")
             value = np.asarray(item[()])

@@ -9,7 +9,13 @@ import numpy as np
 from dxcore.units import Floats
 from electrodes.importers.contents import BadFileError, FieldData, length_unit, skipped
 from electrodes.importers.options import ImportOptions
-from electrodes.importers.readers.rows import delimiter_of, first_lines, lines_of, points_and_values
+from electrodes.importers.readers.rows import (
+    delimiter_of,
+    estimate_points_and_values,
+    first_lines,
+    lines_of,
+    points_and_values,
+)
 
 _QUANTITY = re.compile(r'\b(scalar|vector|complex|complex vector) data\s+"([^"]*)', re.I)
 _FIELD = re.compile(r"mag|<|^[ebdh](_?[xyz]|_vector)?$", re.I)
@@ -20,9 +26,11 @@ _LENGTH = re.compile(r"([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*([^\W\d_]*)", re.I)
 _UNIT = re.compile(r'\bunit:\s*"+([^"]*)', re.I)
 _HEADING = re.compile("|".join(each.pattern for each in (_QUANTITY, _BOX, _UNIT)), re.I)
 
+estimate = estimate_points_and_values
+
 
 def recognises(head: bytes) -> bool:
-    return any(_QUANTITY.search(line) or _BOX.search(line) for line in first_lines(head)[:3])
+    return any(_QUANTITY.search(line) or _BOX.search(line) for _, line in first_lines(head, 3))
 
 
 def read(path: Path, options: ImportOptions) -> FieldData:

@@ -1,16 +1,18 @@
 """Rows of numbers in text, for every form that has them."""
 
+import io
 import re
 import unicodedata
 from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.importers.contents import BadFileError, check_size, coordinate, skipped
+from electrodes.importers.contents import BadFileError, Extent, check_size, coordinate, skipped
 from electrodes.importers.readers.table_header import NO_VALUE, Header, Line, cells, is_number
 from electrodes.importers.text import decode_text, encoding_of
 
@@ -23,10 +25,10 @@ def is_text(head: bytes) -> bool:
     return not re.search(r"[\x00-\x08\x0e-\x19]", decode_text(head))
 
 
-def first_lines(head: bytes) -> list[str]:
+def first_lines(head: bytes, count: int) -> list[Line]:
     """Those that hold anything, but for the last, which may be cut short."""
-    raw = re.split(r"\r\n?|\n", decode_text(head))[:-1]
-    return [line for _, line in numbered(raw)] if is_text(head) else []
+    raw = io.StringIO(decode_text(head) if is_text(head[: 2**12]) else "", newline=None)
+    return list(islice(numbered(line for line in raw if line.endswith("\n")), count))
 
 
 @contextmanager
@@ -54,6 +56,10 @@ def delimiter_of(line: str, count: int) -> str | None:
         if len(found := cells(line, delimiter)) == count and all(map(is_number, found)):
             return " " if delimiter == "\t" else delimiter
     return None
+
+
+def estimate_points_and_values(head: bytes, extent: Extent) -> float:
+    return 4 * extent.lines
 
 
 def points_and_values(

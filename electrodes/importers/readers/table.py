@@ -10,6 +10,7 @@ import numpy as np
 from dxcore.units import Floats
 from electrodes.importers.contents import (
     BadFileError,
+    Extent,
     FieldData,
     add_column,
     common_unit,
@@ -18,8 +19,8 @@ from electrodes.importers.contents import (
     skipped,
     split_unit,
 )
-from electrodes.importers.options import ImportOptions
-from electrodes.importers.readers.rows import is_text, lines_of, numbers
+from electrodes.importers.options import MAX_ELECTRODES, ImportOptions
+from electrodes.importers.readers.rows import first_lines, is_text, lines_of, numbers
 from electrodes.importers.readers.sweeps import per_volt
 from electrodes.importers.readers.table_header import Header, Line, cells, find_header, is_number
 
@@ -29,6 +30,14 @@ _UNIT_LINE = re.compile(r"\W*length[ _]unit\W+([^\W\d_]+)\W*", re.I)
 
 
 recognises = is_text
+
+
+def estimate(head: bytes, extent: Extent) -> float:
+    top = first_lines(head, _PREAMBLE_LINES)
+    header = find_header(top)
+    kept = _numeric_columns(header, top[header.first_row :])
+    others = [index for index in kept if not coordinate(header.headings[index])]
+    return (3 + len(others)) * (extent.lines - header.first_row)
 
 
 def read(path: Path, options: ImportOptions) -> FieldData:
@@ -41,6 +50,12 @@ def data_in(lines: Iterator[Line]) -> FieldData:
     header = find_header(top)
     preamble, rows = top[: header.first_row], top[header.first_row :]
     kept = _numeric_columns(header, rows)
+    in_volts = sum(_volts(header.headings[index]) is not None for index in kept)
+    if in_volts > MAX_ELECTRODES + 4:  # beside coordinates with no unit, and a sweep's empty case
+        raise BadFileError(
+            f"it has {in_volts} columns, above the limit of {MAX_ELECTRODES} electrodes. Keep "
+            "those near the centre."
+        )
     stated = {n: length_unit(m[1]) for n, line in preamble if (m := _UNIT_LINE.fullmatch(line))}
     marked = {n: line.lower() for n, line in preamble if line.lstrip('"').startswith("%")}
     comsol = any("comsol" in line for line in marked.values())
@@ -72,6 +87,11 @@ def _numeric_columns(header: Header, rows: list[Line]) -> list[int]:
     ]
 
 
+def _volts(heading: str) -> float | None:
+    """Volts per unit, or None if the column holds something else."""
+    return _VOLTS.get((split_unit(heading)[1] or "v").lower())
+
+
 def _data(
     form: str,
     table: list[tuple[str, Floats]],
@@ -82,15 +102,14 @@ def _data(
     points, axes = np.zeros((len(table[0][1]), 3)), set()
     columns: dict[str, Floats] = {}
     for heading, column in table:
-        name, unit = split_unit(heading)
         if position := coordinate(heading):
             if position[0] in axes:
                 raise BadFileError(f"{heading[:40]!r} is a second position along the same axis.")
             axes.add(position[0])
             points[:, position[0]] = column
             units.append(position[1])
-        elif unit is None or unit.lower() in _VOLTS:
-            add_column(columns, name, column * _VOLTS[(unit or "v").lower()])
+        elif volts := _volts(heading):
+            add_column(columns, split_unit(heading)[0], column * volts)
         else:
             others.append(heading)
     if not columns:

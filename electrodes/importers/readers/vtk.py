@@ -9,6 +9,7 @@ import numpy as np
 from dxcore.units import Floats
 from electrodes.importers.contents import (
     BadFileError,
+    Extent,
     FieldData,
     add_column,
     check_size,
@@ -18,6 +19,9 @@ from electrodes.importers.options import ImportOptions
 from electrodes.importers.text import as_utf8
 
 _LINE = re.compile(rb"\s*([^\r\n]*)(?:\r\n|\r|\n|$)")
+_HEADER_BYTES = 2048
+_MODE = re.compile(rb"^\s*(ascii|binary)\s*$", re.I | re.M)
+_DIMENSIONS = re.compile(rb"^\s*dimensions" + 3 * rb"\s+(\d{1,9})", re.I | re.M)
 _TYPES = {"double": ">f8", "float": ">f4", "int": ">i4", "unsigned_char": "u1", "long": ">i8"}
 _COMPONENTS = {"vectors": 3, "normals": 3, "tensors": 9}
 _GEOMETRY = {"dimensions", "spacing", "aspect_ratio", "origin"}
@@ -27,12 +31,18 @@ def recognises(head: bytes) -> bool:
     return as_utf8(head).lstrip().lower().startswith(b"# vtk datafile")
 
 
+def estimate(head: bytes, extent: Extent) -> float:
+    """The grid's points with one value each, or with as many as the text holds."""
+    top = as_utf8(head[:_HEADER_BYTES]).replace(b"\r", b"\n")
+    shape, mode = _DIMENSIONS.search(top), _MODE.search(top)
+    points = math.prod(map(int, shape.groups())) if shape else 0
+    return 3 * points + max(points, extent.words if mode and mode[1].lower() == b"ascii" else 0)
+
+
 def read(path: Path, options: ImportOptions) -> FieldData:
     raw = path.read_bytes()
     data = raw if raw.startswith(b"# vtk") else as_utf8(raw).lstrip()
-    start = re.compile(rb"^\s*(ascii|binary)\s*$", re.I | re.M).search(
-        data[:2048].replace(b"\r", b"\n")
-    )
+    start = _MODE.search(data[:_HEADER_BYTES].replace(b"\r", b"\n"))
     if start is None:
         raise BadFileError("its third line must say ASCII or BINARY.")
     cursor = _Cursor(data, start.end(1), start[1].lower() == b"binary")
