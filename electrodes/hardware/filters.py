@@ -15,7 +15,7 @@ from dxcore.units import Complexes, Floats
 MAX_ORDER = 8  # of one filter as it is described
 MAX_POLES = 16  # of all that are in series on one line
 RAD_PER_US_PER_KHZ = 2e-3 * math.pi
-_LOWEST_KHZ, _HIGHEST_KHZ = 0.1, 1e7
+LOWEST_KHZ, _HIGHEST_KHZ = 0.1, 1e7
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class LineFilter:
             )
         for root in self.poles + self.zeros:
             size = abs(root) / RAD_PER_US_PER_KHZ
-            require_between("filter", size, _LOWEST_KHZ, _HIGHEST_KHZ, "That is a corner, in kHz.")
+            require_between("filter", size, LOWEST_KHZ, _HIGHEST_KHZ, "That is a corner, in kHz.")
         if any(pole.real >= 0 for pole in self.poles):
             raise DesignError("filter", "a pole is unstable: its real part must be negative.")
         if any(
@@ -86,7 +86,7 @@ class LineFilter:
 def rc(cutoffs_khz: Sequence[float]) -> LineFilter:
     """A cascade of independent real poles."""
     for cutoff in cutoffs_khz:
-        require_between("filter.cutoffs_khz", cutoff, _LOWEST_KHZ, _HIGHEST_KHZ)
+        require_between("filter.cutoffs_khz", cutoff, LOWEST_KHZ, _HIGHEST_KHZ)
     return poles_and_zeros([-cutoff for cutoff in cutoffs_khz])
 
 
@@ -98,7 +98,7 @@ def in_series(*filters: LineFilter) -> LineFilter:
 def butterworth(order: int, cutoff_khz: float) -> LineFilter:
     """A low-pass of this `order`, which is 3 dB down at `cutoff_khz`."""
     require_between("filter.order", order, 1, MAX_ORDER)
-    require_between("filter.cutoff_khz", cutoff_khz, _LOWEST_KHZ, _HIGHEST_KHZ)
+    require_between("filter.cutoff_khz", cutoff_khz, LOWEST_KHZ, _HIGHEST_KHZ)
     angles = np.pi * np.arange(1 - order, order, 2) / (2 * order)
     return poles_and_zeros(list(-cutoff_khz * np.exp(1j * angles)))
 

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 from dxcore import DesignError
 from dxcore.units import Complexes, Floats
-from electrodes.hardware.filters import LineFilter, in_series
+from electrodes.hardware.filters import LOWEST_KHZ, RAD_PER_US_PER_KHZ, LineFilter, in_series
 
 MOST_RESIDUAL = 0.02
 
@@ -50,6 +50,9 @@ class _Fit:
     zeros: Complexes
     start: float
 
+    def slowest_khz(self, scale_us: float) -> float:
+        return float(abs(np.r_[self.poles, self.zeros]).min()) / scale_us / RAD_PER_US_PER_KHZ
+
 
 def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> StepFit:
     """Fit the line's answer to a step of the DAC, in any unit and from any level.
@@ -66,20 +69,27 @@ def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> St
     kept = (time > early - 10 * scale) | (not has_base)
     time, level = _averaged(time[kept] / scale, level[kept], half / scale)
 
-    at_zero = None
-    if -0.5 * scale < early < 3 * scale or not has_base:
-        at_zero = _lowest_order(time, level, has_base, None)
-    fit = at_zero
-    if has_base:
-        free = _lowest_order(time, level, has_base, early / scale)
-        fit = at_zero if at_zero and _explains_as_well(at_zero, free, len(time)) else free
-    assert fit is not None
+    starts: list[float | None] = [None] if -0.5 * scale < early < 3 * scale or not has_base else []
+    starts += [early / scale] if has_base else []
+    tried = [_fits_of_rising_order(time, level, has_base, start) for start in starts]
+    fit = _best(tried, starts, len(time))
     if not fit.residual < MOST_RESIDUAL:
         raise DesignError(
             _FIELD,
             f"no filter of up to {_ORDERS} poles fits: {fit.residual:.1%} of the step is left, and "
             f"the limit is {MOST_RESIDUAL:.0%}. Average more traces, or give the poles and zeros.",
         )
+    if (slowest_khz := fit.slowest_khz(scale)) < LOWEST_KHZ:
+        # A capacitor's dielectric absorption adds a faint tail that is slower than any filter.
+        usable = [
+            [each for each in fits if each.slowest_khz(scale) >= LOWEST_KHZ] for fits in tried
+        ]
+        if not all(usable) or (fit := _best(usable, starts, len(time))).residual >= MOST_RESIDUAL:
+            raise DesignError(
+                _FIELD,
+                f"the fitted filter has a pole or zero at {slowest_khz:.3g} kHz, and the lowest "
+                f"that can be played is {LOWEST_KHZ:g} kHz. Check the unit of the times.",
+            )
     line = LineFilter(tuple(fit.poles / scale), tuple(fit.zeros / scale))
     if 0 < fit.start < 1 and time[0] < 0:
         return StepFit(in_series(line, _delay(fit.start * scale)), fit.residual)
@@ -129,18 +139,31 @@ def _delay(time_us: float) -> LineFilter:
     return LineFilter(tuple(-root for root in roots), roots)
 
 
-def _lowest_order(time: Floats, level: Floats, has_base: bool, start: float | None) -> _Fit:
+def _fits_of_rising_order(
+    time: Floats, level: Floats, has_base: bool, start: float | None
+) -> list[_Fit]:
     """`start` is a first guess of the step's time, or None to keep it at 0."""
     fits: list[_Fit] = []
     for order in range(1, _ORDERS + 1):
         lowest = min((fit.residual for fit in fits), default=np.inf)
         fits += [_fit(time, level, order, zeros, has_base, start) for zeros in range(min(order, 3))]
-        enough = max(
-            _CLEARLY * min(fit.residual for fit in fits), 1e-6 if start is None else _CLEAN
-        )
-        if lowest < enough and lowest < MOST_RESIDUAL:
+        if lowest < _enough(fits, start) and lowest < MOST_RESIDUAL:
             break
-    return next(fit for fit in fits if fit.residual <= enough)
+    return fits
+
+
+def _enough(fits: list[_Fit], start: float | None) -> float:
+    """The misfit that none of these fits clearly beats."""
+    return max(_CLEARLY * min(fit.residual for fit in fits), 1e-6 if start is None else _CLEAN)
+
+
+def _best(tried: list[list[_Fit]], starts: list[float | None], points: int) -> _Fit:
+    """The lowest order that is enough, with the step at time 0 if that explains as well."""
+    lowest = [
+        next(fit for fit in fits if fit.residual <= _enough(fits, start))
+        for fits, start in zip(tried, starts, strict=True)
+    ]
+    return lowest[0] if _explains_as_well(lowest[0], lowest[-1], points) else lowest[-1]
 
 
 def _fit(

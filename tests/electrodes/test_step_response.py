@@ -17,6 +17,10 @@ def trace(line, step_us, count=2000, noise=2e-3, first_us=-2.0):
     return time, 0.02 - 2.5 * (level + noise * np.random.default_rng(0).normal(size=count))
 
 
+def one_pole(cutoff_khz, time_us):
+    return -np.expm1(-2e-3 * np.pi * cutoff_khz * np.maximum(time_us, 0))
+
+
 def saved(tmp_path, head, rows, encoding="utf-8"):
     (tmp_path / "trace.csv").write_text(head + "\n".join(rows) + "\n", encoding)
     return tmp_path / "trace.csv"
@@ -35,6 +39,15 @@ def test_a_short_delay_after_time_zero_belongs_to_the_line():
     fit = fit_step_response(*trace(rc([500]), 0.03))
     expected = rc([500]).response(AXIAL) * np.exp(-2j * np.pi * AXIAL * 0.03)
     assert (fit.step_time_us, fit.filter.response(AXIAL)) == (0, pytest.approx(expected, rel=3e-3))
+
+
+def test_a_faint_tail_too_slow_to_play_is_left_in_the_residual():
+    time = np.linspace(-500, 9000, 400)
+    level = 0.99 * one_pole(0.35, time) + 0.01 * one_pole(0.06, time)
+    fit = fit_step_response(time, level + 2e-4 * np.random.default_rng(0).normal(size=400))
+    assert abs(fit.filter.response(np.array(0.35e-3))) == pytest.approx(0.5**0.5, rel=0.01)
+    with pytest.raises(DesignError, match=r"at 0.06 kHz.*Check the unit of the times"):
+        fit_step_response(10 * time, one_pole(0.06, 10 * time))
 
 
 FORMS = {
@@ -79,8 +92,8 @@ def test_what_is_ambiguous_or_damaged_is_refused(tmp_path):
     with pytest.raises(DesignError, match=r"column: the file has 2 trace"):
         read_trace(saved(tmp_path, "t,a,b\n", rows))
     assert read_trace(tmp_path / "trace.csv", 2).response[-1] == pytest.approx(-5, abs=0.1)
-    with pytest.raises(DesignError, match=r"line 502 has 'inf'"):
-        read_trace(saved(tmp_path, "t,a,b\n", [*rows[:500], "1e-6,inf,0", *rows[500:]]), 1)
+    with pytest.raises(DesignError, match=r"line 502 has '0.x3'"):
+        read_trace(saved(tmp_path, "t,a,b\n", [*rows[:500], "1e-6,0.x3,0", *rows[500:]]), 1)
     with pytest.raises(DesignError, match="cannot be seconds"):
         read_trace(saved(tmp_path, "t,a\n", (f"{n / 100},{n}" for n in range(99))))
     with pytest.raises(DesignError, match="no rows of a time and a voltage"):
