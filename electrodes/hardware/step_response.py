@@ -26,6 +26,8 @@ _SHORTEST_US = 0.01
 _CLEARLY = 1.1  # the ratio of two misfits that a further parameter must gain
 _CLEAN = 1e-4  # of the step: below this misfit, fast poles would only trade with the step's time
 _SIGMAS = 4.0  # by which the step's time must differ from 0 to be believed
+# Three decades, so that a slip of one prefix in the time unit moves any of these out of them.
+_PLAUSIBLE_KHZ = 10.0, 10_000.0
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,20 @@ def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> St
     if 0 < fit.start < 1 and time[0] < 0:
         return StepFit(in_series(line, _delay(fit.start * scale)), fit.residual)
     return StepFit(line, fit.residual, fit.start * scale)
+
+
+def cutoff_warnings(line: LineFilter, time_unit: str) -> list[str]:
+    """A warning if no trap's line would have this filter, as fitted to times in `time_unit`."""
+    khz = np.geomspace(1e-2, 1e8, 10_001)
+    passed = abs(line.response(khz / 1e3)) ** 2 > 0.5
+    cutoff, (low, high) = khz[-1 if passed.all() else np.argmin(passed)], _PLAUSIBLE_KHZ
+    if low <= cutoff <= high:
+        return []
+    return [
+        f"The fitted filter's cutoff frequency is {cutoff:.3g} kHz, which is implausible for a "
+        f"trap's line: {low:g} kHz to {high / 1e3:g} MHz is usual. The times were taken to be in "
+        f"{time_unit}. If they are not, name their unit in their heading, as in 'Time (us)'."
+    ]
 
 
 def _checked(time: Floats, level: Floats) -> tuple[Floats, Floats]:
