@@ -40,7 +40,7 @@ from electrodes.importers.importing import (
     read_layout,
 )
 from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions, PseudopotentialScale
-from electrodes.importers.scope import Trace, read_trace
+from electrodes.importers.scope.trace import Trace, check_trace, read_trace
 from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
@@ -103,6 +103,7 @@ __all__ = [
     "calibrate",
     "capability",
     "check_result",
+    "check_trace",
     "dac",
     "decode_text",
     "design_ideal",

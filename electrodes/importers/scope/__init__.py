@@ -1,0 +1,1 @@
+"""From an oscilloscope's text file to one step response."""
