@@ -19,6 +19,7 @@ import json
 import os
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -213,10 +214,20 @@ class Client:
     def step_response(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
         """A request's `filter`, from a trace as an oscilloscope saved it.
 
-        `column` picks one of several traces, counting from 1.
+        `column` picks one of several traces, counting from 1. Warnings go to `warnings.warn`.
+        """
+        document = self.read_step_response(file, column)
+        for warning in document.get("warnings", ()):
+            warnings.warn(f"{file}: {warning}", stacklevel=2)
+        return document["filter"]
+
+    def read_step_response(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
+        """The `filter` of a trace, with its `fit`, its `reading` and its `warnings`.
+
+        `column` picks one of several traces in the `file`, counting from 1.
         """
         fields = {} if column is None else {"column": str(column)}
-        return json.loads(self._upload("/v1/step-responses", fields, "file", file))["filter"]
+        return json.loads(self._upload("/v1/step-responses", fields, "file", file))
 
     def _advance(self, id: str, action: str, body: Any) -> dict[str, Any]:
         found = self._json("POST", _path("calibration", id) + action, {"wait": _POLL_S}, body)

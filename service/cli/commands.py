@@ -35,7 +35,10 @@ def design(options: Namespace) -> None:
         request["calibration"] = whole_id(backend.calibrations, measured, "calibration")
     for each in options.step_response:
         name, path = ("", each) if Path(each).exists() else each.rpartition("=")[::2]
-        set_filter(request, name, backend.step_response(Path(path), options.column))
+        trace = backend.read_step_response(Path(path), options.column)
+        # An older service gives only the filter and the fit.
+        say(f"{path}: {trace.get('reading', trace['fit'])}", trace.get("warnings", []))
+        set_filter(request, name, trace["filter"])
     with progress_bar() as progress:
         document = backend.design(request, progress)
     id = document["id"]

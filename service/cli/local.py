@@ -139,8 +139,8 @@ class Local:
             uploads = [(path.name, path) for path in files]
             return plots.plot_files(uploads, settled, scratch, format, silent)
 
-    def step_response(self, file: Path, column: int | None = None) -> dict[str, Any]:
-        return tasks.read_step_response(file, column, silent).filter.model_dump()
+    def read_step_response(self, file: Path, column: int | None = None) -> dict[str, Any]:
+        return tasks.read_step_response(file, column, silent).model_dump()
 
     def _sweep(self, id: str) -> SweepDocument:
         return Sweeps(self._store, InTurn(self._store, silent)).document(id)

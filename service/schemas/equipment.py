@@ -113,6 +113,14 @@ class StepResponseDocument(Described):
     """For a request."""
     fit: str
     """The filter that will be played in its place."""
+    reading: str
+    """Which trace was read, from which line on, and whether its time unit was named or assumed."""
+    time_unit: str
+    """That in which the file's times were read: s, ms, us, ns or ps."""
+    edges: int
+    """How many edges were averaged."""
+    warnings: list[str]
+    """The rows and columns that were skipped, and any reason to distrust the fit."""
 
 
 class DacEntry(Described):

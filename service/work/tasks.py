@@ -113,9 +113,17 @@ def read_step_response(path: Path, column: int | None, progress: Progress) -> St
         prefix="", names=dict.fromkeys(("filter", "filter.response", "filter.time_us"), "file")
     ):
         trace = electrodes.read_trace(path, column)
-        fit = electrodes.fit_step_response(trace.time_us, trace.response)
-    spec = StepResponseFilter(type="step_response", **asdict(trace))
-    return StepResponseDocument(filter=spec, fit=documents.described_fit(fit))
+        fit, warnings = trace.fit()
+    return StepResponseDocument(
+        filter=StepResponseFilter(
+            type="step_response", time_us=trace.time_us, response=trace.response
+        ),
+        fit=documents.described_fit(fit),
+        reading=trace.reading,
+        time_unit=trace.time_unit,
+        edges=trace.edges,
+        warnings=warnings,
+    )
 
 
 def trap_capability(trap: Trap, limit_v: float, progress: Progress) -> TrapCapability:

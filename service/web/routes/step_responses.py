@@ -5,6 +5,8 @@ from typing import Annotated
 
 from fastapi import File, Form, Request, Response, UploadFile
 
+from electrodes import check_trace
+from service.request.translation import refusals
 from service.schemas.equipment import StepResponseDocument
 from service.web.context import context
 from service.web.routes.common import as_json, new_router, only_fields, save_uploads
@@ -21,6 +23,8 @@ async def read_step_response(
 ) -> Response:
     """The `filter` to put in a request, and what is fitted to it. Nothing is stored."""
     await only_fields(request, "file", "column")
+    with refusals():  # before the file is copied and waits for a worker
+        await asyncio.to_thread(check_trace, file.file)
     app = context(request)
     with app.store.traps.scratch() as scratch:
         ((_, path),) = await asyncio.to_thread(save_uploads, [file], scratch)
