@@ -29,7 +29,7 @@ from electrodes.hardware.filters import (
     rc,
     rc_ladder,
 )
-from electrodes.hardware.step_response import StepFit, fit_step_response
+from electrodes.hardware.step_response import StepFit, cutoff_warnings, fit_step_response
 from electrodes.importers.capability import Capability, capability
 from electrodes.importers.contents import Layout
 from electrodes.importers.importing import (
@@ -104,6 +104,7 @@ __all__ = [
     "capability",
     "check_result",
     "check_trace",
+    "cutoff_warnings",
     "dac",
     "decode_text",
     "design_ideal",

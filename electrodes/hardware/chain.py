@@ -1,7 +1,7 @@
 """The one way from codes to the volts on the electrodes.
 
-    a program's codes -> Converter -> volts [sample, channel] -> ZeroOrderHold -> held [step, channel]
-                      -> Filters -> lines [step, node, channel]
+    codes -> Converter -> volts [sample, channel] -> ZeroOrderHold -> held [step, channel]
+          -> Filters -> lines [step, node, channel]
 
 Time runs in the integrator's steps, each with three nodes: its start, middle and end. Every stage
 has its `forward` action and its `transposed`, which carries sensitivities back. Those have one more

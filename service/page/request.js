@@ -54,7 +54,9 @@ async function measuredFilter() {
   const upload = new FormData();
   upload.set("file", file.files[0]);
   if (column.value.trim()) upload.set("column", column.value.trim());
-  return (await json("step-responses", "POST", upload)).filter;
+  const { filter, reading, warnings } = await json("step-responses", "POST", upload);
+  $("#trace-reading").textContent = [reading, ...warnings].join(" ");
+  return filter;
 }
 
 form.elements["dac.preset"].addEventListener("change", () => {

@@ -12,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from dxcore import Protocol
-from electrodes import Attempt, Hardware, IdealDesign, StepFit, Waveform, fit_warnings
+from electrodes import (
+    Attempt,
+    Hardware,
+    IdealDesign,
+    StepFit,
+    Waveform,
+    cutoff_warnings,
+    fit_warnings,
+)
 from service.request import wiring
 from service.request.brief import brief
 from service.schemas import document as schema
@@ -139,12 +147,13 @@ def _fitted_filters(request: WaveformRequest) -> list[str]:
     for place, spec in list(places.items()):
         if isinstance(spec, SeriesFilter):
             places |= {f"{place}.filters.{n}": each for n, each in enumerate(spec.filters)}
-    return [
-        f"The step response in {place} was played as the filter fitted to it. "
-        + described_fit(wiring.step_fit(spec))
-        for place, spec in places.items()
-        if isinstance(spec, StepResponseFilter)
-    ]
+    found = []
+    for place, spec in places.items():
+        if isinstance(spec, StepResponseFilter):
+            fit = wiring.step_fit(spec)
+            played = f"The step response in {place} was played as the filter fitted to it."
+            found.append(" ".join([played, described_fit(fit), *cutoff_warnings(fit.filter, "us")]))
+    return found
 
 
 def described_fit(fit: StepFit) -> str:
