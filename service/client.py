@@ -21,6 +21,8 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from email.message import Message
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
@@ -251,6 +253,7 @@ class Client:
             head = f'--{boundary}\r\nContent-Disposition: form-data; name="{field}"\r\n\r\n'
             parts.append(f"{head}{value}\r\n".encode())
         for path in map(Path, [files] if isinstance(files, (str, Path)) else files):
+            path.open("rb").close()  # an unreadable file must not pass for a lost connection
             label = path.name.translate(dict.fromkeys(b'"\\\r\n', "_"))
             head = (
                 f'--{boundary}\r\nContent-Disposition: form-data; name="{key}"; filename="{label}"'
@@ -294,49 +297,44 @@ class Client:
     ) -> bytes:
         given = urlencode({k: v for k, v in query.items() if v is not None}, doseq=True)
         size = sum(part.stat().st_size if isinstance(part, Path) else len(part) for part in parts)
-        headers = {
-            "Accept-Encoding": "gzip",
-            "Content-Type": content_type,
-            "Content-Length": str(size),
-        }
+        headers = {"Content-Type": content_type, "Content-Length": str(size)}
         if self.api_key:
             headers["Authorization"] = f"Bearer {self.api_key}"
         deadline, pause = time.monotonic() + self.retry_s, 0.1
         while True:
             try:
-                response, content = self._once(
-                    method, f"{self._parts.path}{path}?{given}", headers, parts
+                status, answer, content = self._exchange(
+                    method, f"{path}?{given}", headers, _chunks(parts)
                 )
             except (OSError, http.client.HTTPException) as error:
                 failure = DxwaveError(f"No dxwave answers at {self.url}: {error}")
             else:
-                if response.status < 300:
+                if status < 300:
                     return content
-                failure = _refusal(response, content)
-                if response.status not in (429, 502, 503):
+                failure = _refusal(status, content)
+                if status not in (429, 502, 503):
                     raise failure
-                hint = response.getheader("Retry-After", "")
+                hint = answer.get("Retry-After", "")
                 pause = float(hint) if hint.isdecimal() else pause
             if time.monotonic() + pause > deadline:
                 raise failure
             time.sleep(pause)
             pause = min(2 * pause, 2.0)
 
-    def _once(
-        self, method: str, target: str, headers: dict[str, str], parts: Iterable[bytes | Path]
-    ) -> tuple[http.client.HTTPResponse, bytes]:
+    def _exchange(
+        self, method: str, target: str, headers: dict[str, str], body: Iterator[bytes]
+    ) -> tuple[int, Message, bytes]:
+        """Send one request, and return the status, the headers and the content of its answer."""
         secure = self._parts.scheme == "https"
         kind = http.client.HTTPSConnection if secure else http.client.HTTPConnection
-        connection = kind(self._parts.netloc, timeout=self.timeout_s)
-        try:
-            connection.request(method, target, _chunks(parts), headers)
+        with closing(kind(self._parts.netloc, timeout=self.timeout_s)) as connection:
+            headers = {**headers, "Accept-Encoding": "gzip"}
+            connection.request(method, self._parts.path + target, body, headers)
             response = connection.getresponse()
             content = response.read()
-        finally:
-            connection.close()
-        return response, gzip.decompress(content) if response.getheader(
-            "Content-Encoding"
-        ) == "gzip" else content
+        if response.getheader("Content-Encoding") == "gzip":
+            content = gzip.decompress(content)
+        return response.status, response.headers, content
 
 
 def _waveform(id: Any, rest: str = "") -> str:
@@ -375,14 +373,13 @@ def _chunks(parts: Iterable[bytes | Path]) -> Iterator[bytes]:
             yield part
 
 
-def _refusal(response: http.client.HTTPResponse, content: bytes) -> DxwaveError:
+def _refusal(status: int, content: bytes) -> DxwaveError:
     try:
         problem = json.loads(content)
-        return DxwaveError(problem["detail"], response.status, problem)
+        return DxwaveError(problem["detail"], status, problem)
     except (ValueError, KeyError, TypeError):
-        return DxwaveError(
-            f"{response.status} {response.reason}: {content[:200]!r}", response.status
-        )
+        reason = http.client.responses.get(status, "")
+        return DxwaveError(f"{status} {reason}: {content[:200]!r}", status)
 
 
 def _verified(document: dict[str, Any]) -> dict[str, Any]:
