@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from service.cli.console import backend_of, print_table, say, whole_id, write_whole
-from service.cli.local import Local
 from service.cli.request_files import read_request
 from service.client import Client
 from service.problems import ProblemError, invalid, refuse, within
@@ -50,7 +49,7 @@ def calibrate(options: Namespace) -> None:
     _print_findings(calibration["report"]["findings"])
 
 
-def _opened(backend: Client | Local, options: Namespace) -> Document:
+def _opened(backend: Client, options: Namespace) -> Document:
     """The folder's calibration, or a new one."""
     path = options.folder / "calibration.json"
     settings = {name: getattr(options, name) for name in _SETTINGS}
@@ -75,7 +74,7 @@ def _opened(backend: Client | Local, options: Namespace) -> Document:
     return backend.calibration(str(read_request(str(path)).get("id")))
 
 
-def _hand_in(backend: Client | Local, folder: Path, calibration: Document) -> Document:
+def _hand_in(backend: Client, folder: Path, calibration: Document) -> Document:
     """The closed experiments' forms go first: one that was changed since is then refused."""
     id, still_open = calibration["id"], {each["id"] for each in calibration["experiments"]}
     forms = {path.name.removesuffix(_FORM): path for path in sorted(folder.glob(f"*{_FORM}"))}

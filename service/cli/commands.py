@@ -15,7 +15,6 @@ from service.cli.console import (
     whole_id,
     write_whole,
 )
-from service.cli.local import Local
 from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
@@ -129,9 +128,7 @@ def _format(options: Namespace) -> str:
     )
 
 
-def _export(
-    backend: Client | Local, id: str, format: str, options: Namespace, said: list[str]
-) -> None:
+def _export(backend: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
     content = backend.export(id, format, log2_width=options.log2_width, comments=options.comments)
     if format == "fastino":
         say(None, [warning for warning in json.loads(content)["warnings"] if warning not in said])

@@ -12,7 +12,6 @@ from typing import Any
 from tqdm import tqdm
 
 from dxcore import Progress
-from service.cli.local import Local
 from service.client import Client
 from service.plots import MEDIA_TYPES
 from service.problems import ProblemError, invalid
@@ -20,9 +19,13 @@ from service.request.canonical import ID_LENGTH
 from service.settings import default_data_dir
 
 
-def backend_of(options: Namespace) -> Client | Local:
+def backend_of(options: Namespace) -> Client:
     url = options.url or (None if options.data_dir else os.environ.get("DXWAVE_URL"))
-    return Client(url, retry_s=6) if url else Local(options.data_dir or default_data_dir())
+    if url:
+        return Client(url, retry_s=6)
+    from service.cli.local import LocalClient  # imports the routes, which takes a while
+
+    return LocalClient(options.data_dir or default_data_dir())
 
 
 def write_whole(path: Path | None, content: bytes) -> None:
@@ -75,7 +78,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         )
 
 
-def reader_of(options: Namespace) -> Client | Local:
+def reader_of(options: Namespace) -> Client:
     """For commands that only read: a mistyped folder must not become an empty store."""
     if options.data_dir and not options.data_dir.is_dir():
         raise ProblemError(invalid(("--data-dir", f"there is no folder {options.data_dir}.")))

@@ -1,5 +1,6 @@
 """Request files: JSON, TOML or YAML, in whatever encoding an editor saved them."""
 
+import json
 import re
 import sys
 import tomllib
@@ -56,7 +57,8 @@ def read_request(source: str) -> dict[str, Any]:
             request = parse_json(text.encode(), source)
         else:
             request = tomllib.loads(text) if language == "TOML" else yaml.load(text, _Loader)
-    except (tomllib.TOMLDecodeError, yaml.YAMLError, RecursionError) as error:
+        request = json.loads(json.dumps(request, default=str))  # JSON has no dates, but TOML has
+    except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise ProblemError(invalid((source, f"it is not valid {language}: {error}"))) from None
     if not isinstance(request, dict):
         raise ProblemError(invalid((source, "it must hold a request's fields by name.")))

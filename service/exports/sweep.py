@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from service.exports import Format, export, find_format
+from service.exports import Format, export
 from service.exports.common import ExportOptions, spreadsheet_text, zipped
 from service.problems import refuse
 from service.schemas.document import Summary
@@ -20,20 +20,7 @@ _COLUMNS = [name for name in Summary.model_fields if name not in ("tolerated", "
 _COLUMNS.insert(_COLUMNS.index("meets_target"), "error")
 
 
-def export_sweep(
-    sweep: SweepDocument,
-    format: str,
-    fetch: Callable[[str], Stored | None],
-    waveform_format: str,
-    options: ExportOptions,
-) -> bytes:
-    """As "json", "csv" or "zip"."""
-    if format == "zip":
-        return _as_archive(sweep, fetch, find_format(waveform_format), options)
-    return _as_table(sweep) if format == "csv" else sweep.model_dump_json().encode()
-
-
-def _as_archive(
+def as_archive(
     sweep: SweepDocument,
     fetch: Callable[[str], Stored | None],
     chosen: Format,
@@ -43,7 +30,7 @@ def _as_archive(
 
     def members() -> Iterator[tuple[str, bytes]]:
         yield "sweep.json", sweep.model_dump_json().encode()
-        yield "sweep.csv", _as_table(sweep)
+        yield "sweep.csv", as_table(sweep)
         size = 0
         for id in dict.fromkeys(point.waveform_id for point in sweep.points):
             if id and (stored := fetch(id)):
@@ -56,7 +43,7 @@ def _as_archive(
     return zipped(members())
 
 
-def _as_table(sweep: SweepDocument) -> bytes:
+def as_table(sweep: SweepDocument) -> bytes:
     """CSV with one row for each point."""
 
     def cell(value: Any) -> Any:

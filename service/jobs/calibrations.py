@@ -3,8 +3,7 @@
 import threading
 from collections.abc import Sequence
 
-from service.jobs.dispatcher import Dispatcher
-from service.jobs.job import Job, Priority
+from service.jobs.job import Job, Priority, Queue
 from service.problems import Problem, ProblemError
 from service.request.canonical import calibration_order
 from service.schemas.calibration import (
@@ -19,7 +18,7 @@ _KIND = "calibration"
 
 
 class CalibrationJobs:
-    def __init__(self, store: Store, dispatcher: Dispatcher) -> None:
+    def __init__(self, store: Store, dispatcher: Queue) -> None:
         self._store, self._dispatcher = store, dispatcher
         self._lock = threading.Lock()  # so that no round is started twice
 

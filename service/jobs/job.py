@@ -1,13 +1,15 @@
-"""One piece of work in the queue."""
+"""A piece of work, and the interface of a queue that does such work."""
 
 import math
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, Protocol
 
 from service.jobs.runner import Task
+from service.problems import Problem
 from service.request.canonical import Order
 from service.schemas.document import JobProgress, JobStatus
 
@@ -52,3 +54,14 @@ class Job:
     def has_run_for(self, seconds: float) -> bool:
         """A cold worker's start does not count, within reason."""
         return time.monotonic() > (self.begun or (self.taken or 0) + _WARM_UP_S) + seconds
+
+
+class Queue(Protocol):
+    """A service's `Dispatcher`, which describes these methods, or the command line's `InTurn`."""
+
+    def submit(self, orders: Sequence[Order], priority: Priority) -> list[Job]: ...
+    def job(self, id: str, kind: str) -> Job | None: ...
+    def jobs(self) -> list[Job]: ...
+    def cancel(self, jobs: Sequence[Job]) -> None: ...
+    def failures(self, ids: Sequence[str], kind: str) -> dict[str, Problem]: ...
+    def forget(self, id: str, kind: str) -> bool: ...

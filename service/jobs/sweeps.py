@@ -3,13 +3,12 @@
 import itertools
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
-from service.jobs.job import Job, Priority
+from service.jobs.job import Job, Priority, Queue
 from service.problems import Problem, ProblemError, invalid, problem
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.parsing import validated, with_fields
@@ -34,22 +33,10 @@ class _Point(BaseModel):
 _POINTS = TypeAdapter(list[_Point])
 
 
-class Queue(Protocol):
-    """What a sweep needs of the `Dispatcher`."""
-
-    def submit(self, orders: Sequence[Order], priority: Priority) -> list[Job]: ...
-
-    def job(self, id: str, kind: str) -> Job | None: ...
-
-    def failures(self, ids: Sequence[str], kind: str) -> dict[str, Problem]: ...
-
-    def cancel(self, jobs: Sequence[Job]) -> None: ...
-
-
 @dataclass(frozen=True)
 class Sweeps:
     store: Store
-    dispatcher: Queue
+    queue: Queue
 
     def start(self, request: SweepRequest) -> tuple[str, bool]:
         """The sweep's ID, and whether anything is new. Passing failures are tried again."""
@@ -57,7 +44,7 @@ class Sweeps:
         content = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))
         id, refused = content[:ID_LENGTH], self.store.journal.refusals(o.id for o in orders)
         wanted = [order for order in orders if order.id not in refused]
-        jobs = self.dispatcher.submit(wanted, Priority.SWEEP)
+        jobs = self.queue.submit(wanted, Priority.SWEEP)
         working = any(not job.outcome.done() for job in jobs)
         new = self.store.journal.add_sweep(
             id, request.model_dump_json(), _POINTS.dump_json(points).decode()
@@ -72,7 +59,7 @@ class Sweeps:
         # A result is stored before its job goes, so in this order none is missed.
         jobs = self._jobs(stored)
         pairs = [point.ids for point in stored if point.ids]
-        failures = self.dispatcher.failures([own for own, _ in pairs], "waveform")
+        failures = self.queue.failures([own for own, _ in pairs], "waveform")
         summaries = self.store.results.summaries(pairs)
         points = []
         for point in stored:
@@ -104,7 +91,7 @@ class Sweeps:
 
     def cancel(self, id: str) -> None:
         """Stop the unfinished points, but for any that were also requested singly."""
-        self.dispatcher.cancel([t for t in self.jobs(id) if t.priority == Priority.SWEEP])
+        self.queue.cancel([t for t in self.jobs(id) if t.priority == Priority.SWEEP])
 
     def delete(self, id: str) -> None:
         self.cancel(id)
@@ -117,7 +104,7 @@ class Sweeps:
         return SweepRequest.model_validate_json(row[0]), _POINTS.validate_json(row[1])
 
     def _jobs(self, points: list[_Point]) -> dict[str, Job]:
-        found = (self.dispatcher.job(point.ids[0], "waveform") for point in points if point.ids)
+        found = (self.queue.job(point.ids[0], "waveform") for point in points if point.ids)
         return {job.id: job for job in found if job}
 
     def _expand(self, request: SweepRequest) -> tuple[list[_Point], list[Order]]:

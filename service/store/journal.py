@@ -44,6 +44,17 @@ class Journal:
                 .values(error=problem.model_dump_json(), failed_in=VERSION, request="")
             )
 
+    def add_failure(self, order: Order, problem: Problem) -> None:
+        """Record the failure of a job that was never accepted. A pending job stays as it is."""
+        failure = {"error": problem.model_dump_json(), "failed_in": VERSION, "request": ""}
+        row = insert(jobs).values(asdict(order) | failure | {"priority": 0})
+        with self._database.writing() as connection:
+            connection.execute(
+                row.on_conflict_do_update(
+                    index_elements=["id"], set_=failure, where=jobs.c.error.is_not(None)
+                )
+            )
+
     def failures(self, ids: Iterable[str], kind: str) -> dict[str, Problem]:
         return self._errors(ids, jobs.c.kind == kind)
 

@@ -16,7 +16,7 @@ from service.schemas.common import field_paths
 from service.settings import Settings
 from service.version import VERSION
 from service.web.conditions import Preconditions
-from service.web.context import Context
+from service.web.context import Context, ServiceContext
 from service.web.guards import Guard, problem_response
 from service.web.methods import Methods
 from service.web.routes import (
@@ -40,7 +40,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     lifespan. Workers import the main module, so guard a script with `if __name__ == "__main__"`.
     """
     settings = settings or Settings()
-    context = Context(settings)
+    context = ServiceContext(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -59,17 +59,22 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
         separate_input_output_schemas=False,
     )
-    app.state.context = context
-    for module in (waveforms, meta, protocols, traps, sweeps, step_responses, calibrations):
-        app.include_router(module.router)
+    add_routes(app, context)
     app.mount("/page", StaticFiles(directory=Path(__file__).parents[1] / "page"))
-    for kind in (ProblemError, RequestValidationError, HTTPException):
-        app.add_exception_handler(kind, _as_problem)
     app.add_middleware(Preconditions, routes=app.routes)
     app.add_middleware(Methods, routes=app.routes)
     app.add_middleware(Guard, settings=settings, metrics=context.metrics)
     describe_problems(app, secured=bool(settings.api_key))
     return app
+
+
+def add_routes(app: FastAPI, context: Context) -> None:
+    """Add the API itself, without the guards that only a network needs."""
+    app.state.context = context
+    for module in (waveforms, meta, protocols, traps, sweeps, step_responses, calibrations):
+        app.include_router(module.router)
+    for kind in (ProblemError, RequestValidationError, HTTPException):
+        app.add_exception_handler(kind, _as_problem)
 
 
 async def _as_problem(request: Request, error: Exception) -> Response:

@@ -1,4 +1,4 @@
-"""The running service's parts, and how a request waits for them."""
+"""What the routes work with, in a service and in the command line."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,8 @@ from filelock import FileLock, Timeout
 
 from service.jobs.calibrations import CalibrationJobs
 from service.jobs.dispatcher import Dispatcher
-from service.jobs.job import Job
+from service.jobs.in_turn import silent
+from service.jobs.job import Job, Queue
 from service.jobs.runner import Task
 from service.jobs.sweeps import Sweeps
 from service.problems import Problem, ProblemError, refuse
@@ -25,11 +26,29 @@ T = TypeVar("T")
 
 
 class Context:
-    """Opens the store, which only one service may run jobs from."""
+    """The store and a queue. Without a service, all work is done at once in the calling thread."""
+
+    def __init__(self, store: Store, queue: Queue, metrics: Metrics | None = None) -> None:
+        self.store, self.queue, self.metrics = store, queue, metrics or Metrics()
+        self.sweeps, self.calibrations = Sweeps(store, queue), CalibrationJobs(store, queue)
+
+    async def wait(self, jobs: Sequence[Job], seconds: float | None) -> None:
+        """Wait until the jobs are finished, the time is up or the service stops."""
+
+    async def write(self, function: Callable[..., T], *args: Any) -> T:
+        """Call `function(*args)`, which changes the store and so may have to wait for a lock."""
+        return function(*args)
+
+    async def errand(self, request: Request, function: Callable[..., T], *args: Any) -> T:
+        """Call `function(*args, progress)`, a computation whose result is not stored."""
+        return function(*args, silent)
+
+
+class ServiceContext(Context):
+    """Gives the work to threads and workers. Only one service may run jobs from a store."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.metrics = settings, Metrics()
-        self.store = Store(settings.data_dir)
+        store, metrics = Store(settings.data_dir), Metrics()
         self._lock = FileLock(settings.data_dir / "service.lock", thread_local=False)
         with storage_errors():
             try:
@@ -40,17 +59,16 @@ class Context:
                     "--data-dir."
                 )
                 raise refuse(409, detail) from None
-        self.store.traps.clear_scratch()
-        self.dispatcher = Dispatcher(self.store, settings, self.metrics.job_finished)
-        self.sweeps = Sweeps(self.store, self.dispatcher)
-        self.calibrations = CalibrationJobs(self.store, self.dispatcher)
+        store.traps.clear_scratch()
+        self._dispatcher = Dispatcher(store, settings, metrics.job_finished)
+        super().__init__(store, self._dispatcher, metrics)
         self._writers = ThreadPoolExecutor(16, "writer")
         self._waiters: set[asyncio.Event] = set()
         self._closing = False
 
     def start(self) -> None:
         built_in()
-        self.dispatcher.start()
+        self._dispatcher.start()
 
     def release_waiters(self) -> None:
         """Let every waiting request answer now, so that shutdown need not wait for it."""
@@ -59,13 +77,12 @@ class Context:
             waiter.set()
 
     def close(self) -> None:
-        self.dispatcher.stop()
+        self._dispatcher.stop()
         self._writers.shutdown(cancel_futures=True)
         self.store.close()
         self._lock.release()
 
     async def wait(self, jobs: Sequence[Job], seconds: float | None) -> None:
-        """Until the jobs are finished, the time is up or the service stops."""
         loop = asyncio.get_running_loop()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
@@ -86,17 +103,17 @@ class Context:
                         self._waiters.discard(waiter)
 
     async def write(self, function: Callable[..., T], *args: Any) -> T:
-        """`function(*args)`, from threads that fetches do not use: a write may wait for a lock."""
+        """Writers have threads of their own, so that they never hold up a fetch."""
         return await asyncio.wrap_future(self._writers.submit(function, *args))
 
     async def errand(self, request: Request, function: Callable[..., T], *args: Any) -> T:
-        """`function(*args, progress)`, from a worker process, unless the client leaves first."""
-        job = self.dispatcher.errand(Task(function, args))
+        """A worker process does it, and is stopped if the client leaves first."""
+        job = self._dispatcher.errand(Task(function, args))
         waiting, left = map(asyncio.create_task, (self.wait([job], None), _until_gone(request)))
         try:
             await asyncio.wait((waiting, left), return_when=asyncio.FIRST_COMPLETED)
             if left.done() and not job.outcome.done():
-                self.dispatcher.abandon(job)
+                self._dispatcher.abandon(job)
                 await waiting
         finally:
             waiting.cancel()

@@ -98,6 +98,9 @@ def test_exit_codes_and_no_file_after_a_refusal(tmp_path, capsys):
     assert main(["design", "bad.json", "-o", "out.csv"]) == 1
     assert "swap in" in capsys.readouterr().err
     assert main(["design", "-o", "out.xlsx"]) == main(["get", "nothing"]) == 1
+    (tmp_path / "dated.toml").write_text("centre_um = 2030-01-31")
+    assert main(["design", "dated.toml"]) == 1
+    assert "centre_um: input should be a valid number" in capsys.readouterr().err
     assert main(["design", "missing.json"]) == main(["design", "-o", "no/folder.csv"]) == 3
     with pytest.raises(SystemExit, match="2"):
         main(["serve", "--workers", "0"])

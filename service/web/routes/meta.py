@@ -57,7 +57,7 @@ def list_dacs() -> DacList:
 @router.get("/v1/jobs")
 def list_jobs(request: Request) -> JobList:
     """The waveforms, protocols and calibrations that are queued or running."""
-    return JobList(items=[job.status for job in context(request).dispatcher.jobs()])
+    return JobList(items=[job.status for job in context(request).queue.jobs()])
 
 
 @router.get(
@@ -65,7 +65,7 @@ def list_jobs(request: Request) -> JobList:
 )
 def metrics(request: Request) -> Response:
     app = context(request)
-    statuses = [job.status.status for job in app.dispatcher.jobs()]
+    statuses = [job.status.status for job in app.queue.jobs()]
     for status in ("queued", "running"):
         app.metrics.unfinished.labels(status).set(statuses.count(status))
     return Response(generate_latest(app.metrics.registry), media_type=CONTENT_TYPE_LATEST)

@@ -24,7 +24,7 @@ async def place(request: Request, order: Order, wait: float) -> Response:
         return await _document_response(request, stored)
     if refusals := await asyncio.to_thread(app.store.journal.refusals, [order.id]):
         raise ProblemError(refusals[order.id])
-    (job,) = await app.write(app.dispatcher.submit, [order], Priority.SINGLE)
+    (job,) = await app.write(app.queue.submit, [order], Priority.SINGLE)
     await app.wait([job], wait)
     if not job.outcome.done():
         return _status_response(request, order.kind, job.status)
@@ -39,14 +39,14 @@ async def _look_up(request: Request, kind: str, id: str, wait: float = 0) -> Sto
     stored = app.store.results.get(id, _SMALL)
     if stored is None:
         # A result is stored before its job goes, so look for the job first.
-        if job := app.dispatcher.job(id, kind):
+        if job := app.queue.job(id, kind):
             await app.wait([job], wait)
             if not job.outcome.done():
                 return job.status
         stored = await asyncio.to_thread(app.store.results.get, id)
     if stored and stored.kind == kind:
         return stored
-    if failure := (await asyncio.to_thread(app.dispatcher.failures, [id], kind)).get(id):
+    if failure := (await asyncio.to_thread(app.queue.failures, [id], kind)).get(id):
         return JobStatus(id=id, status="failed", error=failure)
     raise unknown(kind, id)
 
@@ -74,8 +74,8 @@ async def finished(request: Request, kind: str, id: str, wait: float = 0) -> Sto
 
 async def cancel(request: Request, kind: str, id: str) -> Response:
     app = context(request)
-    if job := app.dispatcher.job(id, kind):
-        await app.write(app.dispatcher.cancel, [job])
+    if job := app.queue.job(id, kind):
+        await app.write(app.queue.cancel, [job])
     found = await _look_up(request, kind, id)
     if not isinstance(found, JobStatus):
         raise refuse(409, f"The {kind} {id} is finished. DELETE removes it.")
@@ -84,7 +84,7 @@ async def cancel(request: Request, kind: str, id: str) -> Response:
 
 async def remove(request: Request, kind: str, id: str) -> None:
     app = context(request)
-    had_job = await app.write(app.dispatcher.forget, id, kind)
+    had_job = await app.write(app.queue.forget, id, kind)
     if not (await app.write(app.store.results.delete, id, kind) or had_job):
         raise unknown(kind, id)
 

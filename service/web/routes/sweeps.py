@@ -6,8 +6,9 @@ from typing import Annotated, Literal
 from fastapi import Query, Request, Response
 
 from service import plots
+from service.exports import find_format
 from service.exports.common import ExportOptions
-from service.exports.sweep import export_sweep
+from service.exports.sweep import as_archive, as_table
 from service.problems import refuse
 from service.schemas.sweep import SweepDocument, SweepRequest
 from service.web.context import context
@@ -65,9 +66,11 @@ async def get_sweep(
             409, f"The sweep is {sweep.progress.fraction:.0%} done. Wait for it with ?wait=."
         )
     headers = attachment(f"dxwave_sweep_{sweep.id}.{format}")
-    fetch, options = context(request).store.results.get, ExportOptions(log2_width)
-    content = await asyncio.to_thread(export_sweep, sweep, format, fetch, waveform_format, options)
-    return Response(content, 200, headers, "text/csv" if format == "csv" else "application/zip")
+    if format == "csv":
+        return Response(await asyncio.to_thread(as_table, sweep), 200, headers, "text/csv")
+    fetch, chosen = context(request).store.results.get, find_format(waveform_format)
+    content = await asyncio.to_thread(as_archive, sweep, fetch, chosen, ExportOptions(log2_width))
+    return Response(content, 200, headers, "application/zip")
 
 
 @router.get("/{id}/plot", response_class=Response, responses=IMAGE)
