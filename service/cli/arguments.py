@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from electrodes import OPTIONAL_MEASUREMENTS
 from service import plots
-from service.cli import commands, studies, traps
+from service.cli import commands, studies
 from service.cli.calibrate import calibrate
 from service.cli.serve import serve
 from service.exports import FORMATS
@@ -93,9 +93,9 @@ def parser() -> argparse.ArgumentParser:
     trap = group.add_parser("trap", help="import, list and draw traps").add_subparsers(
         required=True, metavar="COMMAND"
     )
-    _trap_import(_on_store(trap, "import", traps.import_trap, "import an electrode basis"))
-    _on_store(trap, "list", traps.list_traps, "list the traps")
-    picture = _on_store(trap, "picture", traps.picture, "draw a chip with its electrodes' names")
+    _trap_import(_on_store(trap, "import", commands.import_trap, "import an electrode basis"))
+    _on_store(trap, "list", commands.list_traps, "list the traps")
+    picture = _on_store(trap, "picture", commands.picture, "draw a chip with its electrodes' names")
     picture.add_argument("trap", help="a GDSII file or a layout, or an imported trap's name")
     picture.add_argument("-o", "--output", type=Path, required=True, help="a .png or .svg file")
     _file_options(picture)

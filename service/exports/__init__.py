@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dxcore import Progress
-from service.exports import arrays, dwc, fastino, ioncontrol, raw, table
+from service.exports import arrays, dwc, fastino, ioncontrol
 from service.exports.common import ExportOptions, outcome
 from service.problems import refuse
 from service.schemas.document import WaveformDocument
@@ -26,10 +26,12 @@ FORMATS = {
     each.name: each
     for each in (
         Format("json", "application/json", ".json", None),
-        Format("csv", "text/csv", ".csv", table.write),
+        Format("csv", "text/csv", ".csv", arrays.write_csv),
         Format("npz", "application/x-npz", ".npz", arrays.write_npz),
         Format("hdf5", "application/x-hdf5", ".h5", arrays.write_hdf5),
-        Format("raw", "application/octet-stream", ".bin", raw.write, headers=raw.headers),
+        Format(
+            "raw", "application/octet-stream", ".bin", arrays.write_raw, headers=arrays.raw_headers
+        ),
         Format(
             "fastino",
             "application/vnd.dxwave.fastino+json",

@@ -1,10 +1,18 @@
-"""NumPy and HDF5 files with the same arrays, and the rest of the document as JSON."""
+"""Formats that fit any DAC: NumPy and HDF5 arrays, a CSV table, and raw integers."""
 
+import csv
 import io
 
 import numpy as np
 
-from service.exports.common import ExportOptions, provenance, zipped
+from service.exports.common import (
+    ExportOptions,
+    codes_by_output,
+    outputs_in_use,
+    provenance,
+    spreadsheet_text,
+    zipped,
+)
 from service.schemas.document import WaveformDocument
 
 
@@ -20,6 +28,7 @@ def _arrays(document: WaveformDocument) -> dict[str, np.ndarray]:
 
 
 def _rest(document: WaveformDocument) -> str:
+    """The document without its arrays, as JSON."""
     return document.model_dump_json(exclude={"samples": {"codes", "volts"}})
 
 
@@ -49,3 +58,38 @@ def write_hdf5(document: WaveformDocument, options: ExportOptions) -> bytes:
         for name, text in texts.items():
             file.create_dataset(name, data=text, dtype=h5py.string_dtype(), track_times=False)
     return buffer.getvalue()
+
+
+def write_csv(document: WaveformDocument, options: ExportOptions) -> bytes:
+    """One row for each sample: the time, every electrode's volts, then its codes."""
+    samples, out = document.samples, io.StringIO()
+    if options.comments:
+        facts = provenance(document) | {"channels": " ".join(map(str, samples.channels))}
+        facts |= {f"held_code_of_channel_{held.channel}": str(held.code) for held in samples.held}
+        out.writelines(f"# {key}={value}\r\n" for key, value in facts.items())
+    writer = csv.writer(out)
+    names = [spreadsheet_text(name) for name in samples.electrodes]
+    writer.writerow(["time_ns", *(f"{n}_v" for n in names), *(f"{n}_code" for n in names)])
+    for index, (volts, codes) in enumerate(zip(samples.volts, samples.codes, strict=True)):
+        writer.writerow([index * samples.period_ns, *volts, *codes])
+    return out.getvalue().encode()
+
+
+def _raw_type(document: WaveformDocument) -> str:
+    wide = (document.request.dac.bits or 16) > 16
+    return "<i4" if wide else "<u2" if document.samples.zero_code else "<i2"
+
+
+def write_raw(document: WaveformDocument, options: ExportOptions) -> bytes:
+    """Little-endian integers, interleaved: each sample holds outputs 0 to the highest in use."""
+    outputs = range(outputs_in_use(document)[-1] + 1)
+    return codes_by_output(document, outputs).astype(_raw_type(document)).tobytes()
+
+
+def raw_headers(document: WaveformDocument) -> dict[str, str]:
+    """Describe the raw bytes, which carry no header of their own."""
+    return {
+        "X-Dxwave-Dtype": _raw_type(document),
+        "X-Dxwave-Shape": f"{len(document.samples.codes)},{outputs_in_use(document)[-1] + 1}",
+        "X-Dxwave-Period-Ns": str(document.samples.period_ns),
+    }

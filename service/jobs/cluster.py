@@ -9,7 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
-from service.jobs.runner import Task, WorkerLostError
+from service.jobs.job import Task, WorkerLostError
 from service.problems import Problem, refuse
 from service.version import VERSION
 

@@ -12,10 +12,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from service.jobs.cluster import Cluster
-from service.jobs.job import Job, Priority
+from service.jobs.job import Job, Priority, Runner, Task, WorkerLostError, log
 from service.jobs.kinds import JOB_KINDS
 from service.jobs.processes import ProcessPool
-from service.jobs.runner import Runner, Task, WorkerLostError, log
 from service.problems import Problem, ProblemError, problem, refuse
 from service.request.canonical import Order
 from service.settings import Settings

@@ -1,19 +1,54 @@
-"""A piece of work, and the interface of a queue that does such work."""
+"""A piece of work, and the interfaces of the queues and the runners that do it."""
 
+import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Protocol
 
-from service.jobs.runner import Task
-from service.problems import Problem
+from dxcore import Progress
+from service.problems import Problem, ProblemError, problem
 from service.request.canonical import Order
 from service.schemas.document import JobProgress, JobStatus
 
+log = logging.getLogger("dxwave")
 _WARM_UP_S = 120.0
+
+
+@dataclass(frozen=True)
+class Task:
+    """`function(*args, progress)`, to be called in another process."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def attempt(self, progress: Progress) -> Any:
+        """The function's value, or the `Problem` that stopped it."""
+        try:
+            progress("starting", 0.0)
+            return self.function(*self.args, progress)
+        except ProblemError as error:
+            return error.problem
+        except Exception as error:
+            log.exception("%s failed", self.function.__name__)
+            return problem(
+                500, f"The computation failed with {error!r:.200}. The log has the details."
+            )
+
+
+class WorkerLostError(Exception):
+    """The worker died before it answered."""
+
+
+class Runner(Protocol):
+    def run(self, task: Task, progress: Progress, stop: Callable[[], Problem | None]) -> Any:
+        """The task's outcome; or, as soon as `stop` gives a problem, that problem."""
+
+    def release(self) -> None:
+        """Make the runner available again."""
 
 
 class Priority(IntEnum):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from service.jobs.runner import Task
+from service.jobs.job import Task
 from service.problems import refuse
 from service.request.canonical import Order
 from service.schemas.request import WaveformRequest

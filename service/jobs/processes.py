@@ -13,7 +13,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
-from service.jobs.runner import Task, WorkerLostError, log
+from service.jobs.job import Task, WorkerLostError, log
 from service.problems import Problem
 from service.work import tasks
 

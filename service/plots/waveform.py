@@ -1,4 +1,4 @@
-"""The six panels of a waveform, and its budget."""
+"""The six panels of a waveform, and its error budget."""
 
 from functools import cached_property
 
@@ -7,21 +7,21 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure, FigureBase
 
 from electrodes import Scenario, Trajectory
-from service.plots.budget import draw_budget
 from service.plots.canvas import ALPHA, BETA, COOLANT, GAMMA, HOT, MICRO, MUTED, TIME, render
 from service.plots.chip import draw_site
-from service.schemas.document import WaveformDocument
+from service.schemas.document import Budget, ErrorLimit, WaveformDocument
 from service.work.simulation import replay_of
 from service.work.traps import Trap
 
 _PANELS = ("voltages", "controls", "paths", "energy", "stray_field", "layout")
 _IONS = (("hot ion", HOT), ("coolant", COOLANT))
 _MOST_IN_LEGEND = 24
+_WIDEST = 1e6  # for a kind of which nothing is forgiven
 
 
 def draw(document: WaveformDocument, trap: Trap, kind: str, format: str) -> bytes:
     if kind == "budget":
-        return render(lambda figure: draw_budget(figure, document.budget), (9.6, 4.4), format)
+        return render(lambda figure: _draw_budget(figure, document.budget), (9.6, 4.4), format)
     panels = _Panels(document, trap)
     if kind != "all":
         return render(getattr(panels, kind), (5.8, 3.5), format)
@@ -131,3 +131,31 @@ class _Panels:
             axes.plot(self.motion.time_us, series, color=colour, label=name)
         axes.set(title=title, xlabel=TIME, ylabel=label)
         axes.legend(loc="center left")
+
+
+def _draw_budget(figure: FigureBase, budget: Budget) -> None:
+    axes, kinds = figure.subplots(), budget.errors
+    if not kinds:
+        axes.set_axis_off()
+        axes.set_title("This waveform is from a release that did not rank its errors")
+        return
+    excess = [max(kind.excess or _WIDEST, 1 / _WIDEST) for kind in kinds]
+    rows, colours = range(len(kinds)), [HOT if each > 1 else COOLANT for each in excess]
+    axes.hlines(rows, 1, excess, colors=colours, linewidth=7)
+    axes.axvline(1, color=MUTED, linewidth=0.8)
+    axes.set(xscale="log", ylim=(len(kinds) - 0.5, -0.5))
+    axes.set_xlabel("a typical lab's error before calibration, over the one that is forgiven")
+    axes.set_yticks(rows, [kind.description for kind in kinds])
+    sizes = axes.secondary_yaxis("right")
+    sizes.set_yticks(rows, [f"{_size(k, k.forgiven)} of {_size(k, k.typical)}" for k in kinds])
+    axes.set_title("forgiven, of typical", loc="right", x=1.22, color=MUTED, fontweight="normal")
+    axes.set_title("The error budget: each error alone")
+    for side, name in ((axes, "left"), (sizes, "right")):
+        side.tick_params(axis="y", length=0)
+        side.spines[name].set_visible(False)
+    axes.grid(axis="x", linewidth=0.4, alpha=0.5)
+
+
+def _size(kind: ErrorLimit, value: float) -> str:
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:g} {kind.unit}" if kind.unit else f"{100 * rounded:g}%"

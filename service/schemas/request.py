@@ -15,8 +15,8 @@ from service.schemas.common import (
     Strict,
     Whole,
     one_message,
+    spreads_of,
 )
-from service.schemas.errors import spreads_of
 
 Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
 Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000), ONE_ZERO]

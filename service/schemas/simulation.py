@@ -5,8 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import ConfigDict, Field, StrictBool
 
 from electrodes import ERROR_KINDS
-from service.schemas.common import Described, Name, Strict, Whole
-from service.schemas.errors import sizes_of
+from service.schemas.common import Described, Name, Strict, Whole, sizes_of
 from service.schemas.request import Filter, TransverseField
 
 _ACROSS = {"y": "transverse_field_y_v_per_m", "z": "transverse_field_z_v_per_m"}

@@ -15,19 +15,10 @@ from service.problems import ProblemError, problem, validation_problem
 from service.schemas.common import field_paths
 from service.settings import Settings
 from service.version import VERSION
-from service.web.conditions import Preconditions
+from service.web.conditions import Methods, Preconditions
 from service.web.context import Context, ServiceContext
 from service.web.guards import Guard, problem_response
-from service.web.methods import Methods
-from service.web.routes import (
-    calibrations,
-    meta,
-    protocols,
-    step_responses,
-    sweeps,
-    traps,
-    waveforms,
-)
+from service.web.routes import calibrations, meta, protocols, sweeps, traps, waveforms
 from service.web.routes.common import describe_problems
 
 _DESCRIPTION = """DAC codes that cool a trapped ion by exchange with a cold one.
@@ -71,8 +62,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 def add_routes(app: FastAPI, context: Context) -> None:
     """Add the API itself, without the guards that only a network needs."""
     app.state.context = context
-    for module in (waveforms, meta, protocols, traps, sweeps, step_responses, calibrations):
+    for module in (waveforms, meta, protocols, traps, sweeps, calibrations):
         app.include_router(module.router)
+    app.include_router(traps.step_responses)
     for kind in (ProblemError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _as_problem)
 

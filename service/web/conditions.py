@@ -1,6 +1,7 @@
-"""Conditional requests: every answer to a GET has an ETag, and both If-Match headers are honoured.
+"""HTTP's rules for every route: HEAD, OPTIONS and Allow, and conditional requests.
 
-An action such as POST .../cancel is conditional on the thing that it acts on.
+Every answer to a GET has an ETag, and If-Match and If-None-Match are honoured. An action such as
+POST .../cancel is conditional on the resource that it acts on.
 """
 
 import asyncio
@@ -9,15 +10,57 @@ from collections.abc import Sequence
 from weakref import WeakValueDictionary
 
 from starlette.datastructures import Headers, MutableHeaders
-from starlette.routing import BaseRoute
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Match, Mount
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.problems import ProblemError, refuse
-from service.web.methods import allowed_methods
 
+_OF_ROUTES = ("GET", "POST", "PATCH", "DELETE")
 GZIPPED = "-gzip"  # ends the tag of a compressed body, which has the same content
 
 _ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding")
+
+
+def allowed_methods(routes: Sequence[BaseRoute], scope: Scope) -> list[str]:
+    """Those of the scope's path; none if there is no such path."""
+
+    def answers(route: BaseRoute, method: str) -> bool:
+        only_files = isinstance(route, Mount) and method != "GET"
+        return not only_files and route.matches({**scope, "method": method})[0] == Match.FULL
+
+    found = [method for method in _OF_ROUTES if any(answers(each, method) for each in routes)]
+    return [*found, *["HEAD"] * ("GET" in found), *["OPTIONS"] * bool(found)]
+
+
+class Methods:
+    """Answers HEAD wherever GET works, answers OPTIONS, and lists every method in `Allow`."""
+
+    def __init__(self, app: ASGIApp, routes: Sequence[BaseRoute]) -> None:
+        self._app, self._routes = app, routes
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        # The server must go on seeing HEAD, for it is the one that leaves out the body.
+        inner = {**scope, "method": "GET" if scope["method"] == "HEAD" else scope["method"]}
+
+        async def sending(message: Message) -> None:
+            if message.get("status") == 405:
+                MutableHeaders(scope=message)["Allow"] = self._allow(scope)
+            await send(message)
+
+        if scope["method"] == "OPTIONS" and (allow := self._allow(scope)):
+            await Response(None, 204, {"Allow": allow})(scope, receive, send)
+            return
+        try:
+            await self._app(inner, receive, sending)
+        finally:
+            scope["route"] = inner.get("route")
+
+    def _allow(self, scope: Scope) -> str:
+        return ", ".join(allowed_methods(self._routes, scope))
 
 
 class Preconditions:

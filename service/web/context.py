@@ -12,8 +12,7 @@ from filelock import FileLock, Timeout
 from service.jobs.calibrations import CalibrationJobs
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.in_turn import silent
-from service.jobs.job import Job, Queue
-from service.jobs.runner import Task
+from service.jobs.job import Job, Queue, Task
 from service.jobs.sweeps import Sweeps
 from service.problems import Problem, ProblemError, refuse
 from service.settings import Settings

@@ -16,6 +16,7 @@ from electrodes import (
     Attempt,
     Hardware,
     IdealDesign,
+    Limit,
     StepFit,
     Waveform,
     cutoff_warnings,
@@ -32,7 +33,6 @@ from service.schemas.request import (
     WaveformRequest,
 )
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
-from service.work.budgets import budget_of
 from service.work.traps import BUILT_IN
 
 _MOST_CURVE_POINTS = 4000
@@ -90,7 +90,7 @@ def waveform_document(
             ideal_hot_quanta=protocol.final_quanta(request.protocol.initial_quanta)[0],
             tolerated=schema.Spread(**asdict(waveform.spread)) if waveform.spread else None,
         ),
-        budget=budget_of(waveform),
+        budget=_budget(waveform),
         warnings=[
             *waveform.warnings,
             *_fitted_filters(request),
@@ -243,3 +243,63 @@ def _provenance() -> dict[str, Any]:
         "libraries": _libraries(),
         "created": datetime.now(UTC),
     }
+
+
+def _budget(waveform: Waveform) -> schema.Budget:
+    budget, extremes = waveform.budget, waveform.extremes
+    corners = budget.limits.get("channel_cutoff_errors")
+    channels = [
+        schema.ChannelBudget(
+            electrodes=list(channel.electrodes),
+            channel=channel.number,
+            gain=_rounded(budget.channel_gain[index]),
+            offset_v=_rounded(budget.channel_offset_v[index]),
+            filter_cutoff=_rounded(corners.channels[index])
+            if corners and corners.channels
+            else None,
+        )
+        for index, channel in enumerate(waveform.rig.hardware.channels)
+    ]
+    thermal = budget.thermal_hot_quanta
+    return schema.Budget(
+        stray_field_v_per_m=_each_rounded(budget.stray_field_v_per_m),
+        transverse_field_y_v_per_m=_each_rounded(budget.field_y_v_per_m),
+        transverse_field_z_v_per_m=_each_rounded(budget.field_z_v_per_m),
+        common_gain=_each_rounded(budget.common_gain),
+        filter_cutoff=_each_rounded(budget.filter_cutoff),
+        rf_amplitude=_each_rounded(budget.rf_amplitude),
+        channels=channels,
+        worst_gain=min(channels, key=lambda channel: channel.gain),
+        worst_offset=min(channels, key=lambda channel: channel.offset_v),
+        errors=[_error_limit(limit) for limit in budget.limits.values()],
+        wait_us=None if budget.wait_us is None else _rounded(budget.wait_us),
+        max_initial_quanta=_rounded(budget.max_initial_quanta),
+        thermal_hot_quanta=thermal if thermal < math.inf else None,
+        lowest_radial_frequency_mhz=extremes.lowest_radial_frequency_mhz,
+        peak_slew_v_per_us=extremes.peak_slew_v_per_us,
+        headroom_v=extremes.headroom_v,
+        closest_distance_um=extremes.closest_distance_um,
+    )
+
+
+def _error_limit(limit: Limit) -> schema.ErrorLimit:
+    kind = limit.kind
+    return schema.ErrorLimit(
+        name=kind.name,
+        description=kind.description,
+        unit=kind.unit,
+        forgiven=_rounded(limit.forgiven),
+        typical=kind.typical,
+        excess=_rounded(limit.excess) if limit.excess < math.inf else None,
+        interval=_each_rounded(limit.interval),
+        channels=_each_rounded(limit.channels),
+    )
+
+
+def _rounded(value: float) -> float:
+    """The search for a limit is good to about 2%."""
+    return float(f"{value:.3g}")
+
+
+def _each_rounded(values: Any) -> Any:
+    return values and [_rounded(value) for value in values]

@@ -7,8 +7,7 @@ import pytest
 
 from service import Settings
 from service.jobs.dispatcher import Dispatcher
-from service.jobs.job import Priority
-from service.jobs.runner import Task
+from service.jobs.job import Priority, Task
 from service.problems import problem
 from service.request.canonical import protocol_order
 from service.schemas.request import ProtocolRequest

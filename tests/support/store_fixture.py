@@ -7,7 +7,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-from service.store.backup import back_up
+from service.store.store import back_up
 from tests.service.conftest import FASTINO, Api
 from tests.service.test_traps import upload
 from tests.support.lab import LAB, Bench

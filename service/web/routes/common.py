@@ -1,21 +1,16 @@
 """What the routes share: strict parsing, and the way that they appear in the OpenAPI schema."""
 
 import asyncio
-import re
-import shutil
 from collections.abc import Awaitable, Callable
-from pathlib import Path
 from typing import Annotated, Any
 
-from fastapi import APIRouter, FastAPI, Query, Request, Response, UploadFile
+from fastapi import APIRouter, FastAPI, Query, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
 from service import plots
 from service.problems import Problem, ProblemError, invalid
 from service.request.parsing import parse_json
-from service.store.database import storage_errors
-from service.work.traps import Upload
 
 Wait = Annotated[
     float, Query(ge=0, le=600, description="Seconds to wait for the result before answering 202.")
@@ -75,25 +70,6 @@ def new_router(prefix: str, tag: str) -> APIRouter:
 
 def as_json(model: BaseModel, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     return Response(model.model_dump_json(), status, headers, "application/json")
-
-
-async def only_fields(request: Request, *known: str) -> None:
-    """Refuse a form with any other field."""
-    if others := set(await request.form()) - set(known):
-        message = f"there is no such field. This upload has {', '.join(known)}."
-        raise ProblemError(invalid((min(others)[:64], message)))
-
-
-def save_uploads(files: list[UploadFile], folder: Path) -> list[Upload]:
-    """A file's own name is only ever a label; on the disk it is a number."""
-    uploads = []
-    for number, file in enumerate(files):
-        with storage_errors(), (folder / str(number)).open("wb") as target:
-            shutil.copyfileobj(file.file, target)
-        uploads.append(
-            (re.split(r"[/\\]", file.filename or "file")[-1][:200], folder / str(number))
-        )
-    return uploads
 
 
 def cached_or_pending(document: type[BaseModel], pending: type[BaseModel]) -> dict[int | str, Any]:
