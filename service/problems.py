@@ -52,6 +52,11 @@ def invalid(*errors: tuple[str, str]) -> Problem:
     return problem(422, " ".join(f"{e.field}: {e.message}" for e in kept), kept)
 
 
+def bad_field(field: str, message: str) -> ProblemError:
+    """The 422 to raise for one field."""
+    return ProblemError(invalid((field, message)))
+
+
 @contextmanager
 def within(field: str) -> Iterator[None]:
     """For work on one `field` of a request: a 422's paths then begin with it."""

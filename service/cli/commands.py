@@ -19,7 +19,7 @@ from service.cli.console import (
 from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
-from service.problems import ProblemError, invalid
+from service.problems import bad_field
 from service.request.parsing import parse_json
 from service.schemas.document import WaveformDocument
 from service.settings import default_data_dir
@@ -126,9 +126,7 @@ def _format(options: Namespace) -> str:
     for suffix in sorted(suffixes, key=len, reverse=True):
         if options.output.name.lower().endswith(suffix):
             return suffixes[suffix]
-    raise ProblemError(
-        invalid(("--output", f"its suffix is none of {', '.join(suffixes)}. Name the --format."))
-    )
+    raise bad_field("--output", f"its suffix is none of {', '.join(suffixes)}. Name the --format.")
 
 
 def _export(backend: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
@@ -175,7 +173,7 @@ def list_traps(options: Namespace) -> None:
 def _trap_options(options: Namespace) -> dict[str, Any]:
     settings = parse_json(options.options.encode(), "--options")
     if not isinstance(settings, dict):
-        raise ProblemError(invalid(("--options", "give a JSON object.")))
+        raise bad_field("--options", "give a JSON object.")
     flags = {name: getattr(options, name, None) for name in _TRAP_FLAGS}
     return settings | {name: value for name, value in flags.items() if value is not None}
 

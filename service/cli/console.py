@@ -14,7 +14,7 @@ from tqdm import tqdm
 from dxcore import Progress
 from service.client import Client
 from service.plots import MEDIA_TYPES
-from service.problems import ProblemError, invalid
+from service.problems import bad_field
 from service.request.canonical import ID_LENGTH
 from service.settings import default_data_dir
 
@@ -81,7 +81,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 def reader_of(options: Namespace) -> Client:
     """For commands that only read: a mistyped folder must not become an empty store."""
     if options.data_dir and not options.data_dir.is_dir():
-        raise ProblemError(invalid(("--data-dir", f"there is no folder {options.data_dir}.")))
+        raise bad_field("--data-dir", f"there is no folder {options.data_dir}.")
     return backend_of(options)
 
 
@@ -95,7 +95,7 @@ def whole_id(listing: Callable[..., Iterable[dict[str, Any]]], given: str, kind:
         message = (
             f"several {kind}s begin with {given!r}, such as {', '.join(found)}. Give more of it."
         )
-        raise ProblemError(invalid(("id", message)))
+        raise bad_field("id", message)
     return found[0] if found else given
 
 
@@ -106,5 +106,5 @@ def target_word(summary: dict[str, Any]) -> str:
 def image_format(output: Path, flag: str = "--output") -> str:
     format = output.suffix.lower().lstrip(".")
     if format not in MEDIA_TYPES:
-        raise ProblemError(invalid((flag, "name a .png or .svg file.")))
+        raise bad_field(flag, "name a .png or .svg file.")
     return format

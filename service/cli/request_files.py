@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from electrodes import decode_text
-from service.problems import ProblemError, invalid
+from service.problems import bad_field
 from service.request.parsing import parse_json, without_repeats
 
 _SUFFIXES = {".json": "JSON", ".toml": "TOML", ".yaml": "YAML", ".yml": "YAML"}
@@ -51,7 +51,7 @@ def read_request(source: str) -> dict[str, Any]:
     )
     language = _SUFFIXES.get(Path(source).suffix.lower(), guess)
     if not text.strip():
-        raise ProblemError(invalid((source, "it is empty. For the defaults, name no file.")))
+        raise bad_field(source, "it is empty. For the defaults, name no file.")
     try:
         if language == "JSON":
             request = parse_json(text.encode(), source)
@@ -59,9 +59,9 @@ def read_request(source: str) -> dict[str, Any]:
             request = tomllib.loads(text) if language == "TOML" else yaml.load(text, _Loader)
         request = json.loads(json.dumps(request, default=str))  # JSON has no dates, but TOML has
     except (ValueError, yaml.YAMLError, RecursionError) as error:
-        raise ProblemError(invalid((source, f"it is not valid {language}: {error}"))) from None
+        raise bad_field(source, f"it is not valid {language}: {error}") from None
     if not isinstance(request, dict):
-        raise ProblemError(invalid((source, "it must hold a request's fields by name.")))
+        raise bad_field(source, "it must hold a request's fields by name.")
     _read_map_file(request.get("wiring"), Path(source).parent)
     return request
 
@@ -76,7 +76,7 @@ def _read_map_file(wiring: Any, folder: Path) -> None:
             wiring["map_file"] = decode_text(file.read(_LONGEST_MAP))
     except OSError as error:
         message = f"{folder / name} cannot be read: {error.strerror}. Give its path or its text."
-        raise ProblemError(invalid(("wiring.map_file", message))) from None
+        raise bad_field("wiring.map_file", message) from None
 
 
 def set_filter(request: dict[str, Any], electrode: str, spec: dict[str, Any]) -> None:
@@ -85,8 +85,8 @@ def set_filter(request: dict[str, Any], electrode: str, spec: dict[str, Any]) ->
     for key in path:
         place = place.setdefault(key, {})
         if not isinstance(place, dict):
-            raise ProblemError(invalid((".".join(path), f"{key} must hold fields by name.")))
+            raise bad_field(".".join(path), f"{key} must hold fields by name.")
     if place.get("filter"):
         field = ".".join([*path, "filter"])
-        raise ProblemError(invalid((field, "it is given twice, here and by --step-response.")))
+        raise bad_field(field, "it is given twice, here and by --step-response.")
     place["filter"] = spec

@@ -19,7 +19,7 @@ from service.cli.console import (
     write_whole,
 )
 from service.cli.request_files import read_request
-from service.problems import ProblemError, invalid, refuse
+from service.problems import bad_field, refuse
 from service.request.parsing import parse_json, validated, with_fields
 from service.schemas.simulation import SimulationRequest
 from service.schemas.sweep import MAX_POINTS
@@ -51,19 +51,17 @@ def sweep(options: Namespace) -> None:
     given = read_request(options.request) if options.request else {}
     body = given if "axes" in given else {"base": given, "axes": {}}
     if others := sorted(set(body) - {"base", "axes"}):
-        raise ProblemError(invalid((others[0], "beside `axes` there is only `base`.")))
+        raise bad_field(others[0], "beside `axes` there is only `base`.")
     if not isinstance(body["axes"], dict) or any(
         not isinstance(values, list) for values in body["axes"].values()
     ):
-        raise ProblemError(invalid(("axes", "give each field's name with a list of values.")))
+        raise bad_field("axes", "give each field's name with a list of values.")
     more = {name: _values(text) for name, text in _assignments(options.axis, "--axis").items()}
     if not (axes := body["axes"] | more):
-        raise ProblemError(
-            invalid(("--axis", "name a field to vary, as in heating_quanta_per_s=0,500."))
-        )
+        raise bad_field("--axis", "name a field to vary, as in heating_quanta_per_s=0,500.")
     format = options.output.suffix.lower().lstrip(".") if options.output else None
     if options.output and format not in _SWEEP_FORMATS:
-        raise ProblemError(invalid(("--output", "name a .json, .csv or .zip file.")))
+        raise bad_field("--output", "name a .json, .csv or .zip file.")
     image = options.plot and image_format(options.plot, "--plot")
 
     backend = backend_of(options)
@@ -96,9 +94,9 @@ def _assignments(items: list[str], flag: str) -> dict[str, str]:
     for item in items:
         name, _, text = (part.strip() for part in item.partition("="))
         if not (name and text):
-            raise ProblemError(invalid((flag, f"{item[:80]!r} is no FIELD=VALUE.")))
+            raise bad_field(flag, f"{item[:80]!r} is no FIELD=VALUE.")
         if name in found:
-            raise ProblemError(invalid((flag, f"{name} is given twice.")))
+            raise bad_field(flag, f"{name} is given twice.")
         found[name] = text
     return found
 
@@ -123,7 +121,7 @@ def _values(text: str) -> list[Any]:
         return [_value(part.strip()) for part in text.split(",")]
     first, last, count = map(_value, found.groups())
     if not all(isinstance(end, int | float) and abs(end) < 1e100 for end in (first, last)):
-        raise ProblemError(invalid(("--axis", f"{text[:80]!r} is no FIRST:LAST:COUNT.")))
+        raise bad_field("--axis", f"{text[:80]!r} is no FIRST:LAST:COUNT.")
     if not 2 <= count <= MAX_POINTS:
-        raise ProblemError(invalid(("--axis", f"a range has from 2 to {MAX_POINTS} points.")))
+        raise bad_field("--axis", f"a range has from 2 to {MAX_POINTS} points.")
     return [float(f"{value:.12g}") for value in np.linspace(first, last, count).round(15)]

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel, TypeAdapter
 
 from service.jobs.job import Job, Priority, Queue
-from service.problems import Problem, ProblemError, invalid, problem
+from service.problems import Problem, ProblemError, bad_field, problem
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.parsing import validated, with_fields
 from service.schemas.request import WaveformRequest
@@ -128,24 +128,24 @@ class Sweeps:
 
 
 def _check_size(request: SweepRequest) -> None:
-    def refuse_axes(message: str) -> ProblemError:
-        return ProblemError(invalid(("axes", message)))
-
     count = math.prod(map(len, request.axes.values()))
     if count > MAX_POINTS:
-        raise refuse_axes(f"they make {count} points, above the limit of {MAX_POINTS}. Split them.")
+        raise bad_field(
+            "axes", f"they make {count} points, above the limit of {MAX_POINTS}. Split them."
+        )
     for outer, inner in itertools.permutations(request.axes, 2):
         if inner.startswith(f"{outer}."):
-            raise refuse_axes(f"{inner} lies within {outer}, so one would undo the other.")
+            raise bad_field("axes", f"{inner} lies within {outer}, so one would undo the other.")
     try:
         size = len(request.base.model_dump_json()) + sum(
             len(json.dumps(values, allow_nan=False, ensure_ascii=False).encode()) // len(values)
             for values in request.axes.values()
         )
     except ValueError:
-        raise refuse_axes("a value is NaN, infinite or not valid text.") from None
+        raise bad_field("axes", "a value is NaN, infinite or not valid text.") from None
     if count * size > MAX_REQUEST_BYTES:
-        raise refuse_axes(
+        raise bad_field(
+            "axes",
             f"{count} requests of {size} bytes are above the limit of {MAX_REQUEST_BYTES} in all. "
-            "Use fewer points, or give a measured filter by its fitted poles."
+            "Use fewer points, or give a measured filter by its fitted poles.",
         )

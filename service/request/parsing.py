@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from electrodes import decode_text
-from service.problems import ProblemError, invalid, validation_problem
+from service.problems import ProblemError, bad_field, validation_problem
 from service.schemas.common import field_paths
 
 M = TypeVar("M", bound=BaseModel)
@@ -24,13 +24,11 @@ def parse_json(data: bytes, field: str = "body") -> Any:
     for bracket in re.findall(r"[\[\]{}]", _STRINGS.sub("", text)):
         depth += 1 if bracket in "[{" else -1
         if depth > MAX_NESTING:
-            raise ProblemError(
-                invalid((field, f"it nests deeper than the limit of {MAX_NESTING}."))
-            )
+            raise bad_field(field, f"it nests deeper than the limit of {MAX_NESTING}.")
     try:
         return json.loads(text, object_pairs_hook=without_repeats)
     except ValueError as error:
-        raise ProblemError(invalid((field, f"it is not valid JSON: {error!s:.200}."))) from None
+        raise bad_field(field, f"it is not valid JSON: {error!s:.200}.") from None
 
 
 def validated(model: type[M], content: Any, *within: str) -> M:
@@ -46,7 +44,7 @@ def without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     found = {}
     for key, value in pairs:
         if key in found:
-            raise ProblemError(invalid((str(key)[:64], "it is given twice. Keep one.")))
+            raise bad_field(str(key)[:64], "it is given twice. Keep one.")
         found[key] = value
     return found
 
@@ -65,7 +63,5 @@ def with_fields(base: dict[str, Any], values: dict[str, Any], source: str) -> di
                 place = place[key]
             place[int(last) if isinstance(place, list) else last] = deepcopy(value)
         except (ValueError, IndexError, TypeError):
-            raise ProblemError(
-                invalid((f"{source}.{path}", "the base request has no such place."))
-            ) from None
+            raise bad_field(f"{source}.{path}", "the base request has no such place.") from None
     return request

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dxcore import ion
-from service.problems import ProblemError, invalid, refuse, within
+from service.problems import bad_field, refuse, within
 from service.request import canonical, translation
 from service.request.brief import brief
 from service.request.canonical import Order
@@ -45,7 +45,7 @@ class Store:
     def begin_calibration(self, body: CalibrationRequest) -> tuple[str, bool]:
         """Make every check that takes no time, and write it down: its ID, and whether it is new."""
         if body.request.calibration:
-            raise ProblemError(invalid(("request.calibration", "name it as `start_from`.")))
+            raise bad_field("request.calibration", "name it as `start_from`.")
         with within("request"):
             request = WaveformRequest.model_validate_json(self.order(body.request).request)
         settings = body.model_copy(update={"request": request})
@@ -56,14 +56,14 @@ class Store:
             earlier = self.calibrations.finished(body.start_from, "start_from").settings
             if earlier.simulated is not None and body.simulated is None:
                 message = "that was a rehearsal on a simulated lab, which says nothing of yours."
-                raise ProblemError(invalid(("start_from", message)))
+                raise bad_field("start_from", message)
         rig = translation.rig(request, self.traps.named_in_request(request.trap).basis, fit=False)
         outcome = Outcome(electrodes=electrodes_of(rig.hardware), asked=brief(request, rig.basis))
         return self.calibrations.create(settings, outcome)
 
     def _check_same_trap(self, calibration: str, field: str, trap_id: str) -> None:
         if (own := self.calibrations.finished(calibration, field).settings.request.trap) != trap_id:
-            raise ProblemError(invalid((field, f"it measured the trap {own}, not {trap_id}.")))
+            raise bad_field(field, f"it measured the trap {own}, not {trap_id}.")
 
     def selection(
         self,

@@ -14,7 +14,7 @@ from pathlib import Path
 from sqlalchemy import delete, func, select
 from sqlalchemy.dialects.sqlite import insert
 
-from service.problems import ProblemError, invalid, refuse
+from service.problems import bad_field, refuse
 from service.schemas.equipment import TrapDocument
 from service.store.database import Database, storage_errors
 from service.store.tables import calibrations, jobs, results, trap_names, traps
@@ -67,9 +67,7 @@ class StoredTraps:
         if trap := self.find(name_or_id):
             return trap
         names = ", ".join(dict.fromkeys(document.name for document in self.documents()))
-        raise ProblemError(
-            invalid(("trap", f"{name_or_id!r} is none of {names[:500]}. Upload it first."))
-        )
+        raise bad_field("trap", f"{name_or_id!r} is none of {names[:500]}. Upload it first.")
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

@@ -23,7 +23,7 @@ from electrodes import (
     capability,
     hoa2,
 )
-from service.problems import ProblemError, invalid
+from service.problems import bad_field
 from service.request.canonical import ID_LENGTH, digest
 from service.request.parsing import parse_json, validated
 from service.schemas.equipment import TRAP_NAME, TrapCapability, TrapDocument, TrapOptions
@@ -86,7 +86,7 @@ def checked_options(name: str, options: bytes) -> TrapOptions:
             f"{name[:70]!r} cannot be used. Take up to 64 letters, digits, spaces and . _ + -, "
             f"starting with a letter or a digit, and not {BUILT_IN!r}."
         )
-        raise ProblemError(invalid(("name", message)))
+        raise bad_field("name", message)
     return parsed_options(options)
 
 

@@ -9,7 +9,7 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
 from service import plots
-from service.problems import Problem, ProblemError, invalid
+from service.problems import Problem, bad_field
 from service.request.parsing import parse_json
 
 Wait = Annotated[
@@ -48,7 +48,7 @@ class StrictRoute(APIRoute):
                         "there is no such query parameter. This route has: "
                         f"{', '.join(known) or 'none'}."
                     )
-                    raise ProblemError(invalid((name[:64], message)))
+                    raise bad_field(name[:64], message)
             if not takes_json:
                 return await handler(request)
             others = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]

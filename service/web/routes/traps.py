@@ -12,7 +12,7 @@ from fastapi import File, Form, Query, Request, Response, UploadFile
 from electrodes import check_trace
 from service import plots
 from service.jobs.dispatcher import WORKER_LOST
-from service.problems import ProblemError, invalid
+from service.problems import ProblemError, bad_field
 from service.request.canonical import ID_LENGTH
 from service.request.translation import refusals
 from service.schemas.equipment import BasisDocument, StepResponseDocument, TrapDocument, TrapList
@@ -50,8 +50,8 @@ async def upload_trap(
         except ProblemError as error:
             if error.problem is not WORKER_LOST:
                 raise
-            raise ProblemError(
-                invalid(("files", "reading them crashed the worker: one is corrupt or too large."))
+            raise bad_field(
+                "files", "reading them crashed the worker: one is corrupt or too large."
             ) from None
         document = await app.write(app.store.traps.add, name, trap, uploads)
     return as_json(document, 201, {"Location": f"{request.url.path}/{document.id}"})
@@ -106,8 +106,8 @@ def get_basis(
     basis = trap.basis
     x = np.array(x_um) if x_um else np.linspace(basis.x_um[0], basis.x_um[-1], points)
     if not np.all((basis.x_um[0] <= x) & (x <= basis.x_um[-1])):
-        raise ProblemError(
-            invalid(("x_um", f"use positions from {basis.x_um[0]:.6g} to {basis.x_um[-1]:.6g} um."))
+        raise bad_field(
+            "x_um", f"use positions from {basis.x_um[0]:.6g} to {basis.x_um[-1]:.6g} um."
         )
     names = ["", *(name for name in _DERIVATIVES if not basis.axial_only or set(name) == {"x"})]
     values = basis.matrices(x, tuple((n.count("x"), n.count("y"), n.count("z")) for n in names))
@@ -162,7 +162,7 @@ async def _only_fields(request: Request, *known: str) -> None:
     """Refuse a form with any other field."""
     if others := set(await request.form()) - set(known):
         message = f"there is no such field. This upload has {', '.join(known)}."
-        raise ProblemError(invalid((min(others)[:64], message)))
+        raise bad_field(min(others)[:64], message)
 
 
 def _save_uploads(files: list[UploadFile], folder: Path) -> list[Upload]:
