@@ -40,32 +40,28 @@ def parser() -> argparse.ArgumentParser:
         nargs="?",
         help="a JSON, TOML or YAML file, or - for standard input (default: {})",
     )
-    design.add_argument(
+    _repeatable(
+        design,
         "--step-response",
-        action="append",
+        "an oscilloscope's trace, as the filter of all lines or of one",
         default=[],
         metavar="[ELECTRODE=]FILE",
-        help="an oscilloscope's trace, as the filter of all lines or of one; may be repeated",
     )
     design.add_argument("--column", type=int, help="which of several traces in such a file, from 1")
-    _output(design)
-    design.add_argument(
-        "--label", action="append", default=[], help="a label to add; may be repeated"
-    )
+    _export_options(design)
+    _repeatable(design, "--label", "a label to add", default=[])
     design.add_argument("--note", help="a note to keep with it")
 
     _calibrate(_on_store(group, "calibrate", calibrate, "calibrate against the ions"))
 
     get = _on_store(group, "get", commands.get, "fetch a stored waveform")
     _id(get)
-    _output(get)
+    _export_options(get)
 
     listing = _on_store(
         group, "list", commands.list_waveforms, "list the stored waveforms, the newest first"
     )
-    listing.add_argument(
-        "--label", action="append", default=[], help="only with this label; may be repeated"
-    )
+    _repeatable(listing, "--label", "only with this label", default=[])
     listing.add_argument("--trap", help="only on this trap")
     listing.add_argument("--species", help="only with this ion, such as 40Ca+")
     listing.add_argument("--method", help="only by this method")
@@ -82,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
 
     plot = _on_store(group, "plot", commands.plot, "plot a stored waveform")
     _id(plot)
-    plot.add_argument("-o", "--output", type=Path, required=True, help="a .png or .svg file")
+    _output(plot, "a .png or .svg file", required=True)
     plot.add_argument(
         "--kind", choices=get_args(plots.Kind), default="all", help="one panel (default: all)"
     )
@@ -97,7 +93,7 @@ def parser() -> argparse.ArgumentParser:
     _on_store(trap, "list", commands.list_traps, "list the traps")
     picture = _on_store(trap, "picture", commands.picture, "draw a chip with its electrodes' names")
     picture.add_argument("trap", help="a GDSII file or a layout, or an imported trap's name")
-    picture.add_argument("-o", "--output", type=Path, required=True, help="a .png or .svg file")
+    _output(picture, "a .png or .svg file", required=True)
     _file_options(picture)
 
     backup = _command(group, "backup", commands.backup, "copy the store, also while it is in use")
@@ -109,13 +105,7 @@ def parser() -> argparse.ArgumentParser:
     again = _command(
         group, "reproduce", commands.reproduce, "recompute the paper's figures and numbers"
     )
-    again.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("reproduction"),
-        help="a folder for the plots (default: %(default)s)",
-    )
+    _output(again, "a folder for the plots (default: %(default)s)", default=Path("reproduction"))
     return top
 
 
@@ -140,6 +130,14 @@ def _on_store(
     return command
 
 
+def _repeatable(command: argparse.ArgumentParser, flag: str, help: str, **more: Any) -> None:
+    command.add_argument(flag, action="append", help=f"{help}; may be repeated", **more)
+
+
+def _output(command: argparse.ArgumentParser, help: str, **more: Any) -> None:
+    command.add_argument("-o", "--output", type=Path, help=help, **more)
+
+
 def _data_dir(command: Any) -> None:
     folder = str(default_data_dir()).replace("%", "%%")
     command.add_argument(
@@ -150,13 +148,8 @@ def _data_dir(command: Any) -> None:
     )
 
 
-def _output(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        help="a file, whose suffix picks the format (default: standard output)",
-    )
+def _export_options(command: argparse.ArgumentParser) -> None:
+    _output(command, "a file, whose suffix picks the format (default: standard output)")
     command.add_argument("--format", choices=FORMATS, help="in place of the suffix (default: json)")
     _log2_width(command)
     command.add_argument(
@@ -184,30 +177,28 @@ def _id(command: argparse.ArgumentParser) -> None:
 def _simulate(command: argparse.ArgumentParser) -> None:
     _id(command)
     command.add_argument("errors", nargs="?", help="a JSON, TOML or YAML file with the errors")
-    command.add_argument(
+    _repeatable(
+        command,
         "--set",
-        action="append",
+        "such as stray_field_v_per_m=0.2 or channel_gain_errors.Q17=1e-4",
         default=[],
         metavar="FIELD=VALUE",
-        help="such as stray_field_v_per_m=0.2 or channel_gain_errors.Q17=1e-4; may be repeated",
     )
-    command.add_argument(
-        "-o", "--output", type=Path, help="for the JSON (default: standard output)"
-    )
+    _output(command, "a file for the result, as JSON (default: standard output)")
 
 
 def _sweep(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "request", nargs="?", help="as for `design`, or a file with `base` and `axes`"
     )
-    command.add_argument(
+    _repeatable(
+        command,
         "--axis",
-        action="append",
+        "such as dac.period_ns=100,200 or stray_field_v_per_m=-1:1:5",
         default=[],
         metavar="FIELD=VALUES",
-        help="such as dac.period_ns=100,200 or stray_field_v_per_m=-1:1:5; may be repeated",
     )
-    command.add_argument("-o", "--output", type=Path, help="a .csv, .json or .zip file")
+    _output(command, "a .csv, .json or .zip file")
     command.add_argument(
         "--waveform-format", choices=FORMATS, default="json", help="in a zip (default: json)"
     )
@@ -280,12 +271,7 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
     command.add_argument("--settings", metavar="FILE", help="with `priors` or `precisions`")
     command.add_argument("--max-measurements", type=int, help="of holds and plays (default: 150)")
     command.add_argument("--start-from", metavar="ID", help="an earlier calibration of this lab")
-    command.add_argument(
-        "--without",
-        action="append",
-        choices=OPTIONAL_MEASUREMENTS,
-        help="what the lab cannot measure; may be repeated",
-    )
+    _repeatable(command, "--without", "what the lab cannot measure", choices=OPTIONAL_MEASUREMENTS)
     command.add_argument(
         "--simulated",
         type=_within(int, 0, 2**31),
@@ -305,16 +291,12 @@ def _trap_import(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--centre-um", type=float, help="where along the axis the ions are to meet"
     )
-    command.add_argument(
-        "--rf-electrode", action="append", help="its name, if that is not RF; may be repeated"
-    )
+    _repeatable(command, "--rf-electrode", "its name, if that is not RF")
     _file_options(command)
 
 
 def _file_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--length-unit", help="such as mm or 40um, if the files name none")
-    command.add_argument(
-        "--layer", dest="layers", action="append", help="of a GDSII file; may be repeated"
-    )
+    _repeatable(command, "--layer", "of a GDSII file", dest="layers")
     command.add_argument("--cell", help="of a GDSII file with several")
     command.add_argument("--options", default="{}", help="any option, as JSON")

@@ -7,11 +7,12 @@ from typing import Any
 
 from service.cli.console import (
     backend_of,
-    image_format,
+    format_of,
     print_table,
     progress_bar,
     reader_of,
     say,
+    stored_waveform,
     target_word,
     whole_id,
     write_whole,
@@ -23,7 +24,6 @@ from service.problems import bad_field
 from service.request.parsing import parse_json
 from service.schemas.document import WaveformDocument
 from service.settings import default_data_dir
-from service.store.store import back_up
 
 _FILTERS = ("label", "trap", "species", "since", "until", "method", "dac", "text")
 _OTHER_SUFFIXES = {".hdf5": "hdf5", ".hdf": "hdf5", ".raw": "raw"}
@@ -53,8 +53,7 @@ def design(options: Namespace) -> None:
 
 
 def get(options: Namespace) -> None:
-    backend = reader_of(options)
-    id = whole_id(backend.waveforms, options.id, "waveform")
+    backend, id = stored_waveform(options)
     format = _format(options)
     document = WaveformDocument.model_validate(backend.get(id))
     warnings = [] if document.summary.meets_target else document.warnings
@@ -68,44 +67,33 @@ def list_waveforms(options: Namespace) -> None:
     if options.json:
         print(json.dumps(entries, indent=1))
         return
-    print_table(
-        (
-            "id",
-            "target",
-            "created (UTC)",
-            "ions",
-            "method",
-            "trap",
-            "dac",
-            "us",
-            "quanta",
-            "labels",
-        ),
-        [
-            (
-                e["id"],
-                target_word(e["summary"]),
-                e["created"][:16].replace("T", " "),
-                f"{e['hot_ion']} {e['coolant_ion']}",
-                e["method"],
-                e["trap"],
-                e["dac"],
-                f"{e['summary']['duration_us']:.4g}",
-                f"{e['summary']['expected_hot_quanta']:.2g}",
-                ", ".join(e["labels"]),
-            )
-            for e in entries
-        ],
+    headings = ("id", "target", "created (UTC)", "ions", "method", "trap", "dac", "us", "quanta")
+    print_table((*headings, "labels"), [_listed(entry) for entry in entries])
+
+
+def _listed(entry: dict[str, Any]) -> tuple[str, ...]:
+    return (
+        entry["id"],
+        target_word(entry["summary"]),
+        entry["created"][:16].replace("T", " "),
+        f"{entry['hot_ion']} {entry['coolant_ion']}",
+        entry["method"],
+        entry["trap"],
+        entry["dac"],
+        f"{entry['summary']['duration_us']:.4g}",
+        f"{entry['summary']['expected_hot_quanta']:.2g}",
+        ", ".join(entry["labels"]),
     )
 
 
 def plot(options: Namespace) -> None:
-    backend = reader_of(options)
-    id = whole_id(backend.waveforms, options.id, "waveform")
-    write_whole(options.output, backend.plot(id, options.kind, image_format(options.output)))
+    backend, id = stored_waveform(options)
+    write_whole(options.output, backend.plot(id, options.kind, format_of(options.output)))
 
 
 def backup(options: Namespace) -> None:
+    from service.store.store import back_up  # imports SQLAlchemy
+
     back_up(options.data_dir or default_data_dir(), options.target)
     say(f"The copy is in {options.target}", [])
 
@@ -147,7 +135,7 @@ def import_trap(options: Namespace) -> None:
 
 def picture(options: Namespace) -> None:
     format, settings, path = (
-        image_format(options.output),
+        format_of(options.output),
         _trap_options(options),
         Path(options.trap),
     )

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -99,12 +99,19 @@ def whole_id(listing: Callable[..., Iterable[dict[str, Any]]], given: str, kind:
     return found[0] if found else given
 
 
+def stored_waveform(options: Namespace) -> tuple[Client, str]:
+    """The client, and the whole ID of the waveform that the command names."""
+    client = reader_of(options)
+    return client, whole_id(client.waveforms, options.id, "waveform")
+
+
 def target_word(summary: dict[str, Any]) -> str:
     return {True: "met", False: "MISSED", None: "unknown"}[summary.get("meets_target")]
 
 
-def image_format(output: Path, flag: str = "--output") -> str:
-    format = output.suffix.lower().lstrip(".")
-    if format not in MEDIA_TYPES:
-        raise bad_field(flag, "name a .png or .svg file.")
+def format_of(path: Path, formats: Collection[str] = MEDIA_TYPES, flag: str = "--output") -> str:
+    """The file's suffix, which must be one of `formats`: by default, those of pictures."""
+    format, (*others, last) = path.suffix.lower().lstrip("."), formats
+    if format not in formats:
+        raise bad_field(flag, f"name a .{', .'.join(others)} or .{last} file.")
     return format

@@ -9,13 +9,12 @@ import numpy as np
 
 from service.cli.console import (
     backend_of,
-    image_format,
+    format_of,
     print_table,
     progress_bar,
-    reader_of,
     say,
+    stored_waveform,
     target_word,
-    whole_id,
     write_whole,
 )
 from service.cli.request_files import read_request
@@ -24,7 +23,6 @@ from service.request.parsing import parse_json, validated, with_fields
 from service.schemas.simulation import SimulationRequest
 from service.schemas.sweep import MAX_POINTS
 
-_SWEEP_FORMATS = ("json", "csv", "zip")
 _RANGE = re.compile(r"([^:]+):([^:]+):(\d{1,6})")
 
 
@@ -33,8 +31,7 @@ def simulate(options: Namespace) -> None:
     values = {name: _value(text) for name, text in _assignments(options.set, "--set").items()}
     errors = with_fields(given, values, "--set")
     validated(SimulationRequest, errors)
-    backend = reader_of(options)
-    id = whole_id(backend.waveforms, options.id, "waveform")
+    backend, id = stored_waveform(options)
     result = backend.simulate(id, **errors)
     meets = result["meets_target_with_noise"]
     outcome = (
@@ -59,10 +56,8 @@ def sweep(options: Namespace) -> None:
     more = {name: _values(text) for name, text in _assignments(options.axis, "--axis").items()}
     if not (axes := body["axes"] | more):
         raise bad_field("--axis", "name a field to vary, as in heating_quanta_per_s=0,500.")
-    format = options.output.suffix.lower().lstrip(".") if options.output else None
-    if options.output and format not in _SWEEP_FORMATS:
-        raise bad_field("--output", "name a .json, .csv or .zip file.")
-    image = options.plot and image_format(options.plot, "--plot")
+    format = options.output and format_of(options.output, ("json", "csv", "zip"))
+    image = options.plot and format_of(options.plot, flag="--plot")
 
     backend = backend_of(options)
     with progress_bar() as progress:

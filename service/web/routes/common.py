@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from service import plots
 from service.problems import Problem, bad_field
 from service.request.parsing import parse_json
+from service.web.context import context
 
 Wait = Annotated[
     float, Query(ge=0, le=600, description="Seconds to wait for the result before answering 202.")
@@ -70,6 +71,12 @@ def new_router(prefix: str, tag: str) -> APIRouter:
 
 def as_json(model: BaseModel, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     return Response(model.model_dump_json(), status, headers, "application/json")
+
+
+async def image(request: Request, plot: Callable[..., bytes], *args: Any, format: str) -> Response:
+    """The answer with the picture that `plot(*args, format, progress)` draws."""
+    content = await context(request).errand(request, plot, *args, format)
+    return Response(content, media_type=plots.MEDIA_TYPES[format])
 
 
 def cached_or_pending(document: type[BaseModel], pending: type[BaseModel]) -> dict[int | str, Any]:

@@ -19,6 +19,7 @@ from service.web.routes.common import (
     as_json,
     cached_or_pending,
     files,
+    image,
     new_router,
 )
 from service.web.routes.negotiation import attachment
@@ -82,8 +83,7 @@ async def plot_sweep(
 ) -> Response:
     """A figure of the summary against the last axis, with one line for each value of the others."""
     sweep = await _awaited(request, id, 0)
-    image = await context(request).errand(request, plots.plot_sweep, sweep, quantity, format)
-    return Response(image, media_type=plots.MEDIA_TYPES[format])
+    return await image(request, plots.plot_sweep, sweep, quantity, format=format)
 
 
 @router.post("/{id}/cancel")

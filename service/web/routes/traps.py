@@ -19,7 +19,7 @@ from service.schemas.equipment import BasisDocument, StepResponseDocument, TrapD
 from service.store.database import storage_errors
 from service.store.results import unknown
 from service.web.context import context
-from service.web.routes.common import IMAGE, as_json, new_router
+from service.web.routes.common import IMAGE, as_json, image, new_router
 from service.work import tasks, traps
 from service.work.traps import Trap, Upload
 
@@ -69,8 +69,7 @@ async def picture_files(
     app, settled = context(request), traps.parsed_options(options.encode())
     with app.store.traps.scratch() as scratch:
         uploads = await asyncio.to_thread(_save_uploads, files, scratch)
-        image = await app.errand(request, plots.plot_files, uploads, settled, scratch, format)
-    return Response(image, media_type=plots.MEDIA_TYPES[format])
+        return await image(request, plots.plot_files, uploads, settled, scratch, format=format)
 
 
 @router.get("")
@@ -126,8 +125,7 @@ def get_basis(
 async def picture_trap(request: Request, id: str, format: plots.ImageFormat = "png") -> Response:
     """The layout if the trap has one, else its electrodes' potentials on the axis."""
     trap = await asyncio.to_thread(_find, request, id)
-    image = await context(request).errand(request, plots.plot_trap, trap, format)
-    return Response(image, media_type=plots.MEDIA_TYPES[format])
+    return await image(request, plots.plot_trap, trap, format=format)
 
 
 @router.delete("/{id}", status_code=204)

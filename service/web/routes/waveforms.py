@@ -23,6 +23,7 @@ from service.web.routes.common import (
     as_json,
     cached_or_pending,
     files,
+    image,
     new_router,
 )
 from service.web.routes.negotiation import attachment, cacheable, choose_format
@@ -153,8 +154,7 @@ async def plot_waveform(
 ) -> Response:
     app, stored = context(request), await finished(request, _KIND, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
-    image = await app.errand(request, plots.plot_waveform, stored.body, trap, kind, format)
-    return Response(image, media_type=plots.MEDIA_TYPES[format])
+    return await image(request, plots.plot_waveform, stored.body, trap, kind, format=format)
 
 
 @router.post("/{id}/cancel", response_model=JobStatus)
