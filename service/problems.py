@@ -8,8 +8,6 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from dxcore import DesignError, TargetMissedError
-
 _MOST_ERRORS = 20
 
 
@@ -68,13 +66,6 @@ def within(field: str) -> Iterator[None]:
         inner = invalid(*((f"{field}.{each.field}", each.message) for each in errors))
         inner.best_quanta = error.problem.best_quanta
         raise ProblemError(inner) from None
-
-
-def design_problem(error: DesignError, field: str | None = None) -> Problem:
-    found = invalid((field or error.field, error.message))
-    if isinstance(error, TargetMissedError) and error.best_quanta < 1e9:
-        found.best_quanta = error.best_quanta
-    return found
 
 
 def validation_problem(errors: Sequence[Mapping[str, Any]], known_fields: Sequence[str]) -> Problem:

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from electrodes import OPTIONAL_MEASUREMENTS
 from service import plots
-from service.cli import commands, studies
+from service.cli import commands
 from service.cli.calibrate import calibrate
 from service.cli.serve import serve
 from service.exports import FORMATS
@@ -83,8 +83,8 @@ def parser() -> argparse.ArgumentParser:
         "--kind", choices=get_args(plots.Kind), default="all", help="one panel (default: all)"
     )
 
-    _simulate(_on_store(group, "simulate", studies.simulate, "play a waveform under errors"))
-    _sweep(_on_store(group, "sweep", studies.sweep, "design a waveform at each point of a grid"))
+    _simulate(_on_store(group, "simulate", commands.simulate, "play a waveform under errors"))
+    _sweep(_on_store(group, "sweep", commands.sweep, "design a waveform at each point of a grid"))
 
     trap = group.add_parser("trap", help="import, list and draw traps").add_subparsers(
         required=True, metavar="COMMAND"

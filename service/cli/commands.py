@@ -1,9 +1,12 @@
 """What the commands do. Results go to standard output, and all else to standard error."""
 
 import json
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from service.cli.console import (
     backend_of,
@@ -20,18 +23,24 @@ from service.cli.console import (
 from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
-from service.problems import bad_field
-from service.request.parsing import parse_json
+from service.problems import bad_field, refuse
+from service.request.parsing import parse_json, validated, with_fields
 from service.schemas.document import WaveformDocument
+from service.schemas.simulation import SimulationRequest
+from service.schemas.sweep import MAX_POINTS
 from service.settings import default_data_dir
 
 _FILTERS = ("label", "trap", "species", "since", "until", "method", "dac", "text")
 _OTHER_SUFFIXES = {".hdf5": "hdf5", ".hdf": "hdf5", ".raw": "raw"}
 _TRAP_FLAGS = ("length_unit", "axial_axis", "centre_um", "rf_electrode", "layers", "cell")
+_RANGE = re.compile(r"([^:]+):([^:]+):(\d{1,6})")
 
 
 def design(options: Namespace) -> None:
-    request, format = read_request(options.request) if options.request else {}, _format(options)
+    request, format = (
+        read_request(options.request) if options.request else {},
+        _export_format(options),
+    )
     backend = backend_of(options)
     if isinstance(measured := request.get("calibration"), str):
         request["calibration"] = whole_id(backend.calibrations, measured, "calibration")
@@ -54,7 +63,7 @@ def design(options: Namespace) -> None:
 
 def get(options: Namespace) -> None:
     backend, id = stored_waveform(options)
-    format = _format(options)
+    format = _export_format(options)
     document = WaveformDocument.model_validate(backend.get(id))
     warnings = [] if document.summary.meets_target else document.warnings
     say(f"{id}: {document.headline}", warnings)
@@ -68,10 +77,10 @@ def list_waveforms(options: Namespace) -> None:
         print(json.dumps(entries, indent=1))
         return
     headings = ("id", "target", "created (UTC)", "ions", "method", "trap", "dac", "us", "quanta")
-    print_table((*headings, "labels"), [_listed(entry) for entry in entries])
+    print_table((*headings, "labels"), [_waveform_row(entry) for entry in entries])
 
 
-def _listed(entry: dict[str, Any]) -> tuple[str, ...]:
+def _waveform_row(entry: dict[str, Any]) -> tuple[str, ...]:
     return (
         entry["id"],
         target_word(entry["summary"]),
@@ -107,7 +116,7 @@ def reproduce(options: Namespace) -> None:
     say(f"The plots are in {options.output}", [])
 
 
-def _format(options: Namespace) -> str:
+def _export_format(options: Namespace) -> str:
     if options.format or options.output is None:
         return options.format or "json"
     suffixes = {each.suffix: each.name for each in FORMATS.values()} | _OTHER_SUFFIXES
@@ -173,3 +182,100 @@ def _files(paths: list[Path]) -> list[Path]:
         for path in paths
         for file in (sorted(filter(Path.is_file, path.glob("[!.]*"))) if path.is_dir() else [path])
     ]
+
+
+def simulate(options: Namespace) -> None:
+    given = read_request(options.errors) if options.errors else {}
+    values = {name: _value(text) for name, text in _assignments(options.set, "--set").items()}
+    errors = with_fields(given, values, "--set")
+    validated(SimulationRequest, errors)
+    backend, id = stored_waveform(options)
+    result = backend.simulate(id, **errors)
+    meets = result["meets_target_with_noise"]
+    outcome = (
+        "the ions are lost"
+        if result["ions_lost"]
+        else f"{result['expected_hot_quanta']:.3g} quanta and {result['hot_radial_quanta']:.2g} "
+        f"radial ones, which {'meets' if meets else 'misses'} the target"
+    )
+    say(f"{id}: {outcome} (simulated)", [])
+    write_whole(options.output, json.dumps(result, indent=1).encode() + b"\n")
+
+
+def sweep(options: Namespace) -> None:
+    given = read_request(options.request) if options.request else {}
+    body = given if "axes" in given else {"base": given, "axes": {}}
+    if others := sorted(set(body) - {"base", "axes"}):
+        raise bad_field(others[0], "beside `axes` there is only `base`.")
+    if not isinstance(body["axes"], dict) or any(
+        not isinstance(values, list) for values in body["axes"].values()
+    ):
+        raise bad_field("axes", "give each field's name with a list of values.")
+    more = {name: _values(text) for name, text in _assignments(options.axis, "--axis").items()}
+    if not (axes := body["axes"] | more):
+        raise bad_field("--axis", "name a field to vary, as in heating_quanta_per_s=0,500.")
+    format = options.output and format_of(options.output, ("json", "csv", "zip"))
+    image = options.plot and format_of(options.plot, flag="--plot")
+
+    backend = backend_of(options)
+    with progress_bar() as progress:
+        found = backend.sweep(body.get("base", {}), axes, progress)
+    print_table(
+        (*axes, "id", "target", "us", "quanta", "error"),
+        [_sweep_row(point) for point in found["points"]],
+    )
+    met = sum(bool(p["summary"] and p["summary"]["meets_target"]) for p in found["points"])
+    say(f"{found['id']}: {met} of {len(found['points'])} points meet the target", [])
+    if format:
+        how = {"waveform_format": options.waveform_format, "log2_width": options.log2_width}
+        write_whole(options.output, backend.export_sweep(found["id"], format, **how))
+    if image:
+        write_whole(options.plot, backend.plot_sweep(found["id"], options.quantity, image))
+    if not found["progress"]["done"]:
+        raise refuse(found["points"][0]["error"]["status"], "No point of the sweep works.")
+
+
+def _sweep_row(point: dict[str, Any]) -> list[str]:
+    values = [v if isinstance(v, str) else json.dumps(v) for v in point["values"].values()]
+    if summary := point["summary"]:
+        figures = [f"{summary['duration_us']:.4g}", f"{summary['expected_hot_quanta']:.2g}"]
+        return [*values, point["waveform_id"], target_word(summary), *figures, ""]
+    return [*values, "", "", "", "", point["error"]["detail"]]
+
+
+def _assignments(items: list[str], flag: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in items:
+        name, _, text = (part.strip() for part in item.partition("="))
+        if not (name and text):
+            raise bad_field(flag, f"{item[:80]!r} is no FIELD=VALUE.")
+        if name in found:
+            raise bad_field(flag, f"{name} is given twice.")
+        found[name] = text
+    return found
+
+
+def _value(text: str) -> Any:
+    """JSON, a number as people write it, or else text."""
+    if text.startswith(("[", "{", '"')) or text in ("true", "false", "null"):
+        return parse_json(f'{{"value": {text}}}'.encode(), text[:80])["value"]
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _values(text: str) -> list[Any]:
+    """A JSON list, FIRST:LAST:COUNT, or values with commas between."""
+    if text.startswith("["):
+        return list(_value(text))
+    if not (found := _RANGE.fullmatch(text)):
+        return [_value(part.strip()) for part in text.split(",")]
+    first, last, count = map(_value, found.groups())
+    if not all(isinstance(end, int | float) and abs(end) < 1e100 for end in (first, last)):
+        raise bad_field("--axis", f"{text[:80]!r} is no FIRST:LAST:COUNT.")
+    if not 2 <= count <= MAX_POINTS:
+        raise bad_field("--axis", f"a range has from 2 to {MAX_POINTS} points.")
+    return [float(f"{value:.12g}") for value in np.linspace(first, last, count).round(15)]

@@ -8,12 +8,13 @@ that of its job, and the shared one. They differ only if it spells out one of th
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel
 
-from dxcore import Constraints, Ion
+from dxcore import Constraints, DesignError, Ion
 from electrodes import DAC_PRESETS, Basis, Dac, Ramps, drive_for, seen_from
 from service.request import wiring
 from service.request.translation import cooling_request, refusals, rig
@@ -24,6 +25,7 @@ from service.schemas.request import (
     RfRequest,
     Tolerate,
     WaveformRequest,
+    Wiring,
 )
 from service.version import ALGORITHM_VERSION
 
@@ -140,3 +142,46 @@ def _id(request: BaseModel, trap_sha256: str = "") -> str:
     # Defaults are left out, so that a field added later changes no ID.
     content = request.model_dump(mode="json", exclude_defaults=True)
     return digest(ALGORITHM_VERSION, type(request).__name__, content, trap_sha256)[:ID_LENGTH]
+
+
+def brief(request: WaveformRequest, basis: Basis) -> dict[str, Any]:
+    """A canonical request without the fields that would be chosen anyway. It has the same ID.
+
+    `basis` is as seen from the request's centre and side.
+    """
+    protocol, wired = request.protocol, wiring.plan(request.wiring, basis)
+    implied = {
+        "protocol": {"coolant_ion"} if protocol.coolant_ion == protocol.hot_ion else set(),
+        "rf": _implied_rf_fields(request, basis),
+        "dac": _implied_dac_fields(request, wired),
+        "wiring": _implied_wiring_fields(request.wiring, basis),
+    }
+    fields = request.model_dump(mode="json", exclude_defaults=True, exclude=implied)
+    return {name: value for name, value in fields.items() if value != {}}
+
+
+def _implied_rf_fields(request: WaveformRequest, basis: Basis) -> set[str]:
+    ions, given = cooling_request(request.protocol).ions, dict(request.rf)
+    for names in ({"amplitude_v", "frequency_mhz"}, {"frequency_mhz"}, {"amplitude_v"}):
+        kept = {name: value for name, value in given.items() if name not in names}
+        if drive_for(basis, ions, **kept) == drive_for(basis, ions, **given):
+            return names
+    return set()
+
+
+def _implied_dac_fields(request: WaveformRequest, wired: wiring.Plan) -> set[str]:
+    names: set[str] = set()
+    device, defaults = wiring.device(request.dac, wired), dict(DacRequest())
+    for name in dict(request.dac).keys() - {"preset"}:
+        fewer = request.dac.model_copy(update={n: defaults[n] for n in (*names, name)})
+        with suppress(DesignError):
+            names |= {name} if wiring.device(fewer, wired) == device else set()
+    return names
+
+
+def _implied_wiring_fields(given: Wiring, basis: Basis) -> set[str]:
+    for names in ({"electrodes", "channels"}, {"channels"}, {"electrodes"}):
+        with suppress(DesignError):
+            if wiring.plan(given.model_copy(update=dict.fromkeys(names)), basis).wiring == given:
+                return names
+    return set()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from dxcore import CoolingRequest, DesignError, Tolerance
+from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from electrodes import (
     Basis,
     CalibrationOptions,
@@ -17,7 +17,7 @@ from electrodes import (
     seen_from,
     tolerable_kinds,
 )
-from service.problems import ProblemError, design_problem
+from service.problems import bad_field
 from service.request import wiring
 from service.schemas.calibration import CalibrationRequest
 from service.schemas.equipment import TrapOptions
@@ -35,7 +35,10 @@ def refusals(prefix: str = "protocol.", names: Mapping[str, str] = {}) -> Iterat
     except DesignError as error:
         of_protocol = error.field.split(".")[0] in ProtocolRequest.model_fields
         field = names.get(error.field, prefix * of_protocol + error.field)
-        raise ProblemError(design_problem(error, field)) from None
+        refusal = bad_field(field, error.message)
+        if isinstance(error, TargetMissedError) and error.best_quanta < 1e9:
+            refusal.problem.best_quanta = error.best_quanta
+        raise refusal from None
 
 
 def cooling_request(protocol: ProtocolRequest) -> CoolingRequest:

@@ -11,8 +11,7 @@ from typing import Any
 from dxcore import ion
 from service.problems import bad_field, refuse, within
 from service.request import canonical, translation
-from service.request.brief import brief
-from service.request.canonical import Order
+from service.request.canonical import Order, brief
 from service.request.translation import refusals
 from service.schemas.calibration import CalibrationRequest, Outcome
 from service.schemas.request import WaveformRequest

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from fastapi import Request
 from filelock import FileLock, Timeout
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from service.jobs.calibrations import CalibrationJobs
 from service.jobs.dispatcher import Dispatcher
@@ -18,10 +19,43 @@ from service.problems import Problem, ProblemError, refuse
 from service.settings import Settings
 from service.store.database import storage_errors
 from service.store.store import Store
-from service.web.metrics import Metrics
 from service.work.traps import built_in
 
 T = TypeVar("T")
+
+
+class Metrics:
+    """What /metrics tells Prometheus."""
+
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.requests = Histogram(
+            "dxwave_request_seconds",
+            "Time to answer an HTTP request.",
+            ["method", "route", "status"],
+            buckets=(0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10, 60),
+            registry=registry,
+        )
+        self.jobs = Histogram(
+            "dxwave_job_seconds",
+            "Run time of finished jobs; the outcome is 'done' or the problem's status.",
+            ["outcome"],
+            buckets=(0.25, 0.5, 1, 2.5, 10, 30, 60, 300),
+            registry=registry,
+        )
+        self.cache_hits = Counter(
+            "dxwave_cache_hits", "Requests answered from the store.", registry=registry
+        )
+        self.unfinished = Gauge(
+            "dxwave_unfinished_jobs",
+            "Jobs that are queued or running.",
+            ["status"],
+            registry=registry,
+        )
+
+    def job_finished(self, outcome: str, seconds: float) -> None:
+        self.jobs.labels(outcome).observe(seconds)
 
 
 class Context:

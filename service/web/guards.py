@@ -19,7 +19,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from electrodes import MAX_UPLOAD_BYTES
 from service.problems import Problem, ProblemError, problem, refuse
 from service.settings import Settings
-from service.web.metrics import Metrics
+from service.web.context import Metrics
 
 MAX_BODY_BYTES = 2 * 2**20
 

@@ -23,7 +23,7 @@ from electrodes import (
     fit_warnings,
 )
 from service.request import wiring
-from service.request.brief import brief
+from service.request.canonical import brief
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
 from service.schemas.request import (
