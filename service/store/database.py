@@ -11,7 +11,7 @@ from typing import Any
 from alembic import command
 from alembic.config import Config
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, create_engine, event
+from sqlalchemy import URL, Connection, Executable, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
 from service.problems import ProblemError, problem, refuse
@@ -74,6 +74,11 @@ class Database:
         with storage_errors(), self._engine.begin() as connection:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
+
+    def change(self, statement: Executable) -> int:
+        """Run one statement as a transaction, and return the number of rows that it changed."""
+        with self.writing() as connection:
+            return connection.execute(statement).rowcount
 
     def close(self) -> None:
         self._engine.dispose()

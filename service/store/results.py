@@ -133,10 +133,7 @@ class Results:
             connection.execute(delete(jobs).where(jobs.c.id == job_id))
 
     def delete(self, id: str, kind: str) -> bool:
-        with self._database.writing() as connection:
-            gone = connection.execute(
-                delete(results).where(_is(id), results.c.kind == kind)
-            ).rowcount
+        gone = self._database.change(delete(results).where(_is(id), results.c.kind == kind))
         with self._lock:
             self._recent.clear()
             self._bytes, self._deletions = 0, self._deletions + 1

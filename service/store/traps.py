@@ -25,11 +25,8 @@ FOLDER = "traps"
 
 class StoredTraps:
     def __init__(self, database: Database, data_dir: Path) -> None:
-        self._database, self._folder, self._scratch = (
-            database,
-            data_dir / FOLDER,
-            data_dir / "scratch",
-        )
+        self._database = database
+        self._folder, self._scratch = data_dir / FOLDER, data_dir / "scratch"
         self._packed = lru_cache(maxsize=2)(self._read_basis)
         self._lock = threading.Lock()
 
