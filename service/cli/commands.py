@@ -41,33 +41,33 @@ def design(options: Namespace) -> None:
         read_request(options.request) if options.request else {},
         _export_format(options),
     )
-    backend = backend_of(options)
+    client = backend_of(options)
     if isinstance(measured := request.get("calibration"), str):
-        request["calibration"] = whole_id(backend.calibrations, measured, "calibration")
+        request["calibration"] = whole_id(client.calibrations, measured, "calibration")
     for each in options.step_response:
         name, path = ("", each) if Path(each).exists() else each.rpartition("=")[::2]
-        trace = backend.read_step_response(Path(path), options.column)
+        trace = client.read_step_response(Path(path), options.column)
         # An older service gives only the filter and the fit.
         say(f"{path}: {trace.get('reading', trace['fit'])}", trace.get("warnings", []))
         set_filter(request, name, trace["filter"])
     with progress_bar() as progress:
-        document = backend.design(request, progress)
+        document = client.design(request, progress)
     id = document["id"]
     if options.label or options.note is not None:
-        backend.annotate(id, [*backend.annotate(id)["labels"], *options.label], options.note)
+        client.annotate(id, [*client.annotate(id)["labels"], *options.label], options.note)
     low, high = document["budget"]["stray_field_v_per_m"]
     headline = WaveformDocument.model_validate(document).headline
     say(f"{id}: {headline}, tolerating {low:g} to {high:g} V/m", document["warnings"])
-    _export(backend, id, format, options, document["warnings"])
+    _export(client, id, format, options, document["warnings"])
 
 
 def get(options: Namespace) -> None:
-    backend, id = stored_waveform(options)
+    client, id = stored_waveform(options)
     format = _export_format(options)
-    document = WaveformDocument.model_validate(backend.get(id))
+    document = WaveformDocument.model_validate(client.get(id))
     warnings = [] if document.summary.meets_target else document.warnings
     say(f"{id}: {document.headline}", warnings)
-    _export(backend, id, format, options, warnings)
+    _export(client, id, format, options, warnings)
 
 
 def list_waveforms(options: Namespace) -> None:
@@ -96,8 +96,8 @@ def _waveform_row(entry: dict[str, Any]) -> tuple[str, ...]:
 
 
 def plot(options: Namespace) -> None:
-    backend, id = stored_waveform(options)
-    write_whole(options.output, backend.plot(id, options.kind, format_of(options.output)))
+    client, id = stored_waveform(options)
+    write_whole(options.output, client.plot(id, options.kind, format_of(options.output)))
 
 
 def backup(options: Namespace) -> None:
@@ -126,8 +126,8 @@ def _export_format(options: Namespace) -> str:
     raise bad_field("--output", f"its suffix is none of {', '.join(suffixes)}. Name the --format.")
 
 
-def _export(backend: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
-    content = backend.export(id, format, log2_width=options.log2_width, comments=options.comments)
+def _export(client: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
+    content = client.export(id, format, log2_width=options.log2_width, comments=options.comments)
     if format == "fastino":
         say(None, [warning for warning in json.loads(content)["warnings"] if warning not in said])
     write_whole(options.output, content)
@@ -189,8 +189,8 @@ def simulate(options: Namespace) -> None:
     values = {name: _value(text) for name, text in _assignments(options.set, "--set").items()}
     errors = with_fields(given, values, "--set")
     validated(SimulationRequest, errors)
-    backend, id = stored_waveform(options)
-    result = backend.simulate(id, **errors)
+    client, id = stored_waveform(options)
+    result = client.simulate(id, **errors)
     meets = result["meets_target_with_noise"]
     outcome = (
         "the ions are lost"
@@ -217,9 +217,9 @@ def sweep(options: Namespace) -> None:
     format = options.output and format_of(options.output, ("json", "csv", "zip"))
     image = options.plot and format_of(options.plot, flag="--plot")
 
-    backend = backend_of(options)
+    client = backend_of(options)
     with progress_bar() as progress:
-        found = backend.sweep(body.get("base", {}), axes, progress)
+        found = client.sweep(body.get("base", {}), axes, progress)
     print_table(
         (*axes, "id", "target", "us", "quanta", "error"),
         [_sweep_row(point) for point in found["points"]],
@@ -228,9 +228,9 @@ def sweep(options: Namespace) -> None:
     say(f"{found['id']}: {met} of {len(found['points'])} points meet the target", [])
     if format:
         how = {"waveform_format": options.waveform_format, "log2_width": options.log2_width}
-        write_whole(options.output, backend.export_sweep(found["id"], format, **how))
+        write_whole(options.output, client.export_sweep(found["id"], format, **how))
     if image:
-        write_whole(options.plot, backend.plot_sweep(found["id"], options.quantity, image))
+        write_whole(options.plot, client.plot_sweep(found["id"], options.quantity, image))
     if not found["progress"]["done"]:
         raise refuse(found["points"][0]["error"]["status"], "No point of the sweep works.")
 

@@ -49,7 +49,7 @@ class Dispatcher:
         self._changed = threading.Condition()
         self._journal_lock = threading.Lock()  # keeps the journal and the queue in step
         self._threads: list[threading.Thread] = []
-        self._errands = itertools.count()
+        self._task_numbers = itertools.count()
         self._stopping = False
 
     def start(self) -> None:
@@ -96,22 +96,22 @@ class Dispatcher:
                 self._changed.notify_all()
         return [known[order.id] for order in orders]
 
-    def errand(self, task: Task) -> Job:
-        """Run a task on this machine, ahead of the stored jobs."""
-        self._check_room(Priority.ERRAND, 1)
-        job = Job(f"errand {next(self._errands)}", Priority.ERRAND, task)
+    def submit_task(self, task: Task) -> Job:
+        """Run a task on this machine, ahead of the stored jobs. Its result is not stored."""
+        self._check_room(Priority.INTERACTIVE, 1)
+        job = Job(f"task {next(self._task_numbers)}", Priority.INTERACTIVE, task)
         with self._changed:
             self._jobs[job.id] = job
             self._changed.notify_all()
         return job
 
-    def abandon(self, errand: Job) -> None:
-        """One that is running gets a moment to finish, which is cheaper than a new worker."""
+    def abandon(self, job: Job) -> None:
+        """Give up a task. A running one gets a moment to finish, which saves its worker."""
         with self._changed:
-            errand.give_up_at = time.monotonic() + _GRACE_S
-            if errand.taken is None and not errand.outcome.done():
-                self._close(errand, _CANCELLED)
-        log.info("%s: its client has gone", errand.id)
+            job.give_up_at = time.monotonic() + _GRACE_S
+            if job.taken is None and not job.outcome.done():
+                self._close(job, _CANCELLED)
+        log.info("%s: its client has gone", job.id)
 
     def job(self, id: str, kind: str) -> Job | None:
         found = self._jobs.get(id)
@@ -197,8 +197,8 @@ class Dispatcher:
                 sweeping |= job.priority == Priority.SWEEP
         for priority, job in sorted(firsts.items()):
             runner: Runner | None = self._cluster.acquire() if self._cluster and priority else None
-            # The spare keeps errands, and single requests behind a sweep, from waiting.
-            urgent = priority == Priority.ERRAND or (priority == Priority.SINGLE and sweeping)
+            # The spare keeps interactive tasks, and single requests behind a sweep, from waiting.
+            urgent = priority == Priority.INTERACTIVE or (priority == Priority.SINGLE and sweeping)
             if runner := runner or self._pool.acquire(may_use_spare=urgent):
                 try:
                     self._spawn(self._run, job, runner)

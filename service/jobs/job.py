@@ -52,7 +52,7 @@ class Runner(Protocol):
 
 
 class Priority(IntEnum):
-    ERRAND = 0  # someone is waiting, and nothing is stored
+    INTERACTIVE = 0  # someone is waiting for the answer, which is not stored
     SINGLE = 1
     SWEEP = 2
 

@@ -72,7 +72,7 @@ class Context:
         """Call `function(*args)`, which changes the store and so may have to wait for a lock."""
         return function(*args)
 
-    async def errand(self, request: Request, function: Callable[..., T], *args: Any) -> T:
+    async def compute(self, request: Request, function: Callable[..., T], *args: Any) -> T:
         """Call `function(*args, progress)`, a computation whose result is not stored."""
         return function(*args, silent)
 
@@ -139,9 +139,9 @@ class ServiceContext(Context):
         """Writers have threads of their own, so that they never hold up a fetch."""
         return await asyncio.wrap_future(self._writers.submit(function, *args))
 
-    async def errand(self, request: Request, function: Callable[..., T], *args: Any) -> T:
+    async def compute(self, request: Request, function: Callable[..., T], *args: Any) -> T:
         """A worker process does it, and is stopped if the client leaves first."""
-        job = self._dispatcher.errand(Task(function, args))
+        job = self._dispatcher.submit_task(Task(function, args))
         waiting, left = map(asyncio.create_task, (self.wait([job], None), _until_gone(request)))
         try:
             await asyncio.wait((waiting, left), return_when=asyncio.FIRST_COMPLETED)

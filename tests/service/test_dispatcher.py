@@ -69,11 +69,11 @@ def endless(progress):
     threading.Event().wait()
 
 
-def test_an_abandoned_errand_is_stopped_and_frees_its_worker(dispatcher):
-    errand = dispatcher.errand(Task(endless, ()))
-    until(lambda: errand.begun)
-    dispatcher.abandon(errand)
-    assert errand.outcome.result(120).status == 409
+def test_an_abandoned_task_is_stopped_and_frees_its_worker(dispatcher):
+    job = dispatcher.submit_task(Task(endless, ()))
+    until(lambda: job.begun)
+    dispatcher.abandon(job)
+    assert job.outcome.result(120).status == 409
     assert outcome(dispatcher) == ORDER.id
 
 

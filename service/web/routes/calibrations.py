@@ -70,7 +70,7 @@ async def rehearse_calibration(request: Request, id: str, wait: Wait = 30) -> Re
     app = context(request)
     document = await asyncio.to_thread(app.calibrations.document, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, document.settings.request.trap)
-    results = await app.errand(request, rehearse, document, trap)
+    results = await app.compute(request, rehearse, document, trap)
     await app.write(app.calibrations.add_results, id, results, True)
     return as_json(await _awaited(request, id, wait), 200, _FRESH)
 
@@ -92,7 +92,7 @@ async def plot_calibration(
     """Quanta against measurements, the residuals, and each line's gain and corners."""
     app = context(request)
     document = await asyncio.to_thread(app.calibrations.document, id)
-    image = await app.errand(request, plots.plot_calibration, document, format)
+    image = await app.compute(request, plots.plot_calibration, document, format)
     return Response(image, 200, _FRESH, plots.MEDIA_TYPES[format])
 
 

@@ -75,7 +75,7 @@ def as_json(model: BaseModel, status: int = 200, headers: dict[str, str] | None 
 
 async def image(request: Request, plot: Callable[..., bytes], *args: Any, format: str) -> Response:
     """The answer with the picture that `plot(*args, format, progress)` draws."""
-    content = await context(request).errand(request, plot, *args, format)
+    content = await context(request).compute(request, plot, *args, format)
     return Response(content, media_type=plots.MEDIA_TYPES[format])
 
 

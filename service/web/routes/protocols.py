@@ -37,7 +37,7 @@ async def get_protocol(request: Request, id: str, wait: Wait = 0) -> Response:
 async def get_analyses(request: Request, id: str) -> Response:
     """The paper's analyses around a protocol. They take seconds, and are not stored."""
     stored = await finished(request, "protocol", id)
-    return as_json(await context(request).errand(request, analyse, stored.body))
+    return as_json(await context(request).compute(request, analyse, stored.body))
 
 
 @router.post("/{id}/cancel", response_model=JobStatus)

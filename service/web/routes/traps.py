@@ -44,7 +44,7 @@ async def upload_trap(
         sha256 = await asyncio.to_thread(traps.content_hash, uploads, settled)
         trap = await asyncio.to_thread(app.store.traps.find, sha256[:ID_LENGTH])
         try:
-            trap = trap or await app.errand(
+            trap = trap or await app.compute(
                 request, tasks.import_trap, name, sha256, uploads, settled, scratch
             )
         except ProblemError as error:
@@ -87,7 +87,7 @@ async def get_trap(
     trap = await asyncio.to_thread(_find, request, id)
     if limit_v is None:
         return trap.document
-    capability = await context(request).errand(request, tasks.trap_capability, trap, limit_v)
+    capability = await context(request).compute(request, tasks.trap_capability, trap, limit_v)
     return trap.document.model_copy(update={"capability": capability})
 
 
@@ -153,7 +153,7 @@ async def read_step_response(
     app = context(request)
     with app.store.traps.scratch() as scratch:
         ((_, path),) = await asyncio.to_thread(_save_uploads, [file], scratch)
-        return as_json(await app.errand(request, tasks.read_step_response, path, column))
+        return as_json(await app.compute(request, tasks.read_step_response, path, column))
 
 
 async def _only_fields(request: Request, *known: str) -> None:

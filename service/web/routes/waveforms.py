@@ -74,7 +74,9 @@ async def get_waveform(
         return await fetch(request, _KIND, id, wait)
     stored = await finished(request, _KIND, id, wait)
     run = (
-        partial(context(request).errand, request) if len(stored.body) > _HUGE else asyncio.to_thread
+        partial(context(request).compute, request)
+        if len(stored.body) > _HUGE
+        else asyncio.to_thread
     )
     options = ExportOptions(log2_width, comments, event_spreading, dma_event_ns)
     made = await run(export, stored.body, chosen.name, options)
@@ -145,7 +147,7 @@ async def simulate_waveform(request: Request, id: str, body: SimulationRequest) 
     """Play the stored codes under errors."""
     app, stored = context(request), await finished(request, _KIND, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
-    return as_json(await app.errand(request, simulate, stored.body, trap, body))
+    return as_json(await app.compute(request, simulate, stored.body, trap, body))
 
 
 @router.get("/{id}/plot", response_class=Response, responses=IMAGE)
