@@ -47,7 +47,7 @@ def parser() -> argparse.ArgumentParser:
         default=[],
         metavar="[ELECTRODE=]FILE",
     )
-    design.add_argument("--column", type=int, help="which of several traces in such a file, from 1")
+    design.add_argument("--column", type=int, help="the trace to use in such a file, from 1")
     _export_options(design)
     _repeatable(design, "--label", "a label to add", default=[])
     design.add_argument("--note", help="a note to keep with it")
@@ -72,7 +72,7 @@ def parser() -> argparse.ArgumentParser:
             f"--{bound}",
             type=datetime.fromisoformat,
             metavar="DATE",
-            help="such as 2030-01-31, in UTC",
+            help=f"only those created {bound} this date in UTC, such as 2030-01-31",
         )
     listing.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
@@ -124,7 +124,7 @@ def _on_store(
     command = _command(group, name, run, help)
     where = command.add_mutually_exclusive_group()
     where.add_argument(
-        "--url", help="of a running service [DXWAVE_URL]; without one, the work is done here"
+        "--url", help="a running service [DXWAVE_URL]; without one, the work is done locally"
     )
     _data_dir(where)
     return command
@@ -150,13 +150,13 @@ def _data_dir(command: Any) -> None:
 
 def _export_options(command: argparse.ArgumentParser) -> None:
     _output(command, "a file, whose suffix picks the format (default: standard output)")
-    command.add_argument("--format", choices=FORMATS, help="in place of the suffix (default: json)")
+    command.add_argument("--format", choices=FORMATS, help="overrides the suffix (default: json)")
     _log2_width(command)
     command.add_argument(
         "--no-comments",
         dest="comments",
         action="store_false",
-        help="for csv: leave out the lines with # on top",
+        help="for csv: leave out the comment lines at the top",
     )
 
 
@@ -166,7 +166,7 @@ def _log2_width(command: argparse.ArgumentParser) -> None:
         type=int,
         choices=range(6),
         default=0,
-        help="for fastino: that of the gateware",
+        help="for fastino: the gateware's log2_width",
     )
 
 
@@ -180,7 +180,7 @@ def _simulate(command: argparse.ArgumentParser) -> None:
     _repeatable(
         command,
         "--set",
-        "such as stray_field_v_per_m=0.2 or channel_gain_errors.Q17=1e-4",
+        "an error, such as stray_field_v_per_m=0.2 or channel_gain_errors.Q17=1e-4",
         default=[],
         metavar="FIELD=VALUE",
     )
@@ -189,18 +189,21 @@ def _simulate(command: argparse.ArgumentParser) -> None:
 
 def _sweep(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "request", nargs="?", help="as for `design`, or a file with `base` and `axes`"
+        "request", nargs="?", help="a request as for `design`, or a file with `base` and `axes`"
     )
     _repeatable(
         command,
         "--axis",
-        "such as dac.period_ns=100,200 or stray_field_v_per_m=-1:1:5",
+        "a field to vary, as in dac.period_ns=100,200 or stray_field_v_per_m=-1:1:5",
         default=[],
         metavar="FIELD=VALUES",
     )
     _output(command, "a .csv, .json or .zip file")
     command.add_argument(
-        "--waveform-format", choices=FORMATS, default="json", help="in a zip (default: json)"
+        "--waveform-format",
+        choices=FORMATS,
+        default="json",
+        help="the waveforms' format in a zip (default: json)",
     )
     _log2_width(command)
     command.add_argument("--plot", type=Path, metavar="FILE", help="a .png or .svg file")
@@ -227,8 +230,8 @@ def _serve(command: argparse.ArgumentParser) -> None:
     for flag, kind, default, help in (
         ("host", str, "127.0.0.1", "the address to listen on"),
         ("port", _within(int, 0, 65535), 8000, "the port"),
-        ("workers", _within(int, 1, 256), Settings.workers, "jobs at a time"),
-        ("max-queue", _within(int, 1, 1e5), Settings.max_queue, "jobs that may wait"),
+        ("workers", _within(int, 1, 256), Settings.workers, "how many jobs run at a time"),
+        ("max-queue", _within(int, 1, 1e5), Settings.max_queue, "how many jobs may wait"),
         (
             "job-timeout",
             _within(float, 0.1, 1e6),
@@ -239,7 +242,7 @@ def _serve(command: argparse.ArgumentParser) -> None:
             "allowed-hosts",
             str,
             "",
-            "host names, with commas between, under which the page may be used",
+            "host names, separated by commas, under which the page may be used",
         ),
         ("scheduler", str, "", "the address of a Dask scheduler to run the jobs on"),
         ("log-level", _log_level, "info", "debug, info, warning or error"),
@@ -253,7 +256,7 @@ def _serve(command: argparse.ArgumentParser) -> None:
             help=f"{help} [{variable}]{shown}",
         )
     command.epilog = (
-        "DXWAVE_API_KEY turns on a bearer key. It has no flag, which other users could read."
+        "DXWAVE_API_KEY turns on a bearer key. It has no flag, since other users can read flags."
     )
 
 
@@ -265,11 +268,15 @@ def _log_level(text: str) -> str:
 
 def _calibrate(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "folder", type=Path, help="for the experiments and their results; run it again to go on"
+        "folder", type=Path, help="a folder for experiments and results; run again to go on"
     )
-    command.add_argument("--request", help="to begin with, as for `design` (default: {})")
-    command.add_argument("--settings", metavar="FILE", help="with `priors` or `precisions`")
-    command.add_argument("--max-measurements", type=int, help="of holds and plays (default: 150)")
+    command.add_argument("--request", help="a request file as for `design` (default: {})")
+    command.add_argument("--settings", metavar="FILE", help="a file with `priors` or `precisions`")
+    command.add_argument(
+        "--max-measurements",
+        type=int,
+        help="the most static measurements and waveform trials (default: 150)",
+    )
     command.add_argument("--start-from", metavar="ID", help="an earlier calibration of this lab")
     _repeatable(command, "--without", "what the lab cannot measure", choices=OPTIONAL_MEASUREMENTS)
     command.add_argument(
@@ -278,25 +285,25 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
         nargs="?",
         const=0,
         metavar="SEED",
-        help="rehearse the whole loop on a simulated lab",
+        help="do a dry run of the whole loop on a simulated lab",
     )
 
 
 def _trap_import(command: argparse.ArgumentParser) -> None:
-    command.add_argument("name", help="for requests to call it by")
+    command.add_argument("name", help="the name by which requests will refer to it")
     command.add_argument(
         "files", nargs="+", type=Path, help="basis files, a folder of them, or a zip"
     )
-    command.add_argument("--axial-axis", help="x, y or z")
+    command.add_argument("--axial-axis", help="the files' axis along the trap: x, y or z")
     command.add_argument(
         "--centre-um", type=float, help="where along the axis the ions are to meet"
     )
-    _repeatable(command, "--rf-electrode", "its name, if that is not RF")
+    _repeatable(command, "--rf-electrode", "the rf electrode's name, if that is not RF")
     _file_options(command)
 
 
 def _file_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--length-unit", help="such as mm or 40um, if the files name none")
-    _repeatable(command, "--layer", "of a GDSII file", dest="layers")
-    command.add_argument("--cell", help="of a GDSII file with several")
-    command.add_argument("--options", default="{}", help="any option, as JSON")
+    command.add_argument("--length-unit", help="the files' unit if they name none, such as 40um")
+    _repeatable(command, "--layer", "a GDSII layer to use", dest="layers")
+    command.add_argument("--cell", help="the GDSII cell to use, if there are several")
+    command.add_argument("--options", default="{}", help="any import options, as JSON")

@@ -248,7 +248,7 @@ def _assignments(items: list[str], flag: str) -> dict[str, str]:
     for item in items:
         name, _, text = (part.strip() for part in item.partition("="))
         if not (name and text):
-            raise bad_field(flag, f"{item[:80]!r} is no FIELD=VALUE.")
+            raise bad_field(flag, f"{item[:80]!r} is not FIELD=VALUE.")
         if name in found:
             raise bad_field(flag, f"{name} is given twice.")
         found[name] = text
@@ -268,14 +268,14 @@ def _value(text: str) -> Any:
 
 
 def _values(text: str) -> list[Any]:
-    """A JSON list, FIRST:LAST:COUNT, or values with commas between."""
+    """A JSON list, FIRST:LAST:COUNT, or values separated by commas."""
     if text.startswith("["):
         return list(_value(text))
     if not (found := _RANGE.fullmatch(text)):
         return [_value(part.strip()) for part in text.split(",")]
     first, last, count = map(_value, found.groups())
     if not all(isinstance(end, int | float) and abs(end) < 1e100 for end in (first, last)):
-        raise bad_field("--axis", f"{text[:80]!r} is no FIRST:LAST:COUNT.")
+        raise bad_field("--axis", f"{text[:80]!r} is not FIRST:LAST:COUNT.")
     if not 2 <= count <= MAX_POINTS:
         raise bad_field("--axis", f"a range has from 2 to {MAX_POINTS} points.")
     return [float(f"{value:.12g}") for value in np.linspace(first, last, count).round(15)]

@@ -79,14 +79,14 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def reader_of(options: Namespace) -> Client:
-    """For commands that only read: a mistyped folder must not become an empty store."""
+    """The client of a command that only reads, which must not create a mistyped store."""
     if options.data_dir and not options.data_dir.is_dir():
         raise bad_field("--data-dir", f"there is no folder {options.data_dir}.")
     return backend_of(options)
 
 
 def whole_id(listing: Callable[..., Iterable[dict[str, Any]]], given: str, kind: str) -> str:
-    """The ID that begins so, as the page shows it. An unknown one stays, to be refused as that."""
+    """Complete the beginning of an ID. An unknown one is returned as it is, and refused later."""
     given = given.strip()
     if not 0 < len(given) < ID_LENGTH:
         return given

@@ -13,7 +13,7 @@ from service.schemas.document import WaveformDocument
 
 @dataclass(frozen=True)
 class ExportOptions:
-    """`log2_width` is that of a Fastino's gateware. `comments` puts the provenance above a CSV.
+    """`log2_width` is the Fastino gateware's. `comments` puts the provenance above a CSV.
 
     `event_spreading` and `dma_event_ns` describe an ARTIQ crate, in place of the request's `dac`.
     """

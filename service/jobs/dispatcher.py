@@ -1,4 +1,4 @@
-"""The queue: who runs next, on what, and what becomes of the outcome.
+"""The service's queue: it gives each job to a worker, and records the outcome.
 
 A stored job is written to the journal before it is acknowledged, and leaves it in the transaction
 that stores its result. The queue in memory is only a view of that journal.
@@ -53,7 +53,7 @@ class Dispatcher:
         self._stopping = False
 
     def start(self) -> None:
-        """Returns once a worker is warm."""
+        """Queue the journal's pending jobs, and return once a worker is ready."""
         self._pool.start()
         for order, priority in self._store.journal.pending():
             self._jobs[order.id] = Job(order.id, Priority(priority), order)
@@ -148,7 +148,7 @@ class Dispatcher:
 
     @contextmanager
     def _journal(self) -> Iterator[None]:
-        """Those behind a writer who waits for a locked database do not each wait their turn."""
+        """Take the journal's lock, but do not queue for long behind a locked database."""
         if not self._journal_lock.acquire(timeout=_JOURNAL_WAIT_S):
             raise ProblemError(LOCKED)
         try:

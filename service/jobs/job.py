@@ -67,10 +67,10 @@ class Job:
     outcome: "Future[Any]" = field(default_factory=Future)
     progress: JobProgress | None = None
     taken: float | None = None  # when a worker was given to it
-    begun: float | None = None  # when that worker, by then warm, began
+    begun: float | None = None  # when that worker, having started up, began the task
     attempts: int = 0
     cancelled: bool = False
-    give_up_at: float = math.inf  # for one that nobody waits for any more
+    give_up_at: float = math.inf  # set once nobody waits for it any more
 
     @property
     def status(self) -> JobStatus:
@@ -87,7 +87,7 @@ class Job:
         self.progress = JobProgress(stage=stage, fraction=round(done, 3))
 
     def has_run_for(self, seconds: float) -> bool:
-        """A cold worker's start does not count, within reason."""
+        """The time that a new worker takes to start does not count, up to `_WARM_UP_S`."""
         return time.monotonic() > (self.begun or (self.taken or 0) + _WARM_UP_S) + seconds
 
 

@@ -39,7 +39,7 @@ class Sweeps:
     queue: Queue
 
     def start(self, request: SweepRequest) -> tuple[str, bool]:
-        """The sweep's ID, and whether anything is new. Passing failures are tried again."""
+        """The sweep's ID, and whether anything is new. Temporary failures are tried again."""
         points, orders = self._expand(request)
         content = digest("sweep", list(request.axes), _POINTS.dump_python(points, mode="json"))
         id, refused = content[:ID_LENGTH], self.store.journal.refusals(o.id for o in orders)
@@ -90,7 +90,7 @@ class Sweeps:
         )
 
     def cancel(self, id: str) -> None:
-        """Stop the unfinished points, but for any that were also requested singly."""
+        """Stop the unfinished points, except any that were also requested singly."""
         self.queue.cancel([t for t in self.jobs(id) if t.priority == Priority.SWEEP])
 
     def delete(self, id: str) -> None:

@@ -27,7 +27,7 @@ export async function send(path, method = "GET", body = undefined) {
 
 export const json = async (...args) => (await send(...args)).json();
 
-// The path of the waveform or the calibration whose ID begins so.
+// The path of the waveform or the calibration whose ID begins with the given text.
 export async function pathOf(kind, given) {
   const start = encodeURIComponent(given.trim());
   const found = given.length < 32 ? (await json(`${kind}s?id=${start}&limit=4`)).items : [];

@@ -27,11 +27,11 @@ addView("compare", async (given, view) => {
   const [links, requests] = [() => both.map(({ id }) => link("waveform", id)), both.map((each) => each.asked ?? each.request)];
   fillRequest(requests[0], both[0].request);
   const asked = differences(requests).map(([name, values]) => [name, ...values.map((value) => plainly(value ?? "default"))]);
-  fillTable($("#compared-requests"), ["Asked differently", ...links()], asked);
+  fillTable($("#compared-requests"), ["Request field", ...links()], asked);
   fillTable($("#compared-results"), ["Result", ...links()], Object.entries(FIGURES).map(([name, of]) => [name, ...both.map(of)]));
   const kinds = new Map(both.flatMap(({ budget }) => budget.errors ?? []).map((kind) => [kind.name, kind.description]));
-  const forgiven = (name) => both.map(({ budget }) => budget.errors?.find((kind) => kind.name === name)).map((kind) => kind && inUnit(kind.forgiven, kind.unit));
-  fillTable($("#compared-budgets"), ["Forgiven error in", ...links()], [...kinds].map(([name, description]) => [description, ...forgiven(name)]));
+  const tolerated = (name) => both.map(({ budget }) => budget.errors?.find((kind) => kind.name === name)).map((kind) => kind && inUnit(kind.forgiven, kind.unit));
+  fillTable($("#compared-budgets"), ["Tolerated error in", ...links()], [...kinds].map(([name, description]) => [description, ...tolerated(name)]));
   const [images, drawAll] = plotsOf(["voltages", "energy", "stray_field"].flatMap((kind) => both.map(({ id }) => [id, kind])));
   $("#compared-plots").replaceChildren(...images);
   view.reveal("#comparison");

@@ -15,7 +15,7 @@ export function fillTable(table, headings, rows) {
   table.hidden = !rows.length;
 }
 
-// To the view of a waveform, a sweep or a calibration.
+// A link to the view of a waveform, a sweep or a calibration.
 export const link = (kind, id) => element("a", { href: `?${kind}=${id}`, className: "id", title: id }, id.slice(0, 8));
 
 export function showTrouble(error) {

@@ -1,4 +1,4 @@
-// One waveform: the expected result, its budget, its plots, and the ways to take it along.
+// One waveform: the expected result, its budget, its plots, and its downloads and links.
 
 import { Refusal, download, draw, json, key, pathOf } from "./api.js";
 import { $, button, element, link, showProgress, showTrouble, targetMark } from "./dom.js";
@@ -14,7 +14,7 @@ const PLOTS = {
   controls: "Alpha, beta and gamma",
   paths: "The ions' paths",
   energy: "The energy swap",
-  stray_field: "The result against a stray field",
+  stray_field: "The sensitivity to a stray field",
   layout: "The trap's layout",
 };
 
@@ -45,7 +45,7 @@ addView("waveform", async (given, view) => {
   if (!view.isOpen) return;
   const { id, request } = waveform;
   fillRequest(waveform.asked ?? request, request);
-  showWays(id, formatsOf.get(request.dac.preset));
+  showDownloads(id, formatsOf.get(request.dac.preset));
   offerSimulation(waveform);
   const [[budget, ...others], drawAll] = plotsOf(["budget", ...Object.keys(PLOTS)].map((kind) => [id, kind]));
   document.querySelectorAll("#result img").forEach((image) => URL.revokeObjectURL(image.src));
@@ -84,9 +84,9 @@ function showVerdict({ summary, budget, request, calibration, provenance, warnin
   );
   const [low, high] = budget.stray_field_v_per_m;
   const worst = budget.worst_gain;
-  $("#forgives").textContent =
-    `Its budget for ${protocol.target_quanta} quanta is used up by a stray field of ${low} to ${high} V/m, ` +
-    `or a gain error of ${inUnit(worst.gain)} on ${worst.electrodes.join("+")}, the touchiest channel.`;
+  $("#tolerances").textContent =
+    `For the target of ${protocol.target_quanta} quanta, it tolerates a stray field from ${low} to ${high} V/m, ` +
+    `or a gain error of ${inUnit(worst.gain)} on ${worst.electrodes.join("+")}, the most sensitive channel.`;
   $("#warnings").replaceChildren(...warnings.map((text) => element("li", {}, text)));
 }
 
@@ -96,7 +96,7 @@ function share(text, fraction) {
   return part;
 }
 
-function showWays(id, formats) {
+function showDownloads(id, formats) {
   const path = (format) => `waveforms/${id}?format=${format}&log2_width=${$("#width").value}`;
   $("#downloads").replaceChildren(...formats.map((format) => button(format, () => download(path(format), `dxwave_${id}.json`))));
   $("#width-box").hidden = !formats.includes("fastino");

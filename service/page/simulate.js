@@ -18,9 +18,9 @@ export function offerSimulation({ id, budget, samples }) {
   $("#runs").hidden = true;
 }
 
-function inputFor({ name, description, unit, interval, channels, forgiven }, electrode) {
+function inputFor({ name, description, unit, interval, channels, forgiven: tolerated }, electrode) {
   const field = name.replace(/^transverse_field_(.)_v_per_m$/, "transverse_field_v_per_m.$1");
-  const size = short(forgiven, 2);
+  const size = short(tolerated, 2);
   const placeholder = size && `such as ${channels ? `${electrode}=` : ""}${size}`;
   const input = element("input", { name: field, placeholder });
   input.dataset.form = "named";

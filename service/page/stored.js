@@ -35,7 +35,7 @@ export async function listStored(offset = 0) {
     short(entry.summary.expected_hot_quanta, 2),
     element("span", { className: "chips" }, ...apart.flatMap(([name, values]) => chip(name, values[number])), ...labelsOf(entry)),
   ]);
-  fillTable($("#stored"), ["", "ID", "Target", "Created", "Ions", "Method", "DAC", "µs", "Quanta", "What tells it apart, and labels"], rows);
+  fillTable($("#stored"), ["", "ID", "Target", "Created", "Ions", "Method", "DAC", "µs", "Quanta", "Differing fields and labels"], rows);
   $("#count").textContent = `${entries.length} of ${page.total}`;
   $("#older").hidden = !page.next;
 }

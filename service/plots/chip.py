@@ -34,7 +34,7 @@ def draw_layout(layout: Layout, format: str) -> bytes:
         half = max(1.3 * np.percentile(distances, 80), np.ptp(vertices, axis=0).max() / 50)
         _chip(near, layout, colours, middle - half * _VIEW / 4, middle + half * _VIEW / 4)
         whole.set_title("The chip, from above")
-        near.set_title("Its middle")
+        near.set_title("The middle of the chip")
 
     return render(both, (10, 12), format)
 
@@ -55,7 +55,7 @@ def draw_trap(trap: Trap, format: str) -> bytes:
 def draw_site(
     axes: Axes, trap: Trap, driven: Mapping[str, Any], around_um: float = 0.0
 ) -> tuple[float, float]:
-    """A place on the trap, with these colours. Returns where the trap's centre is in the plot."""
+    """Draw the trap around one place, and return where the trap's centre is in the plot."""
     document, layout = trap.document, trap.layout
     if layout is None:  # a basis holds no shapes, so show where each electrode acts
         basis = trap.basis

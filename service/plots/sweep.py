@@ -9,7 +9,7 @@ from service.plots.canvas import HOT, render
 from service.schemas.sweep import SweepDocument, SweepPoint
 
 _MOST_IN_LEGEND = 12
-_WIDE = 100  # a range from which on a logarithmic axis has two labels
+_WIDE = 100  # the ratio of values above which a logarithmic axis has at least two labels
 
 
 def draw(sweep: SweepDocument, quantity: str, format: str) -> bytes:

@@ -16,12 +16,12 @@ from service.work.traps import Trap
 _PANELS = ("voltages", "controls", "paths", "energy", "stray_field", "layout")
 _IONS = (("hot ion", HOT), ("coolant", COOLANT))
 _MOST_IN_LEGEND = 24
-_WIDEST = 1e6  # for a kind of which nothing is forgiven
+_WIDEST = 1e6  # the bar of an error that is not tolerated at all
 
 
 def draw(document: WaveformDocument, trap: Trap, kind: str, format: str) -> bytes:
     if kind == "budget":
-        return render(lambda figure: _draw_budget(figure, document.budget), (9.6, 4.4), format)
+        return render(lambda figure: _draw_budget(figure, document.budget), (10.8, 4.4), format)
     panels = _Panels(document, trap)
     if kind != "all":
         return render(getattr(panels, kind), (5.8, 3.5), format)
@@ -107,7 +107,7 @@ class _Panels:
         axes.axhline(target, color=MUTED, linestyle="--", linewidth=0.8, label="target")
         axes.axvspan(low, high, color=COOLANT, alpha=0.08, label=f"{low:g} to {high:g} V/m")
         axes.set(
-            title="Against a stray field",
+            title="Sensitivity to a stray field",
             xlabel="axial field (V/m)",
             ylabel="hot ion's final quanta",
         )
@@ -144,11 +144,12 @@ def _draw_budget(figure: FigureBase, budget: Budget) -> None:
     axes.hlines(rows, 1, excess, colors=colours, linewidth=7)
     axes.axvline(1, color=MUTED, linewidth=0.8)
     axes.set(xscale="log", ylim=(len(kinds) - 0.5, -0.5))
-    axes.set_xlabel("a typical lab's error before calibration, over the one that is forgiven")
+    axes.set_xlabel("typical error before calibration, divided by the tolerated error")
     axes.set_yticks(rows, [kind.description for kind in kinds])
     sizes = axes.secondary_yaxis("right")
-    sizes.set_yticks(rows, [f"{_size(k, k.forgiven)} of {_size(k, k.typical)}" for k in kinds])
-    axes.set_title("forgiven, of typical", loc="right", x=1.22, color=MUTED, fontweight="normal")
+    sizes.set_yticks(
+        rows, [f"tolerated {_size(k, k.forgiven)}, typical {_size(k, k.typical)}" for k in kinds]
+    )
     axes.set_title("The error budget: each error alone")
     for side, name in ((axes, "left"), (sizes, "right")):
         side.tick_params(axis="y", length=0)

@@ -56,7 +56,7 @@ def protocol_order(request: ProtocolRequest) -> Order:
 
 
 def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, basis: Basis) -> Order:
-    """Makes every check that takes no time."""
+    """Make every quick check of a request, and give it its canonical form and its IDs."""
     with refusals():
         protocol = _canonical_protocol(request.protocol, basis.beta_max_n_per_m3)
         basis = seen_from(basis, request.centre_um, protocol.hot_side)

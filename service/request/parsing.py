@@ -19,7 +19,7 @@ _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 
 
 def parse_json(data: bytes, field: str = "body") -> Any:
-    """Nothing at all counts as {}. A key that is given twice is refused, as one would be lost."""
+    """Empty data counts as {}. A key that is given twice is refused, as one would be lost."""
     text, depth = decode_text(data).strip() or "{}", 0
     for bracket in re.findall(r"[\[\]{}]", _STRINGS.sub("", text)):
         depth += 1 if bracket in "[{" else -1

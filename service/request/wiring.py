@@ -195,7 +195,7 @@ def hardware(dac: Dac, wired: Plan, common: Filter | None, fit: bool = True) -> 
 
 
 def warnings_about(wired: Plan, basis: Basis) -> list[str]:
-    """What the waveform assumes, and no export can see to."""
+    """Warn of what the waveform assumes and no export can ensure."""
     found, wiring = [], wired.wiring
     if unsupplied := [name for name in wiring.background_v if name not in wired.held]:
         found.append(

@@ -37,7 +37,7 @@ class Auxiliary(_Result):
 
 
 class Excitation(_Result):
-    """Of ions that start at rest, with A and B optimised at each run-time."""
+    """The excitation of ions that start at rest, with A and B optimised at each run-time."""
 
     duration_us: Curve
     quanta: Curve
@@ -46,7 +46,7 @@ class Excitation(_Result):
 
 
 class FieldMap(_Result):
-    """Of ions that start at rest; `quanta` is [run-time][field]."""
+    """The excitation of ions that start at rest; `quanta` is [run-time][field]."""
 
     duration_us: Curve
     eta: Curve
@@ -102,7 +102,7 @@ class Resonance(_Result):
 
 
 class Analyses(_Result):
-    """One that does not apply to the protocol is null, and `skipped` says why."""
+    """An analysis that does not apply to the protocol is null, and `skipped` says why."""
 
     id: str
     auxiliary: Auxiliary | None = None

@@ -18,7 +18,7 @@ from electrodes import ERROR_KINDS, ErrorKind
 
 M = TypeVar("M", bound=BaseModel)
 
-LARGEST_FRACTION = 0.9  # at -1, a gain or a corner would be zero
+LARGEST_FRACTION = 0.9  # at -1, a gain or a cutoff frequency would be zero
 
 
 def _whole(value: Any) -> Any:

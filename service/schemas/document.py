@@ -44,13 +44,13 @@ class Summary(ProtocolSummary):
     """
 
     duration_us: float
-    """Of all samples."""
+    """The duration of all samples together."""
     peak_v: float
     hot_radial_quanta: float
     hot_zero_point_quanta: float
     """What squeezed zero-point motion adds to the classical `hot_quanta`."""
     ideal_hot_quanta: float
-    """Of the protocol on the ideal potential."""
+    """The protocol's result on the ideal potential."""
     tolerated: Spread | None = None
     expected_hot_quanta: float | None = None
     """What a thermometer should read. The documents of the first release lack it."""
@@ -58,7 +58,7 @@ class Summary(ProtocolSummary):
     """Its parts: `motion`, `zero_point`, `coolant`, `noise` and `heating`, and for a calibrated lab
     the `uncertainty` that its measurements leave."""
     radial_frequency_mhz: float | None = None
-    """The hot ion's, from the rf alone. Null in older documents, and for a trap with no rf."""
+    """The hot ion's frequency in the rf alone. Null in older documents, or with no rf."""
     meets_target: bool | None = None
     """Whether `expected_hot_quanta` and `hot_radial_quanta` together are below the target. Null for
     the waveforms of the first release, which were judged without noise and on an even clock."""
@@ -111,13 +111,13 @@ class Samples(Described):
     """The DAC's nominal volts are (code - zero_code) / codes_per_volt."""
     held: list[HeldOutput]
     idle_code: int
-    """For every other output."""
+    """The code of every other output."""
     protocol_start_us: float
-    """When, after the first sample begins, the protocol's time 0 is."""
+    """The time from the start of the first sample to the protocol's time 0."""
     rest_positions_um: Interval
     """Where the hot ion and the coolant start and end."""
     sha256: str
-    """Of the codes as JSON without spaces."""
+    """The checksum of the codes, written as JSON without spaces."""
 
 
 class ChannelBudget(Described):
@@ -126,7 +126,7 @@ class ChannelBudget(Described):
     gain: float
     offset_v: float
     filter_cutoff: float | None = None
-    """Of this line's corners alone."""
+    """The tolerated fractional error in the cutoff frequencies of this line alone."""
 
 
 class ErrorLimit(Described):
@@ -137,20 +137,20 @@ class ErrorLimit(Described):
     description: str
     unit: str
     forgiven: float
-    """The nearer end of `interval`; or else the rms of all its channels and parts at once."""
+    """The tolerated error: the nearer end of `interval`, or else an rms over all its parts."""
     typical: float
     """An estimate of the rms in a careful lab, before calibration."""
     excess: float | None
-    """`typical` over `forgiven`; null if none is forgiven."""
+    """The typical error divided by the tolerated one; null if none is tolerated."""
     interval: Interval | None
     channels: list[float] | None
-    """For each channel alone, with either sign, in the order of the budget's `channels`."""
+    """The tolerance of each channel alone, for either sign, in the order of `budget.channels`."""
 
 
 class Budget(Described):
-    """How much of each error, alone, the played codes forgive before the hot ion misses its target.
+    """How much of each error, alone, the codes tolerate before the hot ion misses its target.
 
-    Gains, the cutoff and the rf amplitude are fractional errors. Null means that it does not apply.
+    Errors of gain, cutoff frequency and rf amplitude are fractions. Null means not applicable.
     """
 
     stray_field_v_per_m: Interval
@@ -164,7 +164,7 @@ class Budget(Described):
     worst_gain: ChannelBudget
     worst_offset: ChannelBudget
     errors: list[ErrorLimit] = []
-    """Every kind, the most exceeded first."""
+    """Every kind of error, in falling order of `excess`."""
     wait_us: float | None = None
     """How long the last sample can be held before the energy flows back; null if for ever."""
     max_initial_quanta: float
@@ -177,15 +177,15 @@ class Budget(Described):
 
 
 class Attempt(Described):
-    """One thing that the search tried."""
+    """One set of parameters that the search tried."""
 
     beta_max_n_per_m3: float
     beta_share: float
     inner_distance_dc: float
     duration_us: float | None
-    """Null if it came to no protocol."""
+    """Null if no protocol was found."""
     quanta: float | None
-    """What it left, to compare with the target; null if it came to no result."""
+    """The final quanta, to compare with the target; null if there was no result."""
     obstacle: str | None
 
 
@@ -236,7 +236,7 @@ class WaveformDocument(Described):
     budget: Budget
     warnings: list[str]
     search: list[Attempt] = []
-    """In order; the last is this waveform."""
+    """The attempts in order. The last is this waveform."""
     calibration: MeasuredLab | None = None
     provenance: WaveformProvenance
     protocol: ProtocolCurves
@@ -265,7 +265,7 @@ class JobProgress(Described):
 
 
 class JobStatus(Described):
-    """What stands in for a document that is unfinished or has failed."""
+    """The answer in place of a document that is unfinished or has failed."""
 
     id: str
     status: Literal["queued", "running", "failed"]
@@ -274,7 +274,7 @@ class JobStatus(Described):
 
 
 class Notes(Strict):
-    """The user's own words. In an update, what is left out stays as it is."""
+    """The user's labels and note. In an update, a field that is left out stays as it is."""
 
     labels: Annotated[list[Name], Field(max_length=32)] | None = None
     note: Annotated[str, Field(max_length=10_000)] | None = None
@@ -293,11 +293,11 @@ class WaveformEntry(Described):
     labels: list[str]
     note: str
     asked: dict[str, Any] | None = None
-    """In a listing with `asked=true`: that of the document, or else its `request`."""
+    """In a listing with `asked=true`: the document's `asked`, or else its `request`."""
 
 
 class WaveformPage(Described):
-    """The newest first."""
+    """Stored waveforms, the newest first."""
 
     items: list[WaveformEntry]
     total: int

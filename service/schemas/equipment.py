@@ -41,15 +41,15 @@ class TrapOptions(Strict):
         Numbered | Annotated[list[Numbered], Field(min_length=1, max_length=500)] | None,
         one_message("use a name, or a list of names"),
     ] = None
-    """All that carry the rf in phase."""
+    """The electrodes that carry the rf, all in phase."""
     rf_is_pseudopotential: StrictBool | None = None
     radial_frequencies_mhz: list[Number] | None = None
     """In place of the rf potential: the two that 100 V at 45 MHz gives an ion of 40 u."""
     pseudopotential_for: PseudopotentialFor | None = None
     layers: Annotated[list[Numbered], Field(min_length=1, max_length=256)] | None = None
-    """Of a GDSII file: those that face the ions, each a number or "layer/datatype"."""
+    """The layers of a GDSII file that face the ions, each a number or "layer/datatype"."""
     cell: Annotated[str, Field(max_length=1000)] | None = None
-    """Of a GDSII file with several top cells, or of a wafer: the one with the chip."""
+    """The cell that holds the chip, in a GDSII file with several top cells or a wafer."""
 
 
 class TrapCapability(Described):
@@ -58,7 +58,7 @@ class TrapCapability(Described):
     limit_v: float
     reachable_beta_max_n_per_m3: float | None
     critical_distance_um: float | None
-    """At the reachable beta_max."""
+    """The critical distance at the reachable beta_max."""
     default_beta_max_n_per_m3: float | None
     radial_frequency_mhz: float | None
     obstacle: str | None
@@ -84,7 +84,7 @@ class TrapDocument(Described):
     """The rf null's last coordinate."""
     best_centre_um: float | None
     usable_range_um: Interval
-    """Along the axis, from the centre."""
+    """The range along the axis, measured from the centre."""
     fit_residual_v: float
     """The largest rms misfit of a default electrode, per volt."""
     fit_residuals_v: dict[str, float]
@@ -110,13 +110,13 @@ class BasisDocument(Described):
 
 class StepResponseDocument(Described):
     filter: StepResponseFilter
-    """For a request."""
+    """The filter to put in a request."""
     fit: str
     """The filter that will be played in its place."""
     reading: str
     """Which trace was read, from which line on, and whether its time unit was named or assumed."""
     time_unit: str
-    """That in which the file's times were read: s, ms, us, ns or ps."""
+    """The unit in which the file's times were read: s, ms, us, ns or ps."""
     edges: int
     """How many edges were averaged."""
     warnings: list[str]

@@ -28,14 +28,14 @@ Root = Annotated[
 
 
 class Tolerate(spreads_of(tolerable_kinds(), "ErrorSpreads", Strict)):  # type: ignore[misc]
-    """The errors that a `tolerant` protocol is to forgive."""
+    """The errors that a `tolerant` protocol is to tolerate."""
 
     stray_field_v_per_m: Number = Tolerance.stray_field_v_per_m
     """An unknown axial field, anywhere within plus or minus this."""
     gain_error: Number = 0.0
     """The rms gain error of each channel, as a fraction."""
     cutoff_error: Number = 0.0
-    """An error common to all filters' corners, within plus or minus this fraction."""
+    """An error common to all filters' cutoff frequencies, within plus or minus this fraction."""
 
 
 class ProtocolRequest(Strict):
@@ -67,11 +67,11 @@ class ProtocolRequest(Strict):
     tolerate: Tolerate | None = None
     """For the method `tolerant` only."""
     beta_share: Positive | None = None
-    """How much of beta_max to use. Default: all; `tolerant` may use less to forgive gain errors."""
+    """The fraction of beta_max to use. Default: 1; `tolerant` may use less for gain errors."""
     coolant_quanta: Annotated[Number, Field(ge=0)] = 0.0
     """The coolant's mean thermal energy."""
     axial_frequency_mhz: Positive | None = None
-    """Each ion's at the start and the end, in place of `beta_max_n_per_m3`."""
+    """Each ion's frequency at the start and the end, in place of `beta_max_n_per_m3`."""
     hot_side: Literal["left", "right"] = "left"
     """Left is negative x."""
 
@@ -100,7 +100,7 @@ class DacRequest(Strict):
     output_stage: Literal["published"] | None = None
     """Puts the board's own filter in series before `filter`, which otherwise is everything."""
     noise_nv_per_rthz: Annotated[Number, Field(ge=0)] | None = None
-    """White, one-sided, of each channel, where it enters `filter`. Default: the board's, or 0."""
+    """Each channel's one-sided white noise where it enters `filter`. Default: the board's, or 0."""
     rtio_clock_mhz: Whole | None = None
     """For `fastino`: the crate's clock, 125 or 100. A frame is 392 or 490 ns."""
     event_spreading: StrictBool = False
@@ -144,7 +144,7 @@ class PoleZeroFilter(Strict):
 
 
 class StepResponseFilter(Strict):
-    """A line's answer to a step, in any unit. The filter and the step's time are fitted."""
+    """A line's response to a step, in any unit. The filter and the step's time are fitted."""
 
     type: Literal["step_response"]
     time_us: Annotated[list[Number], Field(min_length=20, max_length=20_000)]
@@ -170,7 +170,7 @@ class Line(Strict):
     """One channel's own settings. It puts out gain x (the DAC's nominal volts) + offset_v."""
 
     filter: Filter | None = None
-    """In place of the request's `filter`."""
+    """This line's filter, in place of the request's `filter`."""
     gain: Number = 1.0
     offset_v: Volts = 0.0
     min_v: Volts | None = None
@@ -182,7 +182,7 @@ class Wiring(Strict):
     """Which electrodes are driven, and from which DAC outputs. All others are grounded."""
 
     electrodes: Annotated[list[Numbered], Field(max_length=500)] | None = None
-    """Those to drive. Default: the trap's own choice, less any in `background_v`."""
+    """The electrodes to drive. Default: the trap's own choice, less any in `background_v`."""
     joined: Annotated[
         list[Annotated[list[Numbered], Field(min_length=2, max_length=500)]], Field(max_length=250)
     ] = []
@@ -194,9 +194,9 @@ class Wiring(Strict):
     map_file: Annotated[str, Field(max_length=100_000)] | None = None
     """The text of an IonControl map file, in place of `channels`."""
     idle_v: Volts = 0.0
-    """For outputs that reach no electrode but that an export has to write."""
+    """The voltage of outputs that reach no electrode but that an export has to write."""
     slew_v_per_us: Positive | None = None
-    """For every channel without a limit of its own."""
+    """The slew limit of every channel that has none of its own."""
     lines: Annotated[dict[Name, Line], Field(max_length=500)] = {}
     """Each channel's own settings, under the name of an electrode on it."""
 
@@ -212,7 +212,7 @@ class RampsRequest(Strict):
     static_v: Annotated[dict[Name, Volts], Field(max_length=500)]
     """A voltage for every driven electrode."""
     duration_us: Annotated[Positive, Field(le=2000)] | None = None
-    """Of each ramp. Default: about ten motional cycles."""
+    """The duration of each ramp. Default: about ten motional cycles."""
 
 
 EXAMPLES = [
@@ -242,7 +242,7 @@ class WaveformRequest(Strict):
     stray_field_v_per_m: StrayField = 0.0
     """A known axial field, positive toward +x, that the waveform is to cancel."""
     transverse_field_v_per_m: TransverseField = TransverseField()
-    """Likewise, across the axis."""
+    """A known field across the axis, which the waveform is to cancel."""
     ramps: RampsRequest | None = None
     heating_quanta_per_s: Annotated[Number, Field(ge=0)] = 0.0
     """Each ion's axial heating rate."""

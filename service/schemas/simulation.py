@@ -27,17 +27,17 @@ class SimulationRequest(sizes_of(_PLAIN, "ErrorSizes", Strict)):  # type: ignore
     initial_quanta: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
     """Default: that of the waveform's request."""
     coolant_quanta: Annotated[float, Field(strict=True, ge=0, le=1e6)] | None = None
-    """Likewise. What the hot ion inherits of it is part of `hot_quanta`."""
+    """Default: that of the request. What the hot ion inherits of it is part of `hot_quanta`."""
     wait_us: Annotated[float, Field(strict=True, ge=0, le=1e6)] = 1.0
     """How long the last sample is held after its period."""
     filter: Filter | None = None
-    """To play the codes through, in place of the request's `filter` and its lines' own."""
+    """A filter to play the codes through, in place of all of the request's filters."""
     line_filters: Annotated[dict[Name, Filter], Field(max_length=500)] = {}
-    """The same for single lines, by the name of an electrode on each."""
+    """Filters for single lines, by the name of an electrode on each."""
     output_stage: Literal["published", "none"] | None = None
-    """In place of the request's."""
+    """The output stage to play the codes through, in place of the request's."""
     seed: Annotated[Whole, Field(ge=0)] = 0
-    """For the errors that are given by their rms."""
+    """The seed for drawing the errors that are given by their rms."""
     trajectories: StrictBool = False
 
     def errors(self) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class Journal:
         return self._errors(ids, jobs.c.kind == kind)
 
     def refusals(self, ids: Iterable[str]) -> dict[str, Problem]:
-        """The failures that are final. Any other may pass, and another release may do better."""
+        """The final failures: this release's 422s. Any other may succeed when tried again."""
         found = self._errors(ids, jobs.c.failed_in == VERSION)
         return {id: problem for id, problem in found.items() if problem.status == 422}
 

@@ -57,7 +57,7 @@ class Stored:
 class Selection:
     """Which waveforms to list. Each of `labels` must be there, and `species` is either ion's.
 
-    `id` is the beginning of one, and `text` a part of a label or of the note.
+    `id` is the beginning of an ID, and `text` a part of a label or of the note.
     """
 
     labels: Sequence[str] = ()
@@ -79,7 +79,7 @@ class Results:
         self._bytes = self._deletions = 0
 
     def get(self, id: str, most_bytes: int = 2**62) -> Stored | None:
-        """A verified document. One above `most_bytes` is not read, and counts as missing."""
+        """A verified document. One larger than `most_bytes` counts as missing."""
         if found := self._in_memory(id):
             return found
         deletions = self._deletions
@@ -111,7 +111,7 @@ class Results:
         return shared if shared and shared.as_asked else self.get(order.id)
 
     def summaries(self, orders: Sequence[tuple[str, str]]) -> dict[str, tuple[str, Summary]]:
-        """From the ID of each answered (ID, shared ID) to its waveform's ID and summary."""
+        """For each (ID, shared ID) that has a waveform, map the ID to that one's ID and summary."""
         with self._database.reading() as connection:
             return {
                 id: (row.id, _summary(connection, row.id, row.summary))
@@ -119,7 +119,7 @@ class Results:
             }
 
     def answered(self, orders: Sequence[tuple[str, str]]) -> dict[str, str]:
-        """From the ID of each answered (ID, shared ID) to the ID of its result."""
+        """For each (ID, shared ID) that has a result, map the ID to the result's ID."""
         with self._database.reading() as connection:
             return {id: row.id for id, row in _answers(connection, orders).items()}
 
@@ -232,7 +232,7 @@ def _answers(connection: Connection, orders: Sequence[tuple[str, str]]) -> dict[
 
 
 def _summary(connection: Connection, id: str, stored: str) -> Summary:
-    """One that an earlier release stored is completed from its document."""
+    """A summary that an earlier release stored is completed from its document."""
     summary = Summary.model_validate_json(stored)
     if summary.meets_target is None:
         for row in connection.execute(_TARGET_AND_PREDICTION.where(documents.c.id == id)):

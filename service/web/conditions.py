@@ -23,7 +23,7 @@ _ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding")
 
 
 def allowed_methods(routes: Sequence[BaseRoute], scope: Scope) -> list[str]:
-    """Those of the scope's path; none if there is no such path."""
+    """The methods that the scope's path allows; none if there is no such path."""
 
     def answers(route: BaseRoute, method: str) -> bool:
         only_files = isinstance(route, Mount) and method != "GET"
@@ -92,14 +92,14 @@ class Preconditions:
         await _send(send, start, body)
 
     async def _change(self, scope: Scope, receive: Receive, send: Send, asked: Headers) -> None:
-        """Nothing that takes this way comes between the look at the tag and the change."""
-        looking = {**scope, "method": "GET", "query_string": b"", "headers": []}
+        """Check the ETag and make the change under one lock, so that no other change intervenes."""
+        fetching = {**scope, "method": "GET", "query_string": b"", "headers": []}
         allowed = allowed_methods(self._routes, scope)
         if "GET" not in allowed:
-            looking["path"] = scope["path"].rpartition("/")[0]
-        async with self._locks.setdefault(looking["path"], asyncio.Lock()):
+            fetching["path"] = scope["path"].rpartition("/")[0]
+        async with self._locks.setdefault(fetching["path"], asyncio.Lock()):
             if "if-match" in asked and scope["method"] in allowed:
-                current, _ = await self._answer(looking, _nothing)
+                current, _ = await self._answer(fetching, _nothing)
                 _check(asked, current["status"], Headers(scope=current).get("etag"))
             await _send(send, *await self._answer(scope, receive))
 
@@ -118,7 +118,7 @@ class Preconditions:
 
 
 def _check(asked: Headers, status: int, tag: str | None) -> None:
-    """What cannot be fetched has its own error, which goes first."""
+    """Apply If-Match, unless the resource cannot be fetched: that error takes precedence."""
     wanted = [_plain(each) for each in _listed(asked, "if-match")]
     if wanted and status < 300 and "*" not in wanted and (not tag or _plain(tag) not in wanted):
         raise _changed(tag)
@@ -143,5 +143,5 @@ async def _send(send: Send, start: Message, body: bytes) -> None:
 
 
 async def _nothing() -> Message:
-    """What a GET would receive from a client that stays."""
+    """Wait for ever, as `receive` does for a client that stays connected."""
     return await asyncio.Future()

@@ -247,15 +247,15 @@ def _provenance() -> dict[str, Any]:
 
 def _budget(waveform: Waveform) -> schema.Budget:
     budget, extremes = waveform.budget, waveform.extremes
-    corners = budget.limits.get("channel_cutoff_errors")
+    cutoffs = budget.limits.get("channel_cutoff_errors")
     channels = [
         schema.ChannelBudget(
             electrodes=list(channel.electrodes),
             channel=channel.number,
             gain=_rounded(budget.channel_gain[index]),
             offset_v=_rounded(budget.channel_offset_v[index]),
-            filter_cutoff=_rounded(corners.channels[index])
-            if corners and corners.channels
+            filter_cutoff=_rounded(cutoffs.channels[index])
+            if cutoffs and cutoffs.channels
             else None,
         )
         for index, channel in enumerate(waveform.rig.hardware.channels)
@@ -297,7 +297,7 @@ def _error_limit(limit: Limit) -> schema.ErrorLimit:
 
 
 def _rounded(value: float) -> float:
-    """The search for a limit is good to about 2%."""
+    """Keep three digits, since the search for a limit is good to about 2%."""
     return float(f"{value:.3g}")
 
 

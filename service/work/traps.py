@@ -46,7 +46,7 @@ class Trap:
 
     @property
     def layout(self) -> Layout | None:
-        """In the file's coordinates, with x along the axis."""
+        """The electrodes' shapes in the file's coordinates, with x along the axis."""
         if not self.packed:
             return _built_in_layout()
         with np.load(io.BytesIO(self.packed), allow_pickle=False) as arrays:
@@ -170,7 +170,7 @@ def _unpack(packed: bytes) -> Basis:
 
 def _built_in_layout() -> Layout:
     (near, far), rectangles = HOA2_GEOMETRY.rf_rails_um, HOA2_GEOMETRY.rectangles_um
-    end = max(corners[1] for corners in rectangles.values())
+    end = max(edges[1] for edges in rectangles.values())
 
     def ring(left: float, right: float, front: float, back: float) -> np.ndarray:
         return np.array([[left, front], [right, front], [right, back], [left, back]])

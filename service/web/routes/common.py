@@ -16,7 +16,9 @@ from service.web.context import context
 Wait = Annotated[
     float, Query(ge=0, le=600, description="Seconds to wait for the result before answering 202.")
 ]
-Log2Width = Annotated[int, Query(ge=0, le=5, description="For `fastino`: that of the gateware.")]
+Log2Width = Annotated[
+    int, Query(ge=0, le=5, description="For `fastino`: the gateware's log2_width.")
+]
 
 _QUICK_BYTES = 2**14
 
@@ -25,7 +27,7 @@ class _ParsedRequest(Request):
     parsed: Any
 
     async def body(self) -> bytes:
-        return b"{}"  # only says that there is one
+        return b"{}"  # tells FastAPI only that there is a body
 
     async def json(self) -> Any:
         return self.parsed
@@ -85,7 +87,7 @@ def cached_or_pending(document: type[BaseModel], pending: type[BaseModel]) -> di
 
 
 def files(description: str, *media_types: str) -> dict[str, Any]:
-    """For a route's `responses`: an answer that is no JSON document."""
+    """For a route's `responses`: an answer that is not a JSON document."""
     return {"description": description, "content": {media_type: {} for media_type in media_types}}
 
 
@@ -106,7 +108,7 @@ def describe_problems(app: FastAPI, secured: bool) -> None:
                     "content": content,
                 }
                 operation["responses"]["5XX"] = {
-                    "description": "A passing failure.",
+                    "description": "A temporary failure.",
                     "content": content,
                 }
                 if secured:

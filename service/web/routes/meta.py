@@ -34,7 +34,7 @@ class JobList(BaseModel):
 
 @router.get("/healthz")
 async def health() -> Health:
-    """Answers once the workers are warm."""
+    """Answers once a worker is ready."""
     return Health(status="ok", version=VERSION)
 
 

@@ -26,18 +26,18 @@ def _weighted(header: str) -> dict[str, float]:
 
 
 def choose_format(request: Request, name: str | None) -> Format:
-    """`?format=` beats the Accept header."""
+    """`?format=` overrides the Accept header."""
     accept = request.headers.get("accept", "").strip()
     if name is not None or accept in ("", "*/*", "application/json"):
         return find_format("json" if name is None else name)
     weights = _weighted(accept)
 
-    def liking(candidate: Format) -> tuple[float, int]:
+    def preference(candidate: Format) -> tuple[float, int]:
         patterns = (candidate.media_type, candidate.media_type.split("/")[0] + "/*", "*/*")
         return next(((weights[p], -n) for n, p in enumerate(patterns) if p in weights), (0.0, 0))
 
-    best = max(FORMATS.values(), key=liking)
-    if not liking(best)[0] > 0:
+    best = max(FORMATS.values(), key=preference)
+    if not preference(best)[0] > 0:
         raise refuse(406, f"No format matches 'Accept: {accept[:100]}'. {offered()}")
     return best
 
@@ -51,7 +51,7 @@ async def cacheable(
     status: int = 200,
     gzipped: Callable[[], bytes] | None = None,
 ) -> Response:
-    """With a strong ETag, and gzip where it is taken and helps."""
+    """Answer with a strong ETag, and with gzip if the client accepts it and it helps."""
     compress = "zip" not in media_type and "npz" not in media_type
     compress &= _weighted(request.headers.get("accept-encoding", "")).get("gzip", 0) > 0
     etag = f'"{tag}{GZIPPED}"' if compress else f'"{tag}"'

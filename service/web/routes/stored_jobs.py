@@ -17,7 +17,7 @@ _SMALL = 2**19
 
 
 async def place(request: Request, order: Order, wait: float) -> Response:
-    """200 from the store, 201 if computed within `wait` seconds, else 202."""
+    """Answer 200 from the store, 201 if it is computed within `wait` seconds, or else 202."""
     app = context(request)
     if stored := await asyncio.to_thread(app.store.results.answering, order):
         app.metrics.cache_hits.inc()
@@ -60,7 +60,7 @@ async def fetch(request: Request, kind: str, id: str, wait: float) -> Response:
 
 
 async def finished(request: Request, kind: str, id: str, wait: float = 0) -> Stored:
-    """For what cannot be answered with a status, such as an export."""
+    """The stored document, for a request such as an export that a status cannot answer."""
     found = await _look_up(request, kind, id, wait)
     if isinstance(found, JobStatus):
         why = (

@@ -55,7 +55,9 @@ async def get_sweep(
     id: str,
     wait: Wait = 0,
     format: Literal["json", "csv", "zip"] = "json",
-    waveform_format: Annotated[str, Query(description="Of the waveforms in the zip.")] = "json",
+    waveform_format: Annotated[
+        str, Query(description="The format of the zip's waveforms.")
+    ] = "json",
     log2_width: Log2Width = 0,
 ) -> Response:
     """The document, with 202 while it runs; once done, also a table or one archive."""
@@ -81,14 +83,14 @@ async def plot_sweep(
     quantity: plots.Quantity = "hot_quanta",
     format: plots.ImageFormat = "png",
 ) -> Response:
-    """A figure of the summary against the last axis, with one line for each value of the others."""
+    """Plot one quantity against the last axis, with a line for each value of the other axes."""
     sweep = await _awaited(request, id, 0)
     return await image(request, plots.plot_sweep, sweep, quantity, format=format)
 
 
 @router.post("/{id}/cancel")
 def cancel_sweep(request: Request, id: str) -> SweepDocument:
-    """Stop the unfinished points, but for any that were also requested singly."""
+    """Stop the unfinished points, except any that were also requested singly."""
     context(request).sweeps.cancel(id)
     return context(request).sweeps.document(id)
 

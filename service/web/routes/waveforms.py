@@ -56,7 +56,7 @@ async def get_waveform(
     request: Request,
     id: str,
     format: Annotated[
-        str | None, Query(description=f"One of {', '.join(FORMATS)}. Beats Accept.")
+        str | None, Query(description=f"One of {', '.join(FORMATS)}. Overrides Accept.")
     ] = None,
     wait: Wait = 0,
     log2_width: Log2Width = 0,
@@ -66,7 +66,9 @@ async def get_waveform(
     event_spreading: Annotated[
         bool | None, Query(description="For `fastino`: in place of the request's.")
     ] = None,
-    dma_event_ns: Annotated[float | None, Query(ge=1, le=1e4, description="Likewise.")] = None,
+    dma_event_ns: Annotated[
+        float | None, Query(ge=1, le=1e4, description="For `fastino`: in place of the request's.")
+    ] = None,
 ) -> Response:
     """The document or an export. Until it is done, JSON gives its status and other formats 409."""
     chosen = choose_format(request, format)
@@ -107,10 +109,10 @@ def list_waveforms(
         list[str], Query(max_length=32, description="Repeat it to demand several.")
     ] = [],  # noqa: B006
     trap: Annotated[str | None, Query(description="A name or an ID.")] = None,
-    species: Annotated[str | None, Query(description="Of either ion.")] = None,
+    species: Annotated[str | None, Query(description="That of either ion.")] = None,
     since: Moment = None,
     until: Moment = None,
-    id: Annotated[str | None, Query(max_length=64, description="The beginning of one.")] = None,
+    id: Annotated[str | None, Query(max_length=64, description="An ID's beginning.")] = None,
     method: Annotated[str | None, Query(max_length=64)] = None,
     dac: Annotated[str | None, Query(max_length=64, description="A preset.")] = None,
     text: Annotated[
@@ -133,7 +135,7 @@ def list_waveforms(
 
 @router.get("/{id}/notes")
 def get_notes(request: Request, id: str) -> WaveformEntry:
-    """A waveform's labels and note. They are no part of its document, which never changes."""
+    """A waveform's labels and note. They are not part of its document, which never changes."""
     return context(request).store.results.entry(id)
 
 
