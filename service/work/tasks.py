@@ -132,7 +132,7 @@ def trap_capability(trap: Trap, limit_v: float, progress: Progress) -> TrapCapab
 
 def warm_up() -> None:
     """Compile every kernel, or load it from numba's cache."""
-    dxcore.design_protocol(CoolingRequest(method="approximate", inner_distance_dc=1.4))
+    dxcore.design_protocol(CoolingRequest(method="approximate"))
     hardware = Hardware.plain(
         electrodes.dac(period_ns=100), electrodes.hoa2().driven, electrodes.rc([500])
     )
