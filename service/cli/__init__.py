@@ -1,5 +1,6 @@
 """The `dxwave` command."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ REFUSED, FAILED, INTERRUPTED = 1, 3, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    gc.set_threshold(50_000)  # the default spends a fifth of the start-up on collections
     # Every worker process imports this module again, and needs none of these.
     from service.cli.arguments import parser
     from service.client import DxwaveError
