@@ -1,6 +1,7 @@
 """The work that runs in worker processes. Each task takes `progress` last, and touches no store."""
 
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import dxcore
@@ -84,11 +85,14 @@ def _result(
 
 
 def analyse(stored: bytes, progress: Progress) -> Analyses:
+    return _analyses_of(stored)
+
+
+@lru_cache(maxsize=4)  # they take seconds, and a stored document never changes
+def _analyses_of(stored: bytes) -> Analyses:
     document = ProtocolDocument.model_validate_json(stored)
-    request, duration = (
-        translation.cooling_request(document.request),
-        document.summary.protocol_duration_us,
-    )
+    request = translation.cooling_request(document.request)
+    duration = document.summary.protocol_duration_us
     with refusals(prefix=""):
         survey = analyses.survey(request, duration, document.protocol.parameters)
     return Analyses.model_validate({"id": document.id, "skipped": survey.skipped, **survey.found})
