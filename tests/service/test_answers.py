@@ -50,19 +50,18 @@ def assert_safe(document):
     assert document["budget"]["lowest_radial_frequency_mhz"] > summary["axial_frequency_mhz"]
 
 
-@pytest.mark.parametrize(
-    "body",
-    [
-        *map(drawn, range(8)),
-        {"rf": {"amplitude_v": 12}, "protocol": {"hot_ion": "H2+", "coolant_ion": "9Be+"}},
-        {"rf": {"amplitude_v": 7.2}, "protocol": {"hot_ion": "H2+", "coolant_ion": "9Be+"}},
-    ],
-)
-def test_no_valid_request_crashes(api, body):
-    response = api.post("/v1/waveforms?wait=600", json=body)
-    assert response.status_code in (200, 201, 422), response.text
-    if response.status_code != 422:
-        assert_safe(response.json())
+def test_no_valid_request_crashes(api):
+    light = {"hot_ion": "H2+", "coolant_ion": "9Be+"}
+    weakly_held = [{"rf": {"amplitude_v": volts}, "protocol": light} for volts in (12, 7.2)]
+    refusals = []
+    for body in [*map(drawn, range(8)), *weakly_held]:
+        response = api.post("/v1/waveforms?wait=600", json=body)
+        assert response.status_code in (200, 201, 422), (body, response.text)
+        if response.status_code == 422:
+            refusals.append(response.json()["detail"])
+        else:
+            assert_safe(response.json())
+    assert len(refusals) <= 2, refusals
 
 
 def test_a_poor_drive_is_told_one_that_works(api):
