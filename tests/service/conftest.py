@@ -20,7 +20,10 @@ SLOW = {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 4
 
 class Api(httpx.Client):
     def __init__(self, server, **settings):
-        super().__init__(base_url=server.url, timeout=600, trust_env=False, **settings)
+        # The server speaks plain HTTP, so loading the certificates would only cost time.
+        super().__init__(
+            base_url=server.url, timeout=600, trust_env=False, verify=False, **settings
+        )
 
     def design(self, request):
         response = self.post("/v1/waveforms?wait=600", json=request)
@@ -47,6 +50,13 @@ class Api(httpx.Client):
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("service") / "data") as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def server_with_key(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("with_key") / "data"
+    with Server(folder, env={"DXWAVE_API_KEY": "s3cret"}) as running:
         yield running
 
 

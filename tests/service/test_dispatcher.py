@@ -30,17 +30,29 @@ def fail_once(monkeypatch, owner, name, error):
     return faults
 
 
-@pytest.fixture
-def store(tmp_path):
-    return Store(tmp_path)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("dispatcher")
 
 
-@pytest.fixture
-def dispatcher(store, tmp_path):
-    running = Dispatcher(store, Settings(tmp_path, workers=1), lambda *_: None)
+@pytest.fixture(scope="module")
+def store(folder):
+    return Store(folder)
+
+
+@pytest.fixture(scope="module")
+def running(store, folder):
+    running = Dispatcher(store, Settings(folder, workers=1), lambda *_: None)
     running.start()
     yield running
     running.stop()
+
+
+@pytest.fixture
+def dispatcher(running, store):
+    """Each test has to compute its order anew."""
+    store.results.delete(ORDER.id, ORDER.kind)
+    return running
 
 
 def outcome(dispatcher):
@@ -77,7 +89,8 @@ def test_an_abandoned_task_is_stopped_and_frees_its_worker(dispatcher):
     assert outcome(dispatcher) == ORDER.id
 
 
-def test_a_refusal_is_final_only_within_its_release(store, monkeypatch):
+def test_a_refusal_is_final_only_within_its_release(tmp_path, monkeypatch):
+    store = Store(tmp_path)
     store.journal.accept([ORDER], Priority.SINGLE)
     store.journal.fail([ORDER.id], problem(422, "no"))
     assert list(store.journal.refusals([ORDER.id])) == [ORDER.id]

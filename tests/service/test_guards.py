@@ -16,21 +16,21 @@ from tests.service.conftest import Api
 from tests.support.server import Server
 
 
-def test_the_key(tmp_path):
-    with Server(tmp_path / "data", env={"DXWAVE_API_KEY": "s3cret"}) as server:
-        api = Api(server)
-        for header in ("", "Bearer wrong", "Bearer s3cre", "Basic s3cret", "Bearer ü".encode()):
-            for path in ("/v1/waveforms", "/metrics"):
-                response = api.get(path, headers={"Authorization": header})
-                assert (response.status_code, response.headers["www-authenticate"]) == (
-                    401,
-                    "Bearer",
-                )
-        assert api.get("/healthz").status_code == 200
-        assert Client(server.url, "s3cret").traps()[0]["id"] == "hoa2"
-        with pytest.raises(DxwaveError, match="needs its key"):
-            Client(server.url, "wrong").design()
-        assert "s3cret" not in server.log
+def test_the_key(server_with_key):
+    server = server_with_key
+    api = Api(server)
+    for header in ("", "Bearer wrong", "Bearer s3cre", "Basic s3cret", "Bearer ü".encode()):
+        for path in ("/v1/waveforms", "/metrics"):
+            response = api.get(path, headers={"Authorization": header})
+            assert (response.status_code, response.headers["www-authenticate"]) == (
+                401,
+                "Bearer",
+            )
+    assert api.get("/healthz").status_code == 200
+    assert Client(server.url, "s3cret").traps()[0]["id"] == "hoa2"
+    with pytest.raises(DxwaveError, match="needs its key"):
+        Client(server.url, "wrong").design()
+    assert "s3cret" not in server.log
 
 
 def test_loopback_is_the_default_and_anything_wider_without_a_key_is_warned_of(monkeypatch):

@@ -12,7 +12,6 @@ from tests.service.conftest import FASTINO, FASTINO_BENCH
 from tests.service.test_cli import scope_file
 from tests.support import trap_files
 from tests.support.lab import LAB
-from tests.support.server import Server
 
 HOSTILE = '<img src=x onerror="window.attacked=1">'
 expect.set_options(timeout=120_000)
@@ -143,14 +142,13 @@ def test_the_api_docs_work_offline(page, server):
     expect(page.locator(".opblock-summary-path").first).to_contain_text("/v1/waveforms")
 
 
-def test_the_page_asks_for_the_key(page, tmp_path):
-    with Server(tmp_path / "data", env={"DXWAVE_API_KEY": "s3cret"}) as server:
-        page.goto(server.url)
-        page.fill('[name="key"]', "s3cret")
-        page.click("text=Use it")
-        expect(page.locator("#key")).to_be_hidden()
-        page.click("text=Design the waveform")
-        expect(page.locator("#plots img[src]")).to_have_count(6)
+def test_the_page_asks_for_the_key(page, server_with_key):
+    page.goto(server_with_key.url)
+    page.fill('[name="key"]', "s3cret")
+    page.click("text=Use it")
+    expect(page.locator("#key")).to_be_hidden()
+    page.click("text=Design the waveform")
+    expect(page.locator("#plots img[src]")).to_have_count(6)
 
 
 def field(page, name):
