@@ -25,6 +25,7 @@ from tests.support import chips
 THREE = chips.surface(chips.THREE)
 DAC, LINE = dac(period_ns=100), rc([500])
 AROUND_ZERO = np.arange(-400.0, 401, 20), *[np.arange(-12.0, 13, 4)] * 2
+_IMPORTED = {}
 
 
 def designed(basis, wires=None, request=None, **settings):
@@ -39,13 +40,21 @@ def on(basis, waveform):
     return replay.verdict(Scenario()).hot_quanta
 
 
+def imported(path, **options):
+    """Several tests write the same file, which is then fitted only once."""
+    key = path.read_bytes(), *options.items()
+    if key not in _IMPORTED:
+        _IMPORTED[key] = import_trap([path], ImportOptions(**options))
+    return _IMPORTED[key]
+
+
 def exact(folder, chip=THREE, **options):
     path = chips.write_layout(folder / "t.json", chips.polygons(chip))
-    return import_trap([path], ImportOptions(**options)).basis
+    return imported(path, **options).basis
 
 
 def fitted(folder, chip=THREE, axes=chips.BOX, noise_v=0.0, seed=0):
-    return import_trap([chips.write_grid(folder / "t.npz", chip, axes, noise_v, seed)])
+    return imported(chips.write_grid(folder / "t.npz", chip, axes, noise_v, seed))
 
 
 @pytest.mark.parametrize("centre", [0, 1, -20])

@@ -74,8 +74,9 @@ def test_a_sweep_that_cannot_be_is_refused(run, arguments, words):
 
 
 def test_an_id_that_is_not_unique_is_refused(api, server, capsys):
-    body = {"base": {"dac": {"period_ns": 200}}, "axes": {"stray_field_v_per_m": list(range(17))}}
-    points = api.post("/v1/sweeps?wait=600", json=body).json()["points"]
-    starts = [point["waveform_id"][0] for point in points]
-    assert main(["get", max(starts, key=starts.count), "--url", server.url]) == 1
+    starts = []
+    while len(set(starts)) == len(starts):  # at most 17 times, as there are 16 digits
+        request = {"dac": {"period_ns": 200}, "stray_field_v_per_m": len(starts)}
+        starts.append(api.design(request)["id"][0])
+    assert main(["get", starts[-1], "--url", server.url]) == 1
     assert "several waveforms begin with" in capsys.readouterr().err

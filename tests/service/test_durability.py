@@ -10,6 +10,7 @@ from contextlib import closing
 import psutil
 import pytest
 
+from service.cli.local import LocalClient
 from tests.service.conftest import FASTINO, SLOW, Api
 from tests.support.server import Server, until
 
@@ -75,10 +76,12 @@ def test_a_dead_worker_costs_only_its_own_job_an_attempt(folder):
         api = Api(server)
         doomed = under_way(api, SLOW)
         (first,) = server.workers()
+        first.suspend()  # its job then lasts for as long as is needed, at no cost
         other = under_way(api, MEDIUM)
         (bystander,) = set(server.workers()) - {first}
         first.kill()
         (second,) = until(lambda: set(server.workers()) - {first, bystander})
+        second.suspend()
         assert api.status(other, 600)["status"] == "done"
         assert api.status(doomed)["status"] == "running"
         second.kill()
@@ -142,8 +145,13 @@ def test_a_locked_database_or_a_full_disk_stops_writes_only(folder):
 
 
 def test_a_damaged_document_is_not_served_and_a_folder_has_one_service(folder):
+    id = LocalClient(folder).design(FASTINO)["id"]
+    with database(folder) as connection:
+        (body,) = connection.execute("SELECT body FROM documents").fetchone()
+        connection.execute(
+            "UPDATE documents SET body = ?", [body.replace(b'"codes":[[3', b'"codes":[[4')]
+        )
     with Server(folder) as server:
-        id = Api(server).design(FASTINO)["id"]
         second = subprocess.run(
             [sys.executable, "-m", "service", "serve", "--port", "0", "--data-dir", folder],
             capture_output=True,
@@ -151,12 +159,6 @@ def test_a_damaged_document_is_not_served_and_a_folder_has_one_service(folder):
             timeout=60,
         )
         assert (second.returncode, "Another dxwave" in second.stderr) == (1, True)
-    with database(folder) as connection:
-        (body,) = connection.execute("SELECT body FROM documents").fetchone()
-        connection.execute(
-            "UPDATE documents SET body = ?", [body.replace(b'"codes":[[3', b'"codes":[[4')]
-        )
-    with Server(folder) as server:
         api = Api(server)
         response = api.get(f"/v1/waveforms/{id}")
         assert (response.status_code, "checksum" in response.text) == (500, True)
