@@ -32,11 +32,14 @@ class Worker:
     def alive(self) -> bool:
         return self._process is not None and self._process.is_alive()
 
-    def start(self) -> None:
+    def start(self, warm_up: bool = True) -> None:
+        """A worker that a task is waiting for skips the warm-up, and loads only what it uses."""
         self.kill()
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs,), name="dxwave worker", daemon=True)
+        process = context.Process(
+            target=_serve, args=(theirs, warm_up), name="dxwave worker", daemon=True
+        )
         process.start()
         self._process = process
         self._ready = False
@@ -48,7 +51,7 @@ class Worker:
 
     def run(self, task: Task, progress: Progress, stop: Callable[[], Problem | None]) -> Any:
         if not self.alive:
-            self.start()
+            self.start(warm_up=False)
         if not self._ready:
             kind, value = self._receive(stop)
             if kind == "stopped":
@@ -124,14 +127,15 @@ def _send(pipe: Any, task: Task) -> None:
         pipe.send(task)
 
 
-def _serve(pipe: Connection) -> None:
+def _serve(pipe: Connection, warm_up: bool) -> None:
     for sign in (signal.SIGINT, signal.SIGTERM):  # the service decides when its workers end
         signal.signal(sign, signal.SIG_IGN)
     threading.Thread(target=_die_with_parent, daemon=True).start()
     if hasattr(os, "nice"):
         os.nice(10)  # a fetch matters more than any computation
     threadpool_limits(1)  # threads would only contend, and could change the last bits
-    tasks.warm_up()
+    if warm_up:
+        tasks.warm_up()
     with contextlib.suppress(EOFError, OSError):
         pipe.send(("ready", None))
         while True:
