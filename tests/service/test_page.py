@@ -46,6 +46,13 @@ def page(browser):
     assert faults == []
 
 
+@pytest.fixture
+def blank_plots(page):
+    """For tests that look at no plot. Leaving a page while one is drawn can cost a worker."""
+    blank = '<svg xmlns="http://www.w3.org/2000/svg"/>'
+    page.route("**/plot?*", lambda route: route.fulfill(body=blank, content_type="image/svg+xml"))
+
+
 def open_form(page, server):
     page.goto(server.url)
     expect(field(page, "dac.preset").locator("option")).to_have_count(8)
@@ -103,6 +110,7 @@ def test_an_error_appears_at_its_field_and_progress_is_live(page, server):
     expect(page.locator("#request .error")).to_contain_text("cancelled")
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_an_oscilloscopes_file_is_the_filter(page, server, tmp_path):
     open_form(page, server)
     page.select_option('[name="dac.preset"]', "generic")
@@ -176,6 +184,7 @@ STORED = [
 ]
 
 
+@pytest.mark.usefixtures("blank_plots")
 @pytest.mark.parametrize("request_", STORED)
 def test_opening_a_waveform_fills_the_form_with_its_request(page, server, api, request_):
     id = api.design(request_)["id"]

@@ -19,7 +19,7 @@ from service.store.store import Store
 from service.store.tables import metadata
 from tests.service.conftest import Api
 from tests.service.test_traps import upload
-from tests.support.server import Server
+from tests.support.server import Server, until
 
 STORES = Path(__file__).parent / "stores"
 _ON_THE_REAL_CLOCK = [0.76, 0.0102]
@@ -42,6 +42,7 @@ def test_a_store_of_each_format_opens_whole(tmp_path, fixture):
             assert hashlib.sha256(api.get(path).content).hexdigest() == sha256, path
         for path, fields in expected["fields"].items():
             assert api.get(path).json().items() >= fields.items(), path
+        assert api.status(expected["pending"], 600)["status"] == "done"
         for id in expected["waveforms"]:
             played = api.post(f"/v1/waveforms/{id}/simulate").json()
             # The first release judged its codes on an even clock, and a real Fastino has none.
@@ -57,7 +58,6 @@ def test_a_store_of_each_format_opens_whole(tmp_path, fixture):
             assert after["status"] == "measuring"
             assert after["measurements"] > before["measurements"]
             assert after["predicted_hot_quanta"] < before["predicted_hot_quanta"]
-        assert api.status(expected["pending"], 600)["status"] == "done"
 
 
 def test_a_store_from_a_newer_release_is_refused_untouched(tmp_path):
@@ -82,7 +82,8 @@ def test_a_backup_of_a_live_store_can_be_served(api, server, tmp_path):
     api.post("/v1/sweeps?wait=0", json={"axes": {"stray_field_v_per_m": [21, 22, 23]}})
     command = ["backup", str(tmp_path / "copy"), "--data-dir", str(server.data_dir)]
     assert (main(command), main(command)) == (0, 1)
-    with Server(tmp_path / "copy") as restored:
+    with Server(tmp_path / "copy", "--workers", "1") as restored:
+        until(lambda: not Api(restored).get("/v1/jobs").json()["items"])
         assert Api(restored).status(document["id"]) == document
         assert Api(restored).post(f"/v1/waveforms/{document['id']}/simulate").json()["meets_target"]
 
