@@ -11,7 +11,7 @@ quick: .venv/has-test,lint
 	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
 
 test: .venv/has-test,lint
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/has-test,lint
 	$(BIN)/ruff check .

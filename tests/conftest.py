@@ -13,6 +13,28 @@ SLOW_FILES = (
     "trap_import",
 )
 
+# The files that take longest, in falling order. They start first, so that the short ones can
+# even out the two processes of `make test` at the end.
+LONGEST_FILES = (
+    "calibration",
+    "calibrations",
+    "page",
+    "answers",
+    "guards",
+    "durability",
+    "docs",
+    "cli",
+    "resending",
+    "sweeps",
+    "small_traps",
+    "promise",
+    "store",
+    "real_electronics",
+    "search",
+    "trap_import",
+    "waveforms",
+)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -30,8 +52,14 @@ def pytest_sessionstart():
     threadpool_limits(1)
 
 
+def subject(item):
+    return item.path.stem.removeprefix("test_")
+
+
 def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(subject(item), len(places)))
     for item in items:
-        dear = item.path.stem.removeprefix("test_") in SLOW_FILES
-        if dear or "server" in item.fixturenames or item.path.parent.name == "service":
+        slow = subject(item) in SLOW_FILES
+        if slow or "server" in item.fixturenames or item.path.parent.name == "service":
             item.add_marker(pytest.mark.slow)
