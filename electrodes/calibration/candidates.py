@@ -12,8 +12,8 @@ from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.settling import with_tail
 from electrodes.calibration.state import CalibrationSetup, State, ends_of
+from electrodes.design.optimisation import Candidate, describe, player_for
 from electrodes.design.search import search
-from electrodes.design.synthesis import Candidate, describe, player_for
 from electrodes.hardware.programs import SampleProgram
 from electrodes.motion.verdict import Start, judge
 from electrodes.rig import Rig

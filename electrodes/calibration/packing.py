@@ -19,7 +19,7 @@ from electrodes.calibration.model import LabModel
 from electrodes.calibration.probes import ProbeReading
 from electrodes.calibration.state import Milestone, State
 from electrodes.calibration.statics import Data, HoldData, PlayData
-from electrodes.design.synthesis import Candidate
+from electrodes.design.optimisation import Candidate
 from electrodes.hardware.programs import JoinedProgram, SampleProgram
 
 Layout = dict[str, int]

@@ -10,7 +10,7 @@ from electrodes.calibration.measurements import Experiment
 from electrodes.calibration.options import CalibrationOptions
 from electrodes.calibration.statics import Data
 from electrodes.design.ends import Ends
-from electrodes.design.synthesis import Candidate
+from electrodes.design.optimisation import Candidate
 from electrodes.rig import Rig
 from electrodes.voltages.ramps import Ramps
 

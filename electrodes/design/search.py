@@ -25,7 +25,7 @@ from electrodes.design.ends import Ends
 from electrodes.design.heat import TooMuchHeatError, check_heat
 from electrodes.design.methods import Method, method_of
 from electrodes.design.misses import FarOffError, PlaybackMissedError, samples_per_cycle
-from electrodes.design.synthesis import synthesise
+from electrodes.design.optimisation import synthesise
 from electrodes.drive import HIGHEST_Q, advice_on, drive_for
 from electrodes.errors.ensembles import STRAY_FIELD, tolerated
 from electrodes.hardware.channels import Hardware
