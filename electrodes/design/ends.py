@@ -6,7 +6,7 @@ import numpy as np
 
 from dxcore import Constraints, DesignError, Protocol
 from dxcore.request import Goal
-from electrodes.design.misses import PlaybackMissedError
+from electrodes.design.diagnosis import PlaybackMissedError
 from electrodes.rig import Rig
 from electrodes.voltages.parking import parking_detuning
 from electrodes.voltages.ramps import Ramps, static_rest

@@ -11,16 +11,17 @@ from dxcore.progress import Progress, portion, silent
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
 from dxcore.work import OutOfWorkError, limited
-from electrodes.design.clock import check_clock, gentle
-from electrodes.design.ends import Ends
-from electrodes.design.methods import HOPELESS, Method, Training
-from electrodes.design.misses import (
+from electrodes.design.diagnosis import (
+    check_clock,
     check_confined,
     far_off,
+    gentle,
     lost_under_errors,
     missed,
     missed_under_errors,
 )
+from electrodes.design.ends import Ends
+from electrodes.design.methods import HOPELESS, Method, Training
 from electrodes.design.objective import Objective
 from electrodes.design.radial import detuned, worst_radial_quanta
 from electrodes.design.refinement import refine

@@ -20,11 +20,16 @@ from dxcore.constraints import INNER_DISTANCES_DC
 from dxcore.progress import Progress, portion, silent
 from dxcore.splines import sketch
 from dxcore.work import OutOfWorkError, limited
-from electrodes.design.clock import UnevenClockError
+from electrodes.design.diagnosis import (
+    FarOffError,
+    PlaybackMissedError,
+    TooMuchHeatError,
+    UnevenClockError,
+    check_heat,
+    samples_per_cycle,
+)
 from electrodes.design.ends import Ends
-from electrodes.design.heat import TooMuchHeatError, check_heat
 from electrodes.design.methods import Method, method_of
-from electrodes.design.misses import FarOffError, PlaybackMissedError, samples_per_cycle
 from electrodes.design.optimisation import synthesise
 from electrodes.drive import HIGHEST_Q, advice_on, drive_for
 from electrodes.errors.ensembles import STRAY_FIELD, tolerated
