@@ -8,6 +8,9 @@ The first, nominal trial is played at every phase of the DAC's clock. It adds th
 beyond what it inherits, the kicks to the radial modes, and how far the unsettled lines still shift
 the hot ion's well. Without the last, the ion could be at rest in the final well when it is judged,
 and swing once the lines have settled.
+
+A real radial frequency is off by percent. An image of the waveform about a multiple of the sample
+rate that misses the model's radial modes may well hit the real ones.
 """
 
 import copy
@@ -21,16 +24,22 @@ from scipy.linalg import block_diag
 from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
 from dxcore.work import spread
-from electrodes.design.radial import radial_errors, radial_radians
+from electrodes.errors.kinds import conditions_with
 from electrodes.hardware.programs import Program, project
 from electrodes.motion.playback import HARMONICS, PHASES, SWING, Codes, Player, Trial
 from electrodes.motion.real_rf import play_in_rf
 from electrodes.motion.sensitivity import Sensitivity
+from electrodes.rig import Rig
 
 _RADIAL_WEIGHT = 0.5
 _HOT_RADIAL = slice(1, 5)  # among the residuals
 
 _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
+
+RADIAL_DOUBT = 0.025  # of the rf amplitude: a little more than a typical lab's error
+
+_MOST_SIDEBANDS = 16
+_SLIP_RADIANS = 2.5  # between neighbours, over the whole waveform
 
 
 def cost_of(residuals: Floats) -> float:
@@ -175,3 +184,28 @@ class Objective:
         by_line = np.zeros((timing.steps, conditions.chain.filters.nodes, codes.shape[1], PHASES))
         by_line[-1, -1, :, 0] = self._shift(codes)
         return conditions.chain.transposed([by_line], timing)[:, None, :, 0]
+
+
+def radial_radians(rig: Rig, samples: int) -> float:
+    """The hot ion's radial phase over so many samples."""
+    return float(rig.secular_omegas[0] * samples * rig.hardware.period_us)
+
+
+def radial_errors(rig: Rig, samples: int) -> Floats:
+    """Relative errors of the radial frequency, so close that no resonance fits between them."""
+    needed = math.ceil(RADIAL_DOUBT * radial_radians(rig, samples) / _SLIP_RADIANS)
+    count = min(_MOST_SIDEBANDS, needed)
+    return RADIAL_DOUBT * np.r_[-count:0, 1 : count + 1] / count
+
+
+def detuned(rig: Rig, samples: int, initial_quanta: float) -> list[Trial]:
+    """One trial for each frequency of the band; none if the trap's rf is not known."""
+    errors = [] if rig.basis.axial_only else radial_errors(rig, samples).tolist()
+    cases = (conditions_with(rig, {"rf_amplitude_error": error}) for error in errors)
+    return [Trial(conditions, math.sqrt(initial_quanta)) for conditions in cases]
+
+
+def worst_radial_quanta(player: Player, codes: Codes, initial_quanta: float) -> float:
+    """The most that the hot ion's radial modes gain anywhere in the band."""
+    trials = detuned(player.rig, len(codes), initial_quanta)
+    return float(player.play(codes, trials).quanta[:, 0, 1:].sum(axis=1).max()) if trials else 0.0

@@ -22,8 +22,7 @@ from electrodes.design.diagnosis import (
 )
 from electrodes.design.ends import Ends
 from electrodes.design.methods import HOPELESS, Method, Training
-from electrodes.design.objective import Objective
-from electrodes.design.radial import detuned, worst_radial_quanta
+from electrodes.design.objective import Objective, detuned, worst_radial_quanta
 from electrodes.design.refinement import refine
 from electrodes.design.rounding import choose_integers
 from electrodes.design.warnings import warnings_about

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from dxcore.request import Goal
 from electrodes.design.diagnosis import filter_advice
-from electrodes.design.radial import RADIAL_DOUBT
+from electrodes.design.objective import RADIAL_DOUBT
 from electrodes.errors.budget import Limit
 from electrodes.errors.kinds import STANDARD_ERRORS
 from electrodes.rig import DOUBTFUL_Q, Rig
