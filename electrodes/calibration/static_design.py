@@ -19,7 +19,7 @@ from electrodes.calibration.options import hold_offers
 from electrodes.calibration.settling import held, slowest_us
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.voltages.mapping import pose
-from electrodes.voltages.parking import eased
+from electrodes.voltages.ramps import eased
 from electrodes.voltages.sampling import MappedProtocol
 
 _CANDIDATES = 160

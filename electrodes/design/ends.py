@@ -8,9 +8,8 @@ from dxcore import Constraints, DesignError, Protocol
 from dxcore.request import Goal
 from electrodes.design.diagnosis import PlaybackMissedError
 from electrodes.rig import Rig
-from electrodes.voltages.parking import parking_detuning
 from electrodes.voltages.ramps import Ramps, static_rest
-from electrodes.voltages.sampling import MappedProtocol, sample
+from electrodes.voltages.sampling import MappedProtocol, parking_detuning, sample
 from electrodes.waveform import Waveform
 
 

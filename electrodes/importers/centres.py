@@ -13,7 +13,7 @@ from electrodes.importers.capability import capability
 from electrodes.importers.tabulating import Site
 from electrodes.trap.basis import Basis
 from electrodes.trap.nearest import nearest_electrodes
-from electrodes.voltages.freedom import quartic_strength
+from electrodes.voltages.mapping import quartic_strength
 
 _AS_GOOD = 0.9
 _CANDIDATES = 4

@@ -11,6 +11,9 @@ A channel's price is 1, or higher the more the fit of its potential is in doubt.
 
 Three segments cannot set the difference of the two curvatures as well. There only the ions'
 distance and mean curvature are exact, and their centre nearly so; `centring` finds the resonance.
+
+In a quartic potential, moving both wells detunes them. So there is one centre at which they are in
+resonance at the inner distance; further apart, a little detuning does no harm.
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +22,9 @@ import daqp
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from dxcore import DesignError
+from dxcore import Constraints, DesignError
 from dxcore.units import COULOMB, V_PER_M, Floats
 from electrodes.rig import Rig
-from electrodes.voltages.freedom import can_tune
 
 _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0), (0, 0, 2))
 _AXIAL, _TRANSVERSE, _RADIAL = slice(0, 2), slice(2, 4), slice(4, 6)
@@ -39,6 +41,17 @@ _FARTHEST_OFF_NULL = 0.004  # of the electrodes' distance: a third of a micromet
 _RADIAL_OVER_AXIAL = 3.0  # in curvature
 _RF_SHARE_KEPT = 0.25
 _EQUALITY = 5  # DAQP's flag
+
+ALONG = tuple((order, 0, 0) for order in range(1, 5))
+_UNIT = 0.4  # of the electrodes' distance
+_LEAST_CUBIC = 0.08  # of the quartic term, which five segments exceed several times
+_NONE = 0.02  # a row so much weaker than the others is zero by symmetry, but for a small flaw
+_SURE = 4.0  # standard errors of the fit
+
+_FARTHEST = 0.5  # of the electrodes' distance; beyond that, another segment is the middle one
+_TRIED, _ZOOMS = 33, 4
+_MOST_DETUNING = 0.3  # of the ions' coupling: the refinement cannot make up for more
+_FIRMNESS = 3.0  # above 1, so that a centre which no channel can hold is never preferred
 
 
 class OutOfReachError(DesignError):
@@ -210,3 +223,87 @@ def _solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) ->
         primal_tol=1e-9,
     )
     return np.asarray(volts) if flag >= 1 else None
+
+
+def can_tune(rig: Rig) -> bool:
+    """Whether the channels can change one ion's frequency and leave all else as it is."""
+    first, second, third, fourth = _at_centre(rig)
+    cubic, quartic = _apart(third, first, second, fourth), _apart(fourth, first, second)
+    enough = np.linalg.norm(cubic) > _LEAST_CUBIC * np.linalg.norm(quartic)
+    return bool(enough and _stands_out(rig, cubic, 3))
+
+
+def check_above_noise(rig: Rig) -> None:
+    """Refuse channels whose quartic term is no more than the ripples of the fit."""
+    first, second, _, fourth = _at_centre(rig)
+    if rig.basis.fit_errors and not _stands_out(rig, _apart(fourth, first, second), 4):
+        raise DesignError(
+            "trap",
+            "the quartic term of these electrodes is within the uncertainty of their fit, so any "
+            "double well would be made of the data's noise. Import data with less noise or from a "
+            "longer box, or drive the segments nearest to the centre.",
+        )
+
+
+def quartic_strength(derivatives: Floats, length_um: float) -> Floats:
+    """About the largest fourth derivative that +-1 V makes with no lower one.
+
+    `derivatives` has the first four as [order, ..., electrode], of electrodes so far away.
+    """
+    *lower, fourth = (each * (_UNIT * length_um) ** n for n, each in enumerate(derivatives, -3))
+    return np.asarray(np.abs(_apart(fourth, *lower)).sum(axis=-1))
+
+
+def _at_centre(rig: Rig) -> Floats:
+    """The first four derivatives [order, channel], by x in a unit that makes them of like size."""
+    scales = _unit_um(rig) ** np.arange(1, 5)[:, None]
+    return np.asarray(rig.matrices(np.zeros((1, 2)), ALONG)[0][0, 0] * scales)
+
+
+def _unit_um(rig: Rig) -> float:
+    return rig.basis.length_um * _UNIT
+
+
+def _apart(row: Floats, *others: Floats) -> Floats:
+    """The part of a row [..., channel] that voltages can set while the others stay at zero."""
+    rest = np.stack(others, axis=-2)
+    return np.asarray(row - (np.linalg.pinv(rest, _NONE) @ (rest @ row[..., None]))[..., 0])
+
+
+def _stands_out(rig: Rig, row: Floats, order: int) -> bool:
+    """Whether voltages along `row` make more of that derivative than the fit leaves open."""
+    rms = rig.fit_rms(np.zeros(1), ALONG[order - 1])[0] * _unit_um(rig) ** order
+    return bool(row @ row > _SURE * np.linalg.norm(row * rms))
+
+
+def meeting_point_um(rig: Rig, constraints: Constraints) -> float:
+    """By how much to move all of the protocol's wells along the axis."""
+    if can_tune(rig):
+        return 0.0
+    wells = constraints.wells(np.full(_TRIED, constraints.inner_distance_um))
+    room = 0.99 * rig.basis.room_um - np.abs(wells.positions).max()
+    limit = max(0.0, min(_FARTHEST * rig.basis.length_um, room))
+    coupling, shift, width = 2 * COULOMB / constraints.inner_distance_um**3, 0.0, limit
+    for _ in range(_ZOOMS):
+        shifts = np.clip(shift + width * np.linspace(-1, 1, _TRIED), -limit, limit)
+        detuning = _detuning(rig, wells.positions + shifts, wells.curvatures) / coupling
+        shift, width = float(shifts[np.argmin(detuning)]), width * 2 / (_TRIED - 1)
+    if detuning.min() > _MOST_DETUNING:
+        raise OutOfReachError(
+            "wiring.electrodes",
+            "these channels cannot bring the two ions into resonance anywhere near the centre. "
+            "Give the segments left and right of it channels of their own, or drive more of them.",
+        )
+    return shift
+
+
+def _detuning(rig: Rig, positions: Floats, curvatures: Floats) -> Floats:
+    """The error in the curvatures' difference, also from ions that slide off a centre."""
+    problem = pose(rig, positions, curvatures)
+    volts = problem.nearest(np.zeros((positions.shape[1], len(rig.hardware.channels))))
+    per_volt, static, pseudo = rig.matrices(positions.T, ((1, 0, 0), (2, 0, 0), (3, 0, 0)))
+    slope, curvature, third = ((per_volt @ volts[:, None, :, None])[..., 0] + static + pseudo).T
+    slide = slope.sum(axis=0) / curvatures.sum(axis=0)
+    return np.hypot(
+        np.diff(curvature - curvatures, axis=0), _FIRMNESS * slide * np.diff(third, axis=0)
+    )[0]

@@ -16,7 +16,6 @@ from dxcore.units import COULOMB, Floats
 from electrodes.motion.rest import Rest, find_rest
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import pose
-from electrodes.voltages.parking import eased
 
 _CYCLES = 8
 _CLOSEST_OVER_INNER = 2.0
@@ -109,6 +108,12 @@ def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Float
     leftover = problem.rows[0] @ static - problem.wanted[0]
     problem = replace(problem, wanted=problem.wanted + blend(leftover, 0 * leftover))
     return WayIn(problem.nearest(blend(static, first)), start)
+
+
+def eased(done: Floats) -> Floats:
+    """From 0 to 1, with three vanishing derivatives at both ends."""
+    done = np.clip(done, 0, 1)
+    return np.asarray(done**4 * (35 - 84 * done + 70 * done**2 - 20 * done**3))
 
 
 def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:

@@ -9,9 +9,15 @@ from dxcore import Constraints, DesignError, critical_distance_um
 from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC, DEFAULT_OUTER_DISTANCE_DC
 from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
-from electrodes.voltages.centring import meeting_point_um
-from electrodes.voltages.freedom import ALONG, check_above_noise, quartic_strength
-from electrodes.voltages.mapping import OutOfReachError, pose, solve
+from electrodes.voltages.mapping import (
+    ALONG,
+    OutOfReachError,
+    check_above_noise,
+    meeting_point_um,
+    pose,
+    quartic_strength,
+    solve,
+)
 from electrodes.voltages.sampling import SPARE
 
 HEADROOM = 0.585  # the default beta_max over the reachable one, for filters and corrections

@@ -5,20 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore import Protocol
+from dxcore import Constraints, Protocol
+from dxcore.request import Goal
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
 from electrodes.hardware.programs import Program, blank_program, join
 from electrodes.rig import Rig
-from electrodes.voltages.centring import meeting_point_um
 from electrodes.voltages.compensation import Compensator, margins
-from electrodes.voltages.mapping import OutOfReachError, pose, solve
-from electrodes.voltages.parking import PARKING_CYCLES, parked
-from electrodes.voltages.ramps import Ramps, way_in
+from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
+from electrodes.voltages.ramps import Ramps, eased, way_in
 
 SPARE = 0.015  # of each channel's range, left to the refinement
 _SMOOTHING_RADIANS = 0.4
 _ATTEMPTS = 8
+
+PARKING_CYCLES = 1.5  # for each way: the change of frequency then squeezes under 1e-4 quanta
+
+_LEAK = 0.05  # of the target, which is the most that may still flow back and forth
+_LEAST, _MOST = 0.05, 0.3  # of the frequency: above a lab's errors, and well short of 2:1
 
 
 @dataclass(frozen=True)
@@ -145,3 +149,18 @@ def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOf
         f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use a faster filter, a lower beta_max or a "
         "slower protocol.",
     )
+
+
+def parking_detuning(constraints: Constraints, goal: Goal) -> float:
+    """By what fraction to raise the hot ion's frequency.
+
+    With a coupling g and a detuning D, a share (2 g / D)^2 of the energy comes and goes.
+    """
+    coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
+    needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_LEAK * goal.target_quanta))
+    return min(max(needed / constraints.omega, _LEAST), _MOST)
+
+
+def parked(curvatures: Floats, detuning: float, outside: Floats) -> Floats:
+    """Curvatures [ion, time], detuned where `outside` [time] has gone from 0 to 1."""
+    return curvatures * np.stack([(1 + detuning * eased(outside)) ** 2, 1 + 0 * outside])
