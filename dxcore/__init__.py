@@ -5,9 +5,9 @@ module and `dxcore.analyses` export is the public interface; the rest is private
 """
 
 from dxcore.constraints import Constraints, critical_distance_um
-from dxcore.design import design_protocol
 from dxcore.errors import DesignError, TargetMissedError
 from dxcore.ions import Ion, ion
+from dxcore.methods import design_protocol
 from dxcore.progress import Progress
 from dxcore.protocol import Protocol
 from dxcore.request import METHODS, CoolingRequest, Tolerance

@@ -6,23 +6,25 @@
 (21.1, 0.66)
 """
 
-from dxcore.analyses.auxiliary import Auxiliary, auxiliary_functions
 from dxcore.analyses.cooling import (
     CoolingCurve,
     EnergyDependence,
     PhaseDependence,
+    Resonance,
     Scaling,
     cooling_curve,
     energy_dependence,
     phase_dependence,
+    resonance,
     scaling,
 )
-from dxcore.analyses.lorentzian import Resonance, resonance
 from dxcore.analyses.survey import Survey, survey
 from dxcore.analyses.transport import (
+    Auxiliary,
     Envelope,
     Excitation,
     FieldMap,
+    auxiliary_functions,
     critical_time,
     excitation,
     field_map,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dxcore.analyses import cooling, transport
-from dxcore.analyses.auxiliary import auxiliary_functions
-from dxcore.analyses.lorentzian import resonance
+from dxcore.analyses.cooling import resonance
+from dxcore.analyses.transport import auxiliary_functions
 from dxcore.ansatz import shape_of
 from dxcore.branch import Landscape
 from dxcore.errors import DesignError
