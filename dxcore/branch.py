@@ -26,7 +26,10 @@ NEGLIGIBLE_QUANTA = 1e-5  # at long run-times whole regions cost less, and there
 _STARTS = 16
 _ANCHOR_CYCLES = 7.0
 _ITERATIONS = 24
-_NEAR, _FAR = 1e-7, 1e-3  # initial damping: a far start must settle into its own valley first
+_NEAR_DAMPING, _FAR_DAMPING = (
+    1e-7,
+    1e-3,
+)  # initial damping: a far start must settle into its own valley first
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Landscape:
 
     def branches(self) -> list["Branch"]:
         """The branches that may cool, the likeliest first."""
-        shapes, costs = self.descend(self.anchor_us, self.seeds, 0.01, _FAR)
+        shapes, costs = self.descend(self.anchor_us, self.seeds, 0.01, _FAR_DAMPING)
         costs = np.maximum(costs, self.enough)
         same = np.abs(shapes[:, None] - shapes).max(axis=2) < 0.5
         width = same.sum(axis=1) * (np.isfinite(costs) & (costs <= max(3.0, 100 * costs.min())))
@@ -57,14 +60,14 @@ class Landscape:
 
     def minima(self, duration_us: float) -> list[Protocol]:
         """The minima that a search from many starts finds at this run-time, on a branch or not."""
-        shapes, costs = self.descend(duration_us, self.seeds, 1e-3, _FAR)
+        shapes, costs = self.descend(duration_us, self.seeds, 1e-3, _FAR_DAMPING)
         return [self.protocol(duration_us, shape) for shape in shapes[np.isfinite(costs)]]
 
     def settle(self, duration_us: float, guesses: list[Floats], tolerance: float) -> Floats:
         """The shape of the lowest minimum next to any of the guesses."""
         # With one parameter the cost's zeros come and go, so keep looking around.
         starts = np.stack([*guesses, *(self.seeds if self.parameter_count == 1 else ())])
-        shapes, costs = self.descend(duration_us, starts, tolerance, _NEAR)
+        shapes, costs = self.descend(duration_us, starts, tolerance, _NEAR_DAMPING)
         return np.asarray(shapes[np.argmin(np.maximum(costs, self.enough))])
 
     def descend(
@@ -93,8 +96,8 @@ class Landscape:
     def anchor_us(self) -> float:
         """A run-time near the first swap, but never so short that the valleys close."""
         c = self.constraints
-        lopsided = (max(c.masses) / min(c.masses)) ** 0.1
-        cycles = _ANCHOR_CYCLES * c.ramp_stretch * lopsided
+        asymmetry = (max(c.masses) / min(c.masses)) ** 0.1
+        cycles = _ANCHOR_CYCLES * c.ramp_stretch * asymmetry
         return float(max(rough_swap_time_us(c), cycles / c.axial_frequency_mhz))
 
     @cached_property

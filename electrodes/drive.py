@@ -12,7 +12,7 @@ from electrodes.trap.basis import Basis
 from electrodes.trap.mathieu import secular_over_pseudo
 
 # Of the lighter ion. Above the first, the dc curvature tips it into instability on the way.
-HIGHEST_Q, _POOR_Q, _GOOD_Q = 0.87, 0.55, 0.39
+HIGHEST_Q, _MARGINAL_Q, _GOOD_Q = 0.87, 0.55, 0.39
 _STIFFNESS = REFERENCE_MASS_U * (2 * math.pi * 3.2) ** 2  # half of what the default gives on hoa2
 _HIGHEST_V = 150.0  # which surface traps take
 _WEAK = 0.15  # of that stiffness
@@ -52,7 +52,7 @@ def advice_on(basis: Basis, ions: Ions, rf: Rf) -> str | None:
     better = _with_q(basis, ions, good, _GOOD_Q)
     # The stiffness of each ion goes with the square of the amplitude over the frequency.
     share = (rf.amplitude_v / rf.frequency_mhz * good / better.amplitude_v) ** 2
-    if q < _POOR_Q and share > _WEAK:
+    if q < _MARGINAL_Q and share > _WEAK:
         return None
     return (
         f"Set rf.frequency_mhz to {good:g} and rf.amplitude_v to {better.amplitude_v:g}, which "
@@ -89,7 +89,7 @@ def _with_radial(basis: Basis, ions: Ions, radial_mhz: float, frequency_mhz: flo
         return lighter_q * share * secular_over_pseudo(lighter_q * share) / math.sqrt(8)
 
     drive_mhz = frequency_mhz or DEFAULT_RF_FREQUENCY_MHZ
-    if not frequency_mhz and radial_mhz > per_drive(_POOR_Q) * drive_mhz:
+    if not frequency_mhz and radial_mhz > per_drive(_MARGINAL_Q) * drive_mhz:
         drive_mhz = min(float(math.ceil(radial_mhz / per_drive(_GOOD_Q))), 1e3)
     highest = per_drive(HIGHEST_Q) * drive_mhz
     if radial_mhz > highest:
@@ -97,7 +97,7 @@ def _with_radial(basis: Basis, ions: Ions, radial_mhz: float, frequency_mhz: flo
             field,
             f"{radial_mhz:g} MHz is out of reach: at {drive_mhz:g} MHz, the highest at which both "
             f"ions are stable is {math.floor(100 * highest) / 100:g}, and "
-            f"{per_drive(_POOR_Q) * drive_mhz:.2g} holds them well. Or raise rf.frequency_mhz.",
+            f"{per_drive(_MARGINAL_Q) * drive_mhz:.2g} holds them well. Or raise rf.frequency_mhz.",
         )
     q = brentq(lambda q: per_drive(q) * drive_mhz - radial_mhz, 0, HIGHEST_Q)
     try:

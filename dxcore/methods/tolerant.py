@@ -29,12 +29,18 @@ _ETA_OF_ONE_SWAP = 0.036  # the most that one exchange time forgives, from 10 qu
 _HOPELESS_HOLD = 10.0  # the field then pushes an ion over the barrier, however long the sweep
 _OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # of the starts' sweeps beyond eta, in inner distances
 _STEPS_PER_RADIAN = 3  # while optimising; ten change the result by a few percent of the target
-_BOUTS, _BOUT, _HEADWAY = 8, 25, 0.85  # iterations come in bouts, until one gains too little
+_RESTARTS, _ITERATIONS, _LEAST_GAIN = (
+    8,
+    25,
+    0.85,
+)  # iterations come in bouts, until one gains too little
 # A wide sweep takes the ions through wells of very different frequencies, and must kick in none.
 _WIDE_ETA, _WIDE_RAMP_CYCLES, _SMOOTHING = 0.065, 4.8, (0.02, 0.1)
 _SHARES = (0.5, 0.25, 0.125)  # of beta_max
 _HARMLESS_ETA = 0.012  # about 0.5 V/m for 40Ca+, which the shortest sweep forgives anyway
-_FARTHEST = 2.5  # the outer distance over the inner one, below which the ions do not stop swapping
+_LEAST_OUTER_OVER_INNER = (
+    2.5  # the outer distance over the inner one, below which the ions do not stop swapping
+)
 _DRAWS = 24
 
 
@@ -135,7 +141,9 @@ class Tolerant(Method):
         must have room for it, unless the request itself keeps them `furthest_dc` apart.
         """
         stray, chosen = self.tolerance.stray_field_v_per_m, constraints
-        furthest = furthest_dc or min(MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _FARTHEST)
+        furthest = furthest_dc or min(
+            MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _LEAST_OUTER_OVER_INNER
+        )
         for share in _SHARES:
             harmless = max(stray / 2, chosen.stray_field_v_per_m(_HARMLESS_ETA))
             inner = inner_distance_for(share, constraints.inner_distance_dc)
@@ -149,8 +157,8 @@ class Tolerant(Method):
 
     def is_wide(self, constraints: Constraints) -> bool:
         """Unequal ions start off centre, and so have less room."""
-        lopsided = math.sqrt(max(constraints.masses) / min(constraints.masses))
-        return self.eta(constraints) * lopsided > _WIDE_ETA
+        asymmetry = math.sqrt(max(constraints.masses) / min(constraints.masses))
+        return self.eta(constraints) * asymmetry > _WIDE_ETA
 
     def _ramp_us(self, constraints: Constraints) -> float:
         cycles = _WIDE_RAMP_CYCLES if self.is_wide(constraints) else RAMP_CYCLES
@@ -196,9 +204,9 @@ def _optimise(
     guesses = np.array([np.r_[approach, width * sweep, softening] for width in widths])
     points, costs = minimise(residuals, guesses, 15, 1e-2, 0.1 * aim, 1e-4)
     points, cost = points[[np.argmin(costs)]], costs.min()
-    for _ in range(_BOUTS):
-        points, (now,) = minimise(residuals, points, _BOUT, 1e-2, 0.1 * aim)
-        if not aim < now < _HEADWAY * cost:
+    for _ in range(_RESTARTS):
+        points, (now,) = minimise(residuals, points, _ITERATIONS, 1e-2, 0.1 * aim)
+        if not aim < now < _LEAST_GAIN * cost:
             break
         cost = now
     return np.asarray(points[0])

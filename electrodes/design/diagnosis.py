@@ -37,13 +37,13 @@ class PlaybackMissedError(TargetMissedError):
     """The protocol cools on the ideal potential, but not as this hardware plays it."""
 
 
-class FarOffError(TargetMissedError):
+class UndersampledError(TargetMissedError):
     """The plain samples heat the ion so much that refining them was put off."""
 
 
-def far_off(rig: Rig, protocol: Protocol, quanta: float) -> FarOffError:
+def far_off(rig: Rig, protocol: Protocol, quanta: float) -> UndersampledError:
     result = f"leaves {quanta:.2g} quanta" if quanta < 1e6 else "loses the ions"
-    return FarOffError(
+    return UndersampledError(
         "dac.period_ns",
         f"at {samples_per_cycle(rig, protocol.constraints):.2g} samples per motional cycle, the "
         f"{protocol.duration_us:.4g} us protocol {result} before it is refined. "
@@ -189,11 +189,11 @@ def filter_advice(rig: Rig, constraints: Constraints, noise: float, room: float)
         rig.hardware.noise_density(frequency).mean() / rig.hardware.dac.noise_density(frequency)[0]
     )
     needed = min(0.5, passed * _NOISE_SHARE * room / noise)
-    corner_khz = 1e3 * frequency[0] * (1 / needed - 1) ** (-1 / (2 * _FILTER_ORDER))
+    cutoff_khz = 1e3 * frequency[0] * (1 / needed - 1) ** (-1 / (2 * _FILTER_ORDER))
     return (
         f"The filter passes {math.sqrt(passed):.2g} of its amplitude at {1e3 * frequency[0]:.3g} "
         f"kHz, where {math.sqrt(needed):.2g} would do: a Butterworth filter of order "
-        f"{_FILTER_ORDER} at {corner_khz:.3g} kHz, for one."
+        f"{_FILTER_ORDER} at {cutoff_khz:.3g} kHz, for one."
     )
 
 
@@ -201,7 +201,7 @@ class UnevenClockError(TargetMissedError):
     """The clock's kick is beyond a gentle correction."""
 
 
-def gentle(effort: Effort, goal: Goal) -> Effort:
+def restricted(effort: Effort, goal: Goal) -> Effort:
     return replace(
         effort,
         enough=max(effort.enough, _GENTLE_ENOUGH * goal.target_quanta),

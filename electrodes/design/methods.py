@@ -26,9 +26,9 @@ from electrodes.voltages.reach import inner_volts, reachable_beta_n_per_m3
 
 HOPELESS = 10  # in targets: neither rounding nor a slightly longer protocol mends so much
 
-_ROBUST_SHARE = 0.45  # of eta: about where the lost resonance takes over from the kick
+_COLD_FIELD_SHARE = 0.45  # of eta: about where the lost resonance takes over from the kick
 # The least damping. Random draws are the easiest to fit without gaining on any other draw.
-_GENTLE, _GENTLER = 1e-3, 1e-2
+_DAMPING, _RANDOM_DAMPING = 1e-3, 1e-2
 # Tuned on hoa2 at 4 and 5 V/m: beyond this eta the ions' wells soften too much along the sweep.
 _WIDE_ETA, _WIDE_INNER_DC, _WIDE_REACH = 0.068, 1.1, 0.9
 _STALLED = 0.5  # a hopeless miss that is no better than this share of the one before
@@ -38,11 +38,11 @@ _STALLED = 0.5  # a hopeless miss that is no better than this share of the one b
 class Retry:
     """After its nth miss, the search goes on with settings that are slower by n times `stride`.
 
-    It ends with the last of its `misses`.
+    It ends with the last of its `failures`.
     """
 
     stride: float
-    misses: int
+    failures: int
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Method(ABC):
     @abstractmethod
     def training(self, rig: Rig, constraints: Constraints) -> Training: ...
 
-    def has_stalled(self, misses: Sequence[float]) -> bool:
+    def has_stalled(self, failures: Sequence[float]) -> bool:
         """Whether to drop the rest of a series of protocols that left these quanta."""
         return False
 
@@ -106,27 +106,29 @@ class Method(ABC):
 class Paper(Method):
     ideal: core.Paper
     # A try takes a fraction of a second. These strides add up to a protocol 20 times as long.
-    retry = Retry(stride=0.025, misses=16)
+    retry = Retry(stride=0.025, failures=16)
     slow_to_design = False
     near_miss = 5.0
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         """The paper's robust cost, carried over: a cold ion stays cold under a stray field."""
-        field = _ROBUST_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
+        field = (
+            _COLD_FIELD_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
+        )
         return Training(Ensemble(), Effort(min(1e-4, 1e-2 * self.goal.target_quanta), 25), field)
 
 
 @dataclass(frozen=True)
 class Fastest(Method):
     ideal: core.Fastest
-    retry = Retry(stride=0.04, misses=4)  # a try is a whole series of protocols
+    retry = Retry(stride=0.04, failures=4)  # a try is a whole series of protocols
     shortest = 0.5
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         guard = self.ideal.guard_field_v_per_m(constraints)
         fields = [{STRAY_FIELD: sign * guard} for sign in (-1, 1)]
         return Training(
-            Ensemble(fields, fields), Effort(0.1 * self.goal.target_quanta, 30, _GENTLE)
+            Ensemble(fields, fields), Effort(0.1 * self.goal.target_quanta, 30, _DAMPING)
         )
 
 
@@ -137,7 +139,7 @@ class Tolerant(Method):
     share_is_free: bool
     beta_is_free: bool
     # Its own series has tried longer protocols already, so only a much weaker well can help.
-    retry = Retry(stride=0.3, misses=4)
+    retry = Retry(stride=0.3, failures=4)
     near_miss = 3.0
 
     @property
@@ -161,8 +163,8 @@ class Tolerant(Method):
         if self.ideal.eta(defaults) <= _WIDE_ETA or self.goal.duration_us:
             return self
         asked = self.tolerance.stray_field_v_per_m
-        rungs = (float(f"{10 ** (n / 10):.2g}") for n in range(-40, 18))
-        wider = replace(self.tolerance, stray_field_v_per_m=next(r for r in rungs if r >= asked))
+        steps = (float(f"{10 ** (n / 10):.2g}") for n in range(-40, 18))
+        wider = replace(self.tolerance, stray_field_v_per_m=next(r for r in steps if r >= asked))
         return replace(self, ideal=replace(self.ideal, tolerance=wider))
 
     def _stiffer(self, rig: Rig, setting: Constraints) -> list[Constraints]:
@@ -196,15 +198,15 @@ class Tolerant(Method):
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         lobes = self.ideal.hold_needed(constraints)
         ensemble = spanning(rig, tolerated(self.tolerance, rig), lobes)
-        iterations, damping = (10, _GENTLER) if ensemble.extremes else (20, _GENTLE)
+        iterations, damping = (10, _RANDOM_DAMPING) if ensemble.extremes else (20, _DAMPING)
         target = self.goal.target_quanta
         effort = Effort(0.1 * target, iterations, damping, acceptable=0.3 * target)
         return Training(ensemble, effort, squeezes=self.ideal.is_wide(constraints))
 
-    def has_stalled(self, misses: Sequence[float]) -> bool:
+    def has_stalled(self, failures: Sequence[float]) -> bool:
         """The last two are far off, and the longer protocol has hardly helped."""
         hopeless = HOPELESS * self.goal.target_quanta
-        return len(misses) > 1 and misses[-1] > max(hopeless, _STALLED * misses[-2])
+        return len(failures) > 1 and failures[-1] > max(hopeless, _STALLED * failures[-2])
 
 
 def method_of(request: CoolingRequest) -> Method:

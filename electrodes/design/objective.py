@@ -36,10 +36,10 @@ _HOT_RADIAL = slice(1, 5)  # among the residuals
 
 _Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
 
-RADIAL_DOUBT = 0.025  # of the rf amplitude: a little more than a typical lab's error
+RF_UNCERTAINTY = 0.025  # of the rf amplitude: a little more than a typical lab's error
 
 _MOST_SIDEBANDS = 16
-_SLIP_RADIANS = 2.5  # between neighbours, over the whole waveform
+_PHASE_STEP = 2.5  # between neighbours, over the whole waveform
 
 
 def cost_of(residuals: Floats) -> float:
@@ -47,21 +47,21 @@ def cost_of(residuals: Floats) -> float:
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
 
-def _counted(trial: Trial, weight: float) -> list[_Mode]:
+def _axial_modes(trial: Trial, weight: float) -> list[_Mode]:
     return [(0, 0, weight * (np.delete(HARMONICS, 1, axis=0) if trial.coolant else HARMONICS))]
 
 
-def _also_nominally(trial: Trial, weight: float) -> list[_Mode]:
+def _nominal_modes(trial: Trial, weight: float) -> list[_Mode]:
     squeezing = 1 / max(abs(trial.hot), 1.0)
     coolant = weight * HARMONICS[[0, -1]] * np.array([[COOLANT_WEIGHT], [squeezing]])
-    return [*_radial(0, weight), *_radial(1, weight), (1, 0, coolant)]
+    return [*_radial_modes(0, weight), *_radial_modes(1, weight), (1, 0, coolant)]
 
 
-def _radial(ion: int, weight: float) -> list[_Mode]:
+def _radial_modes(ion: int, weight: float) -> list[_Mode]:
     return [(ion, mode, weight * _RADIAL_WEIGHT * HARMONICS[:1]) for mode in (1, 2)]
 
 
-def _in_turns(trials: Sequence[Trial]) -> list[Trial]:
+def _at_alternating_phases(trials: Sequence[Trial]) -> list[Trial]:
     """Each trial at one phase of the DAC's clock, and the next trial at the next."""
     phases = [trial.at_each_clock_phase() for trial in trials]
     return [each[number % len(each)] for number, each in enumerate(phases)]
@@ -70,22 +70,30 @@ def _in_turns(trials: Sequence[Trial]) -> list[Trial]:
 class Objective:
     """The played motion in an ensemble of trials, as a least-squares problem in a program.
 
-    In the `detuned` trials, only the kicks to the hot ion's radial modes count.
+    In the `radial_band` trials, only the kicks to the hot ion's radial modes count.
     """
 
     def __init__(
-        self, player: Player, trials: Sequence[Trial], detuned: Sequence[Trial] = ()
+        self, player: Player, trials: Sequence[Trial], radial_band: Sequence[Trial] = ()
     ) -> None:
-        nominal, others = trials[0].at_each_clock_phase(), _in_turns(trials[1:])
-        self.trials, self._nominal = [*nominal, *others, *_in_turns(detuned)], len(nominal)
-        self._rough = player.coarse()
+        nominal, others = trials[0].at_each_clock_phase(), _at_alternating_phases(trials[1:])
+        self.trials, self._nominal = (
+            [*nominal, *others, *_at_alternating_phases(radial_band)],
+            len(nominal),
+        )
+        self._coarse = player.coarse()
         # Only samples that last about a radial period or longer can excite the radial modes.
-        self.player = player if self._rough.step_us < player.rig.hardware.period_us else self._rough
+        self.player = (
+            player if self._coarse.step_us < player.rig.hardware.period_us else self._coarse
+        )
         each, phase = 1 / math.sqrt(len(trials)), 1 / math.sqrt(len(nominal))
         self._modes = [
-            *(_also_nominally(trial, phase) + _counted(trial, each * phase) for trial in nominal),
-            *(_counted(trial, each) for trial in others),
-            *(_radial(0, 1 / math.sqrt(len(detuned))) for _ in detuned),
+            *(
+                _nominal_modes(trial, phase) + _axial_modes(trial, each * phase)
+                for trial in nominal
+            ),
+            *(_axial_modes(trial, each) for trial in others),
+            *(_radial_modes(0, 1 / math.sqrt(len(radial_band))) for _ in radial_band),
         ]
         self._projections = [
             block_diag(*(np.block([[m.real, -m.imag], [m.imag, m.real]]) for *_, m in modes))
@@ -106,24 +114,26 @@ class Objective:
         codes = program.output
 
         def in_rf(trial: Trial) -> Complexes:
-            return play_in_rf(self._rough, codes, trial.conditions, [(trial.hot, trial.coolant)])[0]
+            return play_in_rf(self._coarse, codes, trial.conditions, [(trial.hot, trial.coolant)])[
+                0
+            ]
 
-        added = np.array(spread(in_rf, self.trials)) - self._ends(codes)[0]
+        added = np.array(spread(in_rf, self.trials)) - self._final_state(codes)[0]
         aimed = copy.copy(self)
         aimed._aim = self._aim.copy()
         aimed._aim[..., 0, 0] -= share * np.nan_to_num(added[..., 0, 0])
         return aimed
 
-    def _ends(self, codes: Codes) -> tuple[Complexes, Floats]:
+    def _final_state(self, codes: Codes) -> tuple[Complexes, Floats]:
         """Each trial's final amplitudes, and how far the lines are from the last sample."""
         nominal, others = self.player.play(codes, self.trials[: self._nominal]), []
         if len(self.trials) > self._nominal:
-            others = [self._rough.play(codes, self.trials[self._nominal :]).amplitudes]
+            others = [self._coarse.play(codes, self.trials[self._nominal :]).amplitudes]
         return np.concatenate([nominal.amplitudes, *others]), nominal.unsettled_v[0]
 
     def residuals(self, program: Program) -> Floats:
         codes = program.output
-        ends, unsettled_v = self._ends(codes)
+        ends, unsettled_v = self._final_state(codes)
         ends, parts = ends - self._aim, [self._shift(codes)[None] @ unsettled_v]
         for amplitudes, modes, projection in zip(ends, self._modes, self._projections, strict=True):
             each = np.array([amplitudes[:, ion, mode] for ion, mode, _ in modes])
@@ -146,7 +156,7 @@ class Objective:
             return by_cycle if basis is None else project(by_cycle, basis)
 
         def of_trial(number: int) -> tuple[Floats, Floats]:
-            player = self.player if number < self._nominal else self._rough
+            player = self.player if number < self._nominal else self._coarse
             recording = player.record(codes, self.trials[number])
             modes = [mode[:2] for mode in self._modes[number]]
             by_code = by_node(Sensitivity(player, codes, recording, modes).by_code())
@@ -164,10 +174,14 @@ class Objective:
         out of a whole band around it.
         """
         rig, samples = self.player.rig, len(by_sample)
-        slips = radial_errors(rig, samples) * radial_radians(rig, samples)
-        turns = np.exp(1j * np.outer(np.linspace(1, 0, samples), slips)) / math.sqrt(len(slips) / 2)
+        phase_errors = radial_errors(rig, samples) * radial_radians(rig, samples)
+        rotations = np.exp(1j * np.outer(np.linspace(1, 0, samples), phase_errors)) / math.sqrt(
+            len(phase_errors) / 2
+        )
         radial = by_sample[:, _HOT_RADIAL][:, ::2] + 1j * by_sample[:, _HOT_RADIAL][:, 1::2]
-        rows = (turns[:, :, None, None] * radial[:, None]).reshape(samples, -1, by_sample.shape[2])
+        rows = (rotations[:, :, None, None] * radial[:, None]).reshape(
+            samples, -1, by_sample.shape[2]
+        )
         return np.concatenate([rows.real, rows.imag], axis=1)
 
     def _shift(self, codes: Codes) -> Floats:
@@ -193,12 +207,12 @@ def radial_radians(rig: Rig, samples: int) -> float:
 
 def radial_errors(rig: Rig, samples: int) -> Floats:
     """Relative errors of the radial frequency, so close that no resonance fits between them."""
-    needed = math.ceil(RADIAL_DOUBT * radial_radians(rig, samples) / _SLIP_RADIANS)
+    needed = math.ceil(RF_UNCERTAINTY * radial_radians(rig, samples) / _PHASE_STEP)
     count = min(_MOST_SIDEBANDS, needed)
-    return RADIAL_DOUBT * np.r_[-count:0, 1 : count + 1] / count
+    return RF_UNCERTAINTY * np.r_[-count:0, 1 : count + 1] / count
 
 
-def detuned(rig: Rig, samples: int, initial_quanta: float) -> list[Trial]:
+def radial_band(rig: Rig, samples: int, initial_quanta: float) -> list[Trial]:
     """One trial for each frequency of the band; none if the trap's rf is not known."""
     errors = [] if rig.basis.axial_only else radial_errors(rig, samples).tolist()
     cases = (conditions_with(rig, {"rf_amplitude_error": error}) for error in errors)
@@ -207,5 +221,5 @@ def detuned(rig: Rig, samples: int, initial_quanta: float) -> list[Trial]:
 
 def worst_radial_quanta(player: Player, codes: Codes, initial_quanta: float) -> float:
     """The most that the hot ion's radial modes gain anywhere in the band."""
-    trials = detuned(player.rig, len(codes), initial_quanta)
+    trials = radial_band(player.rig, len(codes), initial_quanta)
     return float(player.play(codes, trials).quanta[:, 0, 1:].sum(axis=1).max()) if trials else 0.0

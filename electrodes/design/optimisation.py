@@ -15,14 +15,14 @@ from electrodes.design.diagnosis import (
     check_clock,
     check_confined,
     far_off,
-    gentle,
     lost_under_errors,
     missed,
     missed_under_errors,
+    restricted,
 )
 from electrodes.design.ends import Ends
 from electrodes.design.methods import HOPELESS, Method, Training
-from electrodes.design.objective import Objective, detuned, worst_radial_quanta
+from electrodes.design.objective import Objective, radial_band, worst_radial_quanta
 from electrodes.design.refinement import refine
 from electrodes.design.rounding import choose_integers
 from electrodes.design.warnings import warnings_about
@@ -64,20 +64,20 @@ class Candidate:
         return cls(waveform.protocol, waveform._program, (hot, coolant), *times)
 
 
-def synthesise(
+def optimise(
     rig: Rig,
     method: Method,
     protocol: Protocol,
     ends: Ends,
     progress: Progress,
     *,
-    by_force: bool,
+    unrestricted: bool,
     smooth: bool,
-    choosy: bool,
+    screen: bool,
 ) -> Waveform:
     """Raises `OutOfReachError` or `TargetMissedError` if the rig cannot play this one well.
 
-    Only `by_force` is an uneven clock met with a large correction. If `choosy`, samples that
+    Only `unrestricted` is an uneven clock met with a large correction. If `screen`, samples that
     are far off before any correction are not refined.
     """
     progress("mapping onto the electrodes", 0.0)
@@ -87,13 +87,13 @@ def synthesise(
     training = method.training(player.rig, protocol.constraints)
     hopeless = HOPELESS * method.goal.target_quanta
     training = replace(training, effort=replace(training.effort, smooth=smooth, hopeless=hopeless))
-    if rig.hardware.dac.clock_phases > 1 and not by_force:
+    if rig.hardware.dac.clock_phases > 1 and not unrestricted:
         check_clock(player, samples.program.output, method.goal)
-        training = replace(training, effort=gentle(training.effort, method.goal))
-    making = Making(player, method, protocol, samples, training)
-    objective, exact = making.refined(portion(progress, 0.1, 0.6), choosy)
+        training = replace(training, effort=restricted(training.effort, method.goal))
+    optimiser = _Optimiser(player, method, protocol, samples, training)
+    objective, exact = optimiser.refined(portion(progress, 0.1, 0.6), screen)
     with limited():  # what has come this far is finished
-        program, verdict, spread = making.finished(objective, exact, progress)
+        program, verdict, spread = optimiser.finished(objective, exact, progress)
         progress("finding the error budget", 0.85)
         hot, coolant = samples.positions_um.tolist()
         times = samples.protocol_start_us, samples.ramp_us
@@ -137,7 +137,7 @@ def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Wa
 
 
 @dataclass(frozen=True)
-class Making:
+class _Optimiser:
     """One protocol's `samples`, and how they are to be trained."""
 
     player: Player
@@ -146,7 +146,7 @@ class Making:
     samples: MappedProtocol
     training: Training
 
-    def refined(self, progress: Progress, choosy: bool) -> tuple[Objective, Program]:
+    def refined(self, progress: Progress, screen: bool) -> tuple[Objective, Program]:
         """Codes that are not yet whole.
 
         Errors that throw an ion far off give the refinement nothing to go by. So it starts with the
@@ -155,7 +155,7 @@ class Making:
         effort, program = self.training.effort, self.samples.program
         objective = Objective(self.player, self._training_trials())
         far = _FAR_OFF * self.method.goal.initial_quanta
-        if choosy and not (cost := self._nominal_cost(program)) < _CHOOSY * far:
+        if screen and not (cost := self._nominal_cost(program)) < _CHOOSY * far:
             raise far_off(self.player.rig, self.protocol, cost)
         shares = list(_SHARES) if self.method.tolerance else []
         while shares and not objective.cost(program) < far:
@@ -185,11 +185,11 @@ class Making:
             median = float(np.median(totals[0]))
             raise missed_under_errors(self.method, ensemble.percentile, figure, median)
         worst = [ensemble.checks[n] for n in np.argsort(-totals[0])[:_WORST].tolist()]
-        making, exact = self._with_more_training(worst), codes
-        objective = Objective(self.player, making._training_trials())
+        optimiser, exact = self._with_more_training(worst), codes
+        objective = Objective(self.player, optimiser._training_trials())
         with suppress(OutOfWorkError), limited(_EXTRA_WORK):
-            exact = making._refined(objective, exact, silent)
-        return making.finished(objective, exact, progress, again=False)
+            exact = optimiser._refined(objective, exact, silent)
+        return optimiser.finished(objective, exact, progress, again=False)
 
     def _codes(
         self, objective: Objective, exact: Program, progress: Progress
@@ -202,7 +202,9 @@ class Making:
             raise missed(self.player.rig, self.method, self.protocol, unrounded, "samples")
         if not math.isfinite(objective.cost(exact)):
             raise lost_under_errors(self.method)
-        objective, exact = self._calmed(objective, exact, portion(progress, 0.6, 0.7))
+        objective, exact = self._suppress_radial_motion(
+            objective, exact, portion(progress, 0.6, 0.7)
+        )
         codes, verdict = self._rounded(objective, exact, progress)
         added = verdict.hot_quanta - unrounded.hot_quanta
         if (
@@ -248,7 +250,7 @@ class Making:
         beyond = max(verdict.hot_total_quanta - nominal[0], 0.0)
         return np.minimum(totals, 1e9) + beyond, np.minimum(outcomes[0].quanta[:, 0, 0], 1e9)
 
-    def _with_more_training(self, worst: list[Errors]) -> "Making":
+    def _with_more_training(self, worst: list[Errors]) -> "_Optimiser":
         ensemble, effort = self.training.ensemble, self.training.effort
         wider = replace(ensemble, training=[*ensemble.training, *worst])
         harder = replace(effort, enough=effort.enough / 2, acceptable=0.0)
@@ -283,7 +285,7 @@ class Making:
     def _refined(self, objective: Objective, program: Program, progress: Progress) -> Program:
         return refine(objective, self.samples.compensator, program, self.training.effort, progress)
 
-    def _calmed(
+    def _suppress_radial_motion(
         self, objective: Objective, exact: Program, progress: Progress
     ) -> tuple[Objective, Program]:
         """Refined again with the whole radial band in view, if the DAC's steps drive any of it.
@@ -298,7 +300,7 @@ class Making:
             < goal.target_quanta / 2
         ):
             return objective, exact
-        band = detuned(rig, exact.cycles, goal.initial_quanta)
+        band = radial_band(rig, exact.cycles, goal.initial_quanta)
         # No correction keeps an ion that a slightly different rf loses; the budget warns of it.
         results = played_quanta(objective.player.play(exact.output, band))
         band = [trial for trial, quanta in zip(band, results, strict=True) if quanta < math.inf]

@@ -29,15 +29,18 @@ _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0))
 # Corrections of equal size: a shift along the axis, a relative change of the curvature, a shift
 # across the axis, the same relative change of the curvature there, and a
 # voltage as a share of the channel's range.
-_SHIFT_UM, _CURVATURE, _SIDEWAYS_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
+_SHIFT_UM, _CURVATURE, _TRANSVERSE_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
 _KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions are squeezed
 _SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # tuned on a Fastino behind 80 and 27 kHz
 _NS_PER_DERIVATIVE = 60
 _FIRST_DAMPING = 1e-4
-_TRIES = 8  # of ever more damped steps, with one Jacobian
-_CORRECTIONS = 2  # a third seldom gains the tenth that would pay for it
-_CREEPING = 0.75  # in two steps
-_WATCHED, _HOPE = 6, 2.0  # the pace of so many steps, and how much quicker it may yet become
+_DAMPING_TRIES = 8  # of ever more damped steps, with one Jacobian
+_SECOND_ORDER_STEPS = 2  # a third seldom gains the tenth that would pay for it
+_SLOW_PROGRESS = 0.75  # in two steps
+_RATE_WINDOW, _RATE_OPTIMISM = (
+    6,
+    2.0,
+)  # the pace of so many steps, and how much quicker it may yet become
 _STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the refinement
 
 
@@ -73,7 +76,7 @@ def refine(
     descent = _Refinement(objective, compensator.thinned, program, effort, progress)
     with suppress(OutOfWorkError):  # what has been reached may still do
         damping = _FIRST_DAMPING * min(descent.best.cost, 10.0)
-        levenberg_marquardt(descent, damping, _TRIES * effort.iterations)
+        levenberg_marquardt(descent, damping, _DAMPING_TRIES * effort.iterations)
     return descent.best.program
 
 
@@ -108,7 +111,7 @@ class _Refinement(Descent):
         self.effort, self.progress = effort, progress
         knots = _SMOOTH_KNOTS_PER_CYCLE if effort.smooth else _KNOTS_PER_CYCLE
         self.smooth = _smooth_basis(objective.player, compensator.nodes, knots)
-        self.here = self.best = _Point(program, objective.residuals(program))
+        self.current = self.best = _Point(program, objective.residuals(program))
         self.costs, self.stalls, self.tries = [self.best.cost], 0, 0
 
     def step(self, starts: Integers, damping: Floats) -> Floats:
@@ -121,16 +124,16 @@ class _Refinement(Descent):
             cautious = iteration >= effort.iterations - 2 or self.stalls == _PATIENCE
             damping[:] = np.maximum(damping, effort.least_damping) * (100 if cautious else 1)
         self.tries += 1
-        here, before = self.here, self._remaining(self.here.residuals, damping[0])
-        point, step = self._corrected(here.residuals, damping[0])
+        current, before = self.current, self._remaining(self.current.residuals, damping[0])
+        point, step = self._corrected(current.residuals, damping[0])
         after = self._remaining(point.residuals, damping[0])
         if not after < before:
-            if self.tries == _TRIES:
-                self._accept(here, 1.0)
+            if self.tries == _DAMPING_TRIES:
+                self._accept(current, 1.0)
             return np.array([-1.0])
-        predicted = self._remaining(here.residuals + self.jacobian @ step, damping[0])
+        predicted = self._remaining(current.residuals + self.jacobian @ step, damping[0])
         # Aiming off by what the linear model missed saves a Jacobian where it works.
-        for _ in range(_CORRECTIONS if point.cost > effort.enough else 0):
+        for _ in range(_SECOND_ORDER_STEPS if point.cost > effort.enough else 0):
             better, step = self._corrected(point.residuals - self.jacobian @ step, damping[0])
             if not better.cost < 0.9 * point.cost:
                 break
@@ -140,7 +143,7 @@ class _Refinement(Descent):
 
     def _accept(self, point: _Point, share_left: float) -> None:
         gained = share_left < _STALL or point.cost < _STALL * self.best.cost
-        self.here, self.stalls, self.tries = point, 0 if gained else self.stalls + 1, 0
+        self.current, self.stalls, self.tries = point, 0 if gained else self.stalls + 1, 0
         self.best = min(self.best, point, key=lambda each: each.cost)
         self.costs.append(self.best.cost)
 
@@ -150,35 +153,37 @@ class _Refinement(Descent):
         left = effort.iterations + 1 - len(costs)
         if not (left and effort.enough < costs[-1] < math.inf) or self.stalls > _PATIENCE:
             return True
-        if len(costs) > 2 and _CREEPING * costs[-3] < costs[-1] < effort.acceptable:
+        if len(costs) > 2 and _SLOW_PROGRESS * costs[-3] < costs[-1] < effort.acceptable:
             return True
-        if len(costs) <= _WATCHED:
+        if len(costs) <= _RATE_WINDOW:
             return False
-        pace = costs[-1] / costs[-1 - _WATCHED]
-        return bool(costs[-1] * pace ** (_HOPE * left / _WATCHED) > effort.hopeless)
+        rate = costs[-1] / costs[-1 - _RATE_WINDOW]
+        return bool(costs[-1] * rate ** (_RATE_OPTIMISM * left / _RATE_WINDOW) > effort.hopeless)
 
     def _linearise(self) -> None:
         """The residuals near the current point, as a linear function of smooth corrections."""
-        player, compensator, program = self.objective.player, self.compensator, self.here.program
+        player, compensator, program = self.objective.player, self.compensator, self.current.program
         by_node, positions = self.objective.jacobian(program, compensator.basis)
         spend(_NS_PER_DERIVATIVE * by_node.size)
         volts = player.rig.hardware.volts(program.render())
         voltage = _SMOOTH_VOLTAGE if self.effort.smooth else _VOLTAGE
         self.directions = _directions(player, volts, positions, voltage, compensator.nodes)
         by_knot = project(compensator.transposed(by_node) @ self.directions, self.smooth)
-        self.jacobian = by_knot.swapaxes(0, 1).reshape(len(self.here.residuals), -1)
-        strengths, self.vectors = np.linalg.eigh(self.jacobian @ self.jacobian.T)
-        self.strengths = np.abs(strengths)
+        self.jacobian = by_knot.swapaxes(0, 1).reshape(len(self.current.residuals), -1)
+        eigenvalues, self.eigenvectors = np.linalg.eigh(self.jacobian @ self.jacobian.T)
+        self.eigenvalues = np.abs(eigenvalues)
 
     def _remaining(self, residuals: Floats, damping: float) -> float:
-        weighted = (residuals @ self.vectors) ** 2 / (self.strengths + damping)
+        weighted = (residuals @ self.eigenvectors) ** 2 / (self.eigenvalues + damping)
         return float(np.nan_to_num(weighted.sum(), nan=np.inf))
 
     def _corrected(self, aim: Floats, damping: float) -> tuple[_Point, Floats]:
-        step = -self.jacobian.T @ (self.vectors @ (aim @ self.vectors / (self.strengths + damping)))
+        step = -self.jacobian.T @ (
+            self.eigenvectors @ (aim @ self.eigenvectors / (self.eigenvalues + damping))
+        )
         course = self.smooth @ step.reshape(self.smooth.shape[1], -1)
         change = self.compensator.apply((self.directions @ course[..., None])[..., 0])
-        program = self.here.program.with_parameters(self.here.program.parameters + change)
+        program = self.current.program.with_parameters(self.current.program.parameters + change)
         if not program.keeps_limits(self.objective.player.rig.hardware, SPARE_CODES):
             return _Point(program, np.full_like(aim, np.nan)), step
         return _Point(program, self.objective.residuals(program)), step
@@ -203,7 +208,7 @@ def _directions(
     axial = rig.masses * player.axial_omega**2
     radial = rig.masses * rig.radial_omegas**2
     sizes = np.column_stack(
-        [axial * _SHIFT_UM, axial * _CURVATURE, *[radial * _SIDEWAYS_UM] * 2, radial * _CURVATURE]
+        [axial * _SHIFT_UM, axial * _CURVATURE, *[radial * _TRANSVERSE_UM] * 2, radial * _CURVATURE]
     )
     rows = rig.matrices(positions[nodes], _ORDERS)[0] / sizes[..., None]
     rows = rows.reshape(len(nodes), -1, volts.shape[1])

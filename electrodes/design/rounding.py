@@ -20,7 +20,7 @@ from electrodes.hardware.programs import Program
 
 _ROUNDS = 6
 _MOVES = 60
-_NS = 80  # of work, for each derivative
+_NS_PER_DERIVATIVE = 80  # of work, for each derivative
 _FEWEST_SHAPED = 8
 
 
@@ -37,21 +37,21 @@ def choose_integers(
     by_code = program.transposed(np.hstack([by_code, objective.radial_sidebands(by_code)]))
     by_code[~program.free] = 0
     every = np.ascontiguousarray(by_code.swapaxes(1, 2)).reshape(exact.size, -1)
-    spend(every.size * (_NS + every.shape[1] / 10))
+    spend(every.size * (_NS_PER_DERIVATIVE + every.shape[1] / 10))
     # Many trials say nearly the same, so work in the few directions that codes can reach.
-    strengths, directions = np.linalg.eigh(every.T @ every)
-    directions = directions[:, strengths > 0.1 * enough]
+    eigenvalues, directions = np.linalg.eigh(every.T @ every)
+    directions = directions[:, eigenvalues > 0.1 * enough]
     effects = every @ directions
 
-    def judged(codes: Floats) -> tuple[Floats, float]:
+    def evaluate(codes: Floats) -> tuple[Floats, float]:
         sidebands = (codes - exact).ravel() @ every[:, played:]
         residuals = np.concatenate([objective.residuals(program.with_parameters(codes)), sidebands])
         return residuals @ directions, float(residuals @ residuals)
 
-    residuals, cost = judged(exact)
+    residuals, cost = evaluate(exact)
     if not np.isfinite(cost):  # an ion is lost in some trial, and no choice can be weighed
         return program.quantise()
-    price, unrounded = max(enough, 0.01 * cost) / np.sqrt(exact.size), residuals
+    ridge, unrounded = max(enough, 0.01 * cost) / np.sqrt(exact.size), residuals
 
     def keeps_limits(codes: Floats) -> bool:
         return program.with_parameters(codes).keeps_limits(hardware)
@@ -59,16 +59,16 @@ def choose_integers(
     def rounded(differences: int) -> tuple[Floats, float]:
         codes, free = exact.copy(), program.free
         by_parameter = effects.reshape(*exact.shape, -1)[free]
-        codes[free] = _shaped(by_parameter, exact[free], unrounded, price, differences)
+        codes[free] = _shaped(by_parameter, exact[free], unrounded, ridge, differences)
         if differences and not keeps_limits(codes):
             return codes, np.inf
-        residuals, cost = judged(codes)
+        residuals, cost = evaluate(codes)
         for _ in range(_ROUNDS):
             if not 2 * enough < cost < np.inf:
                 break
             trial = codes.copy()
             _single_steps(effects, exact.ravel(), trial.ravel(), residuals, enough)
-            residuals, found = judged(trial)
+            residuals, found = evaluate(trial)
             if not (found < 0.98 * cost and keeps_limits(trial)):
                 break
             codes, cost = trial, found
@@ -81,7 +81,7 @@ def choose_integers(
 
 
 def _shaped(
-    effects: Floats, exact: Floats, residuals: Floats, price: float, differences: int
+    effects: Floats, exact: Floats, residuals: Floats, ridge: float, differences: int
 ) -> Floats:
     """Whole codes, from `effects` [sample, channel, residual].
 
@@ -91,7 +91,7 @@ def _shaped(
     every = np.concatenate(moves).reshape(-1, effects.shape[2])
     counts = np.pad(exact.ravel(), (0, len(every) - exact.size))
     order = np.argsort((every**2).sum(axis=1), kind="stable")
-    counts[order] = _nearest_plane(every[order], counts[order], residuals, price)
+    counts[order] = _nearest_plane(every[order], counts[order], residuals, ridge)
     ends = np.cumsum([len(each) for each in moves[:-1]], dtype=int)
     codes, *patterns = np.split(counts.reshape(-1, exact.shape[1]), ends)
     for n, pattern in enumerate(patterns, 1):
@@ -100,7 +100,7 @@ def _shaped(
 
 
 @compiled(fastmath={"contract", "reassoc"})
-def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, price: float) -> Floats:
+def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, ridge: float) -> Floats:
     """Minimise |residuals + effects . shift|^2 + price |shift|^2, one integer at a time.
 
     `effects` is [code, residual], the weakest first. `weight` is the cost of a residual once the
@@ -109,13 +109,13 @@ def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, price: flo
     count, size = effects.shape
     weight, gains = np.eye(size), np.empty((count, size))
     for n in range(count):
-        total = price
+        total = ridge
         for i in range(size):
-            pull = 0.0
+            slope = 0.0
             for j in range(size):
-                pull += weight[i, j] * effects[n, j]
-            gains[n, i] = pull
-            total += pull * effects[n, i]
+                slope += weight[i, j] * effects[n, j]
+            gains[n, i] = slope
+            total += slope * effects[n, i]
         for i in range(size):
             share = gains[n, i] / total
             for j in range(size):
@@ -124,10 +124,10 @@ def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, price: flo
             gains[n, i] /= total
     codes, left = np.empty(count), residuals.copy()
     for n in range(count - 1, -1, -1):
-        wish = 0.0
+        shift = 0.0
         for i in range(size):
-            wish -= gains[n, i] * left[i]
-        codes[n] = np.rint(exact[n] + min(max(wish, 0.5 - SPARE_CODES), SPARE_CODES - 0.5))
+            shift -= gains[n, i] * left[i]
+        codes[n] = np.rint(exact[n] + min(max(shift, 0.5 - SPARE_CODES), SPARE_CODES - 0.5))
         for i in range(size):
             left[i] += effects[n, i] * (codes[n] - exact[n])
     return codes
@@ -139,11 +139,11 @@ def _single_steps(
     """Move single codes by one step, in place, while that lowers the linearised cost."""
     own = (effects**2).sum(axis=1)
     for _ in range(_MOVES):
-        pull = effects @ residuals
-        way = -np.sign(pull)
-        gain = np.where(np.abs(codes + way - exact) <= SPARE_CODES, 2 * np.abs(pull) - own, 0.0)
+        slope = effects @ residuals
+        sign = -np.sign(slope)
+        gain = np.where(np.abs(codes + sign - exact) <= SPARE_CODES, 2 * np.abs(slope) - own, 0.0)
         best = np.argmax(gain)
         if gain[best] <= 1e-3 * enough:
             break
-        codes[best] += way[best]
-        residuals = residuals + way[best] * effects[best]
+        codes[best] += sign[best]
+        residuals = residuals + sign[best] * effects[best]

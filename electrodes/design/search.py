@@ -21,16 +21,16 @@ from dxcore.progress import Progress, portion, silent
 from dxcore.splines import sketch
 from dxcore.work import OutOfWorkError, limited
 from electrodes.design.diagnosis import (
-    FarOffError,
     PlaybackMissedError,
     TooMuchHeatError,
+    UndersampledError,
     UnevenClockError,
     check_heat,
     samples_per_cycle,
 )
 from electrodes.design.ends import Ends
 from electrodes.design.methods import Method, method_of
-from electrodes.design.optimisation import synthesise
+from electrodes.design.optimisation import optimise
 from electrodes.drive import HIGHEST_Q, advice_on, drive_for
 from electrodes.errors.ensembles import STRAY_FIELD, tolerated
 from electrodes.hardware.channels import Hardware
@@ -54,7 +54,7 @@ _OF_HARDWARE = (
     OutOfReachError,
     TooMuchHeatError,
     UnevenClockError,
-    FarOffError,
+    UndersampledError,
     PlaybackMissedError,
 )
 _LAST_RESORTS = 3
@@ -146,7 +146,9 @@ def search(
     if request.tolerance and isinstance(refusal, TargetMissedError):
         naming = portion(lambda stage, done: progress(f"forgiving less: {stage}", done), 0.9, 1)
         with limited(kept_back + max(used.left, 0)):
-            less = most_forgiven(request, lambda r: _first_that_works(rig, r, ends, naming, smooth))
+            less = _largest_tolerance(
+                request, lambda r: _first_that_works(rig, r, ends, naming, smooth)
+            )
         if less and less.request.tolerance == request.tolerance:
             chosen = remarks_on(less.waveform.protocol.constraints, _defaults(rig, request))
             warnings = list(dict.fromkeys(less.waveform.warnings + chosen))
@@ -171,7 +173,7 @@ def _first_that_works(
     )
 
     choices = settings(request, defaults, rig, method.shortest)
-    searching = Search(rig, method, ends, smooth, request.outer_is_free)
+    searching = _Search(rig, method, ends, smooth, request.outer_is_free)
     waveform = searching.first_that_works(choices, progress)
     protocol, ideal = waveform.protocol, method.on(rig, waveform.protocol.constraints)
     remarks = [*remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)]
@@ -227,7 +229,7 @@ def _advised(rig: Rig, request: CoolingRequest, refusal: DesignError) -> list[st
 
 
 @dataclass
-class Search:
+class _Search:
     rig: Rig
     method: Method
     ends: Ends
@@ -246,7 +248,7 @@ class Search:
         raise _refusal(self.obstacles, self.attempts, out_of_work=False)
 
     def _in_turn(self, choices: list[Constraints], progress: Progress) -> Waveform | None:
-        retry, misses, shortest = self.method.retry, 0, 0.0
+        retry, failures, shortest = self.method.retry, 0, 0.0
         for number, setting in enumerate(choices):
             if rough_duration_us(setting) < shortest:
                 continue
@@ -261,37 +263,37 @@ class Search:
                 raise errors[-1]  # the request itself is at fault
             self.obstacles += [_closest(of_hardware)] if of_hardware else []
             if any(isinstance(error, PlaybackMissedError) for error in errors):
-                misses += 1
-                shortest = rough_duration_us(setting) * (1 + retry.stride * misses)
-            if misses == _GENTLE_MISSES and (
-                waveform := self._by_force(portion(progress, end, end))
+                failures += 1
+                shortest = rough_duration_us(setting) * (1 + retry.stride * failures)
+            if failures == _GENTLE_MISSES and (
+                waveform := self._retry_unrestricted(portion(progress, end, end))
             ):
                 return waveform
-            if misses == retry.misses:
+            if failures == retry.failures:
                 break
-        return self._by_force(portion(progress, 0.85, 0.9))
+        return self._retry_unrestricted(portion(progress, 0.85, 0.9))
 
-    def _by_force(self, progress: Progress) -> Waveform | None:
+    def _retry_unrestricted(self, progress: Progress) -> Waveform | None:
         """The nearest misses again, with whatever correction they need.
 
         Those are the ones that were put off, and on an uneven clock all that missed.
         """
         uneven = self.rig.hardware.dac.clock_phases > 1
-        kinds = (FarOffError, *(UnevenClockError, PlaybackMissedError) * uneven)
+        kinds = (UndersampledError, *(UnevenClockError, PlaybackMissedError) * uneven)
         missed = [attempt for attempt in self.attempts if isinstance(attempt.obstacle, kinds)]
         nearest = dict.fromkeys(a.constraints for a in sorted(missed, key=lambda a: a.quanta or 0))
-        for constraints in list(nearest)[: min(_LAST_RESORTS, self.method.retry.misses - 1)]:
+        for constraints in list(nearest)[: min(_LAST_RESORTS, self.method.retry.failures - 1)]:
             if constraints in self.forced:
                 continue
             self.forced.append(constraints)
-            with self._noting(constraints):
-                if waveform := self._play_series(constraints, progress, by_force=True):
+            with self._recording(constraints):
+                if waveform := self._play_series(constraints, progress, unrestricted=True):
                     return replace(waveform, as_asked=False, attempts=tuple(self.attempts))
         return None
 
     def _try(self, setting: Constraints, progress: Progress) -> Waveform | None:
         variants = []
-        with self._noting(setting):
+        with self._recording(setting):
             check_reach(self.rig, setting)
             setting = with_room(self.rig, setting) if self.outer_is_free else setting
             goal, shortest = self.method.goal, rough_duration_us(setting) * self.method.shortest
@@ -301,13 +303,13 @@ class Search:
             tried = any(constraints == attempt.constraints for attempt in self.attempts)
             if tried or self._is_aliased(constraints):
                 continue
-            with self._noting(constraints):
+            with self._recording(constraints):
                 if waveform := self._play_series(constraints, progress):
                     return waveform
         return None
 
     def _play_series(
-        self, constraints: Constraints, progress: Progress, by_force: bool = False
+        self, constraints: Constraints, progress: Progress, unrestricted: bool = False
     ) -> Waveform | None:
         """The first of the method's protocols that the hardware plays well."""
         if self.method.slow_to_design:
@@ -315,16 +317,16 @@ class Search:
         before = len(self.attempts)
         for protocol in self.method.protocols(self.rig, constraints, portion(progress, 0, 0.5)):
             playing = portion(_naming(progress, protocol), 0.5, 0.95)
-            with self._noting(protocol.constraints, protocol.duration_us):
-                waveform = synthesise(
+            with self._recording(protocol.constraints, protocol.duration_us):
+                waveform = optimise(
                     self.rig,
                     self.method,
                     protocol,
                     self.ends,
                     playing,
-                    by_force=by_force,
+                    unrestricted=unrestricted,
                     smooth=self.smooth,
-                    choosy=not by_force and samples_per_cycle(self.rig, constraints) < _NYQUIST,
+                    screen=not unrestricted and samples_per_cycle(self.rig, constraints) < _NYQUIST,
                 )
                 quanta = waveform.verdict.hot_total_quanta
                 self.attempts.append(Attempt(protocol.constraints, protocol.duration_us, quanta))
@@ -339,11 +341,13 @@ class Search:
         return (
             self.method.slow_to_design
             and samples_per_cycle(self.rig, constraints) < _FEWEST_PER_CYCLE
-            and any(isinstance(attempt.obstacle, FarOffError) for attempt in self.attempts)
+            and any(isinstance(attempt.obstacle, UndersampledError) for attempt in self.attempts)
         )
 
     @contextmanager
-    def _noting(self, constraints: Constraints, duration_us: float | None = None) -> Iterator[None]:
+    def _recording(
+        self, constraints: Constraints, duration_us: float | None = None
+    ) -> Iterator[None]:
         """A refusal from within goes on record, and the search goes on."""
         try:
             yield
@@ -358,7 +362,7 @@ class Search:
 def _closest(errors: Sequence[DesignError]) -> DesignError:
     """The nearest miss if any waveform could be played at all, else the first obstacle."""
     missed = [error for error in errors if isinstance(error, TargetMissedError)]
-    missed = [error for error in missed if not isinstance(error, FarOffError)] or missed
+    missed = [error for error in missed if not isinstance(error, UndersampledError)] or missed
     return min(missed, key=lambda error: error.best_quanta) if missed else errors[0]
 
 
@@ -466,7 +470,7 @@ class Forgiven:
         )
 
 
-def most_forgiven(
+def _largest_tolerance(
     asked: CoolingRequest, design: Callable[[CoolingRequest], Waveform]
 ) -> Forgiven | None:
     """All errors shrink by one factor, in the well that the paper's protocol finds playable.

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from dxcore.request import Goal
 from electrodes.design.diagnosis import filter_advice
-from electrodes.design.objective import RADIAL_DOUBT
+from electrodes.design.objective import RF_UNCERTAINTY
 from electrodes.errors.budget import Limit
 from electrodes.errors.kinds import STANDARD_ERRORS
 from electrodes.rig import DOUBTFUL_Q, Rig
 from electrodes.waveform import Waveform
 
-_THREAT = 0.25  # of the mean: one fit in twenty is then off by enough to miss the target
-_BY_NOISE = 0.7  # not a half, since less noise is also smoothed less
+_FIT_SHARE = 0.25  # of the mean: one fit in twenty is then off by enough to miss the target
+_NOISE_EXPONENT = 0.7  # not a half, since less noise is also smoothed less
 _OFF_NULL_UM = 0.05  # about 7 nm of micromotion, which a lab would notice
 
 
@@ -56,12 +56,12 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
 def _about_the_fit(waveform: Waveform, goal: Goal) -> Iterator[str]:
     limits = [each for each in waveform.budget.limits.values() if each.kind.unit == STANDARD_ERRORS]
     share = sum(limit.excess**2 for limit in limits)  # of what the target has to spare
-    if share > _THREAT and not waveform.rig.known:
+    if share > _FIT_SHARE and not waveform.rig.known:
         quanta = share * (goal.target_quanta - waveform.verdict.hot_total_quanta)
         yield (
             f"The trap's data is too noisy or too coarse for this target: what its fit leaves open "
             f"may add about {quanta:.2g} quanta on the real trap. Import data with "
-            f"{(share / _THREAT) ** _BY_NOISE:.2g} times less noise or more, or calibrate."
+            f"{(share / _FIT_SHARE) ** _NOISE_EXPONENT:.2g} times less noise or more, or calibrate."
         )
 
 
@@ -79,8 +79,8 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
         )
     if dac.caution:
         yield dac.caution
-    if bare := [channel.name for channel in channels if not channel.filter.poles]:
-        which = "" if len(bare) == len(channels) else f" for {', '.join(bare)}"
+    if unfiltered := [channel.name for channel in channels if not channel.filter.poles]:
+        which = "" if len(unfiltered) == len(channels) else f" for {', '.join(unfiltered)}"
         yield (
             f"No filter was given{which}. Real lines have one, and a filter that is not "
             "compensated undoes the cooling: describe yours in `filter`."
@@ -89,11 +89,11 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
 
 def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator[str]:
     budget = waveform.budget
-    hopeless = [each for each in budget.limits.values() if each.forgiven < each.kind.best]
-    if hopeless and not waveform.rig.known:
-        demands = "; ".join(_demand(waveform.rig, each) for each in hopeless)
+    too_tight = [each for each in budget.limits.values() if each.forgiven < each.kind.best]
+    if too_tight and not waveform.rig.known:
+        requirements = "; ".join(_requirement(waveform.rig, each) for each in too_tight)
         yield (
-            f"No lab can hold these closely enough: {demands}. "
+            f"No lab can hold these closely enough: {requirements}. "
             "Calibrate against the ions, or use the method 'tolerant' with these errors."
         )
     if budget.thermal_hot_quanta + waveform.verdict.floor_quanta >= goal.target_quanta:
@@ -106,19 +106,19 @@ def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator
     if radial > goal.target_quanta:
         yield (
             "The DAC's steps drive the radial modes. With the rf amplitude off by up to "
-            f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
+            f"{RF_UNCERTAINTY:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
             "would remove that."
         )
 
 
-def _demand(rig: Rig, limit: Limit) -> str:
-    def spelled(size: float) -> str:
+def _requirement(rig: Rig, limit: Limit) -> str:
+    def with_unit(size: float) -> str:
         return f"{size:.2g} {limit.kind.unit}" if limit.kind.unit else f"{100 * size:.2g}%"
 
-    text = f"{limit.kind.description} must be right within {spelled(limit.forgiven)}"
+    text = f"{limit.kind.description} must be right within {with_unit(limit.forgiven)}"
     if limit.channels:
         size, name = min(zip(limit.channels, (c.name for c in rig.hardware.channels), strict=True))
-        return f"{text} rms, or {spelled(size)} on {name} alone"
+        return f"{text} rms, or {with_unit(size)} on {name} alone"
     return text if limit.interval else f"{text} rms"
 
 

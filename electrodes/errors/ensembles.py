@@ -25,7 +25,7 @@ TOLERANCE_FIELDS = {
 _FIELDS, _FIELDS_PER_SWAP, _MOST_FIELDS, _CHECKED_FIELDS = 12, 4, 22, 81
 _PAIRS, _MOST_PAIRS, _CHECKED_DRAWS = 16, 32, 128
 # A draw's result is random, so demand enough that the true median is below the target too.
-_SURE_OF_MEDIAN = 65
+_MEDIAN_PERCENTILE = 65
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,8 @@ def spanning(rig: Rig, sizes: Mapping[str, float], swaps: float = 0.0) -> Ensemb
     if len(bounded) == len(sizes):
         fields = min(max(_FIELDS, 2 * round(_FIELDS_PER_SWAP * swaps / 2)), _MOST_FIELDS)
         # Chebyshev spacing makes least squares act like a bound on the worst case.
-        training = _corners(bounded, np.cos(np.linspace(0, np.pi, fields)), (-1, 1))
-        return Ensemble(
-            training, _corners(bounded, np.linspace(-1, 1, _CHECKED_FIELDS), (-1, 0, 1))
-        )
+        training = _grid(bounded, np.cos(np.linspace(0, np.pi, fields)), (-1, 1))
+        return Ensemble(training, _grid(bounded, np.linspace(-1, 1, _CHECKED_FIELDS), (-1, 0, 1)))
     normal = {name: size for name, size in sizes.items() if name not in bounded}
     space = ErrorSpace(rig, [kind_named(name) for name in normal])
     random = np.random.default_rng(0)
@@ -99,7 +97,7 @@ def spanning(rig: Rig, sizes: Mapping[str, float], swaps: float = 0.0) -> Ensemb
         draws(near_bounds, np.vstack([pairs, -pairs])),
         draws(shares, fresh),
         draws(np.sign(shares), fresh),
-        _SURE_OF_MEDIAN,
+        _MEDIAN_PERCENTILE,
     )
 
 
@@ -110,12 +108,12 @@ def _scaled(bounds: Mapping[str, float], shares: Sequence[float] | Floats) -> di
     }
 
 
-def _corners(bounds: Mapping[str, float], fields: Floats, ways: Sequence[int]) -> list[Errors]:
+def _grid(bounds: Mapping[str, float], fields: Floats, scales: Sequence[int]) -> list[Errors]:
     """Every field with opposite corners of the other bounds, which take turns."""
-    corners = itertools.cycle(itertools.product((1, -1), repeat=len(bounds) - 1))
+    vertices = itertools.cycle(itertools.product((1, -1), repeat=len(bounds) - 1))
     found = {
-        tuple(_scaled(bounds, [float(field), *(way * sign for sign in corner)]).items())
-        for field, corner in zip(fields, corners, strict=False)
-        for way in ways
+        tuple(_scaled(bounds, [float(field), *(scale * sign for sign in vertex)]).items())
+        for field, vertex in zip(fields, vertices, strict=False)
+        for scale in scales
     }
     return [dict(errors) for errors in sorted(found)]

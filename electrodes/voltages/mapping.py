@@ -32,26 +32,32 @@ _ACROSS = slice(-4, None)  # among the rows
 # From the field and the curvature at each ion: the distance, the mean curvature and the centre.
 _UNTUNED = np.array([[-1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]]) / 2
 
-_ALLOWANCE = 0.1 * V_PER_M  # costs as much as one volt
-_LENIENT = 30.0  # times that: a field that takes a volt for each 3 V/m is not worth cancelling
-_DOUBT = 0.03 * V_PER_M  # per volt; a field that is mostly doubt is then not cancelled either
-_NOTICED = 0.001 * V_PER_M  # per volt; as much as the best calibration leaves of a gain
+_FIELD_SCALE = 0.1 * V_PER_M  # costs as much as one volt
+_RELAXATION = 30.0  # times that: a field that takes a volt for each 3 V/m is not worth cancelling
+_FIELD_UNCERTAINTY = (
+    0.03 * V_PER_M
+)  # per volt; a field that is mostly doubt is then not cancelled either
+_NEGLIGIBLE_UNCERTAINTY = (
+    0.001 * V_PER_M
+)  # per volt; as much as the best calibration leaves of a gain
 _WORST_TRANSVERSE = 5 * V_PER_M  # beyond what no voltages could help
 _FARTHEST_OFF_NULL = 0.004  # of the electrodes' distance: a third of a micrometre on the HOA-2
 _RADIAL_OVER_AXIAL = 3.0  # in curvature
 _RF_SHARE_KEPT = 0.25
 _EQUALITY = 5  # DAQP's flag
 
-ALONG = tuple((order, 0, 0) for order in range(1, 5))
-_UNIT = 0.4  # of the electrodes' distance
+AXIAL_ORDERS = tuple((order, 0, 0) for order in range(1, 5))
+_LENGTH_UNIT = 0.4  # of the electrodes' distance
 _LEAST_CUBIC = 0.08  # of the quartic term, which five segments exceed several times
-_NONE = 0.02  # a row so much weaker than the others is zero by symmetry, but for a small flaw
-_SURE = 4.0  # standard errors of the fit
+_RANK_CUTOFF = (
+    0.02  # a row so much weaker than the others is zero by symmetry, but for a small flaw
+)
+_SIGNIFICANCE = 4.0  # standard errors of the fit
 
-_FARTHEST = 0.5  # of the electrodes' distance; beyond that, another segment is the middle one
-_TRIED, _ZOOMS = 33, 4
+_LARGEST_SHIFT = 0.5  # of the electrodes' distance; beyond that, another segment is the middle one
+_GRID_POINTS, _ZOOMS = 33, 4
 _MOST_DETUNING = 0.3  # of the ions' coupling: the refinement cannot make up for more
-_FIRMNESS = 3.0  # above 1, so that a centre which no channel can hold is never preferred
+_SLIDE_WEIGHT = 3.0  # above 1, so that a centre which no channel can hold is never preferred
 
 
 class OutOfReachError(DesignError):
@@ -63,8 +69,8 @@ class Problem:
     """At each instant, rows . v = wanted, of which the first `hard` hold exactly and the others as
     well as they can; and radial . v >= floor. Arrays are [time, row] or [time, row, channel].
 
-    The last four rows are the transverse fields in units of `allowance`. Where the channels cannot
-    cancel them, up to `bearable` may remain.
+    The last four rows are the transverse fields in units of `field_scale`. Where the channels
+    cannot cancel them, up to `largest_field` may remain.
     """
 
     rows: Floats
@@ -73,16 +79,16 @@ class Problem:
     floor: Floats
     distance_um: Floats
     hard: int
-    price: Floats
-    allowance: float
-    bearable: float
+    weights: Floats
+    field_scale: float
+    largest_field: float
 
     def nearest(self, volts: Floats) -> Floats:
         """The solution closest to `volts` [time, channel], ignoring bounds and confinement."""
-        steps = (self.rows / self.price**2).swapaxes(1, 2)
+        steps = (self.rows / self.weights**2).swapaxes(1, 2)
         gram, size = self.rows @ steps, self.rows.shape[1]
         gram[:, range(size), range(size)] += np.where(
-            np.arange(size) < self.hard, 1e-14 / self.price.min() ** 2, 1.0
+            np.arange(size) < self.hard, 1e-14 / self.weights.min() ** 2, 1.0
         )
         return np.asarray(
             volts + (steps @ np.linalg.solve(gram, self.miss(volts)[..., None]))[..., 0]
@@ -107,36 +113,43 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
 
     axial = flat(per_volt[:, :, _AXIAL])
     goal = flat(np.stack([slopes, curvatures.T], axis=2) - fixed[:, :, _AXIAL])
-    hard, allowance = 4, _ALLOWANCE
+    hard, field_scale = 4, _FIELD_SCALE
     if not can_tune(rig):
-        axial, goal, hard, allowance = _UNTUNED @ axial, goal @ _UNTUNED.T, 2, _LENIENT * allowance
+        axial, goal, hard, field_scale = (
+            _UNTUNED @ axial,
+            goal @ _UNTUNED.T,
+            2,
+            _RELAXATION * field_scale,
+        )
     size = np.linalg.norm(axial, axis=2) + 1e-300
-    size[:, hard:] = _DOUBT
+    size[:, hard:] = _FIELD_UNCERTAINTY
     # The rf does not count in the transverse field: the ions are to sit on its null.
     across, cancel = flat(per_volt[:, :, _TRANSVERSE]), -flat(static[:, :, _TRANSVERSE])
     own = curvatures.T + 2 * COULOMB / distance**3
     needed = np.maximum(_RADIAL_OVER_AXIAL * own[..., None], _RF_SHARE_KEPT * pseudo[:, :, _RADIAL])
     stiffness = np.min(rig.masses * rig.radial_omegas**2)
     return Problem(
-        rows=np.concatenate([axial / size[..., None], across / allowance], axis=1),
-        wanted=np.hstack([goal / size, cancel / allowance]),
+        rows=np.concatenate([axial / size[..., None], across / field_scale], axis=1),
+        wanted=np.hstack([goal / size, cancel / field_scale]),
         radial=flat(per_volt[:, :, _RADIAL]),
         floor=flat(needed - fixed[:, :, _RADIAL]),
         distance_um=distance[:, 0],
         hard=hard,
-        price=_prices(rig),
-        allowance=allowance,
-        bearable=_FARTHEST_OFF_NULL * rig.basis.length_um * stiffness,
+        weights=_channel_weights(rig),
+        field_scale=field_scale,
+        largest_field=_FARTHEST_OFF_NULL * rig.basis.length_um * stiffness,
     )
 
 
-def _prices(rig: Rig) -> Floats:
+def _channel_weights(rig: Rig) -> Floats:
     if rig.basis.fit_errors is None:
         return np.ones(len(rig.hardware.channels))
     near = min(rig.basis.length_um / 4, rig.basis.room_um) * np.linspace(-1, 1, 9)
-    doubt = np.sqrt(np.mean(rig.fit_rms(near, (1, 0, 0)) ** 2, axis=0))
-    among_them = np.hypot(1, doubt / _NOTICED)
-    return np.asarray(among_them / np.median(among_them) * np.hypot(1, np.median(doubt) / _DOUBT))
+    uncertainty = np.sqrt(np.mean(rig.fit_rms(near, (1, 0, 0)) ** 2, axis=0))
+    relative = np.hypot(1, uncertainty / _NEGLIGIBLE_UNCERTAINTY)
+    return np.asarray(
+        relative / np.median(relative) * np.hypot(1, np.median(uncertainty) / _FIELD_UNCERTAINTY)
+    )
 
 
 def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -> Floats:
@@ -173,12 +186,12 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
 
 def _check_transverse(problem: Problem, volts: Floats) -> None:
     def left(volts: Floats) -> float:
-        return float(np.abs(problem.miss(volts)[:, _ACROSS]).max() * problem.allowance)
+        return float(np.abs(problem.miss(volts)[:, _ACROSS]).max() * problem.field_scale)
 
     if left(volts) <= _WORST_TRANSVERSE:
         return
-    thrifty = replace(problem, price=_LENIENT * problem.price).nearest(0 * volts)
-    if left(volts) > _WORST_TRANSVERSE + min(2 * left(thrifty), problem.bearable):
+    frugal = replace(problem, weights=_RELAXATION * problem.weights).nearest(0 * volts)
+    if left(volts) > _WORST_TRANSVERSE + min(2 * left(frugal), problem.largest_field):
         raise OutOfReachError(
             "wiring.electrodes",
             f"a transverse field of {left(volts) / V_PER_M:.3g} V/m is left at the ions, which "
@@ -214,7 +227,7 @@ def _solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) ->
     sense = np.zeros(len(low) + hard + len(radial), np.intc)
     sense[len(low) : len(low) + hard] = _EQUALITY
     volts, _, flag, _ = daqp.solve(
-        np.diag(problem.price**2) + soft.T @ soft,
+        np.diag(problem.weights**2) + soft.T @ soft,
         -soft.T @ aim[hard:],
         np.vstack([problem.rows[instant, :hard], radial / size[:, None]]),
         np.concatenate([high, aim[:hard], np.full(len(radial), 1e30)]),
@@ -228,15 +241,20 @@ def _solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) ->
 def can_tune(rig: Rig) -> bool:
     """Whether the channels can change one ion's frequency and leave all else as it is."""
     first, second, third, fourth = _at_centre(rig)
-    cubic, quartic = _apart(third, first, second, fourth), _apart(fourth, first, second)
+    cubic, quartic = (
+        _independent_part(third, first, second, fourth),
+        _independent_part(fourth, first, second),
+    )
     enough = np.linalg.norm(cubic) > _LEAST_CUBIC * np.linalg.norm(quartic)
-    return bool(enough and _stands_out(rig, cubic, 3))
+    return bool(enough and _is_significant(rig, cubic, 3))
 
 
 def check_above_noise(rig: Rig) -> None:
     """Refuse channels whose quartic term is no more than the ripples of the fit."""
     first, second, _, fourth = _at_centre(rig)
-    if rig.basis.fit_errors and not _stands_out(rig, _apart(fourth, first, second), 4):
+    if rig.basis.fit_errors and not _is_significant(
+        rig, _independent_part(fourth, first, second), 4
+    ):
         raise DesignError(
             "trap",
             "the quartic term of these electrodes is within the uncertainty of their fit, so any "
@@ -250,44 +268,46 @@ def quartic_strength(derivatives: Floats, length_um: float) -> Floats:
 
     `derivatives` has the first four as [order, ..., electrode], of electrodes so far away.
     """
-    *lower, fourth = (each * (_UNIT * length_um) ** n for n, each in enumerate(derivatives, -3))
-    return np.asarray(np.abs(_apart(fourth, *lower)).sum(axis=-1))
+    *lower, fourth = (
+        each * (_LENGTH_UNIT * length_um) ** n for n, each in enumerate(derivatives, -3)
+    )
+    return np.asarray(np.abs(_independent_part(fourth, *lower)).sum(axis=-1))
 
 
 def _at_centre(rig: Rig) -> Floats:
     """The first four derivatives [order, channel], by x in a unit that makes them of like size."""
     scales = _unit_um(rig) ** np.arange(1, 5)[:, None]
-    return np.asarray(rig.matrices(np.zeros((1, 2)), ALONG)[0][0, 0] * scales)
+    return np.asarray(rig.matrices(np.zeros((1, 2)), AXIAL_ORDERS)[0][0, 0] * scales)
 
 
 def _unit_um(rig: Rig) -> float:
-    return rig.basis.length_um * _UNIT
+    return rig.basis.length_um * _LENGTH_UNIT
 
 
-def _apart(row: Floats, *others: Floats) -> Floats:
+def _independent_part(row: Floats, *others: Floats) -> Floats:
     """The part of a row [..., channel] that voltages can set while the others stay at zero."""
     rest = np.stack(others, axis=-2)
-    return np.asarray(row - (np.linalg.pinv(rest, _NONE) @ (rest @ row[..., None]))[..., 0])
+    return np.asarray(row - (np.linalg.pinv(rest, _RANK_CUTOFF) @ (rest @ row[..., None]))[..., 0])
 
 
-def _stands_out(rig: Rig, row: Floats, order: int) -> bool:
+def _is_significant(rig: Rig, row: Floats, order: int) -> bool:
     """Whether voltages along `row` make more of that derivative than the fit leaves open."""
-    rms = rig.fit_rms(np.zeros(1), ALONG[order - 1])[0] * _unit_um(rig) ** order
-    return bool(row @ row > _SURE * np.linalg.norm(row * rms))
+    rms = rig.fit_rms(np.zeros(1), AXIAL_ORDERS[order - 1])[0] * _unit_um(rig) ** order
+    return bool(row @ row > _SIGNIFICANCE * np.linalg.norm(row * rms))
 
 
 def meeting_point_um(rig: Rig, constraints: Constraints) -> float:
     """By how much to move all of the protocol's wells along the axis."""
     if can_tune(rig):
         return 0.0
-    wells = constraints.wells(np.full(_TRIED, constraints.inner_distance_um))
+    wells = constraints.wells(np.full(_GRID_POINTS, constraints.inner_distance_um))
     room = 0.99 * rig.basis.room_um - np.abs(wells.positions).max()
-    limit = max(0.0, min(_FARTHEST * rig.basis.length_um, room))
+    limit = max(0.0, min(_LARGEST_SHIFT * rig.basis.length_um, room))
     coupling, shift, width = 2 * COULOMB / constraints.inner_distance_um**3, 0.0, limit
     for _ in range(_ZOOMS):
-        shifts = np.clip(shift + width * np.linspace(-1, 1, _TRIED), -limit, limit)
+        shifts = np.clip(shift + width * np.linspace(-1, 1, _GRID_POINTS), -limit, limit)
         detuning = _detuning(rig, wells.positions + shifts, wells.curvatures) / coupling
-        shift, width = float(shifts[np.argmin(detuning)]), width * 2 / (_TRIED - 1)
+        shift, width = float(shifts[np.argmin(detuning)]), width * 2 / (_GRID_POINTS - 1)
     if detuning.min() > _MOST_DETUNING:
         raise OutOfReachError(
             "wiring.electrodes",
@@ -305,5 +325,5 @@ def _detuning(rig: Rig, positions: Floats, curvatures: Floats) -> Floats:
     slope, curvature, third = ((per_volt @ volts[:, None, :, None])[..., 0] + static + pseudo).T
     slide = slope.sum(axis=0) / curvatures.sum(axis=0)
     return np.hypot(
-        np.diff(curvature - curvatures, axis=0), _FIRMNESS * slide * np.diff(third, axis=0)
+        np.diff(curvature - curvatures, axis=0), _SLIDE_WEIGHT * slide * np.diff(third, axis=0)
     )[0]

@@ -78,7 +78,7 @@ def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
     return rest
 
 
-def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats) -> WayIn:
+def ramp_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats) -> WayIn:
     """The ramp to the voltages `first`, at which the protocol starts with the ions at `end`."""
     c, period = protocol.constraints, rig.hardware.period_us
     static = ramps.channel_volts(rig)

@@ -10,7 +10,7 @@ from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC, DEFAULT_OUTER_DISTANCE
 from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import (
-    ALONG,
+    AXIAL_ORDERS,
     OutOfReachError,
     check_above_noise,
     meeting_point_um,
@@ -24,18 +24,18 @@ HEADROOM = 0.585  # the default beta_max over the reachable one, for filters and
 
 _STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0
 _SPARE_AT_REACH = 2 * SPARE  # a protocol overshoots the inner wells a little
-_ROOM = 0.92  # of the table: the ions overshoot a little, and a fit is poorest at its ends
+_USABLE_RANGE = 0.92  # of the table: the ions overshoot a little, and a fit is poorest at its ends
 _LEAST_OUTER_OVER_INNER = 2.2  # the parted ions then swap ten times more slowly
-_OUTERS, _STOPS = 4, 12
+_OUTER_DISTANCES, _PATH_POINTS = 4, 12
 _ROUGH_SHARE = 0.15  # a little below what surface traps keep once all fields are cancelled
 
 
 def inner_volts(rig: Rig, constraints: Constraints) -> Floats:
     """The voltages [channel] that hold the ions at the inner distance, where they are largest."""
-    return np.asarray(_holding(rig, constraints, np.array([constraints.inner_distance_um]))[0])
+    return np.asarray(_static_volts(rig, constraints, np.array([constraints.inner_distance_um]))[0])
 
 
-def _holding(
+def _static_volts(
     rig: Rig, constraints: Constraints, distances_um: Floats, spare: float = SPARE
 ) -> Floats:
     wells = constraints.wells(distances_um)
@@ -52,7 +52,7 @@ def reachable_beta_n_per_m3(
 
     def attempt(beta: float) -> None:
         c = Constraints(*rig.ions, beta, 1.5 * inner_distance_dc, inner_distance_dc, share)
-        _holding(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
+        _static_volts(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
 
     check_above_noise(rig)
     beta, reason = _STRONGEST, None
@@ -87,7 +87,9 @@ def _rounded_down(value: float) -> float:
 def _too_short(rig: Rig, beta: float) -> DesignError:
     """For a trap whose default beta_max is about `beta`."""
     grid = rig.basis.x_um
-    needed = 10 * math.ceil(DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _ROOM / 10)
+    needed = 10 * math.ceil(
+        DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _USABLE_RANGE / 10
+    )
     return DesignError(
         "trap",
         f"the trap is known only from {grid[0]:.3g} to {grid[-1]:.3g} um, which is too short for "
@@ -98,7 +100,7 @@ def _too_short(rig: Rig, beta: float) -> DesignError:
 
 def _rough_beta_n_per_m3(rig: Rig) -> float:
     """About the default, from the fourth derivatives at the centre alone."""
-    rows = rig.matrices(np.zeros((1, 2)), ALONG)[0][0, 0]
+    rows = rig.matrices(np.zeros((1, 2)), AXIAL_ORDERS)[0][0, 0]
     limit = np.abs(rig.hardware.volt_range).min()
     strength = float(quartic_strength(rows, rig.basis.length_um))
     return max(_ROUGH_SHARE * limit * strength / 24 / N_PER_M3, _WEAKEST)
@@ -108,14 +110,19 @@ def with_room(rig: Rig, constraints: Constraints) -> Constraints:
     """With the largest outer distance, up to the given one, at which the rig can hold the ions."""
     c, first = constraints, None
     nearest = min(c.outer_distance_dc, _LEAST_OUTER_OVER_INNER * c.inner_distance_dc)
-    room_um = _ROOM * rig.basis.room_um - abs(meeting_point_um(rig, c))
+    room_um = _USABLE_RANGE * rig.basis.room_um - abs(meeting_point_um(rig, c))
     farthest = min(c.outer_distance_dc, round(2 * room_um / c.critical_distance_um, 2))
     if farthest < nearest:
         raise _too_short(rig, c.beta_max_n_per_m3)
-    for outer in [farthest, *np.geomspace(farthest, nearest, _OUTERS)[1:].round(2).tolist()]:
+    for outer in [
+        farthest,
+        *np.geomspace(farthest, nearest, _OUTER_DISTANCES)[1:].round(2).tolist(),
+    ]:
         fitting = replace(c, outer_distance_dc=outer)
         try:
-            _holding(rig, c, np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _STOPS))
+            _static_volts(
+                rig, c, np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _PATH_POINTS)
+            )
         except OutOfReachError as error:
             first = first or error
         else:

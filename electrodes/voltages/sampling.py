@@ -13,7 +13,7 @@ from electrodes.hardware.programs import Program, blank_program, join
 from electrodes.rig import Rig
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
-from electrodes.voltages.ramps import Ramps, eased, way_in
+from electrodes.voltages.ramps import Ramps, eased, ramp_in
 
 SPARE = 0.015  # of each channel's range, left to the refinement
 _SMOOTHING_RADIANS = 0.4
@@ -21,8 +21,11 @@ _ATTEMPTS = 8
 
 PARKING_CYCLES = 1.5  # for each way: the change of frequency then squeezes under 1e-4 quanta
 
-_LEAK = 0.05  # of the target, which is the most that may still flow back and forth
-_LEAST, _MOST = 0.05, 0.3  # of the frequency: above a lab's errors, and well short of 2:1
+_BACKFLOW = 0.05  # of the target, which is the most that may still flow back and forth
+_LEAST_DETUNING, _MOST_DETUNING = (
+    0.05,
+    0.3,
+)  # of the frequency: above a lab's errors, and well short of 2:1
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ def sample(
             raise refusal or error from None
         positions, ramp = sampled.positions[:, 0], course[:0]
         if ramps:
-            way = way_in(rig, ramps, protocol, course[0], positions)
+            way = ramp_in(rig, ramps, protocol, course[0], positions)
             positions, ramp = way.positions_um, way.volts
         whole = np.vstack([ramp, course, ramp[::-1]])
         length = hardware.dac.padded_length(len(whole))
@@ -157,8 +160,8 @@ def parking_detuning(constraints: Constraints, goal: Goal) -> float:
     With a coupling g and a detuning D, a share (2 g / D)^2 of the energy comes and goes.
     """
     coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
-    needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_LEAK * goal.target_quanta))
-    return min(max(needed / constraints.omega, _LEAST), _MOST)
+    needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_BACKFLOW * goal.target_quanta))
+    return min(max(needed / constraints.omega, _LEAST_DETUNING), _MOST_DETUNING)
 
 
 def parked(curvatures: Floats, detuning: float, outside: Floats) -> Floats:
