@@ -26,7 +26,7 @@ from electrodes.design.objective import Objective, radial_band, worst_radial_qua
 from electrodes.design.refinement import refine
 from electrodes.design.rounding import choose_integers
 from electrodes.design.warnings import warnings_about
-from electrodes.errors.budget import error_budget
+from electrodes.errors.budget import Margin, error_budget
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import Errors, conditions_with
 from electrodes.hardware.programs import Program
@@ -127,7 +127,7 @@ def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Wa
         spread=None,
         extremes=extremes(rig, rig.hardware.volts(codes), trajectory),
         budget=error_budget(
-            player, codes, goal.initial_quanta, max(spare, 1e-3 * goal.target_quanta)
+            Margin(player, codes, goal.initial_quanta, max(spare, 1e-3 * goal.target_quanta))
         ),
         warnings=[],
         _program=candidate.program,

@@ -1,17 +1,22 @@
-"""How much error a waveform forgives before the hot ion misses its target.
+"""The error budget: how much error a waveform tolerates before the hot ion misses its target.
 
 Each error is raised alone, in each direction, until playback crosses the target. Errors that act
-together share the budget, roughly in quadrature.
+together share the budget, roughly in quadrature. A limit is a root of
+
+    level(size) = sqrt((quanta(size) - quanta(0)) / spare) = 1
+
+where `spare` is the distance from quanta(0) to the target. The level is linear in a small error.
 """
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 
-from dxcore.units import Floats
+from dxcore.units import Floats, Integers
 from electrodes.errors.kinds import ErrorKind, conditions_with, kinds_of
 from electrodes.errors.space import ErrorSpace
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
@@ -19,102 +24,25 @@ from electrodes.motion.sensitivity import Sensitivity
 from electrodes.motion.verdict import played_quanta
 from electrodes.motion.waiting import longest_wait_us
 
-_ROUNDS = 24
-_PRECISION = 0.02
-_INSIDE = 1 - _PRECISION / 2  # so that what is left of the doubt lies on the safe side
-_GROWTH = 20.0
-_SCAN, _LOBES = 10, 5  # a composite pulse's lobes are wider than a tenth of its range
-
 Interval = tuple[float, float]
 
-_HOTTEST = 1e5
+_PRECISION = 0.02  # A root is accepted once its level or its bracket is this exact.
+_SAFETY = 1 - _PRECISION / 2  # This factor puts the remaining uncertainty on the safe side.
+_GROWTH = (1.03, 20.0)  # A bracket grows by a factor in this range at each step.
+_ITERATIONS = 32
+_SCAN, _LOBES = 10, 5  # The lobes of a composite pulse are wider than a tenth of its range.
+_HOTTEST = 1e5  # The search for the hottest start ends at this many quanta.
 _THERMAL_NODES = 5
 _HOT_MODES = ((0, 0), (0, 1), (0, 2))
-
-
-@dataclass(frozen=True)
-class Direction:
-    """The trial at each size of one error, a first guess, and the largest size to try.
-
-    With `lobes`, a size that meets the target does not show that all smaller ones do.
-    """
-
-    trial: Callable[[float], Trial]
-    guess: float
-    largest: float
-    lobes: bool = False
-
-
-@dataclass(frozen=True)
-class Gauge:
-    """`play` gives each trial's quanta: `nominal` without errors, `spare` more at the target."""
-
-    play: Callable[[Iterable[Trial]], Floats]
-    nominal: float
-    spare: float
-
-    def crossings(self, directions: Sequence[Direction]) -> Floats:
-        if not directions:
-            return np.empty(0)
-        found, scanned = self._secants(directions), [n for n, d in enumerate(directions) if d.lobes]
-        for _ in range(_LOBES):
-            if not scanned:
-                break
-            sizes = np.outer(found[scanned], np.arange(1, _SCAN) / _SCAN)
-            rows = list(zip(scanned, sizes, strict=True))
-            levels = self._levels(directions[n].trial(size) for n, row in rows for size in row)
-            misses = zip(rows, levels.reshape(sizes.shape) >= 1, strict=True)
-            first = {n: row[missed][0] for (n, row), missed in misses if missed.any()}
-            if scanned := list(first):
-                closer = [Direction(directions[n].trial, size, size) for n, size in first.items()]
-                found[scanned] = self._secants(closer)
-        return found
-
-    def _levels(self, trials: Iterable[Trial]) -> Floats:
-        """The excess amplitude, which is 1 at the target and close to linear in a small error."""
-        return np.sqrt(np.maximum(self.play(trials) - self.nominal, 0) / self.spare)
-
-    def _secants(self, directions: Sequence[Direction]) -> Floats:
-        probe, largest = np.array([(min(d.guess, d.largest), d.largest) for d in directions]).T
-        good, good_level, answer = np.zeros((3, len(directions)))
-        bad, bad_level = np.full((2, len(directions)), np.inf)
-        open_ = list(range(len(directions)))
-        for _ in range(_ROUNDS):
-            still = []
-            levels = self._levels(directions[i].trial(probe[i]) for i in open_)
-            for i, level in zip(open_, levels, strict=True):
-                if level < 1:
-                    good[i], good_level[i] = probe[i], level
-                else:
-                    bad[i], bad_level[i] = probe[i], level
-                answer[i] = good[i]
-                if abs(level - 1) < _PRECISION:
-                    answer[i] = min(_INSIDE * probe[i] / level, largest[i])
-                elif good[i] < min(largest[i], (1 - _PRECISION) * bad[i]):
-                    probe[i] = min(_next(good[i], good_level[i], bad[i], bad_level[i]), largest[i])
-                    still.append(i)
-            open_ = still
-            if not still:
-                break
-        return answer
-
-
-def _next(good: float, good_level: float, bad: float, bad_level: float) -> float:
-    if bad == math.inf:
-        return good * min(_GROWTH, max(1.03, 1 / max(good_level, 1e-9)))
-    share = (1 - good_level) / (bad_level - good_level)
-    if bad_level > 3:  # far from linear: halve the bracket, on a log scale where there is one
-        return max(good + share * (bad - good), math.sqrt(good * bad) if good else bad / _GROWTH)
-    return good + min(max(share, 0.02), 0.98) * (bad - good)
 
 
 @dataclass(frozen=True)
 class Limit:
     """What is forgiven of one kind of error, in its unit.
 
-    A kind with a single size has an `interval`, whose nearer end is `forgiven`. For any other,
-    `forgiven` is the rms size of all its parts at once at which the mean result meets the target,
-    and `channels` has the limit for each channel alone, with either sign, if it has one size each.
+    `forgiven` is the tolerated size. For a kind with a single size, it is the nearer end of the
+    `interval`. For any other, it is the rms size of all parts at once at which the mean result
+    meets the target. A kind with one size a channel has each one's own limit in `channels`.
     """
 
     kind: ErrorKind
@@ -124,7 +52,7 @@ class Limit:
 
     @property
     def excess(self) -> float:
-        """How many times a typical lab's error is the forgiven one."""
+        """The ratio of a typical lab's error to the tolerated one."""
         return self.kind.typical / self.forgiven if self.forgiven else math.inf
 
 
@@ -151,29 +79,54 @@ class ErrorBudget:
     wait_us: float | None = None
 
 
-def error_budget(player: Player, codes: Codes, initial_quanta: float, spare: float) -> ErrorBudget:
-    """The budget of codes that meet their target with `spare` quanta."""
-    fine, player = player, player.coarse()
-    nominal = Trial(player.rig.conditions, math.sqrt(initial_quanta))
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """Codes that meet their target with `spare` quanta, and how errors use that margin up."""
 
-    def gauge_of(which: Player) -> Gauge:
-        def play(trials: Iterable[Trial]) -> Floats:
-            return played_quanta(which.play(codes, trials))
+    player: Player
+    codes: Codes
+    initial_quanta: float
+    spare: float
 
-        return Gauge(play, float(play([nominal])[0]), spare)
+    @cached_property
+    def coarse(self) -> "Margin":
+        return replace(self, player=self.player.coarse())
 
-    def from_quanta(quanta: float) -> Trial:
-        return Trial(nominal.conditions, math.sqrt(quanta))
+    @cached_property
+    def nominal_quanta(self) -> float:
+        return float(played_quanta(self.player.play(self.codes, [self.trial()]))[0])
 
-    gauge = gauge_of(player)
-    allowed = gauge.nominal + spare
-    found = _limits(player, codes, nominal, gauge, gauge_of(fine))
-    limits = sorted(found, key=lambda limit: -limit.excess)
-    hotter = Direction(
-        lambda more: from_quanta(initial_quanta + more), initial_quanta, _HOTTEST - initial_quanta
-    )
+    def trial(self, more_quanta: float = 0.0) -> Trial:
+        return Trial(self.player.rig.conditions, math.sqrt(self.initial_quanta + more_quanta))
+
+    def levels(self, trials: Iterable[Trial]) -> Floats:
+        gained = played_quanta(self.player.play(self.codes, trials)) - self.nominal_quanta
+        return np.sqrt(np.maximum(gained, 0) / self.spare)
+
+    def wait_us(self) -> float | None:
+        allowed = self.coarse.nominal_quanta + self.spare
+        return longest_wait_us(self.coarse.player, self.codes, self.trial(), allowed)
+
+
+@dataclass(frozen=True)
+class _Direction:
+    """The trial at each size of one error, a first guess, and the largest size to try.
+
+    With `lobes`, a size that meets the target does not show that all smaller ones do.
+    """
+
+    trial: Callable[[float], Trial]
+    guess: float
+    largest: float
+    lobes: bool = False
+
+
+def error_budget(margin: Margin) -> ErrorBudget:
+    coarse, initial = margin.coarse, margin.initial_quanta
+    limits = sorted(error_limits(margin, kinds_of(margin.player.rig)), key=lambda x: -x.excess)
+    hotter = _Direction(margin.trial, initial, _HOTTEST - initial)
     energies, weights = np.polynomial.laguerre.laggauss(_THERMAL_NODES)
-    thermal = player.play(codes, map(from_quanta, initial_quanta * energies)).quanta[:, 0, 0]
+    thermal = coarse.player.play(margin.codes, map(margin.trial, initial * (energies - 1)))
     intervals = {limit.kind.name: limit.interval for limit in limits if limit.interval}
     channels = {limit.kind.name: limit.channels for limit in limits if limit.channels}
     return ErrorBudget(
@@ -185,50 +138,99 @@ def error_budget(player: Player, codes: Codes, initial_quanta: float, spare: flo
         rf_amplitude=intervals.get("rf_amplitude_error"),
         channel_gain=channels["channel_gain_errors"],
         channel_offset_v=channels["channel_offsets_v"],
-        max_initial_quanta=initial_quanta + float(gauge.crossings([hotter])[0]),
-        thermal_hot_quanta=float(thermal @ weights),
+        max_initial_quanta=initial + float(_roots(coarse, [hotter])[0]),
+        thermal_hot_quanta=float(thermal.quanta[:, 0, 0] @ weights),
         limits={limit.kind.name: limit for limit in limits},
-        wait_us=longest_wait_us(player, codes, nominal, allowed),
+        wait_us=margin.wait_us(),
     )
 
 
-def _limits(
-    player: Player, codes: Codes, nominal: Trial, gauge: Gauge, fine: Gauge
-) -> Iterable[Limit]:
-    """Derivatives give every limit in first order, and playback then mends the single ones."""
-    rig, space = player.rig, ErrorSpace(player.rig, kinds_of(player.rig))
+def error_limits(margin: Margin, kinds: Sequence[ErrorKind]) -> Iterable[Limit]:
+    """Derivatives give every limit in first order, and playback corrects those of single sizes."""
+    player, codes, nominal = margin.coarse.player, margin.codes, margin.trial()
+    rig, space = player.rig, ErrorSpace(player.rig, kinds)
     sensitivity = Sensitivity(player, codes, player.record(codes, nominal), _HOT_MODES)
     derivatives = space.about(nominal.conditions)(sensitivity.change)
-    # The sizes that would use up the room, if each alone were all that there is.
-    linear = np.sqrt(gauge.spare / (np.sum(derivatives**2, axis=0) / PHASES + 1e-100))
+    linear = np.sqrt(margin.spare / (np.sum(derivatives**2, axis=0) / PHASES + 1e-100))
 
     def trial(kind: ErrorKind, unit: Floats, size: float) -> Trial:
         return Trial(conditions_with(rig, {kind.name: size * unit}), nominal.hot)
 
-    directions: dict[str, list[Direction]] = {}
-    for kind in space.kinds:
+    directions: dict[str, list[_Direction]] = {}
+    for kind in kinds:
         guesses = linear[space.places[kind.name]]
         if kind.parts:
-            yield Limit(kind, min(_together(guesses), kind.largest))
+            yield Limit(kind, min(_in_quadrature(guesses), kind.largest))
             continue
         units = np.eye(len(guesses)).reshape(-1, *kind.shape(rig))
         directions[kind.name] = [
-            Direction(partial(trial, kind, sign * unit), guess, kind.largest, kind.lobes)
+            _Direction(partial(trial, kind, sign * unit), guess, kind.largest, kind.lobes)
             for sign in (-1, 1)
             for unit, guess in zip(units, guesses, strict=True)
         ]
-    for which, retunes in ((gauge, False), (fine, True)):
-        kinds = [k for k in space.kinds if k.name in directions and k.retunes == retunes]
-        found = iter(which.crossings([each for k in kinds for each in directions[k.name]]))
-        for kind in kinds:
+    for which, retunes in ((margin.coarse, False), (margin, True)):
+        batch = [k for k in kinds if k.name in directions and k.retunes == retunes]
+        found = iter(_first_roots(which, [each for k in batch for each in directions[k.name]]))
+        for kind in batch:
             below, above = np.fromiter(found, float, len(directions[kind.name])).reshape(2, -1)
             nearer = np.minimum(below, above)
             if kind.per_channel:
-                yield Limit(kind, _together(nearer), channels=nearer.tolist())
+                yield Limit(kind, _in_quadrature(nearer), channels=nearer.tolist())
             else:
                 yield Limit(kind, float(nearer[0]), interval=(-float(below[0]), float(above[0])))
 
 
-def _together(limits: Floats) -> float:
+def _in_quadrature(limits: Floats) -> float:
     """The rms size of independent errors that together use up what each would at its limit."""
     return float(np.sum(limits**-2.0) ** -0.5) if limits.all() else 0.0
+
+
+def _first_roots(margin: Margin, directions: Sequence[_Direction]) -> Floats:
+    """Like `_roots`, but a direction with lobes is scanned for an earlier root."""
+    found = _roots(margin, directions) if directions else np.empty(0)
+    scanned = [n for n, direction in enumerate(directions) if direction.lobes]
+    for _ in range(_LOBES if scanned else 0):
+        rows = [(n, found[n] * np.arange(1, _SCAN) / _SCAN) for n in scanned]
+        levels = margin.levels(directions[n].trial(size) for n, row in rows for size in row)
+        failing = zip(rows, levels.reshape(len(rows), -1) >= 1, strict=True)
+        first = {n: row[fails][0] for (n, row), fails in failing if fails.any()}
+        if not (scanned := list(first)):
+            break
+        closer = [_Direction(directions[n].trial, size, size) for n, size in first.items()]
+        found[scanned] = _roots(margin, closer)
+    return found
+
+
+def _roots(margin: Margin, directions: Sequence[_Direction]) -> Floats:
+    """For each direction, the size just below a root, or the largest size if it has none."""
+    known = {(n, 0.0): 0.0 for n in range(len(directions))}
+
+    def level(sizes: Floats, numbers: Integers) -> Floats:
+        """Levels are cached, because SciPy evaluates the ends of its brackets again."""
+        keys = list(zip(numbers.tolist(), sizes.tolist(), strict=True))
+        if new := [key for key in keys if key not in known]:
+            levels = margin.levels(directions[n].trial(size) for n, size in new)
+            known.update(zip(new, np.fmin(levels, 1e6), strict=True))  # SciPy needs finite values.
+        return np.array([known[key] for key in keys])
+
+    size, largest = np.array([(min(d.guess, d.largest), d.largest) for d in directions]).T
+    numbers, safe = np.arange(len(size)), np.zeros_like(size)
+    # Extrapolating linearly from zero brackets a root in fewer playbacks than doubling does.
+    for _ in range(_ITERATIONS):
+        levels = np.maximum(level(size, numbers), 1e-9)
+        safe = np.where(levels < 1, size, safe)
+        if not (short := (levels < 1 - _PRECISION) & (size < largest)).any():
+            break
+        size = np.where(short, np.minimum(size * np.clip(1 / levels, *_GROWTH), largest), size)
+    if (over := level(size, numbers) > 1 + _PRECISION).any():
+        root = find_root(
+            lambda *point: level(*point) - 1,
+            (safe[over], size[over]),
+            args=(numbers[over],),
+            tolerances={"fatol": _PRECISION, "xrtol": _PRECISION},
+            maxiter=_ITERATIONS,
+        )
+        size[over], safe[over] = root.x, root.bracket[0]
+    # A size is only ever corrected downward, since the level may rise far faster than linearly.
+    levels = level(size, numbers)
+    return np.where(levels <= 1 + _PRECISION, size * _SAFETY / np.maximum(levels, _SAFETY), safe)
