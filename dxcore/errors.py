@@ -2,6 +2,8 @@
 
 import math
 
+LOST_QUANTA = 1e6  # An ion with this much energy is reported as lost.
+
 
 class DesignError(ValueError):
     """A setting is invalid or physically impossible. `field` names the one to change."""
@@ -37,6 +39,10 @@ class OutOfRangeError(DesignError):
         """The same refusal for a field that gives the value times `factor`."""
         value, low, high = (factor * number for number in self.numbers)
         return _out_of_range(field, value, low, high, self.why)
+
+
+def outcome_in_words(quanta: float) -> str:
+    return f"leaves {quanta:.3g} quanta" if quanta < LOST_QUANTA else "loses the ions"
 
 
 def require_between(field: str, value: float, low: float, high: float, why: str = "") -> None:

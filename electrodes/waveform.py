@@ -1,7 +1,7 @@
 """A finished waveform: integer codes, and what they do when they are played."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from dxcore import Constraints, DesignError, Protocol
 from dxcore.units import Floats, Integers
 from electrodes.errors.budget import ErrorBudget
 from electrodes.errors.simulation import Replay
-from electrodes.hardware.programs import Program
 from electrodes.motion.forces import statics
-from electrodes.motion.verdict import Trajectory, Verdict
+from electrodes.motion.playback import Player
+from electrodes.motion.verdict import Start, Verdict, trace
 from electrodes.rig import Rig
 
 
@@ -72,7 +72,6 @@ class Waveform:
     warnings: list[str]
     as_asked: bool = True
     attempts: tuple[Attempt, ...] = ()
-    _program: Program | None = field(default=None, repr=False)
 
     @property
     def volts(self) -> Floats:
@@ -90,8 +89,9 @@ class Waveform:
         return len(self.codes) * self.rig.hardware.dac.period_ns / 1000
 
 
-def extremes(rig: Rig, volts: Floats, trajectory: Trajectory) -> Extremes:
-    count = len(trajectory.time_us)
+def extremes(rig: Rig, player: Player, codes: Integers, initial_quanta: float) -> Extremes:
+    trajectory = trace(player, codes, player.rig.conditions, Start(initial_quanta))
+    count, volts = len(trajectory.time_us), rig.hardware.volts(codes)
     low, high = rig.hardware.volt_range
     pseudo = np.tile(rig.pseudo(rig.conditions), (count, 1))
     places = trajectory.position_um.reshape(count, 6)

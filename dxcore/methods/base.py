@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dxcore.branch import rough_swap_time_us
 from dxcore.constraints import Constraints
-from dxcore.errors import DesignError, TargetMissedError
+from dxcore.errors import DesignError, TargetMissedError, outcome_in_words
 from dxcore.progress import Progress, silent
 from dxcore.protocol import Protocol
 from dxcore.request import MAX_DURATION_US, Goal
@@ -73,8 +73,7 @@ class Method(ABC):
             )
 
     def _missed(self, best: Protocol, quanta: float) -> TargetMissedError:
-        left = f"leaves {quanta:.3g} quanta" if quanta < 1e6 else "loses the ions"
-        field, remedy = self.remedy(best)
+        (field, remedy), left = self.remedy(best), outcome_in_words(quanta)
         return TargetMissedError(
             field,
             f"the best {self.name} protocol, of {best.duration_us:.4g} us, {left} on the ideal "

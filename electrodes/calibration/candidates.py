@@ -13,7 +13,7 @@ from electrodes.calibration.model import LabModel
 from electrodes.calibration.settling import with_tail
 from electrodes.calibration.state import CalibrationSetup, State, ends_of
 from electrodes.design.optimisation import Candidate, describe, player_for
-from electrodes.design.search import search
+from electrodes.design.search import find_candidate
 from electrodes.hardware.programs import SampleProgram
 from electrodes.motion.verdict import Start, judge
 from electrodes.rig import Rig
@@ -45,10 +45,10 @@ def first_draft(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Candid
         inner = inner_distance_for(request.beta_share or 1.0, _INNER_DISTANCE_DC)
         with contextlib.suppress(DesignError):
             wider = replace(request, inner_distance_dc=inner)
-            return Candidate.of(search(roomy, wider, ends, progress, smooth=True))
+            return find_candidate(roomy, wider, ends, progress, smooth=True).candidate
     with contextlib.suppress(DesignError):
-        return Candidate.of(search(rig, request, ends, progress, smooth=True))
-    return Candidate.of(search(rig, request, ends, progress))
+        return find_candidate(rig, request, ends, progress, smooth=True).candidate
+    return find_candidate(rig, request, ends, progress).candidate
 
 
 def samples_for(setup: CalibrationSetup, model: LabModel, state: State) -> MappedProtocol:
@@ -71,7 +71,7 @@ def redesigned(
     rig = model_of(setup, draft).measured(setup.rig, belief.mean)
     try:
         request = _pinned(setup.request, draft)
-        draft = Candidate.of(search(rig, request, ends_of(setup), silent, smooth=True))
+        draft = find_candidate(rig, request, ends_of(setup), silent, smooth=True).candidate
     except DesignError:
         draft = first_draft(setup, rig, silent)
     codes = with_tail(model_of(setup, draft), belief, draft.program.codes, random)

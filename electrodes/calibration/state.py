@@ -9,10 +9,10 @@ from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import Experiment
 from electrodes.calibration.options import CalibrationOptions
 from electrodes.calibration.statics import Data
-from electrodes.design.ends import Ends
 from electrodes.design.optimisation import Candidate
 from electrodes.rig import Rig
 from electrodes.voltages.ramps import Ramps
+from electrodes.voltages.sampling import Ends
 
 Status = Literal["measuring", "done", "failed"]
 Stage = Literal["holds", "holds again", "plays"]

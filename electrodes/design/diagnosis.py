@@ -1,36 +1,32 @@
 """Failure diagnosis: why a waveform misses its target when it is played, and what to change.
 
-Edges that come early and late in turns mix the waveform with a third of the sample rate, which can
-land on the axial modes. A large correction cancels that kick at every phase of the clock, but the
-waveform then gathers up to twice the noise and forgives a twentieth of the gain error. So a setting
-that needs one is taken only once several others have missed.
+Each `check_` function raises if it finds its fault. The other functions word an error or advice.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dxcore import Constraints, Protocol, TargetMissedError
+from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError
+from dxcore.errors import LOST_QUANTA, outcome_in_words
 from dxcore.request import Goal
 from electrodes.design.methods import Method
-from electrodes.design.refinement import Effort
+from electrodes.drive import HIGHEST_Q, advice_on
+from electrodes.errors.budget import Margin
 from electrodes.motion.noise import noise_quanta_per_us
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
-from electrodes.motion.verdict import Verdict
+from electrodes.motion.verdict import Verdict, played_quanta
 from electrodes.rig import Rig
-from electrodes.waveform import Waveform
 
-_FEW_SAMPLES_PER_CYCLE = 8  # below this, the steps' images come near the axial modes
-
-_OPTIMISM = 0.6  # an estimate is good to a third, and must not rule out a setting that would do
-_FILTER_ORDER = 3
-_NOISE_SHARE = 0.15  # of the room, for a new filter: it may also need a weaker well, and more time
-
-# Tuned on a Fastino behind 500 kHz, for 9Be+ to 171Yb+ at one and two frames.
-_GENTLE_DAMPING, _GENTLE_ITERATIONS, _GENTLE_ENOUGH = 3e-3, 15, 0.01
-_MOST_KICK = 25  # in targets: what a gentle correction still cancels
+_FEW_SAMPLES = 8  # With fewer in a motional cycle, the DAC's images come near the axial modes.
+_FAR_OFF = 100.0  # Undersampled codes that multiply the energy by this much are not refined.
+_MOST_KICK = 25  # A restricted correction cancels a clock's kick of up to this many targets.
+_OPTIMISM = 0.6  # Heating estimates are good to a third, and must not rule out a usable setting.
+_FILTER_ORDER = 3  # A recommended filter has this order.
+_NOISE_SHARE = 0.15  # Its noise takes only this share of the margin, as it may slow the protocol.
+_TARGET_FACTOR = 2.0  # A looser target is refined less, so this times the best result is advised.
+_NOT_THE_DRIVE = ("dac.period_ns", "dac.bits", "filter", "tolerate")
 
 
 class PlaybackMissedError(TargetMissedError):
@@ -38,180 +34,37 @@ class PlaybackMissedError(TargetMissedError):
 
 
 class UndersampledError(TargetMissedError):
-    """The plain samples heat the ion so much that refining them was put off."""
+    """Too few samples heat the ion so much that refining them was postponed."""
 
 
-def far_off(rig: Rig, protocol: Protocol, quanta: float) -> UndersampledError:
-    result = f"leaves {quanta:.2g} quanta" if quanta < 1e6 else "loses the ions"
-    return UndersampledError(
-        "dac.period_ns",
-        f"at {samples_per_cycle(rig, protocol.constraints):.2g} samples per motional cycle, the "
-        f"{protocol.duration_us:.4g} us protocol {result} before it is refined. "
-        f"Use {_quicker(rig)}.",
-        quanta,
-    )
+class UnevenClockError(TargetMissedError):
+    """An uneven clock kicks the ion by more than a restricted correction can cancel."""
 
 
-def missed(
-    rig: Rig, method: Method, protocol: Protocol, verdict: Verdict, stage: str
-) -> TargetMissedError:
-    """`stage` is the first at which it missed: the "samples", their "rounding" or the real "rf"."""
-    total, goal = verdict.hot_total_quanta, method.goal
-    heat = verdict.floor_quanta - verdict.hot_zero_point_quanta
-    if total < math.inf and heat > total / 2:
-        return too_much_heat(
-            rig, goal, protocol.constraints, verdict.contributions, protocol.duration_us
-        )
-    result = (
-        f"leaves the hot ion {total:.3g} quanta ({verdict.hot_radial_quanta:.2g} radial)"
-        if total < 1e6
-        else "loses the ions"
-    )
-    field, cause = _cause(rig, method, protocol, verdict, stage)
-    return PlaybackMissedError(
-        field,
-        f"played, the {protocol.duration_us:.4g} us protocol {result}, and the target is "
-        f"{method.goal.target_quanta:g}. {cause}",
-        total,
-    )
+class TooMuchHeatError(TargetMissedError):
+    """Noise, heating and a warm coolant take up the target, whichever codes are played."""
 
 
-def _cause(
-    rig: Rig, method: Method, protocol: Protocol, verdict: Verdict, stage: str
-) -> tuple[str, str]:
-    dac, per_cycle = rig.hardware.dac, samples_per_cycle(rig, protocol.constraints)
-    quicker = _quicker(rig)
-    if stage == "rf":
-        return "rf.amplitude_v", (
-            f"It meets that in the pseudopotential, but not in the real rf at a Mathieu q of "
-            f"{rig.mathieu_q.max():.2g}."
-        )
-    if stage == "rounding":
-        return "dac.bits", f"Rounding to {dac.bits} bits binds: use more bits, or {quicker}."
-    if method.tolerance and method.tolerance.cutoff_error:
-        return "tolerate", "The slower the filter, the less cutoff_error can be forgiven."
-    if per_cycle < _FEW_SAMPLES_PER_CYCLE:
-        return "dac.period_ns", (
-            f"The period binds: {dac.period_ns} ns is {per_cycle:.2g} samples per motional cycle. "
-            f"Use {quicker}."
-        )
-    if verdict.unstable:
-        return "rf.amplitude_v", (
-            "On the way, an ion is radially unconfined or unstable; the Mathieu q is "
-            f"{rig.mathieu_q.max():.2g}."
-        )
-    return "target_quanta", "No correction of the samples brings it lower."
-
-
-def _quicker(rig: Rig) -> str:
-    dac = rig.hardware.dac
-    if dac.period_ns > dac.shortest_period_for([each.number for each in rig.hardware.channels]):
-        return "a shorter period"
-    return "a faster DAC" + ", or fewer channels" * bool(dac.ns_per_channel)
+PLAYBACK_FAILURES = (PlaybackMissedError, UndersampledError, UnevenClockError, TooMuchHeatError)
 
 
 def samples_per_cycle(rig: Rig, constraints: Constraints) -> float:
     return 1 / (constraints.axial_frequency_mhz * rig.hardware.period_us)
 
 
-def check_confined(waveform: Waveform) -> None:
-    """A radial mode that comes down to the axial one lets the least field heat the ion."""
-    lowest = waveform.extremes.lowest_radial_frequency_mhz
-    if lowest is not None and lowest < waveform.protocol.constraints.axial_frequency_mhz:
-        raise PlaybackMissedError(
-            "rf.amplitude_v",
-            f"on the way, a radial frequency falls to {lowest:.2g} MHz, below the axial one.",
-        )
-
-
-def lost_under_errors(method: Method) -> PlaybackMissedError:
-    field = "tolerate" if method.tolerance else "eta"
-    return PlaybackMissedError(field, "an ion is lost under the errors to be forgiven.")
-
-
-def missed_under_errors(
-    method: Method, percentile: float, figure: float, median: float
-) -> PlaybackMissedError:
-    which = "at worst" if percentile == 100 else f"in {percentile:g}% of draws up to"
-    return PlaybackMissedError(
-        "tolerate" if method.tolerance else "duration_us",
-        f"played under the errors it is to forgive, the waveform leaves {which} {figure:.3g} "
-        f"quanta (median {median:.3g}), and the target is {method.goal.target_quanta:g}.",
-        figure,
-    )
-
-
-class TooMuchHeatError(TargetMissedError):
-    """The floor alone misses the target, or leaves the motion too little of it."""
-
-
 def check_heat(rig: Rig, goal: Goal, constraints: Constraints, duration_us: float) -> None:
-    """Refuse a setting in which even the shortest protocol would gather too much."""
+    """Refuse a setting in which even the shortest protocol would gain too much heat."""
     if not rig.counts_noise(goal.coolant_quanta):
         return
-    parts = {
-        "noise": noise_quanta_per_us(rig, constraints) * duration_us,
-        "heating": rig.heating_quanta_per_s * 1e-6 * duration_us,
-    }
-    if _OPTIMISM * sum(parts.values()) + goal.coolant_quanta >= goal.target_quanta:
-        raise too_much_heat(
-            rig, goal, constraints, parts | {"coolant": goal.coolant_quanta}, duration_us
-        )
-
-
-def too_much_heat(
-    rig: Rig, goal: Goal, constraints: Constraints, parts: Mapping[str, float], duration_us: float
-) -> TooMuchHeatError:
-    noise, heating, coolant = (parts[name] for name in ("noise", "heating", "coolant"))
-    if noise >= max(heating, coolant):
-        room = max(goal.target_quanta - heating - coolant, goal.target_quanta / 3)
-        field, remedy = "filter", f"The noise binds. {filter_advice(rig, constraints, noise, room)}"
-    elif heating >= coolant:
-        field, remedy = (
-            "heating_quanta_per_s",
-            ("The heating binds, and no filter helps. Use 'fastest', or raise the target."),
-        )
-    else:
-        field, remedy = "coolant_quanta", "The coolant binds: cool it further, or raise the target."
-    return TooMuchHeatError(
-        field,
-        f"in about {duration_us:.3g} us the hot ion gathers {noise:.2g} quanta from the DAC's "
-        f"noise, {heating:.2g} from heating and {coolant:.2g} from the coolant, and the "
-        f"target is {goal.target_quanta:g}. {remedy}",
-        sum(parts.values()),
-    )
-
-
-def filter_advice(rig: Rig, constraints: Constraints, noise: float, room: float) -> str:
-    """The filter behind which `noise` quanta would become a small part of `room`."""
-    frequency = np.array([constraints.axial_frequency_mhz])
-    passed = (
-        rig.hardware.noise_density(frequency).mean() / rig.hardware.dac.noise_density(frequency)[0]
-    )
-    needed = min(0.5, passed * _NOISE_SHARE * room / noise)
-    cutoff_khz = 1e3 * frequency[0] * (1 / needed - 1) ** (-1 / (2 * _FILTER_ORDER))
-    return (
-        f"The filter passes {math.sqrt(passed):.2g} of its amplitude at {1e3 * frequency[0]:.3g} "
-        f"kHz, where {math.sqrt(needed):.2g} would do: a Butterworth filter of order "
-        f"{_FILTER_ORDER} at {cutoff_khz:.3g} kHz, for one."
-    )
-
-
-class UnevenClockError(TargetMissedError):
-    """The clock's kick is beyond a gentle correction."""
-
-
-def restricted(effort: Effort, goal: Goal) -> Effort:
-    return replace(
-        effort,
-        enough=max(effort.enough, _GENTLE_ENOUGH * goal.target_quanta),
-        iterations=min(effort.iterations, _GENTLE_ITERATIONS),
-        least_damping=max(effort.least_damping, _GENTLE_DAMPING),
-    )
+    noise = noise_quanta_per_us(rig, constraints) * duration_us
+    heating = rig.heating_quanta_per_s * 1e-6 * duration_us
+    if _OPTIMISM * (noise + heating) + goal.coolant_quanta >= goal.target_quanta:
+        parts = {"noise": noise, "heating": heating, "coolant": goal.coolant_quanta}
+        raise _too_much_heat(rig, goal, constraints, parts, duration_us)
 
 
 def check_clock(player: Player, codes: Codes, goal: Goal) -> None:
-    """Refuse samples whose result differs too much between the phases of the clock."""
+    """Refuse codes whose result differs too much between the phases of an uneven clock."""
     trial, dac = Trial(player.rig.conditions, goal.initial_quanta**0.5), player.rig.hardware.dac
     amplitudes = player.coarse().play(codes, [trial]).amplitudes[0, :, 0, 0]
     kick = float(amplitudes.reshape(-1, PHASES).var(axis=0).mean())
@@ -223,3 +76,168 @@ def check_clock(player: Player, codes: Codes, goal: Goal) -> None:
             "which it is even, or a lower beta_max.",
             kick,
         )
+
+
+def check_sampling(player: Player, codes: Codes, goal: Goal, protocol: Protocol) -> None:
+    """Refuse undersampled codes that are far from the target before they are refined."""
+    rig, trial = player.rig, Trial(player.rig.conditions, goal.initial_quanta**0.5)
+    quanta = float(played_quanta(player.coarse().play(codes, [trial]))[0])
+    if not quanta < _FAR_OFF * goal.initial_quanta:
+        raise UndersampledError(
+            "dac.period_ns",
+            f"at {samples_per_cycle(rig, protocol.constraints):.2g} samples per motional cycle, "
+            f"the {protocol.duration_us:.4g} us protocol {outcome_in_words(quanta)} before it is "
+            f"refined. Use {_faster_sampling(rig)}.",
+            quanta,
+        )
+
+
+def check_confined(lowest_radial_mhz: float | None, constraints: Constraints) -> None:
+    """If a radial mode crosses the axial one, the smallest field heats the ion."""
+    if lowest_radial_mhz is not None and lowest_radial_mhz < constraints.axial_frequency_mhz:
+        raise PlaybackMissedError(
+            "rf.amplitude_v",
+            f"a radial frequency falls to {lowest_radial_mhz:.2g} MHz during the waveform, which "
+            "is below the axial frequency.",
+        )
+
+
+def check_parked(margin: Margin, verdict: Verdict) -> None:
+    if (wait := margin.wait_us()) is not None:
+        raise PlaybackMissedError(
+            "park",
+            f"even in detuned wells, the hot ion is above the target again after {wait:.3g} us. "
+            "Use a larger outer distance, or raise the target.",
+            verdict.hot_total_quanta,
+        )
+
+
+def missed(
+    rig: Rig, method: Method, protocol: Protocol, verdict: Verdict, stage: str
+) -> TargetMissedError:
+    """`stage` is the first that misses the target: "samples", "rounding" or the real "rf"."""
+    total, goal, c = verdict.hot_total_quanta, method.goal, protocol.constraints
+    if total < math.inf and verdict.floor_quanta - verdict.hot_zero_point_quanta > total / 2:
+        return _too_much_heat(rig, goal, c, verdict.contributions, protocol.duration_us)
+    dac, per_cycle, q = rig.hardware.dac, samples_per_cycle(rig, c), rig.mathieu_q.max()
+    remedy = _faster_sampling(rig)
+    if stage == "rf":
+        field = "rf.amplitude_v"
+        cause = f"It meets that in the pseudopotential, but not at the real Mathieu q of {q:.2g}."
+    elif stage == "rounding":
+        field = "dac.bits"
+        cause = f"Rounding to {dac.bits} bits is the limiting term: use more bits, or {remedy}."
+    elif method.tolerance and method.tolerance.cutoff_error:
+        field, cause = "tolerate", "The slower the filter, the less cutoff_error can be tolerated."
+    elif per_cycle < _FEW_SAMPLES:
+        field = "dac.period_ns"
+        cause = f"{dac.period_ns} ns gives only {per_cycle:.2g} samples a cycle. Use {remedy}."
+    elif verdict.unstable:
+        field = "rf.amplitude_v"
+        cause = f"An ion becomes radially unconfined or unstable; the Mathieu q is {q:.2g}."
+    else:
+        field, cause = "target_quanta", "No correction of the samples brings it lower."
+    radial = f" ({verdict.hot_radial_quanta:.2g} radial)" if total < LOST_QUANTA else ""
+    return PlaybackMissedError(
+        field,
+        f"when it is played, the {protocol.duration_us:.4g} us protocol {outcome_in_words(total)}"
+        f"{radial}, and the target is {goal.target_quanta:g}. {cause}",
+        total,
+    )
+
+
+def missed_under_errors(
+    method: Method, percentile: float, quanta: float, median: float
+) -> PlaybackMissedError:
+    which = "at worst" if percentile == 100 else f"in {percentile:g}% of draws up to"
+    return PlaybackMissedError(
+        "tolerate" if method.tolerance else "duration_us",
+        f"under the errors that it must tolerate, the waveform leaves {which} {quanta:.3g} "
+        f"quanta (median {median:.3g}), and the target is {method.goal.target_quanta:g}.",
+        quanta,
+    )
+
+
+def closest_failure(errors: Sequence[DesignError]) -> DesignError:
+    """The failure with the best result if any waveform could be played, and else the first."""
+    played = [error for error in errors if isinstance(error, TargetMissedError)]
+    played = [error for error in played if not isinstance(error, UndersampledError)] or played
+    return min(played, key=lambda error: error.best_quanta) if played else errors[0]
+
+
+def search_failed(obstacles: Sequence[DesignError], out_of_work: bool) -> DesignError:
+    """The refusal of a whole search, from the obstacle that each of its settings met."""
+    if not obstacles:
+        return TargetMissedError(
+            "target_quanta", "the search reached its limit of work before any protocol was played."
+        )
+    closest = closest_failure(obstacles)
+    if len(obstacles) == 1:
+        closest.add(*["The search then reached its limit of work."] * out_of_work)
+        return closest
+    which = "At best" if isinstance(closest, TargetMissedError) else "With the defaults"
+    within = " within the search's limit of work" * out_of_work
+    tried = f"none of the {len(obstacles)} settings that were tried{within} works."
+    kind = TooMuchHeatError if isinstance(closest, TooMuchHeatError) else TargetMissedError
+    quanta = getattr(closest, "best_quanta", math.inf)
+    return kind(closest.field, f"{tried} {which}: {closest.message}", quanta)
+
+
+def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> list[str]:
+    """What else would help. If the rf drive is poor, the refusal's `field` is changed to it."""
+    if isinstance(refusal, TooMuchHeatError):
+        return []
+    unrelated = refusal.field in _NOT_THE_DRIVE and rig.mathieu_q.max() < HIGHEST_Q
+    drive = None if unrelated else advice_on(rig.basis, rig.ions, rig.rf)
+    advice = [drive] if drive else []
+    if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
+        refusal.field = "rf.frequency_mhz"
+    if isinstance(refusal, TargetMissedError):
+        target = _TARGET_FACTOR * refusal.best_quanta
+        if target < request.initial_quanta and not request.tolerance:
+            advice.append(f"A target_quanta of {target:.2g} can be met.")
+        if not request.beta_is_free and not request.duration_us:
+            given = "axial_frequency_mhz" if request.axial_frequency_mhz else "beta_max_n_per_m3"
+            advice.append(f"With {given} left out, weaker wells are tried too.")
+    return advice
+
+
+def filter_advice(rig: Rig, constraints: Constraints, noise: float, margin: float) -> str:
+    """Name a filter that would reduce `noise` quanta to a small part of `margin` quanta."""
+    hardware, frequency = rig.hardware, np.array([constraints.axial_frequency_mhz])
+    passed = hardware.noise_density(frequency).mean() / hardware.dac.noise_density(frequency)[0]
+    needed = min(0.5, passed * _NOISE_SHARE * margin / noise)
+    cutoff_khz = 1e3 * frequency[0] * (1 / needed - 1) ** (-1 / (2 * _FILTER_ORDER))
+    return (
+        f"The filter passes {math.sqrt(passed):.2g} of its amplitude at {1e3 * frequency[0]:.3g} "
+        f"kHz, and should pass at most {math.sqrt(needed):.2g}. A Butterworth filter of order "
+        f"{_FILTER_ORDER} at {cutoff_khz:.3g} kHz would do that."
+    )
+
+
+def _too_much_heat(
+    rig: Rig, goal: Goal, constraints: Constraints, parts: Mapping[str, float], duration_us: float
+) -> TooMuchHeatError:
+    noise, heating, coolant = (parts[name] for name in ("noise", "heating", "coolant"))
+    if noise >= max(heating, coolant):
+        margin = max(goal.target_quanta - heating - coolant, goal.target_quanta / 3)
+        term, field, remedy = "noise", "filter", filter_advice(rig, constraints, noise, margin)
+    elif heating >= coolant:
+        term, field = "heating", "heating_quanta_per_s"
+        remedy = "No filter helps. Use the method 'fastest', or raise the target."
+    else:
+        term, field, remedy = "coolant", "coolant_quanta", "Cool it further, or raise the target."
+    return TooMuchHeatError(
+        field,
+        f"in about {duration_us:.3g} us the hot ion gains {noise:.2g} quanta from the DAC's "
+        f"noise, {heating:.2g} from heating and {coolant:.2g} from the coolant, and the "
+        f"target is {goal.target_quanta:g}. The {term} is the limiting term. {remedy}",
+        sum(parts.values()),
+    )
+
+
+def _faster_sampling(rig: Rig) -> str:
+    dac = rig.hardware.dac
+    if dac.period_ns > dac.shortest_period_for([each.number for each in rig.hardware.channels]):
+        return "a shorter period"
+    return "a faster DAC" + ", or fewer channels" * bool(dac.ns_per_channel)

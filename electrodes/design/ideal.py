@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from dxcore import CoolingRequest, Protocol
 from dxcore.progress import Progress, silent
 from electrodes.design.methods import method_of
-from electrodes.design.search import remarks_on
+from electrodes.design.warnings import remarks_on
 from electrodes.drive import drive_for
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac

@@ -1,18 +1,17 @@
 """Each method on real hardware: its protocols, its ensemble of errors, and when it gives up."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError, Tolerance
+from dxcore import Constraints, CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore import methods as core
 from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
 from dxcore.methods.tolerant import FieldNoise
-from dxcore.progress import Progress
 from dxcore.request import Goal
 from dxcore.units import V_PER_M, Floats
 from electrodes.conditions import Conditions
@@ -25,6 +24,7 @@ from electrodes.trap.basis import derivatives
 from electrodes.voltages.reach import inner_volts, reachable_beta_n_per_m3
 
 HOPELESS = 10  # in targets: neither rounding nor a slightly longer protocol mends so much
+NEGLIGIBLE = 0.1
 
 _COLD_FIELD_SHARE = 0.45  # of eta: about where the lost resonance takes over from the kick
 # The least damping. Random draws are the easiest to fit without gaining on any other draw.
@@ -32,17 +32,6 @@ _DAMPING, _RANDOM_DAMPING = 1e-3, 1e-2
 # Tuned on hoa2 at 4 and 5 V/m: beyond this eta the ions' wells soften too much along the sweep.
 _WIDE_ETA, _WIDE_INNER_DC, _WIDE_REACH = 0.068, 1.1, 0.9
 _STALLED = 0.5  # a hopeless miss that is no better than this share of the one before
-
-
-@dataclass(frozen=True)
-class Retry:
-    """After its nth miss, the search goes on with settings that are slower by n times `stride`.
-
-    It ends with the last of its `failures`.
-    """
-
-    stride: float
-    failures: int
 
 
 @dataclass(frozen=True)
@@ -67,7 +56,8 @@ class Method(ABC):
     """
 
     ideal: core.Method
-    retry: ClassVar[Retry]
+    stride: ClassVar[float]
+    most_failures: ClassVar[int] = 4
     slow_to_design: ClassVar[bool] = True
     shortest: ClassVar[float] = 1.0
     near_miss: ClassVar[float] = 1.0
@@ -89,11 +79,6 @@ class Method(ABC):
         """The ideal method, with whatever it needs to know of the hardware."""
         return self.ideal
 
-    def protocols(
-        self, rig: Rig, constraints: Constraints, progress: Progress
-    ) -> Iterator[Protocol]:
-        return self.on(rig, constraints).protocols(constraints, progress, self.near_miss)
-
     @abstractmethod
     def training(self, rig: Rig, constraints: Constraints) -> Training: ...
 
@@ -106,7 +91,7 @@ class Method(ABC):
 class Paper(Method):
     ideal: core.Paper
     # A try takes a fraction of a second. These strides add up to a protocol 20 times as long.
-    retry = Retry(stride=0.025, failures=16)
+    stride, most_failures = 0.025, 16
     slow_to_design = False
     near_miss = 5.0
 
@@ -121,7 +106,7 @@ class Paper(Method):
 @dataclass(frozen=True)
 class Fastest(Method):
     ideal: core.Fastest
-    retry = Retry(stride=0.04, failures=4)  # a try is a whole series of protocols
+    stride = 0.04  # a try is a whole series of protocols
     shortest = 0.5
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
@@ -139,7 +124,7 @@ class Tolerant(Method):
     share_is_free: bool
     beta_is_free: bool
     # Its own series has tried longer protocols already, so only a much weaker well can help.
-    retry = Retry(stride=0.3, failures=4)
+    stride = 0.3
     near_miss = 3.0
 
     @property

@@ -1,4 +1,9 @@
-"""The optimisation of one protocol: sample, refine, round, and judge the resulting codes."""
+"""The optimisation of one protocol: sample, refine, round, and judge the resulting codes.
+
+An uneven clock mixes the waveform with a third of the sample rate, which can land on the axial
+modes. A large correction cancels that kick, but the waveform then gains up to twice the noise and
+tolerates a twentieth of the gain error. So the correction is at first restricted on such a DAC.
+"""
 
 import math
 from contextlib import suppress
@@ -11,17 +16,8 @@ from dxcore.progress import Progress, portion, silent
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
 from dxcore.work import OutOfWorkError, limited
-from electrodes.design.diagnosis import (
-    check_clock,
-    check_confined,
-    far_off,
-    lost_under_errors,
-    missed,
-    missed_under_errors,
-    restricted,
-)
-from electrodes.design.ends import Ends
-from electrodes.design.methods import HOPELESS, Method, Training
+from electrodes.design import diagnosis
+from electrodes.design.methods import HOPELESS, NEGLIGIBLE, Method
 from electrodes.design.objective import Objective, radial_band, worst_radial_quanta
 from electrodes.design.refinement import refine
 from electrodes.design.rounding import choose_integers
@@ -31,24 +27,25 @@ from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import Errors, conditions_with
 from electrodes.hardware.programs import Program
 from electrodes.motion.playback import Player, Trial
-from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, squeezed_quanta, trace
+from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, squeezed_quanta
 from electrodes.rig import Rig
-from electrodes.voltages.sampling import MappedProtocol
-from electrodes.waveform import Spread, Waveform, extremes
+from electrodes.voltages.sampling import Ends
+from electrodes.waveform import Attempt, Spread, Waveform, extremes
 
-_REACH = 2.0  # of the farthest position: an ion that strays further has long been lost to the swap
-
-# To keep the radial modes still, the cost may rise to this share of the target, or by this factor.
-_CHEAP, _PRICE_OF_CALM = 0.1, 1.5
-_EXTRA_WORK = 5e9  # for each further refinement; enough for a waveform of some ten microseconds
-_FAR_OFF, _CHOOSY = 10.0, 10.0  # times the initial energy, and times that
-_SHARES, _BRIEF = (0.93, 0.85, 0.7, 0.5, 0.25), 4  # of the errors, and the steps for each
-_NARROW, _WORST = 3.0, 6  # a miss by that factor is trained again, with so many of its worst cases
+_REACH = 2.0  # An ion that strays this many times further than the wells counts as lost.
+_EXTRA_WORK = 5e9  # Each further refinement gets this, which suffices for some ten microseconds.
+_RADIAL_COST = 1.5  # Suppressing radial motion may raise the cost by this factor.
+_NONLINEAR = 10.0  # From this multiple of the initial energy, derivatives are no guide.
+_ERROR_SHARES = (0.93, 0.85, 0.7, 0.5, 0.25)  # The continuation scales the errors by these.
+_CONTINUATION_STEPS = 4  # It refines for this many iterations at each share.
+_NARROW, _WORST = 3.0, 6  # A failure within this factor is retrained on so many worst cases.
+# These restrict the correction. They were tuned on a Fastino behind 500 kHz, for 9Be+ to 171Yb+.
+_CLOCK_DAMPING, _CLOCK_ITERATIONS, _CLOCK_ENOUGH = 3e-3, 15, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A protocol's program, before it is judged. The ions start near `positions_um`."""
+    """A protocol's program. The ions start near `positions_um`."""
 
     protocol: Protocol
     program: Program
@@ -56,52 +53,20 @@ class Candidate:
     protocol_start_us: float
     ramp_us: float
 
-    @classmethod
-    def of(cls, waveform: Waveform) -> "Candidate":
-        times = waveform.protocol_start_us, waveform.ramp_us
-        hot, coolant = waveform.rig.basis.frame.inward(waveform.rest_positions_um).tolist()
-        assert waveform._program is not None
-        return cls(waveform.protocol, waveform._program, (hot, coolant), *times)
 
+@dataclass(frozen=True)
+class Solution:
+    """A candidate that meets its target. The search fills in the last three fields.
 
-def optimise(
-    rig: Rig,
-    method: Method,
-    protocol: Protocol,
-    ends: Ends,
-    progress: Progress,
-    *,
-    unrestricted: bool,
-    smooth: bool,
-    screen: bool,
-) -> Waveform:
-    """Raises `OutOfReachError` or `TargetMissedError` if the rig cannot play this one well.
-
-    Only `unrestricted` is an uneven clock met with a large correction. If `screen`, samples that
-    are far off before any correction are not refined.
+    Its `remarks` say where it departed from the defaults. The rest is as in `Waveform`.
     """
-    progress("mapping onto the electrodes", 0.0)
-    samples = ends.sample(rig, protocol, method.goal)
-    player = player_for(rig, protocol, samples.positions_um)
-    player.check_length(samples.program.cycles, "duration_us")
-    training = method.training(player.rig, protocol.constraints)
-    hopeless = HOPELESS * method.goal.target_quanta
-    training = replace(training, effort=replace(training.effort, smooth=smooth, hopeless=hopeless))
-    if rig.hardware.dac.clock_phases > 1 and not unrestricted:
-        check_clock(player, samples.program.output, method.goal)
-        training = replace(training, effort=restricted(training.effort, method.goal))
-    optimiser = _Optimiser(player, method, protocol, samples, training)
-    objective, exact = optimiser.refined(portion(progress, 0.1, 0.6), screen)
-    with limited():  # what has come this far is finished
-        program, verdict, spread = optimiser.finished(objective, exact, progress)
-        progress("finding the error budget", 0.85)
-        hot, coolant = samples.positions_um.tolist()
-        times = samples.protocol_start_us, samples.ramp_us
-        candidate = Candidate(protocol, program, (hot, coolant), *times)
-        waveform = describe(rig, candidate, verdict, method.goal)
-    check_confined(waveform)
-    ends.check_parked(waveform)
-    return replace(waveform, spread=spread if method.tolerance else None)
+
+    candidate: Candidate
+    verdict: Verdict
+    spread: Spread | None
+    remarks: tuple[str, ...] = ()
+    as_asked: bool = False
+    attempts: tuple[Attempt, ...] = ()
 
 
 def player_for(rig: Rig, protocol: Protocol, positions_um: Floats) -> Player:
@@ -109,206 +74,211 @@ def player_for(rig: Rig, protocol: Protocol, positions_um: Floats) -> Player:
     return Player(rig.within(_REACH * farthest), positions_um, protocol.constraints.omega)
 
 
+def margin_of(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Margin:
+    player = player_for(rig, candidate.protocol, np.array(candidate.positions_um))
+    spare = max(goal.target_quanta - verdict.hot_total_quanta, 1e-3 * goal.target_quanta)
+    return Margin(player, candidate.program.codes, goal.initial_quanta, spare)
+
+
 def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Waveform:
-    """Finished codes, with their budget and their warnings."""
-    protocol, codes = candidate.protocol, candidate.program.codes
-    player = player_for(rig, protocol, np.array(candidate.positions_um))
-    nominal, spare = player.rig.conditions, goal.target_quanta - verdict.hot_total_quanta
-    hot, coolant = rig.basis.frame.outward(player.rest(codes, [nominal]).position[0, :, 0])
-    trajectory = trace(player, codes, nominal, Start(goal.initial_quanta))
+    """The candidate as a finished waveform, with its error budget and its warnings."""
+    margin = margin_of(rig, candidate, verdict, goal)
+    player, codes = margin.player, candidate.program.codes
+    rest = player.rest(codes, [player.rig.conditions])
+    hot, coolant = rig.basis.frame.outward(rest.position[0, :, 0])
     waveform = Waveform(
         rig=rig,
-        protocol=protocol,
+        protocol=candidate.protocol,
         codes=codes,
         rest_positions_um=(float(hot), float(coolant)),
         protocol_start_us=candidate.protocol_start_us,
         ramp_us=candidate.ramp_us,
         verdict=verdict,
         spread=None,
-        extremes=extremes(rig, rig.hardware.volts(codes), trajectory),
-        budget=error_budget(
-            Margin(player, codes, goal.initial_quanta, max(spare, 1e-3 * goal.target_quanta))
-        ),
+        extremes=extremes(rig, player, codes, goal.initial_quanta),
+        budget=error_budget(margin),
         warnings=[],
-        _program=candidate.program,
     )
     radial = worst_radial_quanta(player, codes, goal.initial_quanta)
     return replace(waveform, warnings=warnings_about(waveform, goal, radial))
 
 
-@dataclass(frozen=True)
-class _Optimiser:
-    """One protocol's `samples`, and how they are to be trained."""
+class Optimiser:
+    """Turns one protocol into codes that meet the target, or raises a `DesignError`.
 
-    player: Player
-    method: Method
-    protocol: Protocol
-    samples: MappedProtocol
-    training: Training
+    `program` is the unrounded program so far, and `objective` is what it is refined against.
+    """
 
-    def refined(self, progress: Progress, screen: bool) -> tuple[Objective, Program]:
-        """Codes that are not yet whole.
+    def __init__(
+        self, rig: Rig, method: Method, protocol: Protocol, ends: Ends, smooth: bool
+    ) -> None:
+        self.rig, self.method, self.protocol, self.goal = rig, method, protocol, method.goal
+        self.park, self.mapped = ends.park, ends.sample(rig, protocol, method.goal)
+        self.program = self.mapped.program
+        self.player = player_for(rig, protocol, self.mapped.positions_um)
+        self.player.check_length(self.program.cycles, "duration_us")
+        self.training = method.training(self.player.rig, protocol.constraints)
+        self.ensemble, hopeless = self.training.ensemble, HOPELESS * self.goal.target_quanta
+        self.effort = replace(self.training.effort, smooth=smooth, hopeless=hopeless)
+        self.objective = Objective(self.player, self._trials())
 
-        Errors that throw an ion far off give the refinement nothing to go by. So it starts with the
-        largest share of them that does not, and works its way up.
-        """
-        effort, program = self.training.effort, self.samples.program
-        objective = Objective(self.player, self._training_trials())
-        far = _FAR_OFF * self.method.goal.initial_quanta
-        if screen and not (cost := self._nominal_cost(program)) < _CHOOSY * far:
-            raise far_off(self.player.rig, self.protocol, cost)
-        shares = list(_SHARES) if self.method.tolerance else []
-        while shares and not objective.cost(program) < far:
+    def restrict(self, undersampled: bool) -> None:
+        """Allow only a small correction, and refuse at once what would need a large one."""
+        if self.rig.hardware.dac.clock_phases > 1:
+            diagnosis.check_clock(self.player, self.program.output, self.goal)
+            self.effort = replace(
+                self.effort,
+                enough=max(self.effort.enough, _CLOCK_ENOUGH * self.goal.target_quanta),
+                iterations=min(self.effort.iterations, _CLOCK_ITERATIONS),
+                least_damping=max(self.effort.least_damping, _CLOCK_DAMPING),
+            )
+        if undersampled:
+            diagnosis.check_sampling(self.player, self.program.output, self.goal, self.protocol)
+
+    def solve(self, progress: Progress) -> Solution:
+        refining = portion(progress, 0.1, 0.6)
+        if self.method.tolerance:
+            self._continue_in_errors(refining)
+        self.program = self._refined(self.objective, refining)
+        with limited():  # The search's limit of work does not interrupt the last steps.
+            program, verdict, spread = self._quantise_under_errors(progress)
+            worst = extremes(self.rig, self.player, program.codes, self.goal.initial_quanta)
+            diagnosis.check_confined(worst.lowest_radial_frequency_mhz, self.protocol.constraints)
+            hot, coolant = self.mapped.positions_um.tolist()
+            times = self.mapped.protocol_start_us, self.mapped.ramp_us
+            candidate = Candidate(self.protocol, program, (hot, coolant), *times)
+            if self.park:
+                diagnosis.check_parked(margin_of(self.rig, candidate, verdict, self.goal), verdict)
+        return Solution(candidate, verdict, spread if self.method.tolerance else None)
+
+    def _continue_in_errors(self, progress: Progress) -> None:
+        """If the errors throw an ion far off, refine under a growing share of them first."""
+        far, shares = _NONLINEAR * self.goal.initial_quanta, list(_ERROR_SHARES)
+        brief = replace(self.effort, enough=far / 100, iterations=_CONTINUATION_STEPS)
+        while shares and not self.objective.cost(self.program) < far:
             for share in shares:
-                milder = Objective(self.player, self._training_trials(share))
-                if milder.cost(program) < far:
+                milder = Objective(self.player, self._trials(share))
+                if milder.cost(self.program) < far:
                     break
             shares = [each for each in shares if each > share]
-            brief = replace(effort, enough=far / 100, iterations=_BRIEF)
-            program = refine(milder, self.samples.compensator, program, brief, progress)
-        return objective, self._refined(objective, program, progress)
+            self.program = refine(milder, self.mapped.compensator, self.program, brief, progress)
 
-    def finished(
-        self, objective: Objective, exact: Program, progress: Progress, again: bool = True
+    def _quantise_under_errors(
+        self, progress: Progress, may_retrain: bool = True
     ) -> tuple[Program, Verdict, Spread | None]:
-        """Codes that meet the target, also under the ensemble's errors."""
-        codes, verdict = self._codes(objective, exact, progress)
-        ensemble, target = self.training.ensemble, self.method.goal.target_quanta
+        """A quantised program that also meets the target under the ensemble's errors."""
+        program, verdict = self._quantise(progress)
+        ensemble, target = self.ensemble, self.goal.target_quanta
         if not ensemble.checks:
-            return codes, verdict, None
-        totals, axial = self._under_errors(codes.codes, verdict)
-        figure = float(np.percentile(totals, ensemble.percentile, axis=1).max())
-        if figure < target:
+            return program, verdict, None
+        totals, axial = self._play_checks(program.codes, verdict)
+        quanta = float(np.percentile(totals, ensemble.percentile, axis=1).max())
+        if quanta < target:
             median, most = np.percentile(axial, [50, 90]).tolist()
-            return codes, verdict, Spread(median, most, float(axial.max()), len(axial))
-        if not (again and ensemble.percentile == 100 and figure < _NARROW * target):
+            return program, verdict, Spread(median, most, float(axial.max()), len(axial))
+        if not (may_retrain and ensemble.percentile == 100 and quanta < _NARROW * target):
             median = float(np.median(totals[0]))
-            raise missed_under_errors(self.method, ensemble.percentile, figure, median)
+            raise diagnosis.missed_under_errors(self.method, ensemble.percentile, quanta, median)
         worst = [ensemble.checks[n] for n in np.argsort(-totals[0])[:_WORST].tolist()]
-        optimiser, exact = self._with_more_training(worst), codes
-        objective = Objective(self.player, optimiser._training_trials())
+        self.ensemble = replace(ensemble, training=[*ensemble.training, *worst])
+        self.effort = replace(self.effort, enough=self.effort.enough / 2, acceptable=0.0)
+        self.objective, self.program = Objective(self.player, self._trials()), program
         with suppress(OutOfWorkError), limited(_EXTRA_WORK):
-            exact = optimiser._refined(objective, exact, silent)
-        return optimiser.finished(objective, exact, progress, again=False)
+            self.program = self._refined(self.objective)
+        return self._quantise_under_errors(progress, may_retrain=False)
 
-    def _codes(
-        self, objective: Objective, exact: Program, progress: Progress
-    ) -> tuple[Program, Verdict]:
-        """Codes that meet the target without errors."""
-        goal = self.method.goal
-        unrounded = self._judge(exact, real_rf=False)
-        hopeless = unrounded.hot_total_quanta >= HOPELESS * goal.target_quanta
-        if hopeless or unrounded.floor_quanta >= goal.target_quanta:
-            raise missed(self.player.rig, self.method, self.protocol, unrounded, "samples")
-        if not math.isfinite(objective.cost(exact)):
-            raise lost_under_errors(self.method)
-        objective, exact = self._suppress_radial_motion(
-            objective, exact, portion(progress, 0.6, 0.7)
-        )
-        codes, verdict = self._rounded(objective, exact, progress)
+    def _quantise(self, progress: Progress) -> tuple[Program, Verdict]:
+        """A quantised program that meets the target without errors."""
+        rig, method, target = self.player.rig, self.method, self.goal.target_quanta
+        unrounded = self._judge(self.program, real_rf=False)
+        if unrounded.hot_total_quanta >= HOPELESS * target or unrounded.floor_quanta >= target:
+            raise diagnosis.missed(rig, method, self.protocol, unrounded, "samples")
+        if not math.isfinite(self.objective.cost(self.program)):
+            field = "tolerate" if method.tolerance else "eta"
+            raise diagnosis.PlaybackMissedError(field, "an ion is lost under the given errors.")
+        self._suppress_radial_motion(portion(progress, 0.6, 0.7))
+        program, verdict = self._round(progress)
         added = verdict.hot_quanta - unrounded.hot_quanta
         if (
-            _CHEAP * goal.target_quanta < added < goal.initial_quanta
-            and self._judge(codes, real_rf=False).hot_quanta < verdict.hot_quanta / 2
+            NEGLIGIBLE * target < added < self.goal.initial_quanta
+            and self._judge(program, real_rf=False).hot_quanta < verdict.hot_quanta / 2
         ):
-            # Half way suits both the ions and the budget, which is found in the pseudopotential.
-            share = max(0.5, 1 - math.sqrt(_CHEAP * goal.target_quanta / added))
+            # The real rf adds most of that. Cancel only a share, since the budget is found in the
+            # pseudopotential.
+            share = max(0.5, 1 - math.sqrt(NEGLIGIBLE * target / added))
             with suppress(OutOfWorkError), limited(_EXTRA_WORK):
-                objective = objective.toward_real_rf(exact, share)
-                exact = self._refined(objective, exact, silent)
-            again = self._rounded(objective, exact, progress)
-            codes, verdict = min(again, (codes, verdict), key=lambda pair: pair[1].hot_total_quanta)
-        if not verdict.hot_total_quanta < goal.target_quanta:
-            rounded = self._judge(codes, real_rf=False).hot_total_quanta
-            stage = "rf" if rounded < goal.target_quanta else "rounding"
-            stage = stage if unrounded.hot_total_quanta < goal.target_quanta else "samples"
-            raise missed(self.player.rig, self.method, self.protocol, verdict, stage)
-        return codes, verdict
+                self.objective = self.objective.toward_real_rf(self.program, share)
+                self.program = self._refined(self.objective)
+            both = self._round(progress), (program, verdict)
+            program, verdict = min(both, key=lambda pair: pair[1].hot_total_quanta)
+        if not verdict.hot_total_quanta < target:
+            rounded = self._judge(program, real_rf=False).hot_total_quanta
+            stage = "rf" if rounded < target else "rounding"
+            stage = stage if unrounded.hot_total_quanta < target else "samples"
+            raise diagnosis.missed(rig, method, self.protocol, verdict, stage)
+        return program, verdict
 
-    def _rounded(
-        self, objective: Objective, exact: Program, progress: Progress
-    ) -> tuple[Program, Verdict]:
+    def _suppress_radial_motion(self, progress: Progress) -> None:
+        """If the DAC's steps drive any of the radial band, refine again against all of it.
+
+        An uneven clock spreads the ions' whole motion over that band, which no correction undoes.
+        """
+        player, program, initial = self.objective.player, self.program, self.goal.initial_quanta
+        if self.rig.hardware.dac.clock_phases > 1:
+            return
+        if worst_radial_quanta(player, program.output, initial) < self.goal.target_quanta / 2:
+            return
+        # No correction recovers an ion that a slightly different rf loses. The budget warns of it.
+        band = radial_band(player.rig, program.cycles, initial)
+        kept = np.flatnonzero(played_quanta(player.play(program.output, band)) < math.inf)
+        wider = Objective(self.player, self._trials(), [band[n] for n in kept])
+        with suppress(OutOfWorkError):
+            with limited(_EXTRA_WORK):
+                quieter = self._refined(wider, progress)
+            affordable = _RADIAL_COST * self.objective.cost(program)
+            if self.objective.cost(quieter) < max(NEGLIGIBLE * self.goal.target_quanta, affordable):
+                self.objective, self.program = wider, quieter
+
+    def _round(self, progress: Progress) -> tuple[Program, Verdict]:
         progress("choosing the codes", 0.7)
-        hardware, coarse = self.player.rig.hardware, _CHEAP * self.method.goal.target_quanta
-        codes = choose_integers(objective, exact, self.training.effort.enough, coarse)
-        if not codes.keeps_limits(hardware):
-            raise AssertionError("the codes overstep a limit")
+        coarse = NEGLIGIBLE * self.goal.target_quanta
+        program = choose_integers(self.objective, self.program, self.effort.enough, coarse)
+        if not program.keeps_limits(self.rig.hardware):
+            raise AssertionError("the codes exceed a limit")
         progress("playing the codes", 0.8)
-        return codes, self._judge(codes)
+        return program, self._judge(program)
 
-    def _under_errors(self, codes: Integers, verdict: Verdict) -> tuple[Floats, Floats]:
+    def _play_checks(self, codes: Integers, verdict: Verdict) -> tuple[Floats, Floats]:
         """The total quanta [group, case] of the checks and any extremes, and the checks' axial."""
-        ensemble, player = self.training.ensemble, self.player.coarse()
-        groups = [group for group in (ensemble.checks, ensemble.extremes, [{}]) if group]
+        player = self.player.coarse()
+        groups = [group for group in (self.ensemble.checks, self.ensemble.extremes, [{}]) if group]
         outcomes = [player.play(codes, map(self._hot_trial, group)) for group in groups]
         *totals, nominal = (
             played_quanta(outcome)
             + squeezed_quanta(player, codes, (conditions_with(player.rig, each) for each in group))
             for outcome, group in zip(outcomes, groups, strict=True)
         )
-        # What else the verdict finds without errors, it would find under them too.
-        beyond = max(verdict.hot_total_quanta - nominal[0], 0.0)
-        return np.minimum(totals, 1e9) + beyond, np.minimum(outcomes[0].quanta[:, 0, 0], 1e9)
+        # The verdict's other contributions, such as noise, are the same under errors.
+        others = max(verdict.hot_total_quanta - nominal[0], 0.0)
+        return np.minimum(totals, 1e9) + others, np.minimum(outcomes[0].quanta[:, 0, 0], 1e9)
 
-    def _with_more_training(self, worst: list[Errors]) -> "_Optimiser":
-        ensemble, effort = self.training.ensemble, self.training.effort
-        wider = replace(ensemble, training=[*ensemble.training, *worst])
-        harder = replace(effort, enough=effort.enough / 2, acceptable=0.0)
-        return replace(self, training=replace(self.training, ensemble=wider, effort=harder))
-
-    def _hot_trial(self, errors: Errors) -> Trial:
-        return Trial(conditions_with(self.player.rig, errors), self.method.goal.initial_quanta**0.5)
-
-    def _training_trials(self, share: float = 1.0) -> list[Trial]:
+    def _trials(self, share: float = 1.0) -> list[Trial]:
+        """The trials to refine against, with the ensemble's errors scaled by `share`."""
         field = self.training.cold_field_v_per_m * self.player.rig.basis.frame.direction
-        cold = conditions_with(self.player.rig, {STRAY_FIELD: field})
+        cold = Trial(conditions_with(self.player.rig, {STRAY_FIELD: field}), coolant=1.0)
         hot = [
             self._hot_trial({name: np.multiply(share, size) for name, size in errors.items()})
-            for errors in self.training.ensemble.training
+            for errors in self.ensemble.training
         ]
-        squeezing = [Trial(each.conditions, coolant=1.0) for each in hot[::2]] * (share == 1)
-        return [
-            self._hot_trial({}),
-            Trial(cold, coolant=1.0),
-            *hot,
-            *squeezing * self.training.squeezes,
-        ]
+        squeezed = hot[::2] if self.training.squeezes and share == 1 else []
+        return [self._hot_trial({}), cold, *hot, *(Trial(t.conditions, 0, 1.0) for t in squeezed)]
 
-    def _nominal_cost(self, program: Program) -> float:
-        outcome = self.player.coarse().play(program.output, [self._hot_trial({})])
-        return float(played_quanta(outcome)[0])
+    def _hot_trial(self, errors: Errors) -> Trial:
+        return Trial(conditions_with(self.player.rig, errors), self.goal.initial_quanta**0.5)
+
+    def _refined(self, objective: Objective, progress: Progress = silent) -> Program:
+        return refine(objective, self.mapped.compensator, self.program, self.effort, progress)
 
     def _judge(self, program: Program, real_rf: bool = True) -> Verdict:
-        start = Start(self.method.goal.initial_quanta, self.method.goal.coolant_quanta)
+        start = Start(self.goal.initial_quanta, self.goal.coolant_quanta)
         return judge(self.player, program.output, self.player.rig.conditions, start, real_rf)
-
-    def _refined(self, objective: Objective, program: Program, progress: Progress) -> Program:
-        return refine(objective, self.samples.compensator, program, self.training.effort, progress)
-
-    def _suppress_radial_motion(
-        self, objective: Objective, exact: Program, progress: Progress
-    ) -> tuple[Objective, Program]:
-        """Refined again with the whole radial band in view, if the DAC's steps drive any of it.
-
-        An uneven clock spreads the ions' whole motion over that band, which no correction undoes.
-        """
-        rig, goal = self.player.rig, self.method.goal
-        if rig.hardware.dac.clock_phases > 1:
-            return objective, exact
-        if (
-            worst_radial_quanta(objective.player, exact.output, goal.initial_quanta)
-            < goal.target_quanta / 2
-        ):
-            return objective, exact
-        band = radial_band(rig, exact.cycles, goal.initial_quanta)
-        # No correction keeps an ion that a slightly different rf loses; the budget warns of it.
-        results = played_quanta(objective.player.play(exact.output, band))
-        band = [trial for trial, quanta in zip(band, results, strict=True) if quanta < math.inf]
-        wider = Objective(self.player, self._training_trials(), band)
-        try:
-            with limited(_EXTRA_WORK):
-                calmer = self._refined(wider, exact, progress)
-        except OutOfWorkError:
-            return objective, exact
-        affordable = max(_CHEAP * goal.target_quanta, _PRICE_OF_CALM * objective.cost(exact))
-        return (wider, calmer) if objective.cost(calmer) < affordable else (objective, exact)

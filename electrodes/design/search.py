@@ -1,38 +1,33 @@
-"""The parameter search: from a request to a waveform, or to a refusal whose advice holds.
+"""The parameter search: from a request to a waveform, or to a refusal with advice that works.
 
-The rule: try the defaults, then ever slower settings, and take the first that meets the target as
-played. A setting is soon ruled out if its voltages are out of reach, it gathers too much noise or
-the DAC's clock kicks it, and the next one follows. One that is refined and misses is dear, so the
-method's `Retry` strides on, and soon ends the search. So does the end of its allowance of work.
+A setting is a choice of beta_max and the distances. The search tries the defaults, then ever slower
+settings, and takes the first whose codes meet the target. Ruling out a setting for its voltages,
+its noise or the DAC's clock is cheap. A failed optimisation is expensive, so after each one the
+search takes a larger stride. It ends after a few of them, or at its limit of work.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from numpy.linalg import LinAlgError
 
-from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError, Tolerance
+from dxcore import Constraints, CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore.branch import rough_swap_time_us
 from dxcore.constraints import INNER_DISTANCES_DC
 from dxcore.progress import Progress, portion, silent
 from dxcore.splines import sketch
 from dxcore.work import OutOfWorkError, limited
-from electrodes.design.diagnosis import (
-    PlaybackMissedError,
-    TooMuchHeatError,
-    UndersampledError,
-    UnevenClockError,
-    check_heat,
-    samples_per_cycle,
-)
-from electrodes.design.ends import Ends
-from electrodes.design.methods import Method, method_of
-from electrodes.design.optimisation import optimise
-from electrodes.drive import HIGHEST_Q, advice_on, drive_for
+from electrodes.design import diagnosis
+from electrodes.design.diagnosis import PlaybackMissedError, UndersampledError, UnevenClockError
+from electrodes.design.methods import method_of
+from electrodes.design.optimisation import Optimiser, Solution, describe, margin_of
+from electrodes.design.warnings import remarks_on
+from electrodes.drive import HIGHEST_Q, drive_for
+from electrodes.errors.budget import error_limits
 from electrodes.errors.ensembles import STRAY_FIELD, tolerated
+from electrodes.errors.kinds import kind_named
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac
 from electrodes.rig import Rf, Rig
@@ -40,39 +35,29 @@ from electrodes.trap.basis import Basis
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.mapping import OutOfReachError
 from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.reach import check_reach, default_beta_n_per_m3, with_room
+from electrodes.voltages.reach import HEADROOM, check_reach, default_beta_n_per_m3, with_room
+from electrodes.voltages.sampling import Ends
 from electrodes.waveform import Attempt, Waveform
 
-_ALLOWANCE = 26e9  # of work: about eighty default requests
-_TO_FORGIVE_LESS = 0.3  # of that, kept back by `tolerant`
-_ON_THE_EDGE = 0.2  # of that, for a drive that is nearly unstable, and so nearly sure to fail
-_USUAL_CYCLES = 1500  # radial ones; a request that itself asks for more gets more work
-_OTHER_CAUSES = ("dac.period_ns", "dac.bits", "filter", "tolerate")  # which no drive mends
-_MARGIN = 2.0  # on the best result, for a target to advise: a looser one is refined less
+_WORK = 26e9  # A search may do the work of about eighty default requests.
+_USUAL_CYCLES = 1500  # A request for more radial cycles than this gets more work in proportion.
+_UNSTABLE_SHARE = 0.2  # A nearly unstable drive is nearly sure to fail, and gets only this share.
+_RESERVE = 0.3  # This share of the work is kept back for the tolerance search.
 
-_OF_HARDWARE = (
-    OutOfReachError,
-    TooMuchHeatError,
-    UnevenClockError,
-    UndersampledError,
-    PlaybackMissedError,
-)
-_LAST_RESORTS = 3
-_NYQUIST = 2.0  # samples per cycle: with fewer, it is luck which settings the steps leave alone
-_FEWEST_PER_CYCLE = 1.7  # per cycle, from which `tolerant` was found to work
-_GENTLE_MISSES = 3  # after these, a forced correction beats a protocol that is slower yet
+_BETA_STEP, _BETA_STEPS = 0.8, 36  # Each step slows the swap by 7%; the last is 2500 times weaker.
+_STRONGER_STEPS = int(math.log(HEADROOM, _BETA_STEP))  # So many fit above the default beta_max.
+_PAPER_CYCLES = 6.3  # The paper's shortest swap takes this many motional cycles.
+_DURATION_ERROR = 1.3  # A rough duration may be off by this factor.
+_FEWEST_SAMPLES = 7  # Fewer samples cannot even bring the ions together and part them.
+_NYQUIST = 2.0  # With fewer samples a cycle, it is chance which settings the DAC's images spare.
+_ALIASED = 1.7  # `tolerant` was found to work from this many samples a cycle.
+_PATIENCE, _RETRIES = 3, 3  # After so many failures, so many are retried without restriction.
 
-# Each step slows the swap by 7%, and the last is about 2500 times weaker than the first.
-_BETA_STEP, _BETA_STEPS = 0.8, 36
-_STRONGER = 2  # steps: the default is about half of what the electrodes can make
-_LEEWAY = 1.3  # of a given duration: the rough one is no better than that
-_PAPER_CYCLES = 6.3  # the paper's shortest swap: the ions need that long to come and go
-_FEWEST_SAMPLES = 7  # fewer cannot even bring the ions together and part them
+_EASY_ETA = 0.02  # The shortest sweep tolerates this wherever the paper's protocol can be played.
+_EASY_FACTOR = 2.0  # Of other errors, it tolerates this many times what the paper's protocol does.
+_UP, _DOWN, _LEAST_SHARE = 1.6, 4.0, 1 / 300  # The tolerance search steps by these, down to this.
 
-_EASY_ETA = 0.02  # which the shortest sweep forgives wherever the paper's protocol can be played
-_EASY_FACTOR = 2.0  # on what the paper's protocol forgives of any other error
-_LEAST_SHARE = 1 / 300
-_UP, _DOWN = 1.6, 4.0
+_OF_HARDWARE = (OutOfReachError, *diagnosis.PLAYBACK_FAILURES)
 
 
 def design_waveform(
@@ -128,388 +113,250 @@ def design_on(
     progress: Progress = silent,
 ) -> Waveform:
     """`design_waveform`, for a lab that has been put together as a `Rig` already."""
-    return search(rig.ready_for(request), request, Ends(ramps, park), progress)
+    rig = rig.ready_for(request)
+    found = find_candidate(rig, request, Ends(ramps, park), progress)
+    progress("finding the error budget", 0.9)
+    waveform = describe(rig, found.candidate, found.verdict, request.goal)
+    waveform.warnings.extend(found.remarks)
+    return replace(waveform, spread=found.spread, as_asked=found.as_asked, attempts=found.attempts)
 
 
-def search(
+def find_candidate(
     rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool = False
-) -> Waveform:
-    """`smooth` is as `Effort` has it."""
-    work = _allowance(rig, request)
-    kept_back = _TO_FORGIVE_LESS * work * bool(request.tolerance)
+) -> Solution:
+    """The whole search, without the error budget or warnings. `smooth` is as in `Effort`."""
+    duration_us = request.duration_us or _rough_duration_us(request.constraints())
+    cycles = duration_us * rig.secular_omegas.max() / (2 * math.pi)
+    share = _UNSTABLE_SHARE if rig.mathieu_q.max() > HIGHEST_Q else 1.0
+    work = float(share * _WORK * max(1.0, cycles / _USUAL_CYCLES))
+    reserve = _RESERVE * work if request.tolerance else 0.0
     try:
-        with limited(work - kept_back) as used:
-            return _first_that_works(rig, request, ends, progress, smooth)
+        with limited(work - reserve) as used:
+            return _Search(rig, request, ends, smooth).run(progress)
     except (OutOfReachError, TargetMissedError) as error:
         refusal = error
-    advice = _advised(rig, request, refusal)
+    advice = diagnosis.further_advice(rig, request, refusal)
     if request.tolerance and isinstance(refusal, TargetMissedError):
-        naming = portion(lambda stage, done: progress(f"forgiving less: {stage}", done), 0.9, 1)
-        with limited(kept_back + max(used.left, 0)):
-            less = _largest_tolerance(
-                request, lambda r: _first_that_works(rig, r, ends, naming, smooth)
+        last = portion(_labelled(progress, "reducing the tolerance: {}"), 0.9, 1)
+        with limited(reserve + max(used.left, 0)):
+            best = _tolerance_search(
+                rig, request, lambda r: _Search(rig, r, ends, smooth).run(last)
             )
-        if less and less.request.tolerance == request.tolerance:
-            chosen = remarks_on(less.waveform.protocol.constraints, _defaults(rig, request))
-            warnings = list(dict.fromkeys(less.waveform.warnings + chosen))
-            return replace(less.waveform, warnings=warnings, as_asked=False)
-        if less:
-            refusal.field, advice = "tolerate", [less.advice(request)]
+        if best:
+            easier, found = best
+            protocol, beta = found.candidate.protocol, easier.beta_max_n_per_m3
+            if easier.tolerance == request.tolerance:
+                remarks = *found.remarks, *remarks_on(protocol.constraints, _defaults(rig, request))
+                return replace(found, remarks=tuple(dict.fromkeys(remarks)), as_asked=False)
+            pinned = beta != request.beta_max_n_per_m3
+            where = f" with beta_max_n_per_m3 = {beta:g}" if pinned else ""
+            duration_us = found.candidate.program.cycles * rig.hardware.period_us
+            advice = [f"It can tolerate {easier.tolerance}{where}, in {duration_us:.3g} us."]
+            refusal.field = "tolerate"
     refusal.add(*advice, *rig.basis.warnings)
     raise refusal
 
 
-def _first_that_works(
-    rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool
-) -> Waveform:
-    period, defaults = rig.hardware.period_us, _defaults(rig, request)
-    method = method_of(request).fitted_to(defaults)
-    ends.check(rig, defaults, method.goal)
-    if not request.beta_is_free:
-        check_reach(rig, defaults)
-    # Refuses at once what the DAC has no room for.
-    rig.hardware.dac.padded_length(
-        int((request.duration_us or rough_duration_us(defaults) / 2) / period)
-    )
-
-    choices = settings(request, defaults, rig, method.shortest)
-    searching = _Search(rig, method, ends, smooth, request.outer_is_free)
-    waveform = searching.first_that_works(choices, progress)
-    protocol, ideal = waveform.protocol, method.on(rig, waveform.protocol.constraints)
-    remarks = [*remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)]
-    return replace(
-        waveform,
-        warnings=[*waveform.warnings, *remarks],
-        as_asked=waveform.as_asked
-        and ideal.is_as_asked(protocol, defaults)
-        and (request.outer_is_free or _has_room(rig, defaults)),
-    )
-
-
-def _has_room(rig: Rig, constraints: Constraints) -> bool:
-    """Whether a search that may choose the outer distance would keep this one."""
-    try:
-        return with_room(rig, constraints) == constraints
-    except DesignError:
-        return False
-
-
-def _defaults(rig: Rig, request: CoolingRequest) -> Constraints:
-    return (
-        request.constraints(default_beta_n_per_m3(rig))
-        if request.beta_is_free
-        else request.constraints()
-    )
-
-
-def _allowance(rig: Rig, request: CoolingRequest) -> float:
-    duration_us = request.duration_us or rough_duration_us(request.constraints())
-    cycles = duration_us * rig.secular_omegas.max() / (2 * math.pi)
-    share = _ON_THE_EDGE if rig.mathieu_q.max() > HIGHEST_Q else 1.0
-    return float(share * _ALLOWANCE * max(1.0, cycles / _USUAL_CYCLES))
-
-
-def _advised(rig: Rig, request: CoolingRequest, refusal: DesignError) -> list[str]:
-    """What would help beyond the refusal's own cause. A poor drive takes the blame for a miss."""
-    if isinstance(refusal, TooMuchHeatError):
-        return []
-    blameless = refusal.field in _OTHER_CAUSES and rig.mathieu_q.max() < HIGHEST_Q
-    drive = None if blameless else advice_on(rig.basis, rig.ions, rig.rf)
-    found = [drive] if drive else []
-    if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
-        refusal.field = "rf.frequency_mhz"
-    if isinstance(refusal, TargetMissedError):
-        target = _MARGIN * refusal.best_quanta
-        if target < request.initial_quanta and not request.tolerance:
-            found.append(f"A target_quanta of {target:.2g} can be met.")
-        if not request.beta_is_free and not request.duration_us:
-            given = "axial_frequency_mhz" if request.axial_frequency_mhz else "beta_max_n_per_m3"
-            found.append(f"With {given} left out, weaker wells are tried too.")
-    return found
-
-
-@dataclass
 class _Search:
-    rig: Rig
-    method: Method
-    ends: Ends
-    smooth: bool
-    outer_is_free: bool
-    attempts: list[Attempt] = field(default_factory=list)
-    obstacles: list[DesignError] = field(default_factory=list)  # one for each unplayable setting
-    forced: list[Constraints] = field(default_factory=list)
+    """One pass over the settings that a request leaves open."""
 
-    def first_that_works(self, choices: list[Constraints], progress: Progress) -> Waveform:
+    def __init__(self, rig: Rig, request: CoolingRequest, ends: Ends, smooth: bool) -> None:
+        self.rig, self.request, self.ends, self.smooth = rig, request, ends, smooth
+        self.defaults = _defaults(rig, request)
+        self.method = method_of(request).fitted_to(self.defaults)
+        self.attempts: list[Attempt] = []
+        self.obstacles: list[DesignError] = []  # Each unplayable setting adds one.
+        self.retried: list[Constraints] = []
+
+    def run(self, progress: Progress) -> Solution:
+        rig, request, defaults = self.rig, self.request, self.defaults
+        self.ends.check(rig, defaults, request.goal)
+        if not request.beta_is_free:
+            check_reach(rig, defaults)
+        # This refuses at once a waveform that the DAC's memory cannot hold.
+        shortest_us = request.duration_us or _rough_duration_us(defaults) / 2
+        rig.hardware.dac.padded_length(int(shortest_us / rig.hardware.period_us))
         try:
-            if waveform := self._in_turn(choices, progress):
-                return waveform
+            found, out_of_work = self._try_all(self._settings(), progress), False
         except OutOfWorkError:
-            raise _refusal(self.obstacles, self.attempts, out_of_work=True) from None
-        raise _refusal(self.obstacles, self.attempts, out_of_work=False)
+            found, out_of_work = None, True
+        if not found:
+            raise diagnosis.search_failed(self.obstacles or self._failures(), out_of_work)
+        protocol = found.candidate.protocol
+        ideal = self.method.on(rig, protocol.constraints)
+        remarks = *remarks_on(protocol.constraints, defaults), *ideal.remarks(protocol)
+        as_asked = found.as_asked and ideal.is_as_asked(protocol, defaults) and self._has_room()
+        return replace(found, remarks=remarks, as_asked=as_asked, attempts=tuple(self.attempts))
 
-    def _in_turn(self, choices: list[Constraints], progress: Progress) -> Waveform | None:
-        retry, failures, shortest = self.method.retry, 0, 0.0
-        for number, setting in enumerate(choices):
-            if rough_duration_us(setting) < shortest:
+    def _settings(self) -> list[Constraints]:
+        """The defaults, then weaker wells, wider ones and a coarser grid of both, quickest first.
+
+        Against noise and heating, stronger wells come first. They are quicker, and their frequency
+        is further from the filter's passband.
+        """
+        request, default = self.request, self.defaults.beta_max_n_per_m3
+        steps = range(-_STRONGER_STEPS * self.rig.counts_noise(request.coolant_quanta), _BETA_STEPS)
+        betas = [float(f"{default * _BETA_STEP**n:.2g}") for n in steps if n]
+        betas = betas if request.beta_is_free else []
+        weaker = [beta for beta in betas if beta < default]
+        inners = INNER_DISTANCES_DC if request.inner_is_free else ()
+        pairs = [*((beta,) for beta in betas), *((default, inner) for inner in inners)]
+        pairs += [(beta, inner) for inner in inners[2:7:2] for beta in weaker[2::3]]
+        others = []
+        for pair in pairs:
+            with suppress(DesignError):
+                others.append(request.constraints(*pair))
+        shortest = _FEWEST_SAMPLES * self.rig.hardware.period_us
+        longest = _DURATION_ERROR / self.method.shortest * (request.duration_us or math.inf)
+        fitting = (each for each in others if shortest <= _rough_duration_us(each) < longest)
+        return [self.defaults, *sorted(fitting, key=_rough_duration_us)]
+
+    def _try_all(self, settings: list[Constraints], progress: Progress) -> Solution | None:
+        failures, shortest = 0, 0.0
+        for number, setting in enumerate(settings):
+            if _rough_duration_us(setting) < shortest:
                 continue
-            # The defaults usually work, so they get most of the scale.
-            begun, end = (0.6 + 0.3 * n / len(choices) for n in (number, number + 1))
+            # The defaults usually work, so they get most of the progress bar.
+            begun, end = (0.6 + 0.3 * n / len(settings) for n in (number, number + 1))
             before = len(self.attempts)
-            if waveform := self._try(setting, portion(progress, begun * bool(number), end)):
-                return replace(waveform, as_asked=not number, attempts=tuple(self.attempts))
-            errors = [attempt.obstacle for attempt in self.attempts[before:] if attempt.obstacle]
-            of_hardware = [e for e in errors if isinstance(e, _OF_HARDWARE)]
-            if errors and not of_hardware and not number:
-                raise errors[-1]  # the request itself is at fault
-            self.obstacles += [_closest(of_hardware)] if of_hardware else []
+            if found := self._try_setting(setting, portion(progress, begun * bool(number), end)):
+                return replace(found, as_asked=not number)
+            errors = self._failures(before)
+            if of_hardware := [error for error in errors if isinstance(error, _OF_HARDWARE)]:
+                self.obstacles.append(diagnosis.closest_failure(of_hardware))
+            elif errors and not number:
+                raise errors[-1]  # The request itself is at fault.
             if any(isinstance(error, PlaybackMissedError) for error in errors):
                 failures += 1
-                shortest = rough_duration_us(setting) * (1 + retry.stride * failures)
-            if failures == _GENTLE_MISSES and (
-                waveform := self._retry_unrestricted(portion(progress, end, end))
-            ):
-                return waveform
-            if failures == retry.failures:
+                shortest = _rough_duration_us(setting) * (1 + self.method.stride * failures)
+            if failures == _PATIENCE and (found := self._retry(portion(progress, end, end))):
+                return found
+            if failures == self.method.most_failures:
                 break
-        return self._retry_unrestricted(portion(progress, 0.85, 0.9))
+        return self._retry(portion(progress, 0.85, 0.9))
 
-    def _retry_unrestricted(self, progress: Progress) -> Waveform | None:
-        """The nearest misses again, with whatever correction they need.
-
-        Those are the ones that were put off, and on an uneven clock all that missed.
-        """
-        uneven = self.rig.hardware.dac.clock_phases > 1
-        kinds = (UndersampledError, *(UnevenClockError, PlaybackMissedError) * uneven)
-        missed = [attempt for attempt in self.attempts if isinstance(attempt.obstacle, kinds)]
-        nearest = dict.fromkeys(a.constraints for a in sorted(missed, key=lambda a: a.quanta or 0))
-        for constraints in list(nearest)[: min(_LAST_RESORTS, self.method.retry.failures - 1)]:
-            if constraints in self.forced:
-                continue
-            self.forced.append(constraints)
-            with self._recording(constraints):
-                if waveform := self._play_series(constraints, progress, unrestricted=True):
-                    return replace(waveform, as_asked=False, attempts=tuple(self.attempts))
-        return None
-
-    def _try(self, setting: Constraints, progress: Progress) -> Waveform | None:
-        variants = []
+    def _try_setting(self, setting: Constraints, progress: Progress) -> Solution | None:
+        goal, variants = self.method.goal, []
         with self._recording(setting):
             check_reach(self.rig, setting)
-            setting = with_room(self.rig, setting) if self.outer_is_free else setting
-            goal, shortest = self.method.goal, rough_duration_us(setting) * self.method.shortest
-            check_heat(self.rig, goal, setting, goal.duration_us or shortest)
+            setting = with_room(self.rig, setting) if self.request.outer_is_free else setting
+            shortest = _rough_duration_us(setting) * self.method.shortest
+            diagnosis.check_heat(self.rig, goal, setting, goal.duration_us or shortest)
             variants = self.method.variants(self.rig, setting)
         for constraints in variants:
             tried = any(constraints == attempt.constraints for attempt in self.attempts)
-            if tried or self._is_aliased(constraints):
-                continue
-            with self._recording(constraints):
-                if waveform := self._play_series(constraints, progress):
-                    return waveform
+            if not tried and not self._is_aliased(constraints):
+                with self._recording(constraints):
+                    if found := self._try_protocols(constraints, progress, restricted=True):
+                        return found
         return None
 
-    def _play_series(
-        self, constraints: Constraints, progress: Progress, unrestricted: bool = False
-    ) -> Waveform | None:
+    def _retry(self, progress: Progress) -> Solution | None:
+        """Try the closest failures again, with however large a correction they need."""
+        uneven = self.rig.hardware.dac.clock_phases > 1
+        kinds = (UndersampledError, *(UnevenClockError, PlaybackMissedError) * uneven)
+        failed = [attempt for attempt in self.attempts if isinstance(attempt.obstacle, kinds)]
+        closest = dict.fromkeys(a.constraints for a in sorted(failed, key=lambda a: a.quanta or 0))
+        for constraints in list(closest)[:_RETRIES]:
+            if constraints not in self.retried:
+                self.retried.append(constraints)
+                with self._recording(constraints):
+                    if found := self._try_protocols(constraints, progress, restricted=False):
+                        return found
+        return None
+
+    def _try_protocols(
+        self, constraints: Constraints, progress: Progress, restricted: bool
+    ) -> Solution | None:
         """The first of the method's protocols that the hardware plays well."""
-        if self.method.slow_to_design:
-            self.ends.sample(self.rig, sketch(constraints), self.method.goal)
-        before = len(self.attempts)
-        for protocol in self.method.protocols(self.rig, constraints, portion(progress, 0, 0.5)):
-            playing = portion(_naming(progress, protocol), 0.5, 0.95)
-            with self._recording(protocol.constraints, protocol.duration_us):
-                waveform = optimise(
-                    self.rig,
-                    self.method,
-                    protocol,
-                    self.ends,
-                    playing,
-                    unrestricted=unrestricted,
-                    smooth=self.smooth,
-                    screen=not unrestricted and samples_per_cycle(self.rig, constraints) < _NYQUIST,
-                )
-                quanta = waveform.verdict.hot_total_quanta
-                self.attempts.append(Attempt(protocol.constraints, protocol.duration_us, quanta))
-                return waveform
-            played = [each.quanta for each in self.attempts[before:] if each.quanta is not None]
-            if self.method.has_stalled(played) or self._is_aliased(constraints):
+        rig, method, before = self.rig, self.method, len(self.attempts)
+        if method.slow_to_design:
+            self.ends.sample(rig, sketch(constraints), method.goal)
+        series = method.on(rig, constraints).protocols
+        for protocol in series(constraints, portion(progress, 0, 0.5), method.near_miss):
+            chosen, duration = protocol.constraints, protocol.duration_us
+            playing = portion(_labelled(progress, f"{{}}: {duration:.3g} us"), 0.5, 0.95)
+            with self._recording(chosen, duration):
+                playing("mapping onto the electrodes", 0.0)
+                optimiser = Optimiser(rig, method, protocol, self.ends, self.smooth)
+                if restricted:
+                    optimiser.restrict(diagnosis.samples_per_cycle(rig, constraints) < _NYQUIST)
+                found = optimiser.solve(playing)
+                self.attempts.append(Attempt(chosen, duration, found.verdict.hot_total_quanta))
+                return found
+            results = [each.quanta for each in self.attempts[before:] if each.quanta is not None]
+            if method.has_stalled(results) or self._is_aliased(constraints):
                 break
         return None
 
-    def _is_aliased(self, constraints: Constraints) -> bool:
-        """Protocols that are slow to design are not worth trying their luck twice."""
-        return (
-            self.method.slow_to_design
-            and samples_per_cycle(self.rig, constraints) < _FEWEST_PER_CYCLE
-            and any(isinstance(attempt.obstacle, UndersampledError) for attempt in self.attempts)
-        )
-
     @contextmanager
-    def _recording(
-        self, constraints: Constraints, duration_us: float | None = None
-    ) -> Iterator[None]:
-        """A refusal from within goes on record, and the search goes on."""
+    def _recording(self, setting: Constraints, duration_us: float | None = None) -> Iterator[None]:
+        """Record a refusal from within as a failed attempt, and let the search go on."""
         try:
             yield
         except DesignError as error:
             quanta = error.best_quanta if isinstance(error, TargetMissedError) else None
-            self.attempts.append(Attempt(constraints, duration_us, quanta, error))
-        except LinAlgError:  # from the NaN of an ion that is lost
-            lost = PlaybackMissedError("target_quanta", "an ion is lost on the way.")
-            self.attempts.append(Attempt(constraints, duration_us, None, lost))
+            self.attempts.append(Attempt(setting, duration_us, quanta, error))
+        except LinAlgError:  # A lost ion leaves NaN in the matrices.
+            lost = PlaybackMissedError("target_quanta", "an ion is lost during the waveform.")
+            self.attempts.append(Attempt(setting, duration_us, None, lost))
 
+    def _failures(self, since: int = 0) -> list[DesignError]:
+        return [attempt.obstacle for attempt in self.attempts[since:] if attempt.obstacle]
 
-def _closest(errors: Sequence[DesignError]) -> DesignError:
-    """The nearest miss if any waveform could be played at all, else the first obstacle."""
-    missed = [error for error in errors if isinstance(error, TargetMissedError)]
-    missed = [error for error in missed if not isinstance(error, UndersampledError)] or missed
-    return min(missed, key=lambda error: error.best_quanta) if missed else errors[0]
-
-
-def _refusal(
-    obstacles: Sequence[DesignError], attempts: Sequence[Attempt], out_of_work: bool
-) -> DesignError:
-    if not obstacles:  # the first setting took all the work
-        obstacles = [attempt.obstacle for attempt in attempts if attempt.obstacle]
-    if not obstacles:
-        return TargetMissedError(
-            "target_quanta", "the search reached its limit of work before any protocol was played."
-        )
-    closest = _closest(obstacles)
-    if len(obstacles) == 1:
-        closest.add(*["The search then reached its limit of work."] * out_of_work)
-        return closest
-    which = "At best" if isinstance(closest, TargetMissedError) else "With the defaults"
-    within = " within the search's limit of work" * out_of_work
-    tried = f"none of the {len(obstacles)} settings that were tried{within} works."
-    kind = TooMuchHeatError if isinstance(closest, TooMuchHeatError) else TargetMissedError
-    quanta = getattr(closest, "best_quanta", math.inf)
-    return kind(closest.field, f"{tried} {which}: {closest.message}", quanta)
-
-
-def _naming(progress: Progress, protocol: Protocol) -> Progress:
-    """In a long search the fraction stands still, so the stage says which protocol is tried."""
-    return lambda stage, fraction: progress(f"{stage}: {protocol.duration_us:.3g} us", fraction)
-
-
-def settings(
-    request: CoolingRequest, defaults: Constraints, rig: Rig, shortest_share: float
-) -> list[Constraints]:
-    """The defaults, then weaker wells, wider ones and a coarser grid of both, the quickest first.
-
-    Only what the request leaves open is changed. Against noise and heating, stronger wells come
-    first: they are quicker, and further from the filter's passband.
-    """
-    steps = range(-_STRONGER * rig.counts_noise(request.coolant_quanta), _BETA_STEPS)
-    betas = [defaults.beta_max_n_per_m3 * _BETA_STEP**step for step in steps if step]
-    betas = [float(f"{beta:.2g}") for beta in betas] if request.beta_is_free else []
-    weaker = [beta for beta in betas if beta < defaults.beta_max_n_per_m3]
-    inners = INNER_DISTANCES_DC if request.inner_is_free else ()
-    pairs: list[tuple[float, ...]] = [(beta,) for beta in betas]
-    pairs += [(defaults.beta_max_n_per_m3, inner) for inner in inners]
-    pairs += [(beta, inner) for inner in inners[2:7:2] for beta in weaker[2::3]]
-    others = []
-    for pair in pairs:
-        with contextlib.suppress(DesignError):
-            others.append(request.constraints(*pair))
-    shortest, longest = (
-        _FEWEST_SAMPLES * rig.hardware.period_us,
-        _LEEWAY / shortest_share * (request.duration_us or math.inf),
-    )
-    fitting = (each for each in others if shortest <= rough_duration_us(each) < longest)
-    return [defaults, *sorted(fitting, key=rough_duration_us)]
-
-
-def rough_duration_us(constraints: Constraints) -> float:
-    return max(rough_swap_time_us(constraints), _PAPER_CYCLES / constraints.axial_frequency_mhz)
-
-
-def remarks_on(chosen: Constraints, defaults: Constraints) -> list[str]:
-    """Say where the search chose something other than the default."""
-    found = []
-    if chosen.beta_max_n_per_m3 != defaults.beta_max_n_per_m3 and not chosen.held_frequency_mhz:
-        found.append(
-            "The default beta_max does not meet the target here, so "
-            f"{chosen.beta_max_n_per_m3:g} N/m^3 was chosen."
-        )
-    if chosen.outer_distance_dc < defaults.outer_distance_dc and not math.isclose(
-        chosen.outer_distance_um, defaults.outer_distance_um
-    ):
-        found.append(
-            "The trap has no room for the default outer distance, so "
-            f"{chosen.outer_distance_dc:g} d_c was chosen."
-        )
-    if chosen.beta_share != defaults.beta_share:
-        found.append(
-            f"To forgive errors of the voltages, {chosen.beta_share:.1%} of beta_max was chosen, "
-            f"with the ions {chosen.inner_distance_dc:.4g} d_c apart."
-        )
-    elif chosen.inner_distance_dc != defaults.inner_distance_dc and not math.isclose(
-        chosen.inner_distance_um, defaults.inner_distance_um
-    ):
-        found.append(
-            "The default inner distance does not meet the target here, so "
-            f"{chosen.inner_distance_dc:g} d_c was chosen."
-        )
-    return found
-
-
-@dataclass(frozen=True)
-class Forgiven:
-    """A `request` that was designed, and its waveform."""
-
-    request: CoolingRequest
-    waveform: Waveform
-
-    def advice(self, asked: CoolingRequest) -> str:
-        beta = self.request.beta_max_n_per_m3
-        where = f" with beta_max_n_per_m3 = {beta:g}" if beta != asked.beta_max_n_per_m3 else ""
+    def _is_aliased(self, constraints: Constraints) -> bool:
+        """A method that is slow to design gives up aliased settings once one of them has failed."""
         return (
-            f"It can forgive {self.request.tolerance}{where}, "
-            f"in {self.waveform.duration_us:.3g} us."
+            self.method.slow_to_design
+            and diagnosis.samples_per_cycle(self.rig, constraints) < _ALIASED
+            and any(isinstance(error, UndersampledError) for error in self._failures())
         )
 
+    def _has_room(self) -> bool:
+        """Whether leaving the outer distance open would give the same one."""
+        with suppress(DesignError):
+            return self.request.outer_is_free or with_room(self.rig, self.defaults) == self.defaults
+        return False
 
-def _largest_tolerance(
-    asked: CoolingRequest, design: Callable[[CoolingRequest], Waveform]
-) -> Forgiven | None:
-    """All errors shrink by one factor, in the well that the paper's protocol finds playable.
 
-    The factor goes up from an easy one, since success is cheap and a miss is dear. `design` raises
-    `DesignError` for a miss, and also once it has no work left.
+def _tolerance_search(
+    rig: Rig, asked: CoolingRequest, solve: Callable[[CoolingRequest], Solution]
+) -> tuple[CoolingRequest, Solution] | None:
+    """The request with the largest share of the asked tolerance that `solve` can meet.
+
+    It uses the well in which the paper's protocol can be played. The share rises from an easy one,
+    since a success is cheap and a failure is expensive.
     """
-    assert asked.tolerance is not None
+    tolerance = asked.tolerance
+    assert tolerance is not None
     try:
-        plain = design(replace(asked, method="exact", tolerate=None, duration_us=None))
+        plain = solve(replace(asked, method="exact", tolerate=None, duration_us=None))
     except DesignError:
         return None
-    well, stray = plain.protocol.constraints, asked.tolerance.stray_field_v_per_m
-    pinned = asked
-    if (
-        asked.beta_is_free
-        and well.beta_max_n_per_m3 != plain.attempts[0].constraints.beta_max_n_per_m3
-    ):
-        pinned = replace(asked, beta_max_n_per_m3=well.beta_max_n_per_m3)
+    well, stray = plain.candidate.protocol.constraints, tolerance.stray_field_v_per_m
+    pinned, beta = asked, well.beta_max_n_per_m3
+    if asked.beta_is_free and beta != plain.attempts[0].constraints.beta_max_n_per_m3:
+        pinned = replace(asked, beta_max_n_per_m3=beta)
     share = min(0.5, well.stray_field_v_per_m(_EASY_ETA) / stray if stray else 1.0)
-    for name, size in tolerated(asked.tolerance, plain.rig).items():
-        if name != STRAY_FIELD and size:
-            share = min(
-                share,
-                max(_EASY_FACTOR * plain.budget.limits[name].forgiven / size, 2 * _LEAST_SHARE),
-            )
-    best, missed = None, False
+    sizes = tolerated(tolerance, rig)
+    if kinds := [kind_named(name) for name in sizes if name != STRAY_FIELD]:
+        margin = margin_of(rig, plain.candidate, plain.verdict, asked.goal)
+        with limited():
+            easy = min(x.forgiven / sizes[x.kind.name] for x in error_limits(margin, kinds))
+        share = min(share, max(_EASY_FACTOR * easy, 2 * _LEAST_SHARE))
+    best, failed = None, False
     while share > _LEAST_SHARE:
-        request = replace(pinned, tolerate=_scaled(asked.tolerance, share))
-        if request == replace(asked, tolerate=asked.tolerance):
+        request = replace(pinned, tolerate=_scaled(tolerance, share))
+        if request == replace(asked, tolerate=tolerance):
             break
         try:
-            best = Forgiven(request, design(request))
+            best = request, solve(request)
         except DesignError:
             if best:
                 break
-            share, missed = share / _DOWN, True
+            share, failed = share / _DOWN, True
         else:
-            if missed or share == 1:
+            if failed or share == 1:
                 break
             share = min(1.0, _UP * share)
     return best
@@ -522,3 +369,16 @@ def _scaled(tolerance: Tolerance, share: float) -> Tolerance:
     sizes = tolerance.stray_field_v_per_m, tolerance.gain_error, tolerance.cutoff_error
     stray, gain, cutoff = map(less, sizes)
     return Tolerance(stray, gain, cutoff, {n: less(size) for n, size in tolerance.others.items()})
+
+
+def _defaults(rig: Rig, request: CoolingRequest) -> Constraints:
+    return request.constraints(*([default_beta_n_per_m3(rig)] if request.beta_is_free else []))
+
+
+def _rough_duration_us(constraints: Constraints) -> float:
+    return max(rough_swap_time_us(constraints), _PAPER_CYCLES / constraints.axial_frequency_mhz)
+
+
+def _labelled(progress: Progress, template: str) -> Progress:
+    """In a long search the fraction stands still, so the stage says what is being tried."""
+    return lambda stage, fraction: progress(template.format(stage), fraction)

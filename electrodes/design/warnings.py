@@ -1,7 +1,9 @@
 """What a user should know about a waveform that meets its target, the gravest first."""
 
+import math
 from collections.abc import Iterator
 
+from dxcore import Constraints
 from dxcore.request import Goal
 from electrodes.design.diagnosis import filter_advice
 from electrodes.design.objective import RF_UNCERTAINTY
@@ -25,6 +27,36 @@ def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -
         *_about_the_budget(waveform, goal, worst_radial_quanta),
         *_about_the_model(waveform.rig),
     ]
+
+
+def remarks_on(chosen: Constraints, defaults: Constraints) -> list[str]:
+    """Say where the search chose something other than the default."""
+    found = []
+    if chosen.beta_max_n_per_m3 != defaults.beta_max_n_per_m3 and not chosen.held_frequency_mhz:
+        found.append(
+            "The default beta_max does not meet the target here, so "
+            f"{chosen.beta_max_n_per_m3:g} N/m^3 was chosen."
+        )
+    if chosen.outer_distance_dc < defaults.outer_distance_dc and not math.isclose(
+        chosen.outer_distance_um, defaults.outer_distance_um
+    ):
+        found.append(
+            "The trap has no room for the default outer distance, so "
+            f"{chosen.outer_distance_dc:g} d_c was chosen."
+        )
+    if chosen.beta_share != defaults.beta_share:
+        found.append(
+            f"To forgive errors of the voltages, {chosen.beta_share:.1%} of beta_max was chosen, "
+            f"with the ions {chosen.inner_distance_dc:.4g} d_c apart."
+        )
+    elif chosen.inner_distance_dc != defaults.inner_distance_dc and not math.isclose(
+        chosen.inner_distance_um, defaults.inner_distance_um
+    ):
+        found.append(
+            "The default inner distance does not meet the target here, so "
+            f"{chosen.inner_distance_dc:g} d_c was chosen."
+        )
+    return found
 
 
 def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore import Constraints, Protocol
+from dxcore import Constraints, DesignError, Protocol
 from dxcore.request import Goal
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
@@ -13,7 +13,7 @@ from electrodes.hardware.programs import Program, blank_program, join
 from electrodes.rig import Rig
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
-from electrodes.voltages.ramps import Ramps, eased, ramp_in
+from electrodes.voltages.ramps import Ramps, eased, ramp_in, static_rest
 
 SPARE = 0.015  # of each channel's range, left to the refinement
 _SMOOTHING_RADIANS = 0.4
@@ -52,6 +52,34 @@ class MappedProtocol:
     course: Floats
     ramp_samples: int
     wells: SampledWells
+
+
+@dataclass(frozen=True)
+class Ends:
+    """With `ramps`, the lab's own wells are the ones to `park` in, and are only checked."""
+
+    ramps: Ramps | None = None
+    park: bool = False
+
+    def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> MappedProtocol:
+        own = self.park and not self.ramps
+        detuning = own * parking_detuning(protocol.constraints, goal)
+        return sample(rig, protocol, self.ramps, detuning)
+
+    def check(self, rig: Rig, defaults: Constraints, goal: Goal) -> None:
+        """Refuse at once the lab's own wells that no setting could make do with."""
+        if self.ramps:
+            self.ramps.channel_volts(rig)
+        if self.ramps and self.park:
+            outer = defaults.outer_distance_um * np.array([-0.5, 0.5])
+            (hot, coupling), (_, coolant) = static_rest(rig, self.ramps, outer).axial_rates
+            share = 4 * coupling**2 / (4 * coupling**2 + (hot - coolant) ** 2)
+            if share * goal.initial_quanta >= goal.target_quanta:
+                raise DesignError(
+                    "ramps.static_v",
+                    f"in these wells {share:.0%} of the energy flows back, so the ions cannot park "
+                    "there. Make their frequencies differ by a tenth, or leave `park` out.",
+                )
 
 
 def sample(

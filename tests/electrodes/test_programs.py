@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from dxcore import CoolingRequest
+from dxcore.progress import silent
 from electrodes import Hardware, Ramps, dac, design_waveform, hoa2, rc
+from electrodes.design.optimisation import describe
+from electrodes.design.search import find_candidate
 from electrodes.hardware.programs import ConstantProgram, Program, SampleProgram, held_until, join
 from electrodes.voltages import sampling
 
@@ -61,7 +64,9 @@ def test_a_new_kind_of_program_with_ramps_is_designed_and_cools(monkeypatch):
     wide = design_waveform(CoolingRequest(outer_distance_um=90), None, hardware)
     ramps = Ramps(dict(zip(hoa2().driven, wide.volts[0], strict=True)), duration_us=10)
     monkeypatch.setattr(sampling, "blank_program", staircase)
-    waveform = design_waveform(None, None, hardware, ramps=ramps)
-    assert [type(part) for part in waveform._program.parts] == [Staircase] * 3
+    request = CoolingRequest()
+    found = find_candidate(wide.rig, request, sampling.Ends(ramps), silent)
+    waveform = describe(wide.rig, found.candidate, found.verdict, request.goal)
+    assert [type(part) for part in found.candidate.program.parts] == [Staircase] * 3
     assert np.array_equal(waveform.codes[0:100:2], waveform.codes[1:100:2])
     assert waveform.verdict.hot_total_quanta < 0.01

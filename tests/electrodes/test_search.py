@@ -41,7 +41,7 @@ def test_steps_do_not_drive_radial_modes_whose_frequency_is_a_little_off():
     assert max(waveform.replay.verdict(each).hot_radial_quanta for each in detuned) < 0.1
 
 
-def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():
+def test_a_cutoff_error_that_a_slow_filter_cannot_tolerate_is_named():
     request = CoolingRequest(
         method="tolerant",
         tolerate=Tolerance(0.1, cutoff_error=0.2),
@@ -49,12 +49,12 @@ def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():
         inner_distance_dc=1.05,
     )
     with pytest.raises(
-        TargetMissedError, match=r"tolerate: .* It can forgive .*cutoff_error = 0\.0"
+        TargetMissedError, match=r"tolerate: .* It can tolerate .*cutoff_error = 0\.0"
     ):
         design_waveform(request, None, SLOW)
 
 
-def test_with_nothing_left_open_the_limit_that_binds_is_named():
+def test_with_nothing_left_open_the_limiting_term_is_named():
     with pytest.raises(DesignError, match=r"filter: undoing .* takes 22.* V on Q"):
         design_waveform(
             CoolingRequest(beta_max_n_per_m3=0.85e-3, inner_distance_dc=1.05), None, SLOW

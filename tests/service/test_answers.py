@@ -79,7 +79,7 @@ def test_an_unstable_amplitude_is_told_a_stable_one(api):
     assert_safe(api.design({"rf": {"amplitude_v": better}}))
 
 
-def test_a_period_that_binds_is_told_so_and_a_shorter_one_works(api):
+def test_a_period_that_is_too_long_is_named_and_a_shorter_one_works(api):
     protocol = {"beta_max_n_per_m3": 0.85e-3, "inner_distance_dc": 1.05}
     detail = api.refusal({"protocol": protocol, "dac": {"period_ns": 3000}})["detail"]
     assert "Use a shorter period" in detail
@@ -103,12 +103,12 @@ def test_the_stated_reach_can_be_requested(api):
     assert 9.3 < document["summary"]["peak_v"] <= 10
 
 
-def test_tolerant_names_what_it_can_forgive(api):
+def test_tolerant_names_what_it_can_tolerate(api):
     def asking(field):
         return {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": field}}}
 
     detail = api.refusal(asking(9))["detail"]
-    field = float(re.search(r"can forgive stray_field_v_per_m = ([\d.]+),", detail)[1])
+    field = float(re.search(r"can tolerate stray_field_v_per_m = ([\d.]+),", detail)[1])
     low, high = api.design(asking(field))["budget"]["stray_field_v_per_m"]
     assert min(-low, high) >= field > 2
 

@@ -95,13 +95,14 @@ def test_the_noise_is_what_random_voltages_leave(api):
     )
 
 
-def test_a_boards_own_noise_is_warned_of_and_binds_once_any_heat_is_named(api, fastino):
+def test_a_boards_own_noise_is_warned_of_and_counts_once_any_heat_is_named(api, fastino):
     assert fastino["summary"]["expected_hot_quanta"] == pytest.approx(3.7, rel=0.15)
     assert fastino["warnings"][0].startswith("On a real fastino this misses the target")
     assert simulated(api, fastino)["meets_target"]
     named = {**FASTINO, "heating_quanta_per_s": 100}
     refusal = api.refusal(named)
-    assert (refusal["errors"][0]["field"], "noise binds" in refusal["detail"]) == ("filter", True)
+    assert refusal["errors"][0]["field"] == "filter"
+    assert "noise is the limiting term" in refusal["detail"]
     corner = float(re.search(r"order 3 at ([\d.]+) kHz", refusal["detail"])[1])
     advised = api.design(
         {**named, "filter": {"type": "butterworth", "order": 3, "cutoff_khz": corner}}
@@ -109,7 +110,7 @@ def test_a_boards_own_noise_is_warned_of_and_binds_once_any_heat_is_named(api, f
     assert advised["summary"]["expected_hot_quanta"] < 0.1
 
 
-def test_the_search_takes_a_stronger_well_against_heating_or_says_that_it_binds(api):
+def test_the_search_takes_a_stronger_well_against_heating_or_names_the_heating(api):
     document = api.design({"heating_quanta_per_s": 6800})
     assert document["request"]["protocol"]["beta_max_n_per_m3"] > 0.00085
     assert 0.09 < document["summary"]["expected_hot_quanta"] < 0.1
