@@ -20,16 +20,12 @@ from dxcore.protocol import Protocol
 from dxcore.solver import as_residuals, minimise
 from dxcore.units import Floats
 
-STEP = 1.025  # ratio of neighbouring run-times
-NEGLIGIBLE_QUANTA = 1e-5  # at long run-times whole regions cost less, and there is nothing to gain
+STEP = 1.025  # This is the ratio of neighbouring run-times on a branch.
+NEGLIGIBLE_QUANTA = 1e-5  # At long run-times whole regions cost less, so searches stop here.
 
-_STARTS = 16
-_ANCHOR_CYCLES = 7.0
-_ITERATIONS = 24
-_NEAR_DAMPING, _FAR_DAMPING = (
-    1e-7,
-    1e-3,
-)  # initial damping: a far start must settle into its own valley first
+_STARTS, _ITERATIONS = 16, 24  # A search takes this many starting points, and steps from each.
+_ANCHOR_CYCLES = 7.0  # The anchor is at least this long, or the valleys would close.
+_NEAR_DAMPING, _FAR_DAMPING = 1e-7, 1e-3  # A far start must settle into its own valley first.
 
 
 @dataclass(frozen=True)

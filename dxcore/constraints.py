@@ -22,7 +22,7 @@ INNER_DISTANCES_DC = (1.1, 1.15, 1.2, 1.25, 1.3, 1.4, 1.5, 1.65, 1.8, 2.0, 2.25,
 MAX_INNER_DISTANCE_DC = 4.0
 MAX_OUTER_DISTANCE_DC = 20.0
 MAX_MASS_RATIO = 20.0
-_MIN_OUTER_OVER_INNER = 1.5
+MIN_OUTER_OVER_INNER = 1.5
 
 
 def critical_distance_um(beta_max_n_per_m3: float) -> float:
@@ -105,7 +105,7 @@ class Constraints:
         require_between(
             "outer_distance_dc",
             outer,
-            _MIN_OUTER_OVER_INNER * inner,
+            MIN_OUTER_OVER_INNER * inner,
             MAX_OUTER_DISTANCE_DC,
             f"One d_c is {d_c:.4g} um. The ions must part well beyond the inner distance, "
             "or they never stop swapping.",

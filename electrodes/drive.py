@@ -11,11 +11,11 @@ from electrodes.rig import DEFAULT_RF_FREQUENCY_MHZ, REFERENCE_MASS_U, Rf
 from electrodes.trap.basis import Basis
 from electrodes.trap.mathieu import secular_over_pseudo
 
-# Of the lighter ion. Above the first, the dc curvature tips it into instability on the way.
+# These are Mathieu q of the lighter ion. Above the first, the dc curvature makes it unstable.
 HIGHEST_Q, _MARGINAL_Q, _GOOD_Q = 0.87, 0.55, 0.39
-_STIFFNESS = REFERENCE_MASS_U * (2 * math.pi * 3.2) ** 2  # half of what the default gives on hoa2
-_HIGHEST_V = 150.0  # which surface traps take
-_WEAK = 0.15  # of that stiffness
+_STIFFNESS = REFERENCE_MASS_U * (2 * math.pi * 3.2) ** 2  # The default gives twice this on hoa2.
+_HIGHEST_V = 150.0  # Surface traps withstand this rf amplitude.
+_WEAK = 0.15  # A drive with less than this share of a good one's stiffness counts as weak.
 
 Ions = tuple[Ion, Ion]
 

@@ -13,8 +13,8 @@ from dxcore.request import MAX_DURATION_US, Goal
 
 Judged = tuple[Protocol, float]  # with the hot ion's final quanta
 
-_NEAR_MISSES = 2
-_MOST_CYCLES = 1500  # the integrator's work and memory grow with them
+_NEAR_MISSES = 2  # This many protocols that just miss the target are offered for refinement.
+_MOST_CYCLES = 1500  # This bounds the integrator's work and memory.
 
 
 @dataclass(frozen=True)

@@ -20,12 +20,12 @@ from dxcore.solver import minimise
 from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
 
-_MARGIN = 0.25  # aim this far below the target, to leave room for real hardware
-_ETA = 0.02  # times sqrt(target / initial), as the Lorentzian's wings scale
-_SHRINK = 0.93  # of the time beyond the bare swap, per step: small enough to follow the optimum
-_RAMP_INTERVALS = 12
-_SMOOTHING = 0.15
-_MOST_STEPS = 40
+_MARGIN = 0.25  # Aiming at this share of the target leaves room for real hardware.
+_ETA = 0.02  # The guard field is this times sqrt(target / initial), as a Lorentzian's wings scale.
+_SHRINK = 0.93  # Each step keeps this share of the time beyond the swap, to follow the optimum.
+_RAMP_INTERVALS = 12  # Each ramp's spline has this many knot intervals.
+_SMOOTHING = 0.15  # This weighs the roughness of the spline against the motion.
+_MOST_STEPS = 40  # The protocol is shortened at most this often.
 
 
 @dataclass(frozen=True)

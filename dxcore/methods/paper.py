@@ -16,13 +16,13 @@ from dxcore.methods.base import Judged, Method
 from dxcore.progress import Progress
 from dxcore.protocol import Protocol
 
-_BRANCHES = 4  # they are sorted by promise, and each one costs a search over the run-time
-_SWAPS = 3
-_FOLLOWED = 4.0  # a branch is followed up to this factor from its anchor's run-time
+_BRANCHES = 4  # Only the likeliest ones are tried, as each costs a search over the run-time.
+_SWAPS = 3  # At a given inner distance, this many successive swaps are tried.
+_FOLLOWED = 4.0  # A branch is followed up to this factor from its anchor's run-time.
 
 # The hot ion keeps cos^2 of the exchange angle. The slack covers what that estimate leaves out.
 _ANGLE_SLACK = 0.12 * math.pi / 2
-_MOST_RUNGS_DOWN = 60
+_MOST_RUNGS_DOWN = 60  # The search goes at most this many steps below the anchor.
 
 
 @dataclass(frozen=True)

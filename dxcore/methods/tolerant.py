@@ -23,25 +23,18 @@ from dxcore.solver import minimise
 from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
 
-_MARGIN = 0.15  # aim this far below the target, to leave room for real hardware
-_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # time between the ramps, in exchange times
-_ETA_OF_ONE_SWAP = 0.036  # the most that one exchange time forgives, from 10 quanta to 0.1
-_HOPELESS_HOLD = 10.0  # the field then pushes an ion over the barrier, however long the sweep
-_OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # of the starts' sweeps beyond eta, in inner distances
-_STEPS_PER_RADIAN = 3  # while optimising; ten change the result by a few percent of the target
-_RESTARTS, _ITERATIONS, _LEAST_GAIN = (
-    8,
-    25,
-    0.85,
-)  # iterations come in bouts, until one gains too little
+_MARGIN = 0.15  # Aiming at this share of the target leaves room for real hardware.
+_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # So many exchange times lie between the ramps.
+_ETA_OF_ONE_SWAP = 0.036  # One exchange time tolerates this much, from 10 quanta to 0.1.
+_OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # The starting sweeps go this far beyond eta.
+_STEPS_PER_RADIAN = 3  # Optimising with ten changes the result by a few percent of the target.
+_RESTARTS, _ITERATIONS, _LEAST_GAIN = 8, 25, 0.85  # The solver restarts while it gains this factor.
 # A wide sweep takes the ions through wells of very different frequencies, and must kick in none.
 _WIDE_ETA, _WIDE_RAMP_CYCLES, _SMOOTHING = 0.065, 4.8, (0.02, 0.1)
-_SHARES = (0.5, 0.25, 0.125)  # of beta_max
-_HARMLESS_ETA = 0.012  # about 0.5 V/m for 40Ca+, which the shortest sweep forgives anyway
-_LEAST_OUTER_OVER_INNER = (
-    2.5  # the outer distance over the inner one, below which the ions do not stop swapping
-)
-_DRAWS = 24
+_SHARES = (0.5, 0.25, 0.125)  # These shares of beta_max are tried against errors of the voltages.
+_HARMLESS_ETA = 0.012  # The shortest sweep tolerates this anyway; for 40Ca+ it is about 0.5 V/m.
+_PARTING = 2.5  # The ions stop swapping once they are this many inner distances apart.
+_DRAWS = 24  # Random errors are represented by at least this many draws.
 
 
 @dataclass(frozen=True)
@@ -117,7 +110,8 @@ class Tolerant(Method):
         return float((self.eta(constraints) / _ETA_OF_ONE_SWAP) ** 2 / ease)
 
     def is_hopeless(self, constraints: Constraints) -> bool:
-        return self.hold_needed(constraints) > _HOPELESS_HOLD
+        """Beyond the longest sweep, the field pushes an ion over the barrier in any case."""
+        return self.hold_needed(constraints) > _HOLDS[-1]
 
     def durations_us(self, constraints: Constraints) -> list[float]:
         """Those that have a chance, or else the longest."""
@@ -141,9 +135,7 @@ class Tolerant(Method):
         must have room for it, unless the request itself keeps them `furthest_dc` apart.
         """
         stray, chosen = self.tolerance.stray_field_v_per_m, constraints
-        furthest = furthest_dc or min(
-            MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _LEAST_OUTER_OVER_INNER
-        )
+        furthest = furthest_dc or min(MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _PARTING)
         for share in _SHARES:
             harmless = max(stray / 2, chosen.stray_field_v_per_m(_HARMLESS_ETA))
             inner = inner_distance_for(share, constraints.inner_distance_dc)

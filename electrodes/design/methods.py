@@ -23,15 +23,15 @@ from electrodes.rig import Rig
 from electrodes.trap.basis import derivatives
 from electrodes.voltages.reach import inner_volts, reachable_beta_n_per_m3
 
-HOPELESS = 10  # in targets: neither rounding nor a slightly longer protocol mends so much
-NEGLIGIBLE = 0.1
+HOPELESS = 10  # Neither rounding nor a slightly longer protocol recovers this many targets.
+NEGLIGIBLE = 0.1  # A cost below this share of the target is not worth any more work.
 
-_COLD_FIELD_SHARE = 0.45  # of eta: about where the lost resonance takes over from the kick
-# The least damping. Random draws are the easiest to fit without gaining on any other draw.
-_DAMPING, _RANDOM_DAMPING = 1e-3, 1e-2
-# Tuned on hoa2 at 4 and 5 V/m: beyond this eta the ions' wells soften too much along the sweep.
+_COLD_SHARE = 0.45  # At about this share of eta, the detuning of the swap outweighs the kick.
+_DAMPING, _RANDOM_DAMPING = 1e-3, 1e-2  # Random draws overfit most, so they are damped more.
+_STALLED = 0.5  # A series of hopeless protocols ends unless each one improves by this factor.
+# Beyond this eta a sweep softens the wells too much, so the search takes this inner distance and
+# up to this share of the reachable beta_max. They were tuned on hoa2 at 4 and 5 V/m.
 _WIDE_ETA, _WIDE_INNER_DC, _WIDE_REACH = 0.068, 1.1, 0.9
-_STALLED = 0.5  # a hopeless miss that is no better than this share of the one before
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,7 @@ class Paper(Method):
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         """The paper's robust cost, carried over: a cold ion stays cold under a stray field."""
-        field = (
-            _COLD_FIELD_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
-        )
+        field = _COLD_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
         return Training(Ensemble(), Effort(min(1e-4, 1e-2 * self.goal.target_quanta), 25), field)
 
 
@@ -112,9 +110,8 @@ class Fastest(Method):
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         guard = self.ideal.guard_field_v_per_m(constraints)
         fields = [{STRAY_FIELD: sign * guard} for sign in (-1, 1)]
-        return Training(
-            Ensemble(fields, fields), Effort(0.1 * self.goal.target_quanta, 30, _DAMPING)
-        )
+        effort = Effort(NEGLIGIBLE * self.goal.target_quanta, 30, _DAMPING)
+        return Training(Ensemble(fields, fields), effort)
 
 
 @dataclass(frozen=True)
@@ -185,7 +182,7 @@ class Tolerant(Method):
         ensemble = spanning(rig, tolerated(self.tolerance, rig), lobes)
         iterations, damping = (10, _RANDOM_DAMPING) if ensemble.extremes else (20, _DAMPING)
         target = self.goal.target_quanta
-        effort = Effort(0.1 * target, iterations, damping, acceptable=0.3 * target)
+        effort = Effort(NEGLIGIBLE * target, iterations, damping, acceptable=0.3 * target)
         return Training(ensemble, effort, squeezes=self.ideal.is_wide(constraints))
 
     def has_stalled(self, failures: Sequence[float]) -> bool:

@@ -31,15 +31,13 @@ from electrodes.motion.real_rf import play_in_rf
 from electrodes.motion.sensitivity import Sensitivity
 from electrodes.rig import Rig
 
-_RADIAL_WEIGHT = 0.5
-_HOT_RADIAL = slice(1, 5)  # among the residuals
+RF_UNCERTAINTY = 0.025  # The radial band covers a little more than a typical lab's rf error.
+_PHASE_STEP = 2.5  # Over a whole waveform, its frequencies drift apart by this many radians.
+_MOST_SIDEBANDS = 16  # It has at most this many of them on each side.
+_RADIAL_WEIGHT = 0.5  # A radial amplitude counts this much beside an axial one.
+_HOT_RADIAL = slice(1, 5)  # These residuals belong to the hot ion's radial modes.
 
-_Mode = tuple[int, int, Complexes]  # ion, mode, and the combinations [row, phase] that count
-
-RF_UNCERTAINTY = 0.025  # of the rf amplitude: a little more than a typical lab's error
-
-_MOST_SIDEBANDS = 16
-_PHASE_STEP = 2.5  # between neighbours, over the whole waveform
+_Mode = tuple[int, int, Complexes]  # An ion, a mode, and the combinations [row, phase] that count.
 
 
 def cost_of(residuals: Floats) -> float:

@@ -26,22 +26,18 @@ from electrodes.motion.playback import Player
 from electrodes.voltages.compensation import Compensator
 
 _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0))
-# Corrections of equal size: a shift along the axis, a relative change of the curvature, a shift
-# across the axis, the same relative change of the curvature there, and a
-# voltage as a share of the channel's range.
+# These corrections count as equally large: an axial shift, a relative change of a curvature, a
+# transverse shift, and a voltage as a share of the channel's range.
 _SHIFT_UM, _CURVATURE, _TRANSVERSE_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
-_KNOTS_PER_CYCLE = 6  # enough for twice the axial frequency, at which the ions are squeezed
-_SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # tuned on a Fastino behind 80 and 27 kHz
-_NS_PER_DERIVATIVE = 60
-_FIRST_DAMPING = 1e-4
-_DAMPING_TRIES = 8  # of ever more damped steps, with one Jacobian
-_SECOND_ORDER_STEPS = 2  # a third seldom gains the tenth that would pay for it
-_SLOW_PROGRESS = 0.75  # in two steps
-_RATE_WINDOW, _RATE_OPTIMISM = (
-    6,
-    2.0,
-)  # the pace of so many steps, and how much quicker it may yet become
-_STALL, _PATIENCE = 0.97, 3  # so many steps in a row that gain under 3% end the refinement
+_KNOTS_PER_CYCLE = 6  # This resolves twice the axial frequency, at which the ions are squeezed.
+_SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # Tuned on a Fastino behind 80 and 27 kHz.
+_NS_PER_DERIVATIVE = 60  # One element of the Jacobian counts as this much work.
+_FIRST_DAMPING = 1e-4  # The damping starts at this share of the cost.
+_DAMPING_TRIES = 8  # One Jacobian serves this many steps of rising damping.
+_SECOND_ORDER_STEPS = 2  # A third one seldom gains the tenth that would pay for it.
+_SLOW_PROGRESS = 0.75  # An acceptable cost is final once two steps leave more than this share.
+_RATE_WINDOW, _RATE_OPTIMISM = 6, 2.0  # The rate over so many steps may yet rise by this factor.
+_STALL, _PATIENCE = 0.97, 3  # Refinement ends after so many steps in a row that gain under 3%.
 
 
 @dataclass(frozen=True)

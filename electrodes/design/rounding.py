@@ -18,10 +18,10 @@ from electrodes.design.objective import Objective
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import Program
 
-_ROUNDS = 6
-_MOVES = 60
-_NS_PER_DERIVATIVE = 80  # of work, for each derivative
-_FEWEST_SHAPED = 8
+_ROUNDS = 6  # The rounded codes are played and corrected at most this often.
+_MOVES = 60  # Each round moves at most this many codes by one step.
+_NS_PER_DERIVATIVE = 80  # One element of the Jacobian counts as this much work.
+_FEWEST_SHAPED = 8  # Opposite steps are tried only on programs with more parameters than this.
 
 
 def choose_integers(

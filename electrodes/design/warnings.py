@@ -12,9 +12,9 @@ from electrodes.errors.kinds import STANDARD_ERRORS
 from electrodes.rig import DOUBTFUL_Q, Rig
 from electrodes.waveform import Waveform
 
-_FIT_SHARE = 0.25  # of the mean: one fit in twenty is then off by enough to miss the target
-_NOISE_EXPONENT = 0.7  # not a half, since less noise is also smoothed less
-_OFF_NULL_UM = 0.05  # about 7 nm of micromotion, which a lab would notice
+_FIT_SHARE = 1 / 2**2  # With this share of the margin, a fit that is off by two sigma fails.
+_NOISE_EXPONENT = 0.7  # It is above a half, because less noisy data is also smoothed less.
+_OFF_NULL_UM = 0.05  # This gives about 7 nm of micromotion, which a lab would notice.
 
 
 def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -> list[str]:

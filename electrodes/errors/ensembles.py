@@ -22,10 +22,10 @@ TOLERANCE_FIELDS = {
 }
 """The kind that each of `Tolerance`'s own fields stands for."""
 
-_FIELDS, _FIELDS_PER_SWAP, _MOST_FIELDS, _CHECKED_FIELDS = 12, 4, 22, 81
-_PAIRS, _MOST_PAIRS, _CHECKED_DRAWS = 16, 32, 128
-# A draw's result is random, so demand enough that the true median is below the target too.
-_MEDIAN_PERCENTILE = 65
+_FIELDS, _FIELDS_PER_SWAP, _MOST_FIELDS = 12, 4, 22  # Training takes this many stray fields.
+_PAIRS, _MOST_PAIRS = 16, 32  # With random errors, it takes this many pairs of opposite draws.
+_CHECKED_FIELDS, _CHECKED_DRAWS = 81, 128  # The result is checked on this many of either.
+_MEDIAN_PERCENTILE = 65  # If so many draws meet the target, the true median does so too.
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.programs import Program
 
-_BANDWIDTH = 10  # in axial frequencies; the ions ignore the rest, and inverting it costs volts
-_MOST_GAIN = 1e4
-_GUARD = 64
-_NODES_PER_CYCLE = 16  # the spline's images are then 100 times weaker than a correction
+_BANDWIDTH = 10  # The ions ignore what lies above this many axial frequencies, so it is cut off.
+_MOST_GAIN = 1e4  # The inverse filter amplifies by at most this factor.
+_GUARD = 64  # At least this many zeros on each side keep the FFT from wrapping around.
+_NODES_PER_CYCLE = 16  # The spline's images are then 100 times weaker than a correction.
 
 
 class Compensator:

@@ -28,36 +28,30 @@ from electrodes.rig import Rig
 
 _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0), (0, 0, 2))
 _AXIAL, _TRANSVERSE, _RADIAL = slice(0, 2), slice(2, 4), slice(4, 6)
-_ACROSS = slice(-4, None)  # among the rows
-# From the field and the curvature at each ion: the distance, the mean curvature and the centre.
+_ACROSS = slice(-4, None)  # These rows of a `Problem` are the transverse fields.
+# This takes the field and the curvature at each ion to the distance, mean curvature and centre.
 _UNTUNED = np.array([[-1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]]) / 2
-
-_FIELD_SCALE = 0.1 * V_PER_M  # costs as much as one volt
-_RELAXATION = 30.0  # times that: a field that takes a volt for each 3 V/m is not worth cancelling
-_FIELD_UNCERTAINTY = (
-    0.03 * V_PER_M
-)  # per volt; a field that is mostly doubt is then not cancelled either
-_NEGLIGIBLE_UNCERTAINTY = (
-    0.001 * V_PER_M
-)  # per volt; as much as the best calibration leaves of a gain
-_WORST_TRANSVERSE = 5 * V_PER_M  # beyond what no voltages could help
-_FARTHEST_OFF_NULL = 0.004  # of the electrodes' distance: a third of a micrometre on the HOA-2
-_RADIAL_OVER_AXIAL = 3.0  # in curvature
-_RF_SHARE_KEPT = 0.25
-_EQUALITY = 5  # DAQP's flag
-
+_EQUALITY = 5  # This is DAQP's flag for an equality constraint.
 AXIAL_ORDERS = tuple((order, 0, 0) for order in range(1, 5))
-_LENGTH_UNIT = 0.4  # of the electrodes' distance
-_LEAST_CUBIC = 0.08  # of the quartic term, which five segments exceed several times
-_RANK_CUTOFF = (
-    0.02  # a row so much weaker than the others is zero by symmetry, but for a small flaw
-)
-_SIGNIFICANCE = 4.0  # standard errors of the fit
 
-_LARGEST_SHIFT = 0.5  # of the electrodes' distance; beyond that, another segment is the middle one
-_GRID_POINTS, _ZOOMS = 33, 4
-_MOST_DETUNING = 0.3  # of the ions' coupling: the refinement cannot make up for more
-_SLIDE_WEIGHT = 3.0  # above 1, so that a centre which no channel can hold is never preferred
+_FIELD_SCALE = 0.1 * V_PER_M  # This transverse field costs as much as one volt.
+_RELAXATION = 30.0  # A field is not worth cancelling if a volt removes under so many such scales.
+_UNCERTAIN = 0.03 * V_PER_M  # With this uncertainty per volt, the fit's fields are not trusted.
+_CERTAIN = 0.001 * V_PER_M  # The best calibration of a gain leaves this uncertainty per volt.
+_WORST_TRANSVERSE = 5 * V_PER_M  # This much field may remain beyond what no voltages can cancel.
+_RADIAL_OVER_AXIAL = 3.0  # The radial curvature stays this many times above the axial one.
+_RF_SHARE_KEPT = 0.25  # It also keeps this share of the curvature that the rf gives.
+_LEAST_CUBIC = 0.08  # Tuning needs this ratio of the cubic term to the quartic one.
+_RANK_CUTOFF = 0.02  # A row that is so much weaker than the others is zero by symmetry.
+_SIGNIFICANCE = 4.0  # A derivative counts if it exceeds this many standard errors of the fit.
+_GRID_POINTS, _ZOOMS = 33, 4  # The meeting point is found on a grid that is narrowed so often.
+_MOST_DETUNING = 0.3  # Refinement cannot correct a detuning above this share of the coupling.
+_SLIDE_WEIGHT = 3.0  # It is above 1, so that a centre which no channel can hold never wins.
+
+# These lengths are fractions of the distance from the ions to the electrodes.
+_FARTHEST_OFF_NULL = 0.004  # An ion may be this far from the rf null: 0.3 um on the HOA-2.
+_LENGTH_UNIT = 0.4  # In this unit, the first four derivatives are of similar size.
+_LARGEST_SHIFT = 0.5  # Beyond this shift of the meeting point, another segment is the middle one.
 
 
 class OutOfReachError(DesignError):
@@ -122,7 +116,7 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
             _RELAXATION * field_scale,
         )
     size = np.linalg.norm(axial, axis=2) + 1e-300
-    size[:, hard:] = _FIELD_UNCERTAINTY
+    size[:, hard:] = _UNCERTAIN
     # The rf does not count in the transverse field: the ions are to sit on its null.
     across, cancel = flat(per_volt[:, :, _TRANSVERSE]), -flat(static[:, :, _TRANSVERSE])
     own = curvatures.T + 2 * COULOMB / distance**3
@@ -146,9 +140,9 @@ def _channel_weights(rig: Rig) -> Floats:
         return np.ones(len(rig.hardware.channels))
     near = min(rig.basis.length_um / 4, rig.basis.room_um) * np.linspace(-1, 1, 9)
     uncertainty = np.sqrt(np.mean(rig.fit_rms(near, (1, 0, 0)) ** 2, axis=0))
-    relative = np.hypot(1, uncertainty / _NEGLIGIBLE_UNCERTAINTY)
+    relative = np.hypot(1, uncertainty / _CERTAIN)
     return np.asarray(
-        relative / np.median(relative) * np.hypot(1, np.median(uncertainty) / _FIELD_UNCERTAINTY)
+        relative / np.median(relative) * np.hypot(1, np.median(uncertainty) / _UNCERTAIN)
     )
 
 

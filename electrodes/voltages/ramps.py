@@ -17,8 +17,8 @@ from electrodes.motion.rest import Rest, find_rest
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import pose
 
-_CYCLES = 8
-_CLOSEST_OVER_INNER = 2.0
+_CYCLES = 8  # By default a ramp takes this many motional cycles, and more if the ions travel far.
+_CLOSEST_OVER_INNER = 2.0  # The lab's wells must be at least this many inner distances apart.
 _FIELD = "ramps.static_v"
 
 

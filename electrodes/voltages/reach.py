@@ -6,7 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from dxcore import Constraints, DesignError, critical_distance_um
-from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC, DEFAULT_OUTER_DISTANCE_DC
+from dxcore.constraints import (
+    DEFAULT_INNER_DISTANCE_DC,
+    DEFAULT_OUTER_DISTANCE_DC,
+    MIN_OUTER_OVER_INNER,
+)
 from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import (
@@ -20,14 +24,14 @@ from electrodes.voltages.mapping import (
 )
 from electrodes.voltages.sampling import SPARE
 
-HEADROOM = 0.585  # the default beta_max over the reachable one, for filters and corrections
+HEADROOM = 0.585  # The default beta_max is this share of the reachable one, to allow for filters.
 
-_STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0
-_SPARE_AT_REACH = 2 * SPARE  # a protocol overshoots the inner wells a little
-_USABLE_RANGE = 0.92  # of the table: the ions overshoot a little, and a fit is poorest at its ends
-_LEAST_OUTER_OVER_INNER = 2.2  # the parted ions then swap ten times more slowly
-_OUTER_DISTANCES, _PATH_POINTS = 4, 12
-_ROUGH_SHARE = 0.15  # a little below what surface traps keep once all fields are cancelled
+_STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0  # The reach is bracketed in this range of N/m^3.
+_SPARE_AT_REACH = 2 * SPARE  # A protocol overshoots the inner wells a little.
+_USABLE = 0.92  # The ions use only this share of the trap's table, which is poorest at its ends.
+_LEAST_OUTER_OVER_INNER = 2.2  # The parted ions then swap ten times more slowly.
+_OUTER_TRIES, _PATH_POINTS = 4, 12  # So many outer distances are tested, each at so many points.
+_ROUGH_SHARE = 0.15  # With all fields cancelled, surface traps keep about this much quartic term.
 
 
 def inner_volts(rig: Rig, constraints: Constraints) -> Floats:
@@ -49,9 +53,10 @@ def reachable_beta_n_per_m3(
     rig: Rig, inner_distance_dc: float = DEFAULT_INNER_DISTANCE_DC, share: float = 1.0
 ) -> float:
     """The largest beta_max that can be requested, within 1%. Raises the reason if there is none."""
+    outer = MIN_OUTER_OVER_INNER * inner_distance_dc
 
     def attempt(beta: float) -> None:
-        c = Constraints(*rig.ions, beta, 1.5 * inner_distance_dc, inner_distance_dc, share)
+        c = Constraints(*rig.ions, beta, outer, inner_distance_dc, share)
         _static_volts(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
 
     check_above_noise(rig)
@@ -88,7 +93,7 @@ def _too_short(rig: Rig, beta: float) -> DesignError:
     """For a trap whose default beta_max is about `beta`."""
     grid = rig.basis.x_um
     needed = 10 * math.ceil(
-        DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _USABLE_RANGE / 10
+        DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _USABLE / 10
     )
     return DesignError(
         "trap",
@@ -110,13 +115,13 @@ def with_room(rig: Rig, constraints: Constraints) -> Constraints:
     """With the largest outer distance, up to the given one, at which the rig can hold the ions."""
     c, first = constraints, None
     nearest = min(c.outer_distance_dc, _LEAST_OUTER_OVER_INNER * c.inner_distance_dc)
-    room_um = _USABLE_RANGE * rig.basis.room_um - abs(meeting_point_um(rig, c))
+    room_um = _USABLE * rig.basis.room_um - abs(meeting_point_um(rig, c))
     farthest = min(c.outer_distance_dc, round(2 * room_um / c.critical_distance_um, 2))
     if farthest < nearest:
         raise _too_short(rig, c.beta_max_n_per_m3)
     for outer in [
         farthest,
-        *np.geomspace(farthest, nearest, _OUTER_DISTANCES)[1:].round(2).tolist(),
+        *np.geomspace(farthest, nearest, _OUTER_TRIES)[1:].round(2).tolist(),
     ]:
         fitting = replace(c, outer_distance_dc=outer)
         try:

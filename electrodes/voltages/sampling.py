@@ -15,17 +15,12 @@ from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
 from electrodes.voltages.ramps import Ramps, eased, ramp_in, static_rest
 
-SPARE = 0.015  # of each channel's range, left to the refinement
-_SMOOTHING_RADIANS = 0.4
-_ATTEMPTS = 8
-
-PARKING_CYCLES = 1.5  # for each way: the change of frequency then squeezes under 1e-4 quanta
-
-_BACKFLOW = 0.05  # of the target, which is the most that may still flow back and forth
-_LEAST_DETUNING, _MOST_DETUNING = (
-    0.05,
-    0.3,
-)  # of the frequency: above a lab's errors, and well short of 2:1
+SPARE = 0.015  # This share of each channel's range is left to the refinement.
+_SMOOTHING_RADIANS = 0.4  # Kinks in the voltages are smoothed over this much axial phase.
+_ATTEMPTS = 8  # The bounds are narrowed at most this often.
+_PARKING_CYCLES = 1.5  # Detuning a well over this time squeezes the ion by under 1e-4 quanta.
+_BACKFLOW = 0.05  # At most this share of the target flows between parked ions.
+_DETUNINGS = (0.05, 0.3)  # Their detuning is above a lab's errors, and well short of 2:1.
 
 
 @dataclass(frozen=True)
@@ -92,7 +87,7 @@ def sample(
     """
     hardware, c = rig.hardware, protocol.constraints
     period = hardware.period_us
-    parking_us = PARKING_CYCLES / c.axial_frequency_mhz
+    parking_us = _PARKING_CYCLES / c.axial_frequency_mhz
     covering = math.ceil((protocol.duration_us + 2 * parking_us * bool(detuning)) / period - 1e-9)
     before, after = (1 + margin for margin in margins(hardware, covering))
     count = before + covering + after
@@ -189,7 +184,7 @@ def parking_detuning(constraints: Constraints, goal: Goal) -> float:
     """
     coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
     needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_BACKFLOW * goal.target_quanta))
-    return min(max(needed / constraints.omega, _LEAST_DETUNING), _MOST_DETUNING)
+    return float(np.clip(needed / constraints.omega, *_DETUNINGS))
 
 
 def parked(curvatures: Floats, detuning: float, outside: Floats) -> Floats:
