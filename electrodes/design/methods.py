@@ -117,9 +117,7 @@ class Fastest(Method):
 @dataclass(frozen=True)
 class Tolerant(Method):
     ideal: core.Tolerant
-    inner_is_free: bool
-    share_is_free: bool
-    beta_is_free: bool
+    request: CoolingRequest
     # Its own series has tried longer protocols already, so only a much weaker well can help.
     stride = 0.3
     near_miss = 3.0
@@ -130,9 +128,8 @@ class Tolerant(Method):
 
     def variants(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         found = [*self._stiffer(rig, setting), *self._weaker(rig, setting)]
-        if not (
-            kept := [c for c in found if self.goal.duration_us or not self.ideal.is_hopeless(c)]
-        ):
+        kept = [c for c in found if self.goal.duration_us or not self.ideal.is_hopeless(c)]
+        if not kept:
             raise TargetMissedError(
                 "tolerate",
                 f"{self.tolerance.stray_field_v_per_m:g} V/m moves an ion by "
@@ -153,10 +150,10 @@ class Tolerant(Method):
         """Against a field that would move the ions too far: further apart, in a stronger well."""
         if self.ideal.eta(setting) <= _WIDE_ETA or self.tolerance.gain_error:
             return []
-        if self.inner_is_free and setting.inner_distance_dc < _WIDE_INNER_DC:
+        if self.request.inner_is_free and setting.inner_distance_dc < _WIDE_INNER_DC:
             with suppress(DesignError):
                 setting = replace(setting, inner_distance_dc=_WIDE_INNER_DC)
-        if self.beta_is_free:  # the field that a well forgives grows with beta^0.4
+        if self.request.beta_is_free:  # the field that a well forgives grows with beta^0.4
             wanted = setting.beta_max_n_per_m3 * (self.ideal.eta(setting) / _WIDE_ETA) ** 2.5
             most = _WIDE_REACH * reachable_beta_n_per_m3(rig, setting.inner_distance_dc)
             beta = max(setting.beta_max_n_per_m3, float(f"{min(wanted, most):.2g}"))
@@ -166,9 +163,9 @@ class Tolerant(Method):
     def _weaker(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """Weaker wells where they help. At a given inner distance they are the second choice."""
         inner = setting.inner_distance_dc
-        if not self.share_is_free:
+        if not self.request.share_is_free:
             return [setting]
-        if self.inner_is_free:
+        if self.request.inner_is_free:
             return [self.on(rig, setting).weakened(setting)]
         nearest = replace(setting, inner_distance_dc=min(inner, DEFAULT_INNER_DISTANCE_DC))
         share = self.on(rig, setting).weakened(nearest, inner).beta_share
@@ -198,8 +195,7 @@ def method_of(request: CoolingRequest) -> Method:
         case core.Fastest():
             return Fastest(method)
         case core.Tolerant():
-            free = request.inner_is_free, request.share_is_free, request.beta_is_free
-            return Tolerant(method, *free)
+            return Tolerant(method, request)
     raise NotImplementedError(request.method)
 
 

@@ -75,22 +75,15 @@ class Objective:
         self, player: Player, trials: Sequence[Trial], radial_band: Sequence[Trial] = ()
     ) -> None:
         nominal, others = trials[0].at_each_clock_phase(), _at_alternating_phases(trials[1:])
-        self.trials, self._nominal = (
-            [*nominal, *others, *_at_alternating_phases(radial_band)],
-            len(nominal),
-        )
-        self._coarse = player.coarse()
+        self.trials = [*nominal, *others, *_at_alternating_phases(radial_band)]
+        self._nominal, self._coarse = len(nominal), player.coarse()
         # Only samples that last about a radial period or longer can excite the radial modes.
-        self.player = (
-            player if self._coarse.step_us < player.rig.hardware.period_us else self._coarse
-        )
+        long_samples = self._coarse.step_us < player.rig.hardware.period_us
+        self.player = player if long_samples else self._coarse
         each, phase = 1 / math.sqrt(len(trials)), 1 / math.sqrt(len(nominal))
         self._modes = [
-            *(
-                _nominal_modes(trial, phase) + _axial_modes(trial, each * phase)
-                for trial in nominal
-            ),
-            *(_axial_modes(trial, each) for trial in others),
+            *(_nominal_modes(t, phase) + _axial_modes(t, each * phase) for t in nominal),
+            *(_axial_modes(t, each) for t in others),
             *(_radial_modes(0, 1 / math.sqrt(len(radial_band))) for _ in radial_band),
         ]
         self._projections = [
@@ -112,9 +105,8 @@ class Objective:
         codes = program.output
 
         def in_rf(trial: Trial) -> Complexes:
-            return play_in_rf(self._coarse, codes, trial.conditions, [(trial.hot, trial.coolant)])[
-                0
-            ]
+            starts = [(trial.hot, trial.coolant)]
+            return play_in_rf(self._coarse, codes, trial.conditions, starts)[0]
 
         added = np.array(spread(in_rf, self.trials)) - self._final_state(codes)[0]
         aimed = copy.copy(self)
@@ -166,20 +158,13 @@ class Objective:
         return np.concatenate([by_node(self._by_unsettled(codes)), *blocks], axis=1), positions[0]
 
     def radial_sidebands(self, by_sample: Floats) -> Floats:
-        """A Jacobian's rows for the hot ion's radial modes, if their frequency were a little off.
-
-        A real radial frequency differs from the model's by percent, so rounding noise must be kept
-        out of a whole band around it.
-        """
-        rig, samples = self.player.rig, len(by_sample)
-        phase_errors = radial_errors(rig, samples) * radial_radians(rig, samples)
-        rotations = np.exp(1j * np.outer(np.linspace(1, 0, samples), phase_errors)) / math.sqrt(
-            len(phase_errors) / 2
-        )
+        """A Jacobian's rows for the hot ion's radial modes, at each frequency of the band."""
+        samples, _, channels = by_sample.shape
+        errors, radians = _radial_errors(self.player.rig, samples)
+        phases = np.outer(np.linspace(1, 0, samples), errors * radians)
+        rotations = np.exp(1j * phases) / math.sqrt(len(errors) / 2)
         radial = by_sample[:, _HOT_RADIAL][:, ::2] + 1j * by_sample[:, _HOT_RADIAL][:, 1::2]
-        rows = (rotations[:, :, None, None] * radial[:, None]).reshape(
-            samples, -1, by_sample.shape[2]
-        )
+        rows = (rotations[:, :, None, None] * radial[:, None]).reshape(samples, -1, channels)
         return np.concatenate([rows.real, rows.imag], axis=1)
 
     def _shift(self, codes: Codes) -> Floats:
@@ -198,21 +183,16 @@ class Objective:
         return conditions.chain.transposed([by_line], timing)[:, None, :, 0]
 
 
-def radial_radians(rig: Rig, samples: int) -> float:
-    """The hot ion's radial phase over so many samples."""
-    return float(rig.secular_omegas[0] * samples * rig.hardware.period_us)
-
-
-def radial_errors(rig: Rig, samples: int) -> Floats:
-    """Relative errors of the radial frequency, so close that no resonance fits between them."""
-    needed = math.ceil(RF_UNCERTAINTY * radial_radians(rig, samples) / _PHASE_STEP)
-    count = min(_MOST_SIDEBANDS, needed)
-    return RF_UNCERTAINTY * np.r_[-count:0, 1 : count + 1] / count
+def _radial_errors(rig: Rig, samples: int) -> tuple[Floats, float]:
+    """The band's relative frequency errors, and the hot ion's radial phase over the samples."""
+    radians = float(rig.secular_omegas[0] * samples * rig.hardware.period_us)
+    count = min(_MOST_SIDEBANDS, math.ceil(RF_UNCERTAINTY * radians / _PHASE_STEP))
+    return RF_UNCERTAINTY * np.r_[-count:0, 1 : count + 1] / count, radians
 
 
 def radial_band(rig: Rig, samples: int, initial_quanta: float) -> list[Trial]:
     """One trial for each frequency of the band; none if the trap's rf is not known."""
-    errors = [] if rig.basis.axial_only else radial_errors(rig, samples).tolist()
+    errors = [] if rig.basis.axial_only else _radial_errors(rig, samples)[0].tolist()
     cases = (conditions_with(rig, {"rf_amplitude_error": error}) for error in errors)
     return [Trial(conditions, math.sqrt(initial_quanta)) for conditions in cases]
 

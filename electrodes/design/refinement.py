@@ -174,9 +174,8 @@ class _Refinement(Descent):
         return float(np.nan_to_num(weighted.sum(), nan=np.inf))
 
     def _corrected(self, aim: Floats, damping: float) -> tuple[_Point, Floats]:
-        step = -self.jacobian.T @ (
-            self.eigenvectors @ (aim @ self.eigenvectors / (self.eigenvalues + damping))
-        )
+        components = aim @ self.eigenvectors / (self.eigenvalues + damping)
+        step = -self.jacobian.T @ (self.eigenvectors @ components)
         course = self.smooth @ step.reshape(self.smooth.shape[1], -1)
         change = self.compensator.apply((self.directions @ course[..., None])[..., 0])
         program = self.current.program.with_parameters(self.current.program.parameters + change)

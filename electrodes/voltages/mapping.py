@@ -81,14 +81,11 @@ class Problem:
         """The solution closest to `volts` [time, channel], ignoring bounds and confinement."""
         steps = (self.rows / self.weights**2).swapaxes(1, 2)
         gram, size = self.rows @ steps, self.rows.shape[1]
-        gram[:, range(size), range(size)] += np.where(
-            np.arange(size) < self.hard, 1e-14 / self.weights.min() ** 2, 1.0
-        )
-        return np.asarray(
-            volts + (steps @ np.linalg.solve(gram, self.miss(volts)[..., None]))[..., 0]
-        )
+        ridge = np.where(np.arange(size) < self.hard, 1e-14 / self.weights.min() ** 2, 1.0)
+        gram[:, range(size), range(size)] += ridge
+        return volts + (steps @ np.linalg.solve(gram, self.residuals(volts)[..., None]))[..., 0]
 
-    def miss(self, volts: Floats) -> Floats:
+    def residuals(self, volts: Floats) -> Floats:
         return np.asarray(self.wanted - (self.rows @ volts[..., None])[..., 0])
 
 
@@ -109,12 +106,8 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
     goal = flat(np.stack([slopes, curvatures.T], axis=2) - fixed[:, :, _AXIAL])
     hard, field_scale = 4, _FIELD_SCALE
     if not can_tune(rig):
-        axial, goal, hard, field_scale = (
-            _UNTUNED @ axial,
-            goal @ _UNTUNED.T,
-            2,
-            _RELAXATION * field_scale,
-        )
+        axial, goal = _UNTUNED @ axial, goal @ _UNTUNED.T
+        hard, field_scale = 2, _RELAXATION * _FIELD_SCALE
     size = np.linalg.norm(axial, axis=2) + 1e-300
     size[:, hard:] = _UNCERTAIN
     # The rf does not count in the transverse field: the ions are to sit on its null.
@@ -141,9 +134,7 @@ def _channel_weights(rig: Rig) -> Floats:
     near = min(rig.basis.length_um / 4, rig.basis.room_um) * np.linspace(-1, 1, 9)
     uncertainty = np.sqrt(np.mean(rig.fit_rms(near, (1, 0, 0)) ** 2, axis=0))
     relative = np.hypot(1, uncertainty / _CERTAIN)
-    return np.asarray(
-        relative / np.median(relative) * np.hypot(1, np.median(uncertainty) / _UNCERTAIN)
-    )
+    return relative / np.median(relative) * np.hypot(1, np.median(uncertainty) / _UNCERTAIN)
 
 
 def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -> Floats:
@@ -165,10 +156,9 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
             raise _out_of_reach(problem, free, instant, low[instant], high[instant])
         volts[instant] = found
     if len(bounded) and smoothing > 0.5:
-        volts = problem.nearest(
-            free + gaussian_filter1d(volts - free, smoothing, 0, mode="nearest")
-        )
-    if not np.abs(problem.miss(volts)[:, : problem.hard]).max() < 1e-5:
+        smoothed = gaussian_filter1d(volts - free, smoothing, 0, mode="nearest")
+        volts = problem.nearest(free + smoothed)
+    if not np.abs(problem.residuals(volts)[:, : problem.hard]).max() < 1e-5:
         raise OutOfReachError(
             "wiring.electrodes",
             "these electrodes cannot set both the ions' distance and their frequency. Drive at "
@@ -180,7 +170,7 @@ def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -
 
 def _check_transverse(problem: Problem, volts: Floats) -> None:
     def left(volts: Floats) -> float:
-        return float(np.abs(problem.miss(volts)[:, _ACROSS]).max() * problem.field_scale)
+        return float(np.abs(problem.residuals(volts)[:, _ACROSS]).max() * problem.field_scale)
 
     if left(volts) <= _WORST_TRANSVERSE:
         return
@@ -235,10 +225,8 @@ def _solve_instant(problem: Problem, instant: int, low: Floats, high: Floats) ->
 def can_tune(rig: Rig) -> bool:
     """Whether the channels can change one ion's frequency and leave all else as it is."""
     first, second, third, fourth = _at_centre(rig)
-    cubic, quartic = (
-        _independent_part(third, first, second, fourth),
-        _independent_part(fourth, first, second),
-    )
+    cubic = _independent_part(third, first, second, fourth)
+    quartic = _independent_part(fourth, first, second)
     enough = np.linalg.norm(cubic) > _LEAST_CUBIC * np.linalg.norm(quartic)
     return bool(enough and _is_significant(rig, cubic, 3))
 
@@ -246,9 +234,8 @@ def can_tune(rig: Rig) -> bool:
 def check_above_noise(rig: Rig) -> None:
     """Refuse channels whose quartic term is no more than the ripples of the fit."""
     first, second, _, fourth = _at_centre(rig)
-    if rig.basis.fit_errors and not _is_significant(
-        rig, _independent_part(fourth, first, second), 4
-    ):
+    quartic = _independent_part(fourth, first, second)
+    if rig.basis.fit_errors and not _is_significant(rig, quartic, 4):
         raise DesignError(
             "trap",
             "the quartic term of these electrodes is within the uncertainty of their fit, so any "
@@ -262,20 +249,15 @@ def quartic_strength(derivatives: Floats, length_um: float) -> Floats:
 
     `derivatives` has the first four as [order, ..., electrode], of electrodes so far away.
     """
-    *lower, fourth = (
-        each * (_LENGTH_UNIT * length_um) ** n for n, each in enumerate(derivatives, -3)
-    )
+    unit = _LENGTH_UNIT * length_um
+    *lower, fourth = (each * unit**n for n, each in enumerate(derivatives, -3))
     return np.asarray(np.abs(_independent_part(fourth, *lower)).sum(axis=-1))
 
 
 def _at_centre(rig: Rig) -> Floats:
     """The first four derivatives [order, channel], by x in a unit that makes them of like size."""
-    scales = _unit_um(rig) ** np.arange(1, 5)[:, None]
+    scales = (rig.basis.length_um * _LENGTH_UNIT) ** np.arange(1, 5)[:, None]
     return np.asarray(rig.matrices(np.zeros((1, 2)), AXIAL_ORDERS)[0][0, 0] * scales)
-
-
-def _unit_um(rig: Rig) -> float:
-    return rig.basis.length_um * _LENGTH_UNIT
 
 
 def _independent_part(row: Floats, *others: Floats) -> Floats:
@@ -286,7 +268,8 @@ def _independent_part(row: Floats, *others: Floats) -> Floats:
 
 def _is_significant(rig: Rig, row: Floats, order: int) -> bool:
     """Whether voltages along `row` make more of that derivative than the fit leaves open."""
-    rms = rig.fit_rms(np.zeros(1), AXIAL_ORDERS[order - 1])[0] * _unit_um(rig) ** order
+    scale = (rig.basis.length_um * _LENGTH_UNIT) ** order
+    rms = rig.fit_rms(np.zeros(1), AXIAL_ORDERS[order - 1])[0] * scale
     return bool(row @ row > _SIGNIFICANCE * np.linalg.norm(row * rms))
 
 

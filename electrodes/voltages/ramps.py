@@ -57,14 +57,6 @@ class Ramps:
         return np.array(volts, float)
 
 
-@dataclass(frozen=True)
-class WayIn:
-    """The course [sample, channel] up to the protocol, and where the ions start."""
-
-    volts: Floats
-    positions_um: Floats
-
-
 def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
     """Both ions under the lab's own voltages, if they slide in from `near_um`."""
     static = ramps.channel_volts(rig)
@@ -78,8 +70,10 @@ def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
     return rest
 
 
-def ramp_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats) -> WayIn:
-    """The ramp to the voltages `first`, at which the protocol starts with the ions at `end`."""
+def ramp_in(
+    rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats
+) -> tuple[Floats, Floats]:
+    """The volts [sample, channel] up to `first`, and where the ions start on the way to `end`."""
     c, period = protocol.constraints, rig.hardware.period_us
     static = ramps.channel_volts(rig)
     end_curvatures = protocol.wells.curvatures[:, 0]
@@ -107,7 +101,7 @@ def ramp_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floa
     # The lab's voltages may leave a transverse field, which fades along the ramp.
     leftover = problem.rows[0] @ static - problem.wanted[0]
     problem = replace(problem, wanted=problem.wanted + blend(leftover, 0 * leftover))
-    return WayIn(problem.nearest(blend(static, first)), start)
+    return problem.nearest(blend(static, first)), start
 
 
 def eased(done: Floats) -> Floats:

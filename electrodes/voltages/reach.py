@@ -13,15 +13,8 @@ from dxcore.constraints import (
 )
 from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
-from electrodes.voltages.mapping import (
-    AXIAL_ORDERS,
-    OutOfReachError,
-    check_above_noise,
-    meeting_point_um,
-    pose,
-    quartic_strength,
-    solve,
-)
+from electrodes.voltages import mapping
+from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
 from electrodes.voltages.sampling import SPARE
 
 HEADROOM = 0.585  # The default beta_max is this share of the reachable one, to allow for filters.
@@ -59,7 +52,7 @@ def reachable_beta_n_per_m3(
         c = Constraints(*rig.ions, beta, outer, inner_distance_dc, share)
         _static_volts(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
 
-    check_above_noise(rig)
+    mapping.check_above_noise(rig)
     beta, reason = _STRONGEST, None
     while True:
         try:
@@ -92,9 +85,8 @@ def _rounded_down(value: float) -> float:
 def _too_short(rig: Rig, beta: float) -> DesignError:
     """For a trap whose default beta_max is about `beta`."""
     grid = rig.basis.x_um
-    needed = 10 * math.ceil(
-        DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _USABLE / 10
-    )
+    half_um = DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta)
+    needed = 10 * math.ceil(half_um / _USABLE / 10)
     return DesignError(
         "trap",
         f"the trap is known only from {grid[0]:.3g} to {grid[-1]:.3g} um, which is too short for "
@@ -105,9 +97,9 @@ def _too_short(rig: Rig, beta: float) -> DesignError:
 
 def _rough_beta_n_per_m3(rig: Rig) -> float:
     """About the default, from the fourth derivatives at the centre alone."""
-    rows = rig.matrices(np.zeros((1, 2)), AXIAL_ORDERS)[0][0, 0]
+    rows = rig.matrices(np.zeros((1, 2)), mapping.AXIAL_ORDERS)[0][0, 0]
     limit = np.abs(rig.hardware.volt_range).min()
-    strength = float(quartic_strength(rows, rig.basis.length_um))
+    strength = float(mapping.quartic_strength(rows, rig.basis.length_um))
     return max(_ROUGH_SHARE * limit * strength / 24 / N_PER_M3, _WEAKEST)
 
 
@@ -119,15 +111,12 @@ def with_room(rig: Rig, constraints: Constraints) -> Constraints:
     farthest = min(c.outer_distance_dc, round(2 * room_um / c.critical_distance_um, 2))
     if farthest < nearest:
         raise _too_short(rig, c.beta_max_n_per_m3)
-    for outer in [
-        farthest,
-        *np.geomspace(farthest, nearest, _OUTER_TRIES)[1:].round(2).tolist(),
-    ]:
+    nearer = np.geomspace(farthest, nearest, _OUTER_TRIES)[1:].round(2).tolist()
+    for outer in [farthest, *nearer]:
         fitting = replace(c, outer_distance_dc=outer)
+        path = np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _PATH_POINTS)
         try:
-            _static_volts(
-                rig, c, np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _PATH_POINTS)
-            )
+            _static_volts(rig, c, path)
         except OutOfReachError as error:
             first = first or error
         else:
@@ -146,7 +135,7 @@ def with_headroom(reach: float) -> float:
 
 def check_reach(rig: Rig, constraints: Constraints) -> None:
     """Refuse constraints whose inner wells the rig cannot make, and say what it can."""
-    check_above_noise(rig)
+    mapping.check_above_noise(rig)
     try:
         inner_volts(rig, constraints)
     except OutOfReachError as obstacle:
@@ -161,12 +150,8 @@ def _beyond_reach(rig: Rig, c: Constraints) -> OutOfReachError:
     except OutOfReachError as error:
         return error
     low, high = rig.hardware.volt_range
-    field, asked, most, usual = (
-        "beta_max_n_per_m3",
-        f"{c.beta_max_n_per_m3:.3g} N/m^3",
-        reach,
-        with_headroom(reach),
-    )
+    field, asked = "beta_max_n_per_m3", f"{c.beta_max_n_per_m3:.3g} N/m^3"
+    most, usual = reach, with_headroom(reach)
     if c.held_frequency_mhz:
         field, asked = "axial_frequency_mhz", f"{c.held_frequency_mhz:g} MHz"
         most, usual = (

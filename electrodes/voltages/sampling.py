@@ -57,8 +57,7 @@ class Ends:
     park: bool = False
 
     def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> MappedProtocol:
-        own = self.park and not self.ramps
-        detuning = own * parking_detuning(protocol.constraints, goal)
+        detuning = 0.0 if self.ramps else self.park * _parking_detuning(protocol.constraints, goal)
         return sample(rig, protocol, self.ramps, detuning)
 
     def check(self, rig: Rig, defaults: Constraints, goal: Goal) -> None:
@@ -95,10 +94,8 @@ def sample(
     start = (before + covering / 2) * period - protocol.duration_us / 2
     time = (np.arange(count) + 0.5) * period - start
     wells, outside = protocol.wells_at(time), np.maximum(-time, time - protocol.duration_us)
-    sampled = SampledWells(
-        wells.positions + meeting_point_um(rig, c),
-        parked(wells.curvatures, detuning, outside / parking_us),
-    )
+    parked = np.stack([(1 + detuning * eased(outside / parking_us)) ** 2, np.ones(count)])
+    sampled = SampledWells(wells.positions + meeting_point_um(rig, c), wells.curvatures * parked)
     problem = pose(rig, sampled.positions, sampled.curvatures)
 
     bottom, top = hardware.volt_range
@@ -112,8 +109,7 @@ def sample(
             raise refusal or error from None
         positions, ramp = sampled.positions[:, 0], course[:0]
         if ramps:
-            way = ramp_in(rig, ramps, protocol, course[0], positions)
-            positions, ramp = way.positions_um, way.volts
+            ramp, positions = ramp_in(rig, ramps, protocol, course[0], positions)
         whole = np.vstack([ramp, course, ramp[::-1]])
         length = hardware.dac.padded_length(len(whole))
         lengths = (len(ramp), count, length - count - len(ramp)) if ramps else (length,)
@@ -177,7 +173,7 @@ def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOf
     )
 
 
-def parking_detuning(constraints: Constraints, goal: Goal) -> float:
+def _parking_detuning(constraints: Constraints, goal: Goal) -> float:
     """By what fraction to raise the hot ion's frequency.
 
     With a coupling g and a detuning D, a share (2 g / D)^2 of the energy comes and goes.
@@ -185,8 +181,3 @@ def parking_detuning(constraints: Constraints, goal: Goal) -> float:
     coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
     needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_BACKFLOW * goal.target_quanta))
     return float(np.clip(needed / constraints.omega, *_DETUNINGS))
-
-
-def parked(curvatures: Floats, detuning: float, outside: Floats) -> Floats:
-    """Curvatures [ion, time], detuned where `outside` [time] has gone from 0 to 1."""
-    return curvatures * np.stack([(1 + detuning * eased(outside)) ** 2, 1 + 0 * outside])
