@@ -1,7 +1,7 @@
 """Branches: families of optimal (A, B) that vary smoothly with the run-time.
 
-The costs have many narrow valleys, and most of their minima jerk the ions about or do not cool; the
-lowest is often low by accident. The one that cools lies among the gentle approaches, usually in
+The costs have many narrow valleys, and most of their minima move the ions abruptly or do not cool.
+The lowest is often low by accident. The one that cools lies among the gentle approaches, usually in
 the widest valley. Branches are found by a search from many starts at one run-time, the anchor, and
 followed from there in small steps.
 """
@@ -36,7 +36,7 @@ class Landscape:
     method: str = "exact"
     eta: float = DEFAULT_ETA
     enough: float = NEGLIGIBLE_QUANTA
-    parameters: int | None = None  # in place of the cost's own count
+    parameters: int | None = None  # This overrides the cost's own count.
 
     def __post_init__(self) -> None:
         if self.method not in COSTS:
@@ -126,7 +126,7 @@ class Branch:
         return self.landscape.protocol(duration_us, shape)
 
     def rung(self, index: int) -> Protocol:
-        """The protocol at the run-time anchor * STEP^index."""
+        """The protocol on a rung of the ladder of run-times, anchor * STEP^index."""
         return self.landscape.protocol(self._duration(index), self._shape(index))
 
     def _duration(self, index: int) -> float:

@@ -19,7 +19,7 @@ _COUNTED = re.compile(r"[A-Za-z]+(?!1\b)\d+\+?")
 _CHARGED = re.compile(r"(\+\+|[\^ ]\d\+|[⁰¹²³⁴⁵⁶⁷⁸⁹]⁺)$")
 _PLAIN = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉⁺⁻\N{MINUS SIGN}", "01234567890123456789+--")
 _HYDROGEN = {"H": 1, "D": 2, "T": 3}
-_DIATOMIC = ("N", "O", "F", "Cl", "Br", "I")  # of any other, X2+ is a doubly charged atom
+_DIATOMIC = ("N", "O", "F", "Cl", "Br", "I")  # Of any other, X2+ is a doubly charged atom.
 _HOW = "write it like '40Ca+', 'Ca40' or 'CaH+', or give the mass in u as a number."
 
 
@@ -78,7 +78,7 @@ def _named(given: str) -> Ion:
         )
     if atom and element and bool(atom["before"]) != bool(atom["after"]):
         raise ValueError(_no_isotope(element))
-    raise ValueError(f"is no singly charged isotope or molecule: {_HOW}")
+    raise ValueError(f"is not a singly charged isotope or molecule: {_HOW}")
 
 
 def _formula(text: str) -> list[tuple[Any, int, int]]:

@@ -19,9 +19,9 @@ from dxcore.wells import Wells
 from dxcore.work import spend
 
 STEPS_PER_RADIAN = 10
-PHASES = 4  # averages the energy exactly up to its third harmonic in the initial phase
+PHASES = 4  # These average the energy exactly up to its third harmonic in the initial phase.
 
-_CALL_NS, _NODE_NS = 400_000, 30  # with the solver's and the ansatz's share; a node's step takes 2
+_CALL_NS, _NODE_NS = 400_000, 30  # This work includes the solver's and the ansatz's share.
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ MAX_DURATION_US = 2000.0
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The errors that a `tolerant` protocol is to forgive.
+    """The errors that a `tolerant` protocol must tolerate.
 
     The axial stray field and the relative error of the filters' cutoff lie anywhere within plus or
     minus their value. Each channel's relative gain error is normal, with `gain_error` as its rms.
@@ -83,7 +83,7 @@ class CoolingRequest:
         initial_quanta: The hot ion's axial energy at the start.
         target_quanta: What it may have at the end, radial motion and heat included.
         eta: For the paper's robust costs: the ions' shift over the inner distance.
-        tolerate: The errors that the method "tolerant" is to forgive.
+        tolerate: The errors that the method "tolerant" must tolerate.
         beta_share: The fraction of beta_max to use. Distances stay in units of the same d_c.
         coolant_quanta: The coolant's mean thermal energy.
         axial_frequency_mhz: Each ion's at the start and the end, in place of beta_max.

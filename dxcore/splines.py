@@ -20,7 +20,7 @@ from dxcore.protocol import Protocol
 from dxcore.units import COULOMB, Floats
 from dxcore.wells import Wells
 
-RAMP_CYCLES = 3.0  # an approach that is easy to keep free of excitation
+RAMP_CYCLES = 3.0  # An approach of this length is easy to keep free of excitation.
 
 _DEGREE = 5
 _MOST_SOFTENING = 0.3
@@ -78,7 +78,7 @@ class SplineAnsatz:
         return np.asarray(np.linalg.lstsq(self._bases[0].T, wanted)[0])
 
     def roughness(self, parameters: Floats) -> Floats:
-        """Residuals [design, n] that grow with the controls' wiggles."""
+        """Residuals [design, n] that grow with the controls' roughness."""
         y, z, w = self.split(parameters)
         mirrored = np.pad(y, ((0, 0), (2, 0))), y[:, -1:]
         return np.hstack([np.diff(np.hstack(mirrored), 2), z, 0.1 * w])

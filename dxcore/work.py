@@ -18,19 +18,19 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MOST_THREADS = 4  # Python's own share of the work leaves little to gain beyond
+_MOST_THREADS = 4  # Python's own share of the work leaves little to gain from more.
 
 
 class OutOfWorkError(Exception):
-    """The allowance is spent."""
+    """The limit of work has been reached."""
 
 
 @dataclass
 class Allowance:
-    """In nanoseconds of the machine that the costs were measured on."""
+    """A limit of work, in nanoseconds of the machine that the costs were measured on."""
 
     limit: float
-    spent: int = 0  # whole, so that the order in which threads add to it does not matter
+    spent: int = 0  # An integer does not depend on the order in which threads add to it.
 
     @property
     def left(self) -> float:

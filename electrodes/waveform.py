@@ -17,7 +17,7 @@ from electrodes.rig import Rig
 
 @dataclass(frozen=True)
 class Extremes:
-    """The worst that the ions and the DAC go through. Radial figures need a 3D basis."""
+    """The extreme values during a waveform. Radial figures need a 3D basis."""
 
     peak_v: float
     headroom_v: float
@@ -40,9 +40,9 @@ class Spread:
 
 @dataclass(frozen=True)
 class Attempt:
-    """One thing that the search tried, and the `obstacle` that it met, if any.
+    """One setting that the search tried, and the `obstacle` that it met, if any.
 
-    `duration_us` is None if it came to no protocol, and `quanta` if it came to no result.
+    `duration_us` is None if no protocol was designed, and `quanta` if none was played.
     """
 
     constraints: Constraints
@@ -80,7 +80,7 @@ class Waveform:
 
     @property
     def replay(self) -> Replay:
-        """For playing the codes under errors."""
+        """The codes and their rig, ready to be played under errors."""
         frequency = self.protocol.constraints.axial_frequency_mhz
         return Replay(self.rig, self.codes, self.rest_positions_um, frequency)
 

@@ -22,7 +22,7 @@ from dxcore.units import HBAR, Floats
 
 _NUMERICAL_FLOOR = 1e-14  # quanta
 _FIT_CYCLES = np.arange(4.5, 16, 0.07)
-_FIT_DEPTH = 30  # peaks lower than the level over this lie on the floor that eta sets
+_FIT_DEPTH = 30  # Peaks that are this far below the level lie on the floor that eta sets.
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def optimised(
     )
     if method == "exact" and landscape.parameter_count == 2:
         branch, _ = cooling_branch(landscape, CoolingRequest.initial_quanta, 1.0)
-    elif branches := landscape.branches():  # these costs need not cool anywhere
+    elif branches := landscape.branches():  # These costs need not cool anywhere.
         branch = branches[0]
     else:
         raise DesignError("method", f"{method!r} finds no protocol under these constraints.")

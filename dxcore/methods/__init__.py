@@ -48,7 +48,7 @@ def design_protocol(request: CoolingRequest | None = None, progress: Progress = 
     if ignored := request.tolerance and request.tolerance.of_hardware:
         warnings.warn(
             f"tolerate: the ideal potential has no hardware, so {', '.join(ignored)} cannot be "
-            "forgiven here. electrodes.design_waveform does that.",
+            "tolerated here. electrodes.design_waveform does that.",
             stacklevel=2,
         )
     return next(method_of(request).protocols(request.constraints(), progress))

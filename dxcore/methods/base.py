@@ -11,7 +11,7 @@ from dxcore.progress import Progress, silent
 from dxcore.protocol import Protocol
 from dxcore.request import MAX_DURATION_US, Goal
 
-Judged = tuple[Protocol, float]  # with the hot ion's final quanta
+Judged = tuple[Protocol, float]  # The number is the hot ion's final quanta.
 
 _NEAR_MISSES = 2  # This many protocols that just miss the target are offered for refinement.
 _MOST_CYCLES = 1500  # This bounds the integrator's work and memory.
@@ -25,7 +25,7 @@ class Method(ABC):
     def protocols(
         self, constraints: Constraints, progress: Progress = silent, slack: float = 1.0
     ) -> Iterator[Protocol]:
-        """Those that meet the target, the preferred one first, each designed when asked for.
+        """Yield protocols that meet the target, the preferred one first, designing each lazily.
 
         The first two that miss it by a factor within `slack` come too. Raises `TargetMissedError`
         at the end if none met it.
@@ -73,11 +73,11 @@ class Method(ABC):
             )
 
     def _missed(self, best: Protocol, quanta: float) -> TargetMissedError:
-        (field, remedy), left = self.remedy(best), outcome_in_words(quanta)
+        field, remedy = self.remedy(best)
         return TargetMissedError(
             field,
-            f"the best {self.name} protocol, of {best.duration_us:.4g} us, {left} on the ideal "
-            f"potential, and the target is {self.goal.target_quanta:g} of "
-            f"{self.goal.initial_quanta:g}. {remedy}",
+            f"the best {self.name} protocol, of {best.duration_us:.4g} us, "
+            f"{outcome_in_words(quanta)} on the ideal potential, and the target is "
+            f"{self.goal.target_quanta:g} of {self.goal.initial_quanta:g}. {remedy}",
             quanta,
         )

@@ -1,7 +1,7 @@
-"""The fastest swap: the spline ansatz, squeezed in time for as long as it still cools.
+"""The fastest swap: the spline ansatz, shortened for as long as it still cools.
 
-Left alone, that squeezing ends below three cycles, in protocols that a field of a few mV/m spoils.
-So each must also cool under a small stray field: about 40% of what the paper's protocol forgives.
+Left alone, the shortening ends below three cycles, in protocols that a field of a few mV/m spoils.
+So each must also cool under a small stray field: about 40% of what the paper's protocol tolerates.
 """
 
 import math

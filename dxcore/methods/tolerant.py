@@ -80,7 +80,7 @@ class Tolerant(Method):
                 ramp_intervals=9,
                 hold_intervals=min(16, 3 + round(1.5 * swaps)),
                 shifts=min(28, 8 + round(2.5 * swaps)),
-                softenings=0 if self.is_wide(constraints) else 6,  # it lowers the barrier
+                softenings=0 if self.is_wide(constraints) else 6,  # Softening lowers the barrier.
             )
             ensemble = _ensemble(stray, noise, min(21, 3 + 2 * round(swaps + 0.1)))
             rough = replace(ansatz, steps_per_radian=_STEPS_PER_RADIAN)
@@ -97,7 +97,7 @@ class Tolerant(Method):
             )
             quanta = quanta_of(amplitudes[0, ..., 0]).mean(axis=1)
             yield protocol, float(quanta.max() if noise == FieldNoise() else quanta.mean())
-            if not quanta.mean() < goal.initial_quanta:  # over the barrier, however slowly
+            if not quanta.mean() < goal.initial_quanta:  # An ion crosses the barrier at any speed.
                 return
 
     def eta(self, constraints: Constraints) -> float:
@@ -105,7 +105,7 @@ class Tolerant(Method):
         return self.tolerance.stray_field_v_per_m / constraints.stray_field_v_per_m(1.0)
 
     def hold_needed(self, constraints: Constraints) -> float:
-        """In exchange times. The sweep's length grows with the square of its width."""
+        """The sweep's length in exchange times, which grows with the square of its width."""
         ease = max(1.0, 100 * self.goal.target_quanta / self.goal.initial_quanta) ** 0.3
         return float((self.eta(constraints) / _ETA_OF_ONE_SWAP) ** 2 / ease)
 
@@ -114,7 +114,7 @@ class Tolerant(Method):
         return self.hold_needed(constraints) > _HOLDS[-1]
 
     def durations_us(self, constraints: Constraints) -> list[float]:
-        """Those that have a chance, or else the longest."""
+        """The durations that are long enough for the field, or else the longest one."""
         shortest = min(self.hold_needed(constraints), _HOLDS[-1])
         every = zip(_HOLDS, self._durations(constraints), strict=True)
         return [duration for hold, duration in every if hold >= shortest]
@@ -130,7 +130,7 @@ class Tolerant(Method):
     def weakened(self, constraints: Constraints, furthest_dc: float | None = None) -> Constraints:
         """Constraints with lower voltages, if `noise` would otherwise outweigh the stray field.
 
-        Its field falls with beta, faster than the field that a protocol forgives. Weaker wells
+        Its field falls with beta, faster than the field that a protocol tolerates. Weaker wells
         merge sooner, so the ions stay further apart, and the swap takes longer: a given duration
         must have room for it, unless the request itself keeps them `furthest_dc` apart.
         """
@@ -148,7 +148,7 @@ class Tolerant(Method):
         return chosen
 
     def is_wide(self, constraints: Constraints) -> bool:
-        """Unequal ions start off centre, and so have less room."""
+        """Whether the sweep is wide. Unequal ions start off centre, and so have less room."""
         asymmetry = math.sqrt(max(constraints.masses) / min(constraints.masses))
         return self.eta(constraints) * asymmetry > _WIDE_ETA
 

@@ -1,4 +1,4 @@
-"""A protocol for no lab in particular."""
+"""Design a protocol on the ideal potential, without a description of a lab."""
 
 from dataclasses import dataclass, replace
 

@@ -36,9 +36,9 @@ _WIDE_ETA, _WIDE_INNER_DC, _WIDE_REACH = 0.068, 1.1, 0.9
 
 @dataclass(frozen=True)
 class Training:
-    """Beside the hot ion under the `ensemble`, a cold one is played under `cold_field_v_per_m`.
+    """What to refine against. The hot ion is played under each error of the `ensemble`.
 
-    If the protocol `squeezes` the ions under some errors, a cold one is played under those too.
+    A cold ion is played under `cold_field_v_per_m`, and under the ensemble too if that `squeezes`.
     """
 
     ensemble: Ensemble
@@ -48,19 +48,14 @@ class Training:
 
 
 class Method(ABC):
-    """`tolerance` is what the user asked to have forgiven. If the method's protocols are
-    `slow_to_design`, a sketch shows first whether the hardware could follow them. The `shortest`
-    of them takes about that share of the paper's time. One that misses the target on the ideal
-    potential is played all the same if it is within `near_miss` times that: the refinement has
-    every channel to work with.
-    """
+    """A method of `dxcore`, with what the search and the optimiser need to know about it."""
 
     ideal: core.Method
-    stride: ClassVar[float]
-    most_failures: ClassVar[int] = 4
-    slow_to_design: ClassVar[bool] = True
-    shortest: ClassVar[float] = 1.0
-    near_miss: ClassVar[float] = 1.0
+    stride: ClassVar[float]  # After the nth failure, settings must be slower by n times this.
+    most_failures: ClassVar[int] = 4  # The search ends after this many.
+    slow_to_design: ClassVar[bool] = True  # If so, a sketch is first tested on the hardware.
+    shortest: ClassVar[float] = 1.0  # Its quickest protocol takes this share of the paper's time.
+    near_miss: ClassVar[float] = 1.0  # An ideal result within this many targets is still refined.
     tolerance: Tolerance | None = None
 
     @property
@@ -82,7 +77,7 @@ class Method(ABC):
     @abstractmethod
     def training(self, rig: Rig, constraints: Constraints) -> Training: ...
 
-    def has_stalled(self, failures: Sequence[float]) -> bool:
+    def has_stalled(self, results: Sequence[float]) -> bool:
         """Whether to drop the rest of a series of protocols that left these quanta."""
         return False
 
@@ -96,7 +91,7 @@ class Paper(Method):
     near_miss = 5.0
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
-        """The paper's robust cost, carried over: a cold ion stays cold under a stray field."""
+        """As in the paper's robust cost, a cold ion must stay cold under a stray field."""
         field = _COLD_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
         return Training(Ensemble(), Effort(min(1e-4, 1e-2 * self.goal.target_quanta), 25), field)
 
@@ -104,7 +99,7 @@ class Paper(Method):
 @dataclass(frozen=True)
 class Fastest(Method):
     ideal: core.Fastest
-    stride = 0.04  # a try is a whole series of protocols
+    stride = 0.04  # Each try is a whole series of protocols.
     shortest = 0.5
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
@@ -133,12 +128,12 @@ class Tolerant(Method):
             raise TargetMissedError(
                 "tolerate",
                 f"{self.tolerance.stray_field_v_per_m:g} V/m moves an ion by "
-                f"{self.ideal.eta(found[0]):.0%} of their distance, which no sweep makes up for.",
+                f"{self.ideal.eta(found[0]):.0%} of their distance, which no sweep can tolerate.",
             )
         return kept
 
     def fitted_to(self, defaults: Constraints) -> "Method":
-        """Near the limit success is partly luck, so fields within a rung share one design."""
+        """Round a large field up, since near the limit it is partly chance which ones succeed."""
         if self.ideal.eta(defaults) <= _WIDE_ETA or self.goal.duration_us:
             return self
         asked = self.tolerance.stray_field_v_per_m
@@ -147,13 +142,13 @@ class Tolerant(Method):
         return replace(self, ideal=replace(self.ideal, tolerance=wider))
 
     def _stiffer(self, rig: Rig, setting: Constraints) -> list[Constraints]:
-        """Against a field that would move the ions too far: further apart, in a stronger well."""
+        """If the field would move the ions too far, keep them further apart in a stronger well."""
         if self.ideal.eta(setting) <= _WIDE_ETA or self.tolerance.gain_error:
             return []
         if self.request.inner_is_free and setting.inner_distance_dc < _WIDE_INNER_DC:
             with suppress(DesignError):
                 setting = replace(setting, inner_distance_dc=_WIDE_INNER_DC)
-        if self.request.beta_is_free:  # the field that a well forgives grows with beta^0.4
+        if self.request.beta_is_free:  # The field that a well tolerates grows with beta^0.4.
             wanted = setting.beta_max_n_per_m3 * (self.ideal.eta(setting) / _WIDE_ETA) ** 2.5
             most = _WIDE_REACH * reachable_beta_n_per_m3(rig, setting.inner_distance_dc)
             beta = max(setting.beta_max_n_per_m3, float(f"{min(wanted, most):.2g}"))
@@ -182,10 +177,10 @@ class Tolerant(Method):
         effort = Effort(NEGLIGIBLE * target, iterations, damping, acceptable=0.3 * target)
         return Training(ensemble, effort, squeezes=self.ideal.is_wide(constraints))
 
-    def has_stalled(self, failures: Sequence[float]) -> bool:
-        """The last two are far off, and the longer protocol has hardly helped."""
+    def has_stalled(self, results: Sequence[float]) -> bool:
+        """Whether the last result is hopeless, and hardly better than the one before."""
         hopeless = HOPELESS * self.goal.target_quanta
-        return len(failures) > 1 and failures[-1] > max(hopeless, _STALLED * failures[-2])
+        return len(results) > 1 and results[-1] > max(hopeless, _STALLED * results[-2])
 
 
 def method_of(request: CoolingRequest) -> Method:
@@ -209,7 +204,7 @@ def _field_noise(rig: Rig, tolerance: Tolerance, constraints: Constraints) -> Fi
     codes = rig.hardware.exact_codes(np.outer([1, 0], inner_volts(rig, constraints)))
 
     def fields(conditions: Conditions) -> Floats:
-        """[column, ion], as far as the voltages make them."""
+        """The field [column, ion] that each column's voltage makes."""
         slopes = derivatives(near.basis.x_um, conditions.table, positions, ((1, 0, 0),))[:, 0, :-1]
         volts = np.subtract(*conditions.chain.converter.forward(codes))
         return np.asarray((slopes * np.append(volts, 0.0)).T / V_PER_M)

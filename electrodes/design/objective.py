@@ -1,16 +1,15 @@
-"""What is to be made zero, and how every code of a program moves it.
+"""The objective of the refinement: its residuals, and their derivatives by every code.
 
-In each trial the residuals are the hot ion's axial amplitude for each initial phase. Where the
-coolant starts in motion, the hot ion rightly inherits that motion, which is left out; what remains
-shows whether the swap squeezes it.
+In each trial the residuals are the hot ion's final axial amplitude for each initial phase. If the
+coolant starts in motion, the part that the hot ion inherits is left out. What remains shows whether
+the swap squeezes it.
 
 The first, nominal trial is played at every phase of the DAC's clock. It adds the coolant's motion
 beyond what it inherits, the kicks to the radial modes, and how far the unsettled lines still shift
-the hot ion's well. Without the last, the ion could be at rest in the final well when it is judged,
-and swing once the lines have settled.
+the hot ion's well. Without the last, the ion would start to swing once the lines have settled.
 
-A real radial frequency is off by percent. An image of the waveform about a multiple of the sample
-rate that misses the model's radial modes may well hit the real ones.
+A real radial frequency is off by a few percent, so an image of the waveform or rounding noise that
+misses the model's modes may hit the real ones. Both are kept out of a whole *radial band*.
 """
 
 import copy
@@ -41,7 +40,7 @@ _Mode = tuple[int, int, Complexes]  # An ion, a mode, and the combinations [row,
 
 
 def cost_of(residuals: Floats) -> float:
-    """Infinite if an ion is lost."""
+    """The sum of squares, which is infinite if an ion is lost."""
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
 
@@ -94,14 +93,14 @@ class Objective:
         self._aim = np.zeros((len(self.trials), PHASES, 2, 3), complex)
 
     def aimed_at(self, kick: complex, swap: complex) -> "Objective":
-        """One that wants the hot ion to end with this kick, and so much of its own motion."""
+        """A copy in which the hot ion should end with `kick`, plus `swap` times a unit swing."""
         aimed = copy.copy(self)
         aimed._aim = np.zeros_like(self._aim)
         aimed._aim[: self._nominal, :, 0, 0] = kick + swap * SWING
         return aimed
 
     def toward_real_rf(self, program: Program, share: float) -> "Objective":
-        """One that allows for this share of what the real rf adds to the hot ion's axial motion."""
+        """A copy that cancels this share of what the real rf adds to the hot ion's axial motion."""
         codes = program.output
 
         def in_rf(trial: Trial) -> Complexes:
@@ -169,7 +168,7 @@ class Objective:
 
     def _shift(self, codes: Codes) -> Floats:
         """The hot ion's axial shift, in roots of quanta, per volt on each channel."""
-        if self._shift_per_volt is None:  # the first sample never changes
+        if self._shift_per_volt is None:  # The first sample never changes.
             rest = self.player.rest(codes, [self.trials[0].conditions])
             self._shift_per_volt = rest.shift_per_volt(self.player.rig)
         return self._shift_per_volt

@@ -39,7 +39,8 @@ _NONLINEAR = 10.0  # From this multiple of the initial energy, derivatives are n
 _ERROR_SHARES = (0.93, 0.85, 0.7, 0.5, 0.25)  # The continuation scales the errors by these.
 _CONTINUATION_STEPS = 4  # It refines for this many iterations at each share.
 _NARROW, _WORST = 3.0, 6  # A failure within this factor is retrained on so many worst cases.
-# These restrict the correction. They were tuned on a Fastino behind 500 kHz, for 9Be+ to 171Yb+.
+# These restrict the correction on an uneven clock. They were tuned on a Fastino behind 500 kHz,
+# for 9Be+ to 171Yb+ at one and two frames.
 _CLOCK_DAMPING, _CLOCK_ITERATIONS, _CLOCK_ENOUGH = 3e-3, 15, 0.01
 
 
@@ -195,7 +196,8 @@ class Optimiser:
             raise diagnosis.missed(rig, method, self.protocol, unrounded, "samples")
         if not math.isfinite(self.objective.cost(self.program)):
             field = "tolerate" if method.tolerance else "eta"
-            raise diagnosis.PlaybackMissedError(field, "an ion is lost under the given errors.")
+            message = "an ion is lost under the errors that must be tolerated."
+            raise diagnosis.PlaybackMissedError(field, message)
         self._suppress_radial_motion(portion(progress, 0.6, 0.7))
         program, verdict = self._round(progress)
         added = verdict.hot_quanta - unrounded.hot_quanta

@@ -42,12 +42,12 @@ _STALL, _PATIENCE = 0.97, 3  # Refinement ends after so many steps in a row that
 
 @dataclass(frozen=True)
 class Effort:
-    """Refinement stops at a cost of `enough`, or after `iterations`. It stops sooner if it only
-    creeps below `acceptable`, or is not on its way to below `hopeless`.
+    """Refinement stops at a cost of `enough`, or after `iterations`. It stops sooner if the cost is
+    `acceptable` and falls slowly, or if it falls too slowly to get below `hopeless`.
 
-    `least_damping` keeps the correction small where a large one would only fit the trials. A
-    `smooth` one is slow, and spares volts that the ions do not feel: those near the axial frequency
-    make a waveform ten times touchier about each line's corners.
+    `least_damping` keeps the correction small where a large one would overfit the trials. A
+    `smooth` correction is slow and small in volts. Voltages near the axial frequency would make a
+    waveform ten times more sensitive to each line's cutoff frequencies.
     """
 
     enough: float
@@ -70,7 +70,7 @@ def refine(
     Its first and last codes stay as they are, and the hardware's limits are kept.
     """
     descent = _Refinement(objective, compensator.thinned, program, effort, progress)
-    with suppress(OutOfWorkError):  # what has been reached may still do
+    with suppress(OutOfWorkError):  # The best point so far may still meet the target.
         damping = _FIRST_DAMPING * min(descent.best.cost, 10.0)
         levenberg_marquardt(descent, damping, _DAMPING_TRIES * effort.iterations)
     return descent.best.program
@@ -87,10 +87,10 @@ class _Point:
 
 
 class _Refinement(Descent):
-    """A step that mends the swap also kicks the ions, in second order, and may raise the cost.
+    """A step that corrects the swap also kicks the ions, in second order, and may raise the cost.
 
     But kicks are cheap to undo. So a step is judged by the size of the correction that would then
-    remain, as in Deuflhard's natural monotonicity test, and the best point is kept apart.
+    remain, as in Deuflhard's natural monotonicity test, and the best point is stored separately.
     """
 
     schedule = ((-np.inf, 6.0), (0.0, 2.0), (0.4, 0.5), (0.75, 0.125))
@@ -128,7 +128,7 @@ class _Refinement(Descent):
                 self._accept(current, 1.0)
             return np.array([-1.0])
         predicted = self._remaining(current.residuals + self.jacobian @ step, damping[0])
-        # Aiming off by what the linear model missed saves a Jacobian where it works.
+        # A second-order step cancels the linear model's error without a new Jacobian.
         for _ in range(_SECOND_ORDER_STEPS if point.cost > effort.enough else 0):
             better, step = self._corrected(point.residuals - self.jacobian @ step, damping[0])
             if not better.cost < 0.9 * point.cost:
@@ -144,7 +144,7 @@ class _Refinement(Descent):
         self.costs.append(self.best.cost)
 
     def _is_finished(self) -> bool:
-        """Also if it is good enough and creeps, or will at this pace never be."""
+        """Apply the stopping rules that `Effort` describes."""
         costs, effort = self.costs, self.effort
         left = effort.iterations + 1 - len(costs)
         if not (left and effort.enough < costs[-1] < math.inf) or self.stalls > _PATIENCE:
@@ -219,7 +219,7 @@ def _directions(
 
 
 def _nearby_minimum(room: Floats, player: Player) -> Floats:
-    """A smooth stand-in for the least room within about half a cycle of each sample."""
+    """A smooth approximation of the least headroom within about half a cycle of each sample."""
     width = 1 / (player.axial_omega * player.rig.hardware.period_us)
     least = minimum_filter1d(np.maximum(room, 1e-6), 2 * math.ceil(2 * width) + 1, axis=0)
     return np.asarray(np.exp(gaussian_filter1d(np.log(least), width, axis=0, mode="nearest")))

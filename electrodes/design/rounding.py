@@ -1,9 +1,8 @@
-"""Choose whole parameters that do what a program's unrounded ones do.
+"""Quantisation: choose integer parameters that act on the ions as the unrounded ones do.
 
-Rounding each sample to its nearest code leaves quanta, because the errors kick the ions at random.
-Here the samples are rounded one by one, the most influential first, and each choice makes up for
-those before it as far as the weaker ones that follow cannot. Single steps then mend what the linear
-model missed.
+Rounding each sample to its nearest code heats the ions, because the errors kick them at random.
+Babai's nearest-plane method rounds the most influential sample first, and each later choice cancels
+what the weaker ones after it cannot. Single steps then correct what the linear model left out.
 
 On a few channels that are all near the ions, no single code is weak enough for that. Opposite steps
 of neighbouring samples nearly cancel, and then serve as the weak ones.
@@ -38,7 +37,7 @@ def choose_integers(
     by_code[~program.free] = 0
     every = np.ascontiguousarray(by_code.swapaxes(1, 2)).reshape(exact.size, -1)
     spend(every.size * (_NS_PER_DERIVATIVE + every.shape[1] / 10))
-    # Many trials say nearly the same, so work in the few directions that codes can reach.
+    # Many residuals are nearly dependent, so work in the few directions that codes can reach.
     eigenvalues, directions = np.linalg.eigh(every.T @ every)
     directions = directions[:, eigenvalues > 0.1 * enough]
     effects = every @ directions
@@ -49,7 +48,7 @@ def choose_integers(
         return residuals @ directions, float(residuals @ residuals)
 
     residuals, cost = evaluate(exact)
-    if not np.isfinite(cost):  # an ion is lost in some trial, and no choice can be weighed
+    if not np.isfinite(cost):  # An ion is lost in some trial, so no choices can be compared.
         return program.quantise()
     ridge, unrounded = max(enough, 0.01 * cost) / np.sqrt(exact.size), residuals
 
@@ -104,7 +103,7 @@ def _nearest_plane(effects: Floats, exact: Floats, residuals: Floats, ridge: flo
     """Minimise |residuals + effects . shift|^2 + price |shift|^2, one integer at a time.
 
     `effects` is [code, residual], the weakest first. `weight` is the cost of a residual once the
-    codes so far have done their best against it.
+    codes so far have cancelled what they can of it.
     """
     count, size = effects.shape
     weight, gains = np.eye(size), np.empty((count, size))

@@ -1,4 +1,4 @@
-"""What a user should know about a waveform that meets its target, the gravest first."""
+"""What a user should know about a waveform that meets its target, the most serious first."""
 
 import math
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ def remarks_on(chosen: Constraints, defaults: Constraints) -> list[str]:
         )
     if chosen.beta_share != defaults.beta_share:
         found.append(
-            f"To forgive errors of the voltages, {chosen.beta_share:.1%} of beta_max was chosen, "
+            f"To tolerate errors of the voltages, {chosen.beta_share:.1%} of beta_max was chosen, "
             f"with the ions {chosen.inner_distance_dc:.4g} d_c apart."
         )
     elif chosen.inner_distance_dc != defaults.inner_distance_dc and not math.isclose(
@@ -76,7 +76,8 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
     if (off_null := waveform.extremes.off_null_um) > _OFF_NULL_UM:
         yield (
             f"These channels leave a transverse field, and an ion is up to {off_null:.2g} "
-            "um off the rf null. That was played; more channels would remove its micromotion."
+            "um off the rf null. The result includes that. More channels would remove "
+            "its micromotion."
         )
     if verdict.coolant_quanta > 1.05 * goal.initial_quanta + target:
         yield (
@@ -87,11 +88,11 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
 
 def _about_the_fit(waveform: Waveform, goal: Goal) -> Iterator[str]:
     limits = [each for each in waveform.budget.limits.values() if each.kind.unit == STANDARD_ERRORS]
-    share = sum(limit.excess**2 for limit in limits)  # of what the target has to spare
+    share = sum(limit.excess**2 for limit in limits)  # This is a share of the margin.
     if share > _FIT_SHARE and not waveform.rig.known:
         quanta = share * (goal.target_quanta - waveform.verdict.hot_total_quanta)
         yield (
-            f"The trap's data is too noisy or too coarse for this target: what its fit leaves open "
+            f"The trap's data is too noisy or too coarse for this target: the error of its fit "
             f"may add about {quanta:.2g} quanta on the real trap. Import data with "
             f"{(share / _FIT_SHARE) ** _NOISE_EXPONENT:.2g} times less noise or more, or calibrate."
         )
@@ -125,7 +126,7 @@ def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator
     if too_tight and not waveform.rig.known:
         requirements = "; ".join(_requirement(waveform.rig, each) for each in too_tight)
         yield (
-            f"No lab can hold these closely enough: {requirements}. "
+            f"These tolerances are tighter than any lab can meet: {requirements}. "
             "Calibrate against the ions, or use the method 'tolerant' with these errors."
         )
     if budget.thermal_hot_quanta + waveform.verdict.floor_quanta >= goal.target_quanta:

@@ -1,1 +1,1 @@
-"""How a lab differs from its description, and how much of that a waveform forgives."""
+"""How a lab differs from its description, and how much of that a waveform tolerates."""

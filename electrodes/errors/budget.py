@@ -38,7 +38,7 @@ _HOT_MODES = ((0, 0), (0, 1), (0, 2))
 
 @dataclass(frozen=True)
 class Limit:
-    """What is forgiven of one kind of error, in its unit.
+    """How much of one kind of error is tolerated, in its unit.
 
     `forgiven` is the tolerated size. For a kind with a single size, it is the nearer end of the
     `interval`. For any other, it is the rms size of all parts at once at which the mean result

@@ -56,7 +56,7 @@ def tolerated(tolerance: Tolerance, rig: Rig) -> dict[str, float]:
         if size and (obstacle := kind_named(name).obstacle(rig)):
             raise DesignError(field, f"{obstacle}, so it would be ignored. Leave it out.")
     sizes = {kind: getattr(tolerance, name) for name, kind in TOLERANCE_FIELDS.items()}
-    # Without a filter there is no cutoff to get wrong, and so any error in it is forgiven.
+    # Without a filter there is no cutoff to get wrong, and so any error in it is tolerated.
     return {
         name: size
         for name, size in {**sizes, **tolerance.others}.items()
@@ -109,7 +109,7 @@ def _scaled(bounds: Mapping[str, float], shares: Sequence[float] | Floats) -> di
 
 
 def _grid(bounds: Mapping[str, float], fields: Floats, scales: Sequence[int]) -> list[Errors]:
-    """Every field with opposite corners of the other bounds, which take turns."""
+    """Pair each field with opposite vertices of the other bounds' box, taking them in turn."""
     vertices = itertools.cycle(itertools.product((1, -1), repeat=len(bounds) - 1))
     found = {
         tuple(_scaled(bounds, [float(field), *(scale * sign for sign in vertex)]).items())

@@ -1,4 +1,4 @@
-"""Undo the hold and the filter: which program makes the electrodes follow a wanted course."""
+"""Predistortion: invert the hold and the filter, so that the electrodes follow given voltages."""
 
 import math
 from functools import cached_property

@@ -3,17 +3,15 @@
 Matching the Taylor coefficients at the trap's centre does not cool: at the ions, higher orders
 spoil both the distance and the resonance. So at each instant the voltages v solve
 
-    minimise    |price v|^2 + (transverse field at both ions / its allowance)^2
+    minimise    |weights v|^2 + (transverse field at both ions / field_scale)^2
     such that   the axial field and curvature at both ions are the protocol's,
                 both ions stay confined radially, and low <= v <= high.
 
-A channel's price is 1, or higher the more the fit of its potential is in doubt.
+A channel's weight is 1, and rises with the uncertainty of the fit of its potential.
 
-Three segments cannot set the difference of the two curvatures as well. There only the ions'
-distance and mean curvature are exact, and their centre nearly so; `centring` finds the resonance.
-
-In a quartic potential, moving both wells detunes them. So there is one centre at which they are in
-resonance at the inner distance; further apart, a little detuning does no harm.
+Three segments cannot also set the difference of the two curvatures. Only the ions' distance and
+mean curvature are then exact, and their centre nearly so. Moving both wells detunes them, so there
+is one meeting point at which they are in resonance at the inner distance.
 """
 
 from dataclasses import dataclass, replace
@@ -60,8 +58,8 @@ class OutOfReachError(DesignError):
 
 @dataclass(frozen=True)
 class Problem:
-    """At each instant, rows . v = wanted, of which the first `hard` hold exactly and the others as
-    well as they can; and radial . v >= floor. Arrays are [time, row] or [time, row, channel].
+    """At each instant, rows . v = wanted and radial . v >= floor. The first `hard` rows hold
+    exactly, and the others by least squares. Arrays are [time, row] or [time, row, channel].
 
     The last four rows are the transverse fields in units of `field_scale`. Where the channels
     cannot cancel them, up to `largest_field` may remain.
@@ -140,9 +138,9 @@ def _channel_weights(rig: Rig) -> Floats:
 def solve(problem: Problem, low: Floats, high: Floats, smoothing: float = 0.0) -> Floats:
     """Voltages [time, channel] between `low` and `high`, each [channel] or [time, channel].
 
-    Where a bound takes hold, the exact solution has a corner, which filter compensation would turn
-    into a spike. The corners are rounded over about `smoothing` instants; that may overstep a
-    bound a little, so check the result.
+    Where a bound becomes active, the exact solution has a kink, which filter compensation would
+    turn into a spike. Kinks are smoothed over about `smoothing` instants. That may exceed a bound
+    a little, so check the result.
     """
     count, _, channels = problem.rows.shape
     free = problem.nearest(np.zeros((count, channels)))
@@ -192,7 +190,7 @@ def _out_of_reach(
         return OutOfReachError(
             "dac.limit_v",
             f"{where}, the rf is too weak to confine them radially, and no voltages within the "
-            "limits make up for it. Use a stronger rf drive, or lower beta_max.",
+            "limits compensate for it. Use a stronger rf drive, or lower beta_max.",
         )
     return OutOfReachError(
         "dac.limit_v",
@@ -232,7 +230,7 @@ def can_tune(rig: Rig) -> bool:
 
 
 def check_above_noise(rig: Rig) -> None:
-    """Refuse channels whose quartic term is no more than the ripples of the fit."""
+    """Refuse channels whose quartic term is within the uncertainty of the fit."""
     first, second, _, fourth = _at_centre(rig)
     quartic = _independent_part(fourth, first, second)
     if rig.basis.fit_errors and not _is_significant(rig, quartic, 4):
@@ -267,7 +265,7 @@ def _independent_part(row: Floats, *others: Floats) -> Floats:
 
 
 def _is_significant(rig: Rig, row: Floats, order: int) -> bool:
-    """Whether voltages along `row` make more of that derivative than the fit leaves open."""
+    """Whether voltages along `row` make more of that derivative than its uncertainty."""
     scale = (rig.basis.length_um * _LENGTH_UNIT) ** order
     rms = rig.fit_rms(np.zeros(1), AXIAL_ORDERS[order - 1])[0] * scale
     return bool(row @ row > _SIGNIFICANCE * np.linalg.norm(row * rms))

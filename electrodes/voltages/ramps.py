@@ -51,8 +51,8 @@ class Ramps:
         if given:
             raise DesignError(
                 _FIELD,
-                f"{', '.join(given)}: not driven, so cannot ramp. Add them to wiring.electrodes, "
-                "or put them in wiring.background_v.",
+                f"electrodes that are not driven cannot ramp: {', '.join(given)}. Add them to "
+                "wiring.electrodes, or put them in wiring.background_v.",
             )
         return np.array(volts, float)
 
@@ -122,7 +122,7 @@ def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:
 
     grid = rig.basis.x_um
     x = guess
-    for _ in range(len(grid)):  # in short legs, so that no ion hops a barrier
+    for _ in range(len(grid)):  # Short steps keep an ion from jumping over a barrier.
         leg = min(5.0, (x[1] - x[0]) / 3)
         limits = [(max(grid[0], at - leg), min(grid[-1], at + leg)) for at in x]
         x, before = minimize(energy, x, jac=True, bounds=limits).x, x

@@ -62,7 +62,7 @@ def reachable_beta_n_per_m3(
             beta, reason = beta / _STEP, error
             if beta < _WEAKEST:
                 raise
-        except DesignError:  # the wells have grown past the trap's grid
+        except DesignError:  # The wells have grown past the trap's grid.
             if reason and reason.field != "dac.limit_v":
                 raise reason from None
             raise _too_short(rig, min(HEADROOM * beta, _rough_beta_n_per_m3(rig))) from None

@@ -51,7 +51,11 @@ class MappedProtocol:
 
 @dataclass(frozen=True)
 class Ends:
-    """With `ramps`, the lab's own wells are the ones to `park` in, and are only checked."""
+    """How a waveform starts and ends. With `ramps`, that is on the lab's own static voltages.
+
+    To `park` is to use detuned wells, in which the ions exchange nothing however long they wait.
+    With `ramps`, the lab's wells must be detuned already.
+    """
 
     ramps: Ramps | None = None
     park: bool = False
@@ -61,7 +65,7 @@ class Ends:
         return sample(rig, protocol, self.ramps, detuning)
 
     def check(self, rig: Rig, defaults: Constraints, goal: Goal) -> None:
-        """Refuse at once the lab's own wells that no setting could make do with."""
+        """Refuse at once static voltages that no setting could work with."""
         if self.ramps:
             self.ramps.channel_volts(rig)
         if self.ramps and self.park:
@@ -81,7 +85,7 @@ def sample(
 ) -> MappedProtocol:
     """A program that makes the electrodes follow the protocol, from wells parked at `detuning`.
 
-    The limits apply after compensation. A channel that oversteps them has its whole swing scaled
+    The limits apply after compensation. A channel that exceeds them has its whole swing scaled
     down in the mapping, which hands its work to the others.
     """
     hardware, c = rig.hardware, protocol.constraints
@@ -153,7 +157,7 @@ def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats
 
 
 def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOfReachError:
-    """Name the limit that the samples overstep most."""
+    """Name the limit that the samples exceed most."""
     low, high = hardware.volt_range
     slews = np.abs(np.diff(volts, axis=0)).max(axis=0) / hardware.largest_step_v
     swings = np.abs(2 * volts - low - high) / (high - low)
@@ -176,7 +180,7 @@ def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOf
 def _parking_detuning(constraints: Constraints, goal: Goal) -> float:
     """By what fraction to raise the hot ion's frequency.
 
-    With a coupling g and a detuning D, a share (2 g / D)^2 of the energy comes and goes.
+    With a coupling g and a detuning D, a share (2 g / D)^2 of the energy flows back and forth.
     """
     coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
     needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_BACKFLOW * goal.target_quanta))

@@ -120,5 +120,5 @@ def test_tolerant_cools_at_every_field_within_the_constraints():
 
 def test_errors_that_need_hardware_are_never_ignored_silently():
     request = CoolingRequest(method="tolerant", tolerate=Tolerance(0.1, 1e-3, 0.01), duration_us=19)
-    with pytest.warns(UserWarning, match="gain_error, cutoff_error cannot be forgiven here"):
+    with pytest.warns(UserWarning, match="gain_error, cutoff_error cannot be tolerated here"):
         design_protocol(request)
