@@ -55,17 +55,19 @@ def test_the_voltages_are_smooth_where_a_bound_is_active():
     assert roughness(rounded) < 0.03 * roughness(cornered)
 
 
+def sampled_volts(hardware):
+    return hardware.volts(sample(rig(hardware), PROTOCOL).program.render())
+
+
 def test_the_limits_hold_after_compensation():
-    free = sample(rig(Hardware.plain(dac(), hoa2().driven, rc([100]))), PROTOCOL).volts
-    tight = sample(rig(Hardware.plain(dac(limit_v=7.0), hoa2().driven, rc([100]))), PROTOCOL).volts
+    free = sampled_volts(Hardware.plain(dac(), hoa2().driven, rc([100])))
+    tight = sampled_volts(Hardware.plain(dac(limit_v=7.0), hoa2().driven, rc([100])))
     assert np.abs(free).max() > 7.0 > np.abs(tight).max()
     assert np.array_equal(tight[0], tight[-1])
 
 
 def test_a_bound_behind_a_third_order_filter_makes_no_spike():
-    volts = sample(
-        rig(Hardware.plain(dac(limit_v=5.95), hoa2().driven, butterworth(3, 1000))), PROTOCOL
-    ).volts
+    volts = sampled_volts(Hardware.plain(dac(limit_v=5.95), hoa2().driven, butterworth(3, 1000)))
     assert 5.6 < np.abs(volts).max() < 5.95
     assert np.abs(np.diff(volts, axis=0)).max() / 0.02 < 8
 
