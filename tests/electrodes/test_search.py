@@ -15,6 +15,9 @@ from electrodes import (
     hoa2,
     rc,
 )
+from electrodes.design import diagnosis, optimisation
+from electrodes.design.diagnosis import PlaybackMissedError
+from electrodes.errors.budget import error_budget
 
 SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
 
@@ -124,3 +127,22 @@ def test_static_voltages_that_cannot_be_ramped_from_are_refused(change, message)
     volts = dict(zip(hoa2().driven, design_waveform().volts[0], strict=True))
     with pytest.raises(DesignError, match=message):
         design_waveform(ramps=Ramps(change(volts)))
+
+
+def test_a_rejected_candidate_gets_no_error_budget(monkeypatch):
+    budgeted, faults = [], iter([PlaybackMissedError("park", "the first candidate is rejected.")])
+
+    def check_parked(margin, verdict):
+        if fault := next(faults, None):
+            raise fault
+
+    def counted(margin):
+        budgeted.append(margin.codes)
+        return error_budget(margin)
+
+    monkeypatch.setattr(diagnosis, "check_parked", check_parked)
+    monkeypatch.setattr(optimisation, "error_budget", counted)
+    waveform = design_waveform(park=True)
+    assert [each.obstacle and each.obstacle.field for each in waveform.attempts] == ["park", None]
+    assert len(budgeted) == 1
+    assert np.array_equal(budgeted[0], waveform.codes)
