@@ -4,12 +4,20 @@ Start with `design_waveform`. What this module exports is the public interface; 
 """
 
 from electrodes.calibration.calibration import Calibration, calibrate
-from electrodes.calibration.checks import check_result
-from electrodes.calibration.findings import Finding
-from electrodes.calibration.measurements import Experiment, Hold, Play, Probe, Result
-from electrodes.calibration.options import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions
+from electrodes.calibration.log import Experiment, check_result
+from electrodes.calibration.measurements import Result
+from electrodes.calibration.model import (
+    OPTIONAL_MEASUREMENTS,
+    CalibrationOptions,
+    CalibrationSetup,
+    Precisions,
+)
+from electrodes.calibration.probes import Probe
+from electrodes.calibration.report import Finding
+from electrodes.calibration.rounds import Milestone
 from electrodes.calibration.simulated import SimulatedLab
-from electrodes.calibration.state import CalibrationSetup, Milestone
+from electrodes.calibration.statics import Hold
+from electrodes.calibration.trials import Play
 from electrodes.design.ideal import IdealDesign, design_ideal
 from electrodes.design.search import design_on, design_waveform
 from electrodes.drive import drive_for

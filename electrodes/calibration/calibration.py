@@ -10,13 +10,12 @@ from dxcore import DesignError
 from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
 from electrodes.calibration import candidates, packing
-from electrodes.calibration.checks import check_result
-from electrodes.calibration.findings import Finding, findings
-from electrodes.calibration.measurements import Experiment, Result
-from electrodes.calibration.model import LabModel
-from electrodes.calibration.prediction import forecast
-from electrodes.calibration.rounds import Round
-from electrodes.calibration.state import CalibrationSetup, Milestone, State, Status
+from electrodes.calibration.log import Experiment, Log, check_result, count
+from electrodes.calibration.measurements import Result
+from electrodes.calibration.model import CalibrationSetup, LabModel
+from electrodes.calibration.prediction import predict
+from electrodes.calibration.report import Finding, findings
+from electrodes.calibration.rounds import Milestone, Round, State, Status
 from electrodes.rig import Rig
 from electrodes.waveform import Waveform
 
@@ -26,7 +25,7 @@ class Calibration:
     """One round of a calibration. Make its `experiments`, and `after` gives the next round.
 
     It is "done" once its final codes were measured to meet the target. If it has "failed", `reason`
-    says what binds, and `waveform` is still the best that was found.
+    names the limiting term, and `waveform` is still the best that was found.
     """
 
     setup: CalibrationSetup
@@ -46,12 +45,12 @@ class Calibration:
         """
         progress("designing the first waveform", 0.0)
         if start_from is None:
-            draft = candidates.first_draft(setup, setup.rig, portion(progress, 0.0, 0.3))
-            prior = candidates.model_of(setup, draft).prior()
-            state = State(0, "holds", draft, prior, prior)
+            candidate = candidates.first_candidate(setup, setup.rig, portion(progress, 0.0, 0.3))
+            prior = candidates.model_of(setup, candidate).prior()
+            state = State(candidate, prior, prior)
         else:
             state = start_from._drifted(setup)
-        return cls(setup, Round(setup, state, progress).next(probing=start_from is None))
+        return cls(setup, Round(setup, state, progress).run(probing=start_from is None))
 
     def after(self, results: Iterable[Result], progress: Progress = silent) -> "Calibration":
         """Takes one result for each experiment. A skipped one has nothing but its ID."""
@@ -60,11 +59,24 @@ class Calibration:
             raise DesignError(
                 "results", f"give one for each of these: {', '.join(asked) or 'none'}."
             )
-        for result in given:
-            check_result(asked[result.experiment].kind, result, self.setup.rig.rf.frequency_mhz)
-        step = Round(self.setup, self._state, progress)
-        step.absorb({result.experiment: result for result in given})
-        return Calibration(self.setup, step.next())
+        by_id = {result.experiment: result for result in given}
+        return self.with_log([*self.log, *((asked[id], by_id[id]) for id in asked)], progress)
+
+    def with_log(self, log: Log, progress: Progress = silent) -> "Calibration":
+        """The next round, as it follows from this log in place of its own.
+
+        So a result of any round can be replaced, also after the end. Experiments that are open and
+        not in the log are dropped.
+        """
+        for experiment, result in log:
+            check_result(experiment.kind, result, self.setup.rig.rf.frequency_mhz)
+        state = replace(self._state, log=tuple(log))
+        return Calibration(self.setup, Round(self.setup, state, progress).run())
+
+    @property
+    def log(self) -> Log:
+        """Every experiment that has been answered, with its result, in order."""
+        return self._state.log
 
     @property
     def status(self) -> Status:
@@ -80,8 +92,8 @@ class Calibration:
 
     @property
     def measurements(self) -> int:
-        """The holds and plays so far."""
-        return self._state.measurements
+        """The static measurements and waveform trials so far."""
+        return count(self.log)
 
     @property
     def history(self) -> tuple[Milestone, ...]:
@@ -90,17 +102,17 @@ class Calibration:
 
     @property
     def has_waveform(self) -> bool:
-        """Whether the waveform is worth keeping: it is once the holds have found the lab."""
-        return self._state.stage == "plays"
+        """Whether the waveform is worth keeping: it is once it was designed for the lab."""
+        return self._state.trials
 
     @property
     def codes(self) -> Integers:
         """Those of the best waveform so far."""
-        return self._state.draft.program.codes
+        return self._state.candidate.program.codes
 
     @property
     def residuals(self) -> Mapping[str, list[float | None]]:
-        """Each hold's twelve and each play's two, over their precisions; None if not measured."""
+        """By experiment, each reading's in standard deviations; None if it was not taken."""
         return self._state.residuals
 
     @property
@@ -111,14 +123,16 @@ class Calibration:
     @property
     def errors(self) -> dict[str, Floats]:
         """The likeliest size of each of the `ERROR_KINDS`. Many are known only in combination."""
-        return self._model.space.errors(self._state.belief.mean[:-1])
+        return self._model.errors(self._state.posterior.mean)
 
     def findings(self) -> list[Finding]:
-        return findings(self._model, self._state.belief)
+        return findings(self._model, self._state.posterior)
 
     def waveform(self) -> Waveform:
         """The best so far, judged in the likeliest lab; a `DesignError` if that loses an ion."""
-        return candidates.finished(self.setup, self._measured(self.setup.rig), self._state.draft)
+        return candidates.finished(
+            self.setup, self._measured(self.setup.rig), self._state.candidate
+        )
 
     def design(
         self, setup: CalibrationSetup, progress: Progress = silent
@@ -128,38 +142,39 @@ class Calibration:
         Its codes have not been measured. To have that, start another calibration from this one.
         """
         self._check_same_lab(setup.rig)
-        belief = self._state.belief
-        draft = candidates.first_draft(setup, self._measured(setup.rig), portion(progress, 0, 0.5))
-        draft = candidates.redesigned(setup, draft, belief, np.random.default_rng(0))
-        predicted = forecast(candidates.model_of(setup, draft), belief, draft.program.codes).mean
-        return candidates.finished(setup, self._measured(setup.rig), draft), predicted
+        posterior = self._state.posterior
+        candidate = candidates.first_candidate(
+            setup, self._measured(setup.rig), portion(progress, 0, 0.5)
+        )
+        candidate = candidates.redesigned(setup, candidate, posterior, np.random.default_rng(0))
+        predicted = predict(
+            candidates.model_of(setup, candidate), posterior, candidate.program
+        ).mean
+        return candidates.finished(setup, self._measured(setup.rig), candidate), predicted
 
     def to_bytes(self) -> bytes:
         """All but the setup."""
-        return packing.pack(self._state, packing.layout_of(self._model))
+        return packing.pack(self._state, self._model)
 
     @classmethod
     def from_bytes(cls, setup: CalibrationSetup, data: bytes) -> "Calibration":
-        state, layout = packing.unpack(data)
-        model = candidates.model_of(setup, state.draft)
-        prior, belief = (packing.laid_out(b, layout, model) for b in (state.prior, state.belief))
-        return cls(setup, replace(state, prior=prior, belief=belief))
+        return cls(setup, packing.unpack(data, setup))
 
     @cached_property
     def _model(self) -> LabModel:
-        return candidates.model_of(self.setup, self._state.draft)
+        return candidates.model_of(self.setup, self._state.candidate)
 
     def _measured(self, rig: Rig) -> Rig:
-        return self._model.measured(rig, self._state.belief.mean)
+        return self._model.measured(rig, self._state.posterior.mean)
 
     def _drifted(self, setup: CalibrationSetup) -> State:
-        """The same waveform keeps its codes, of which the plays have taught much."""
+        """The same waveform keeps its codes, of which the trials have taught much."""
         self._check_same_lab(setup.rig)
-        prior = self._state.belief.widened(self._model.drift(setup.options.priors))
-        if self._state.stage == "plays" and _purpose(setup) == _purpose(self.setup):
-            return State(0, "holds again", self._state.draft, prior, prior)
-        draft = candidates.first_draft(setup, self._measured(setup.rig), silent)
-        return State(0, "holds", draft, prior, prior)
+        prior = self._state.posterior.widened(self._model.drift(setup.options.priors))
+        if self._state.trials and _purpose(setup) == _purpose(self.setup):
+            return State(self._state.candidate, prior, prior, inherited=True)
+        candidate = candidates.first_candidate(setup, self._measured(setup.rig), silent)
+        return State(candidate, prior, prior)
 
     def _check_same_lab(self, rig: Rig) -> None:
         own = self.setup.rig

@@ -1,136 +1,154 @@
-"""Small changes to codes that have been measured, which give the ions wanted amplitudes.
+"""Corrections: small changes to a program that has been measured.
 
-Designing afresh would throw away what the plays have taught about these very codes. And the
-design's refinement counts voltages that the model's ions do not feel as cheap, where real ions feel
-them through every error. So a change is priced by its volts, and by how much its effect differs
-between labs that are all plausible.
+Designing afresh would throw away what the trials have taught about these very codes. And a design
+counts voltages that the model's ions do not feel as cheap, where real ions feel them through every
+error. So a correction d of the parameters minimises
+
+    |r(parameters + d)|^2 + price x sum over j of (volts_j^2 + variance_j) d_j^2
+
+where r are the final amplitudes in the likeliest lab, and variance_j is how much the effect of
+parameter j differs between the labs that fit the measurements.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
-from dxcore.units import Floats, Integers
+from dxcore.solver import Stopping, least_squares
+from dxcore.units import Flags, Floats
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
-from electrodes.calibration.settling import SettledObjective, held, without_tail
-from electrodes.design.objective import Objective, cost_of
+from electrodes.calibration.prediction import after_settling
+from electrodes.design.objective import Objective
 from electrodes.design.refinement import Effort, refine
 from electrodes.design.rounding import choose_integers
 from electrodes.hardware.channels import SPARE_CODES
-from electrodes.hardware.programs import SampleProgram
-from electrodes.motion.playback import Trial
+from electrodes.hardware.programs import Program, project
+from electrodes.motion.playback import PHASES, Player, Trial
 from electrodes.voltages.compensation import Compensator
 
-_PRICE = 30  # quanta for each V^2 us: 0.1 V on four channels for 10 us then costs 0.001
-_DRAWS = 4
-_ITERATIONS = 5
-_THOROUGHLY, _SPARINGLY = 1e-4, 1.0  # times the price
-_STUCK = 0.05  # quanta
-_ROOM = 0.05  # of a channel's range: nearer to a limit than this, a code is moved less
+# Tuned on an AWG behind a Butterworth filter and a Fastino behind two RC stages.
+_VOLTAGE_PRICE = 30  # quanta for each V^2 us: 0.1 V on four channels for 10 us then costs 0.001
+_FULL_PRICE, _SPARING_PRICE = 1e-4, 1.0
+_DRAWS = 4  # of the posterior, for the variance
+_STEPS = 6
+_ENOUGH, _STUCK = 0.002, 0.5  # in targets
+_ROOM = 0.05  # of a channel's range: nearer to a limit than this, a parameter is moved less
 
 
 class Correction:
-    """About `codes`, with the hot ion starting at `initial_quanta`. Their tail is left alone."""
+    """Of a quantised `program`, with the hot ion starting at `initial_quanta`."""
 
     def __init__(
         self,
         model: LabModel,
-        belief: Gaussian,
-        codes: Integers,
+        posterior: Gaussian,
+        program: Program,
         initial_quanta: float,
         random: np.random.Generator,
     ) -> None:
-        self.length, (player, codes) = len(codes), without_tail(model.player, codes)
-        self.codes, self.hardware = codes, model.rig.hardware
-        self.enough = 0.002 * model.goal.target_quanta
-        amplitude = math.sqrt(initial_quanta)
+        self.program, self.hardware = program, model.rig.hardware
+        self.target, amplitude = model.goal.target_quanta, math.sqrt(initial_quanta)
         self.objective, *others = (
-            SettledObjective(player, Trial(model.at(vector).conditions, amplitude), codes)
-            for vector in (belief.mean, *belief.draws(random, _DRAWS))
+            _SettledObjective(
+                model.player, [Trial(model.at(vector).conditions, amplitude)], program
+            )
+            for vector in (posterior.mean, *posterior.draws(random, _DRAWS))
         )
-        by_code, *plausible = (
-            each.jacobian(SampleProgram(codes.astype(float)))[0]
-            for each in (self.objective, *others)
+        slopes, *plausible = (
+            program.transposed(each.jacobian(program)[0]) for each in (self.objective, *others)
         )
-        doubt = np.nan_to_num(np.mean(np.sum((np.array(plausible) - by_code) ** 2, axis=2), axis=0))
+        variance = np.nan_to_num(np.mean(np.sum((np.array(plausible) - slopes) ** 2, 2), axis=0))
         # The changes of neighbouring samples go wrong together, for about a cycle.
         together = max(1.0, 2 * math.pi / (model.player.axial_omega * self.hardware.period_us))
-        price = (
-            _PRICE * self.hardware.volts_per_code**2 * self.hardware.period_us + together * doubt
-        )
-        self._scale = self._mobility() / np.sqrt(price)
-        self._slopes = self._scaled(by_code)
+        volts = _VOLTAGE_PRICE * self.hardware.volts_per_code**2 * self.hardware.period_us
+        self._scale = self._mobility() / np.sqrt(volts + together * variance)
+        self._slopes = self._scaled(slopes)
 
-    def cooling(self, sparingly: bool) -> Integers:
-        """Codes that leave the hot ion at rest; `sparingly`, only what a few steps can mend."""
-        price = _SPARINGLY if sparingly else _THOROUGHLY
-        codes, cost = self._descend(self.objective, price, 1 if sparingly else _ITERATIONS)
-        if cost > _STUCK and not sparingly:  # far from linear: the refinement knows a way
-            codes = self._refined(self.objective, self.codes.astype(float))
-        return self._whole(self.objective, codes)
+    def cooling(self, sparingly: bool) -> Program:
+        """A program that leaves the hot ion at rest; `sparingly`, only what a few steps mend."""
+        price = _SPARING_PRICE if sparingly else _FULL_PRICE
+        program = self._descend(self.objective, price, relinearise=not sparingly)
+        if not sparingly and self.objective.cost(program) > _STUCK * self.target:
+            # That is far from linear, and the design's refinement knows a way.
+            frequency = self.objective.player.axial_omega / (2 * math.pi)
+            compensator = Compensator(self.objective.trials[0].conditions.chain, program, frequency)
+            effort = Effort(_ENOUGH * self.target, 20, smooth=True)
+            program = refine(self.objective, compensator, self.program, effort)
+        return self._quantised(self.objective, program)
 
-    def offset(self, kick: complex = 0, swap: complex = 0) -> Integers:
-        """Codes that leave it about this much of a kick, and of its own motion."""
+    def offset(self, kick: complex = 0, swap: complex = 0) -> Program:
+        """A program that leaves it about this much of a kick, and of its own motion."""
         objective = self.objective.aimed_at(kick, swap)
-        return self._whole(
-            objective, self._descend(objective, _THOROUGHLY, 3, relinearise=False)[0]
-        )
+        return self._quantised(objective, self._descend(objective, _FULL_PRICE, relinearise=False))
 
-    def _descend(
-        self, objective: Objective, price: float, iterations: int, relinearise: bool = True
-    ) -> tuple[Floats, float]:
-        """Gauss-Newton steps, with the price on the whole change: the best codes and their cost."""
-        best, residuals = (
-            self.codes.astype(float),
-            objective.residuals(SampleProgram(self.codes.astype(float))),
-        )
-        change, slopes, lowest = np.zeros(self.codes.size), self._slopes, cost_of(residuals)
-        for left in range(iterations, 0, -1):
-            normal = slopes @ slopes.T + price * np.eye(len(slopes))
-            wanted = -slopes.T @ np.linalg.solve(normal, residuals - slopes @ change)
-            trial = self.codes + self._scale * wanted.reshape(self.codes.shape)
-            allowed = self.hardware.allows(self.hardware.volts(trial), SPARE_CODES)
-            if (
-                not allowed
-                or not np.isfinite(found := objective.residuals(SampleProgram(trial))).all()
-            ):
-                price *= 10
-                continue
-            foreseen = cost_of(found - residuals - slopes @ (wanted - change)) < self.enough
-            change, residuals = wanted, found
-            if cost_of(residuals) < lowest:
-                best, lowest = trial, cost_of(residuals)
-            if foreseen or lowest < self.enough:
-                break
-            slopes = (
-                self._scaled(objective.jacobian(SampleProgram(trial))[0])
-                if relinearise and left > 1
-                else slopes
-            )
-        return best, lowest
+    def _descend(self, objective: Objective, price: float, relinearise: bool) -> Program:
+        def changed(change: Floats) -> Program:
+            steps = self._scale * change.reshape(self._scale.shape)
+            return self.program.with_parameters(self.program.parameters + steps)
 
-    def _whole(self, objective: Objective, codes: Floats) -> Integers:
-        chosen = choose_integers(objective, SampleProgram(codes), self.enough).codes
-        allowed = self.hardware.allows(self.hardware.volts(chosen))
-        return held(chosen if allowed else self.codes, self.length)
+        def linearise(changes: Floats) -> tuple[Floats, Callable[[Flags], Floats]]:
+            program, moved = changed(changes[0]), bool(changes.any())
 
-    def _refined(self, objective: Objective, codes: Floats) -> Floats:
-        frequency = objective.player.axial_omega / (2 * math.pi)
-        compensator = Compensator(
-            objective.trials[0].conditions.chain, SampleProgram(codes), frequency
-        )
-        effort = Effort(self.enough, 20, smooth=True)
-        return refine(objective, compensator, SampleProgram(codes), effort).parameters
+            def jacobian(_: Flags) -> Floats:
+                if not (relinearise and moved):
+                    return self._slopes[None]
+                return self._scaled(program.transposed(objective.jacobian(program)[0]))[None]
 
-    def _scaled(self, by_code: Floats) -> Floats:
-        """[residual, code], for changes that each cost one quantum."""
-        return (by_code * self._scale[:, None]).swapaxes(0, 1).reshape(by_code.shape[1], -1)
+            if moved and not program.keeps_limits(self.hardware, SPARE_CODES):
+                return np.full((1, len(self._slopes)), np.nan), jacobian
+            return objective.residuals(program)[None], jacobian
+
+        stop = Stopping(_STEPS, tolerance=0.1, enough=_ENOUGH * self.target)
+        (change,), _ = least_squares(linearise, np.zeros((1, self._scale.size)), stop, 1e-9, price)
+        return changed(change)
+
+    def _quantised(self, objective: Objective, program: Program) -> Program:
+        chosen = choose_integers(objective, program, _ENOUGH * self.target)
+        return chosen if chosen.keeps_limits(self.hardware) else self.program
+
+    def _scaled(self, slopes: Floats) -> Floats:
+        """[residual, parameter], for changes that each cost one quantum."""
+        return (slopes * self._scale[:, None]).swapaxes(0, 1).reshape(slopes.shape[1], -1)
 
     def _mobility(self) -> Floats:
-        """[sample, channel]: from 1 down to 0 at a limit."""
-        low, high = self.hardware.code_range
-        room = np.minimum(self.codes - low, high - self.codes) - SPARE_CODES
-        share = np.clip(room / (_ROOM * (high - low)), 0, 1)
-        share[[0, -1]] = 0
-        return np.asarray(share)
+        """[parameter, channel]: from 1 down to 0 where the codes are at a limit."""
+        (low, high), program = self.hardware.code_range, self.program
+        room = np.minimum(program.codes - low, high - program.codes) - SPARE_CODES
+        share = np.clip(program.inverse @ room / (_ROOM * (high - low)), 0, 1)
+        return np.asarray(share * program.free[:, None])
+
+
+class _SettledObjective(Objective):
+    """Also wants no kick from the lines as they ring down.
+
+    A line of several poles can pass through its final value just when the ions are judged. Changes
+    near the end of a waveform would look cheap for that, and heat the ion a moment later.
+    """
+
+    def __init__(self, player: Player, trials: list[Trial], program: Program) -> None:
+        super().__init__(player, trials)
+        conditions, later, codes = trials[0].conditions, after_settling(player), program.codes
+        rest, timing = later.rest(codes, [conditions]), later.timing(conditions, len(codes))
+        judged = player.coarse().timing(conditions, len(codes)).steps
+        radians = rest.omega[0, 0, 0] * timing.step_us
+        turns = radians * np.exp(1j * radians * np.arange(timing.steps - judged))
+        by_line = np.zeros((timing.steps, conditions.chain.filters.nodes, codes.shape[1], PHASES))
+        by_line[judged:, -1, :, :2] = (
+            turns[:, None].view(float)[:, None] * rest.shift_per_volt(player.rig)[:, None]
+        )
+        self._ringing = conditions.chain.transposed([by_line], timing)[..., :2].swapaxes(1, 2)
+
+    def residuals(self, program: Program) -> Floats:
+        codes = program.output
+        kick = np.einsum("src,sc->r", self._ringing, codes - codes[0])
+        return np.append(super().residuals(program), kick)
+
+    def jacobian(
+        self, program: Program, basis: sparse.csr_array | None = None
+    ) -> tuple[Floats, Floats]:
+        by_code, positions = super().jacobian(program, basis)
+        ringing = self._ringing if basis is None else project(self._ringing, basis)
+        return np.hstack([by_code, ringing]), positions

@@ -1,8 +1,8 @@
-"""What a hold measures, and how that changes with the lab's errors.
+"""Two ions at rest under constant codes, and how that changes with the lab's errors.
 
-A hold has twelve numbers: x, y and z of both ions, two axial modes and four radial ones. The
-frequencies are those of the real rf. Their derivatives come from the pseudopotential, which is
-close enough to steer a fit.
+Each such crystal has twelve observables: x, y and z of both ions, two axial modes and four radial
+ones. The frequencies are those of the real rf. Their derivatives come from the pseudopotential,
+which is close enough to guide a fit.
 """
 
 import math
@@ -24,7 +24,7 @@ _NUDGE_UM = 1e-3
 
 
 class Crystals:
-    """Two ions under each of `codes` [hold, channel], at `positions` [hold, ion, xyz]."""
+    """Two ions under each of `codes` [crystal, channel], at `positions` [crystal, ion, xyz]."""
 
     def __init__(
         self, rig: Rig, conditions: Conditions, codes: Integers, positions: Floats
@@ -40,7 +40,7 @@ class Crystals:
     def at_rest(
         cls, rig: Rig, conditions: Conditions, codes: Integers, near_um: Floats
     ) -> "Crystals":
-        """Where they come to rest from x = `near_um` [hold, ion]."""
+        """Where they come to rest from x = `near_um` [crystal, ion]."""
         volts = conditions.chain.converter.forward(codes)
         rest = find_rest(rig, [conditions] * len(codes), volts, near_um)
         return cls(rig, conditions, codes, rest.position)
@@ -63,25 +63,25 @@ class Crystals:
 
     @cached_property
     def forces(self) -> Floats:
-        """[hold, 6], which vanish at rest."""
+        """[crystal, 6], which vanish at rest."""
         return self._statics(self.positions)[0]
 
     @property
     def is_stable(self) -> Flags:
-        """[hold]: whether both ions stay, in the real rf too."""
+        """[crystal]: whether both ions stay, in the real rf too."""
         across = np.stack([self.stiffness[:, 1:3, 1:3], self.stiffness[:, 4:, 4:]], axis=1)
         scale = np.full(len(across), self.conditions.rf_scale)
         return self.found & ~self.rig.is_unstable(np.linalg.eigvalsh(across).astype(float), scale)
 
     @property
     def detuning(self) -> Floats:
-        """[hold]: by how much the hot ion's own well has the higher square of its frequency."""
+        """[crystal]: by how much the hot ion's own well has the higher square of its frequency."""
         compliance = np.linalg.inv(np.stack([self.stiffness[:, :3, :3], self.stiffness[:, 3:, 3:]]))
         hot, coolant = 1 / (compliance[..., 0, 0] * self.rig.masses[:, None])
         return np.asarray(hot - coolant)
 
     def quick_readings(self) -> Floats:
-        """[hold, 12] in the pseudopotential; NaN where the ions are lost."""
+        """[crystal, 12] in the pseudopotential; NaN where the ions are lost."""
         places = self.positions.swapaxes(1, 2).reshape(-1, 6)
         readings = np.hstack([places, self._modes[0] / (2 * math.pi)])
         return np.where(self.found[:, None], readings, np.nan)
@@ -91,13 +91,13 @@ class Crystals:
         readings = self.quick_readings()
         if not self.rig.basis.axial_only:
             field = RfField(self.rig, self.conditions)
-            for hold in np.flatnonzero(self.found):
-                orbit = field.orbit(self.volts[hold], self.positions[hold])
-                readings[hold, 6:] = field.frequencies_mhz(orbit) if orbit else np.nan
+            for n in np.flatnonzero(self.found):
+                orbit = field.orbit(self.volts[n], self.positions[n])
+                readings[n, 6:] = field.frequencies_mhz(orbit) if orbit else np.nan
         return readings
 
     def change_of_readings(self, other: Conditions) -> Floats:
-        """[column, hold x 12], as `ErrorSpace.about` takes it."""
+        """[column, crystal x 12], as `ErrorSpace.about` takes it."""
         shares = self._change(other, self._by_coefficient)
         lighter = 1 - (self.rig.inertia(other) / self.rig.inertia(self.conditions)).ravel()
         omegas, _, shapes = self._modes
@@ -105,13 +105,13 @@ class Crystals:
         return shares.reshape(len(shares), -1)
 
     def change_of_forces(self, other: Conditions) -> Floats:
-        """[column, hold x 6], likewise."""
+        """[column, crystal x 6], likewise."""
         shares = self._change(other, self._force_by_coefficient)
         return shares.reshape(len(shares), -1)
 
     @cached_property
     def force_per_volt(self) -> Floats:
-        """[hold, 6, channel]."""
+        """[crystal, 6, channel]."""
         table = self.conditions.table[self._points, :-2]
         return np.einsum("hict,hitr->hrc", table, self._force_by_coefficient)
 
@@ -133,7 +133,7 @@ class Crystals:
         return self._potentials(self.conditions)
 
     def _potentials(self, conditions: Conditions) -> Floats:
-        """[hold, ion, column, term]: each column's part of the potential energy near each ion."""
+        """[crystal, ion, column, term]: each column's potential energy near each ion."""
         parts = conditions.table[self._points]
         parts[:, :, :-2] *= conditions.chain.converter.forward(self.codes)[:, None, :, None]
         parts[:, :, -2, LINEAR] -= V_PER_M * conditions.field_v_per_m
@@ -155,7 +155,7 @@ class Crystals:
 
     @cached_property
     def _modes(self) -> tuple[Floats, Floats, Floats]:
-        """Angular frequencies [hold, mode]; the motion [hold, 6, mode] and its unit vectors."""
+        """Angular frequencies [crystal, mode], the motion [crystal, 6, mode], its unit vectors."""
         root = np.sqrt(self.rig.inertia(self.conditions)).ravel()
         squares, shapes = np.linalg.eigh(self.stiffness / np.outer(root, root))
         return np.sqrt(np.abs(squares)), shapes / root[:, None], shapes
@@ -167,13 +167,13 @@ class Crystals:
 
     @cached_property
     def _force_by_coefficient(self) -> Floats:
-        """[hold, ion, term, 6]."""
+        """[crystal, ion, term, 6]."""
         gradient = self._monomials[0]
         return np.einsum("hitx,ij->hitjx", -gradient, np.eye(2)).reshape(*gradient.shape[:3], 6)
 
     @cached_property
     def _by_coefficient(self) -> Floats:
-        """[hold, ion, term, 12]: a coefficient moves the ions, and stiffens them there and so."""
+        """[crystal, ion, term, 12]: a coefficient moves the ions, and changes their stiffness."""
         moved = self._force_by_coefficient @ np.linalg.inv(self.stiffness)[:, None]
         omegas, motion, _ = self._modes
         bends = np.stack(

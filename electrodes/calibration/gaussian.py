@@ -1,7 +1,6 @@
-"""What is known of a lab's errors: a normal distribution over their vector."""
+"""A normal distribution over a vector of errors: a calibration's prior, or its posterior."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +10,7 @@ from dxcore.units import Floats
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """The errors are `mean` + `root` @ z, with z standard normal."""
+    """The errors are `mean` + `root` @ z, where the deviates z are standard normal."""
 
     mean: Floats
     root: Floats
@@ -27,23 +26,19 @@ class Gaussian:
 
     def given(self, rows: Floats, values: Floats) -> "Gaussian":
         """After measuring `rows` @ (errors - mean) = `values`, each with a noise of 1."""
-        root = self.narrowed(rows @ self.root).root
-        return Gaussian(self.mean + root @ ((rows @ root).T @ values), root)
-
-    def narrowed(self, rows: Floats) -> "Gaussian":
-        """The spread that is left after measuring `rows` @ z, each with a noise of 1."""
-        factor = linalg.cholesky(np.eye(rows.shape[1]) + rows.T @ rows, lower=True)
-        return Gaussian(self.mean, linalg.solve_triangular(factor, self.root.T, lower=True).T)
-
-    def deviates(self, errors: Floats) -> Floats:
-        """The z of these errors."""
-        return np.asarray(linalg.lu_solve(self._factors, errors - self.mean))
-
-    @cached_property
-    def _factors(self) -> tuple[Floats, Floats]:
-        return linalg.lu_factor(self.root)
+        rows = rows @ self.root
+        root = narrowed(self.root, rows)
+        gram = rows @ rows.T + np.eye(len(rows))
+        return Gaussian(self.mean + self.root @ (np.linalg.solve(gram, values) @ rows), root)
 
     def widened(self, more: Floats) -> "Gaussian":
-        """With the further spread `more` [component, any] @ z."""
+        """With the further spread `more` [component, any] @ z, and a square, triangular root."""
         both = np.hstack([self.root, more])
         return Gaussian(self.mean, linalg.qr(both.T, mode="r")[0][: len(both)].T)
+
+
+def narrowed(root: Floats, rows: Floats) -> Floats:
+    """What is left of the spread `root` @ z after measuring `rows` @ z, each with a noise of 1."""
+    squares, vectors = np.linalg.eigh(rows @ rows.T)
+    gains, directions = np.sqrt(1 + np.maximum(squares, 0)), vectors.T @ rows
+    return np.asarray(root - (root @ directions.T / (gains * (1 + gains))) @ directions)

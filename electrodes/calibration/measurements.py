@@ -1,89 +1,129 @@
-"""What a calibration asks a lab to do, and what the lab reports back.
+"""A measurement is a program, an observable, a likelihood and a time.
 
-Codes are [..., channel], in the order of the hardware's channels.
+The lab makes an experiment and reports a `Result`. Together they become a `Measurement`:
+
+    observable   values = f(errors), which the model predicts for the program
+    likelihood   the standardised residuals of the readings, given those values
+
+The fit knows measurements through this interface alone. A new kind is one module with a subclass of
+`Measurement`, which `log.KINDS` lists.
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
-from dxcore.units import Integers
+import numpy as np
 
-HOTTEST_READING = 1000.0
-"""A thermometer reads no higher, so this means at least so many quanta."""
+from dxcore.units import Floats, Integers
+from electrodes.calibration.model import Lab, LabModel, Nuisance
+from electrodes.hardware.programs import Program
 
-
-@dataclass(frozen=True)
-class Probe:
-    """Record one line's answer to a step of its codes. It needs no ions."""
-
-    kind: ClassVar[str] = "probe"
-    id: str
-    channel: int
-    electrode: str
-
-
-@dataclass(frozen=True, eq=False)
-class Hold:
-    """Measure both ions at rest under constant `codes`.
-
-    `way_in` [sample, channel] carries them there slowly from the waveform's first sample, one
-    sample in each `period_ns`. Played backward, it is the way out. The ions are expected
-    `near_um` on the axis.
-    """
-
-    kind: ClassVar[str] = "hold"
-    id: str
-    codes: Integers
-    way_in: Integers
-    period_ns: int
-    near_um: tuple[float, float]
-
-
-@dataclass(frozen=True, eq=False)
-class Play:
-    """With the hot ion at `initial_quanta` and the coolant cold, play `codes` [sample, channel] and
-    take both ions' axial temperature. The first sample holds them `near_um` on the axis.
-    """
-
-    kind: ClassVar[str] = "play"
-    id: str
-    codes: Integers
-    period_ns: int
-    initial_quanta: float
-    near_um: tuple[float, float]
-
-
-Experiment = Probe | Hold | Play
+Readings = Sequence[float | None]
 
 
 @dataclass(frozen=True)
 class Result:
-    """What one experiment gave. What was not measured is None, so a skipped one has only its ID.
+    """What one experiment gave. What was not measured is None, also within a list of readings.
 
-    Positions are the hot ion's and then the coolant's: x from the trap's centre, y and z from the
-    rf null. Modes are those of both ions together, in any order.
+    So a skipped experiment has only its ID. Positions are the hot ion's and then the coolant's: x
+    from the trap's centre, y and z from the rf null. Modes are those of both ions together, in any
+    order. `rms` has the lab's own error bars, by the readings' names and in their shapes.
     """
 
     experiment: str
     lost: bool = False
-    time_us: Sequence[float] | None = None
-    response: Sequence[float] | None = None
-    x_um: Sequence[float] | None = None
-    y_um: Sequence[float] | None = None
-    z_um: Sequence[float] | None = None
-    axial_modes_mhz: Sequence[float] | None = None
-    radial_modes_mhz: Sequence[float] | None = None
+    time_us: Readings | None = None
+    response: Readings | None = None
+    x_um: Readings | None = None
+    y_um: Readings | None = None
+    z_um: Readings | None = None
+    axial_modes_mhz: Readings | None = None
+    radial_modes_mhz: Readings | None = None
     hot_quanta: float | None = None
     coolant_quanta: float | None = None
+    rms: Mapping[str, Readings | float | None] | None = None
 
 
-HOLD_FIELDS = {"x_um": 2, "y_um": 2, "z_um": 2, "axial_modes_mhz": 2, "radial_modes_mhz": 4}
-"""How many numbers each has, in the order of a hold's twelve."""
+def read(result: Result, name: str, size: int, rms: float = np.nan) -> tuple[Floats, Floats]:
+    """One field's readings, which are NaN where there is none, and their error bars or `rms`."""
+    readings, own = (
+        np.broadcast_to(np.array(each, float), size)
+        for each in (getattr(result, name), (result.rms or {}).get(name))
+    )
+    return readings, np.where(np.isnan(own), rms, own)
 
-PLAY_FIELDS = ("hot_quanta", "coolant_quanta")
+
+class Likelihood(ABC):
+    @abstractmethod
+    def residuals(self, values: Floats) -> tuple[Floats, Floats]:
+        """For values [..., value]: the readings' residuals [..., reading], which are standard
+        normal if the values are right, and their derivatives [..., reading, value].
+        """
 
 
-def is_skipped(result: Result) -> bool:
-    fields = ("time_us", *HOLD_FIELDS, *PLAY_FIELDS)
-    return not result.lost and all(getattr(result, name) is None for name in fields)
+@dataclass(frozen=True, eq=False)
+class NormalLikelihood(Likelihood):
+    """The residuals are `weights` @ (`readings` - values), so the fit can take them in closed form.
+
+    If it is `robust`, the fit leaves out a reading that all others contradict.
+    """
+
+    readings: Floats
+    weights: Floats
+    robust: bool
+
+    def residuals(self, values: Floats) -> tuple[Floats, Floats]:
+        return (self.readings - values) @ self.weights.T, -self.weights
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """An observable in one lab: its `values`, and on demand their derivatives [value, component].
+
+    Two kinds of noise [value, any] @ z stand for what a linear model omits. `ambiguity` is for
+    values that may yet change places, given a root of the errors' covariance. `nonlinearity` fades
+    as the values approach the readings.
+    """
+
+    values: Floats
+    slopes: Callable[[], Floats]
+    ambiguity: Callable[[Floats], Floats] | None = None
+    nonlinearity: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement(ABC):
+    """`slots` has the place of each of its readings among all the numbers of its kind's `fields`.
+
+    A kind's `fields` are the names in a `Result` with their sizes, of which 0 is a single number
+    and None is any length. Only the kinds that `need_ions` count as measurements.
+    """
+
+    id: str
+    program: Program
+    likelihood: Likelihood
+    slots: Integers
+
+    kind: ClassVar[str]
+    fields: ClassVar[Mapping[str, int | None]]
+    need_ions: ClassVar[bool] = True
+    nuisances: ClassVar[Sequence[Nuisance]] = ()
+
+    @classmethod
+    @abstractmethod
+    def check(cls, readings: Mapping[str, Floats], rf_frequency_mhz: float) -> None:
+        """Raise `DesignError` for readings that no lab can have taken. NaN is one not taken."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, made: Sequence[tuple[Any, Result]], model: LabModel) -> Sequence[Self | str | None]:
+        """For each experiment and its result: a measurement, why it is unusable, or None if it has
+        no readings.
+        """
+
+    @classmethod
+    @abstractmethod
+    def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
+        """Values are NaN where this lab would lose an ion."""

@@ -1,86 +1,159 @@
-"""A lab as a rig and one vector of errors, with what its plays would give.
+"""The model of a lab: its rig as described, and one vector of errors.
 
-The vector has every kind of error that the rig can have, and so knows nothing of any one lab. Its
-last component is heat that the request did not name, in quanta for each play.
+The vector has every kind of error that the rig can have, and so assumes nothing of any one lab.
+After those come the nuisance parameters of the measurements.
 """
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from dxcore import CoolingRequest, DesignError
+from dxcore.errors import require_between
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.options import CalibrationOptions, hold_noise
 from electrodes.conditions import Conditions
-from electrodes.errors.ensembles import STRAY_FIELD
-from electrodes.errors.kinds import KnownErrors, kinds_of
-from electrodes.errors.space import ErrorSpace
+from electrodes.errors.kinds import KnownErrors, kind_named, kinds_of
+from electrodes.errors.space import Change, ErrorSpace
 from electrodes.motion.noise import noise_quanta
-from electrodes.motion.playback import HARMONICS, PHASES, Player, Trial
-from electrodes.motion.sensitivity import Sensitivity
+from electrodes.motion.playback import Player
 from electrodes.rig import Rig
+from electrodes.voltages.ramps import Ramps
+from electrodes.voltages.sampling import Ends
 
-KICK, SWAP = [0, PHASES], [1, PHASES + 1]  # the rows of `Amplitudes.values`
-
-_UNNAMED_HEAT = 0.01  # quanta: 300 each second, over a typical waveform
-_AXIAL = ((0, 0), (1, 0))
-_TO_HARMONICS = np.block([[HARMONICS.real, -HARMONICS.imag], [HARMONICS.imag, HARMONICS.real]])
+OPTIONAL_MEASUREMENTS = (
+    "probes",
+    "axial_positions",
+    "transverse_positions",
+    "radial_modes",
+    "coolant_quanta",
+)
 
 
 @dataclass(frozen=True)
-class Amplitudes:
-    """Both ions' final axial motion in one play. Its quanta are `rest` plus all `values` squared.
+class Precisions:
+    """The rms error of each reading, where a result does not give its own.
 
-    `values` is [ion, harmonic of the initial phase], real parts first. `rest` [ion] is the heat,
-    and what differs between the phases of the DAC's clock.
+    A temperature is good to `quanta_fraction` of itself and to `quanta`, in quadrature.
+    `probe_time_scale` is how much a probe changes the line that it loads, as a fraction, and
+    `field_jitter_v_per_m` is how much the axial field changes from one measurement to the next.
     """
 
-    values: Floats
-    rest: Floats
+    x_um: float = 0.1
+    transverse_um: float = 0.01
+    axial_mhz: float = 1e-4
+    radial_mhz: float = 1e-3
+    quanta: float = 0.02
+    quanta_fraction: float = 0.1
+    probe_time_scale: float = 2e-3
+    field_jitter_v_per_m: float = 0.03
 
-    @property
-    def quanta(self) -> Floats:
-        return np.asarray(self.rest + np.sum(self.values**2, axis=1))
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            least = 0 if name in ("probe_time_scale", "field_jitter_v_per_m") else 1e-7
+            require_between(f"precisions.{name}", value, least, 10)
+
+
+@dataclass(frozen=True)
+class CalibrationOptions:
+    """`priors` has the rms of any error, by its name in `ERROR_KINDS`, in place of the typical one.
+
+    The lab cannot make the measurements in `without`. Static measurements and waveform trials count
+    toward `max_measurements`; probes need no ions, and do not.
+    """
+
+    max_measurements: int = 150
+    priors: Mapping[str, float] = field(default_factory=dict)
+    precisions: Precisions = field(default_factory=Precisions)
+    without: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        require_between("max_measurements", self.max_measurements, 1, 1000)
+        for name, size in self.priors.items():
+            try:
+                largest = kind_named(name).largest
+            except DesignError as error:
+                raise DesignError(f"priors.{error.field}", error.message) from None
+            require_between(f"priors.{name}", size, 0, largest)
+        for name in self.without:
+            if name not in OPTIONAL_MEASUREMENTS:
+                known = ", ".join(OPTIONAL_MEASUREMENTS)
+                raise DesignError("without", f"{name[:40]!r} is none of {known}.")
+
+
+@dataclass(frozen=True)
+class CalibrationSetup:
+    """`rig` is the lab as it is described. The others are as `design_waveform` has them."""
+
+    rig: Rig
+    request: CoolingRequest = field(default_factory=CoolingRequest)
+    options: CalibrationOptions = field(default_factory=CalibrationOptions)
+    ramps: Ramps | None = None
+    park: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rig", self.rig.ready_for(self.request))
+
+
+def ends_of(setup: CalibrationSetup) -> Ends:
+    return Ends(setup.ramps, setup.park)
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """A parameter that only the readings depend on: its prior `rms`, and the rms by which it may
+    change between two calibrations.
+    """
+
+    name: str
+    rms: float
+    drift: float
 
 
 class LabModel:
-    """`player` has the rig as it is described, and where the ions start."""
+    """`player` has the rig as it is described, and where the ions start.
 
-    def __init__(self, player: Player, goal: Goal, options: CalibrationOptions) -> None:
+    `places` says where each kind of error and each nuisance parameter lies in a vector.
+    """
+
+    def __init__(
+        self, player: Player, goal: Goal, options: CalibrationOptions, nuisances: list[Nuisance]
+    ) -> None:
         self.player, self.rig, self.goal, self.options = player, player.rig, goal, options
-        self.space = ErrorSpace(self.rig, kinds_of(self.rig))
-        self.jittering = self.space.places[STRAY_FIELD].start
-        self.hold_noise = hold_noise(options)
+        self.space, self.nuisances = ErrorSpace(self.rig, kinds_of(self.rig)), nuisances
+        after = enumerate(nuisances, self.space.size)
+        self.places = self.space.places | {each.name: slice(n, n + 1) for n, each in after}
+        self.size = self.space.size + len(nuisances)
         self._heat: dict[int, float] = {}
 
     def prior(self) -> Gaussian:
-        sizes = {k.name: self.options.priors.get(k.name, k.typical) for k in self.space.kinds}
         # An error that is ruled out keeps a trace of spread, so that the root has an inverse.
-        sizes = {k.name: max(sizes[k.name], 1e-6 * k.typical) for k in self.space.kinds}
-        rms = np.append(self.space.vector(sizes), _UNNAMED_HEAT)
-        return Gaussian(np.zeros(len(rms)), np.diag(rms))
+        given, kinds = self.options.priors, self.space.kinds
+        sizes = {k.name: max(given.get(k.name, k.typical), 1e-6 * k.typical) for k in kinds}
+        rms = np.append(self.space.vector(sizes), [each.rms for each in self.nuisances])
+        return Gaussian(np.zeros(self.size), np.diag(rms))
 
     def drift(self, named: Mapping[str, float]) -> Floats:
-        """How far each error may have moved since an earlier calibration, as a root."""
-        rms = self.space.vector(
-            {k.name: named.get(k.name, k.drift * k.typical) for k in self.space.kinds}
-        )
-        return np.diag(np.append(rms, _UNNAMED_HEAT / 2))
+        """How far each component may have moved since an earlier calibration, as a root."""
+        sizes = {k.name: named.get(k.name, k.drift * k.typical) for k in self.space.kinds}
+        return np.diag(np.append(self.space.vector(sizes), [each.drift for each in self.nuisances]))
 
     def at(self, vector: Floats) -> "Lab":
         return Lab(self, vector)
 
+    def errors(self, vector: Floats) -> dict[str, Floats]:
+        return self.space.errors(vector[: self.space.size])
+
     def measured(self, rig: Rig, vector: Floats) -> Rig:
         """Any rig with this one's hardware, with these errors known."""
-        return replace(rig, known=KnownErrors(self.space.errors(vector[:-1])))
+        return replace(rig, known=KnownErrors(self.errors(vector)))
 
     def heat(self, codes: Integers, conditions: Conditions) -> float:
-        """What noise and heating add to each ion. Plays of one length hardly differ in that."""
-        if len(codes) not in self._heat:
+        """What noise and heating add to each ion. Programs of one length hardly differ in that."""
+        if not np.isfinite(self._heat.get(len(codes), np.nan)):
             elapsed_us = len(codes) * self.rig.hardware.period_us + self.player.wait_us
             noise = noise_quanta(self.player, codes, conditions)
             self._heat[len(codes)] = noise + self.rig.heating_quanta_per_s * 1e-6 * elapsed_us
@@ -92,31 +165,15 @@ class Lab:
 
     def __init__(self, model: LabModel, vector: Floats) -> None:
         self.model, self.vector = model, vector
-        self.conditions = model.space.conditions(vector[:-1])
+        self.conditions = model.space.conditions(vector[: model.space.size])
 
-    def derivatives(self, change: Callable[[Conditions], Floats]) -> Floats:
-        """[row, component], for what does not depend on the heat."""
-        return np.pad(self._slopes(change), ((0, 0), (0, 1)))
+    def __getitem__(self, nuisance: Nuisance) -> float:
+        return float(self.vector[self.model.places[nuisance.name]][0])
 
-    def play(self, codes: Integers, initial_quanta: float) -> Amplitudes:
-        """NaN if an ion is lost."""
-        outcome = self.model.player.play(codes, [Trial(self.conditions, math.sqrt(initial_quanta))])
-        harmonics = HARMONICS @ outcome.amplitudes[0, :, :, 0].reshape(-1, PHASES, 2)
-        mean, heat = (
-            harmonics.mean(axis=0).T,
-            self.model.heat(codes, self.conditions) + self.vector[-1],
-        )
-        rest = harmonics.var(axis=0).sum(axis=0) + heat + [self.model.goal.coolant_quanta, 0]
-        return Amplitudes(np.hstack([mean.real, mean.imag]), rest)
-
-    def play_derivatives(self, codes: Integers, initial_quanta: float) -> Floats:
-        """Of the values, as [ion, harmonic, component]."""
-        player, trial = self.model.player, Trial(self.conditions, math.sqrt(initial_quanta))
-        sensitivity = Sensitivity(player, codes, player.record(codes, trial), _AXIAL)
-        return np.asarray(
-            _TO_HARMONICS @ self.derivatives(sensitivity.change).reshape(2, 2 * PHASES, -1)
-        )
+    def derivatives(self, change: Change) -> Floats:
+        """[row, component] of anything that depends on the conditions alone."""
+        return np.pad(self._slopes(change), ((0, 0), (0, len(self.model.nuisances))))
 
     @cached_property
-    def _slopes(self) -> Callable[[Callable[[Conditions], Floats]], Floats]:
+    def _slopes(self) -> Callable[[Change], Floats]:
         return self.model.space.about(self.conditions)

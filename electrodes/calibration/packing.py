@@ -6,59 +6,58 @@ are laid out by their kinds' names, so that kinds can be added.
 
 import io
 import json
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields, is_dataclass, replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from dxcore import Constraints, Ion, Protocol
 from dxcore.wells import Wells
+from electrodes.calibration.candidates import model_of
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.measurements import Hold, Play, Probe
-from electrodes.calibration.model import LabModel
-from electrodes.calibration.probes import ProbeReading
-from electrodes.calibration.state import Milestone, State
-from electrodes.calibration.statics import Data, HoldData, PlayData
+from electrodes.calibration.log import Experiment
+from electrodes.calibration.measurements import Result
+from electrodes.calibration.model import CalibrationSetup, LabModel
+from electrodes.calibration.probes import Probe, delay_us, step_response
+from electrodes.calibration.rounds import Milestone, State
+from electrodes.calibration.statics import FIELDS, Hold
+from electrodes.calibration.trials import Play
 from electrodes.design.optimisation import Candidate
-from electrodes.hardware.programs import JoinedProgram, SampleProgram
-
-Layout = dict[str, int]
-"""The size of each kind in a vector of errors, in order."""
+from electrodes.hardware.programs import ConstantProgram, JoinedProgram, SampleProgram
 
 # These names, and those of the classes' fields, are the format. A new field needs a default.
 _CLASSES: dict[str, type] = {
-    "state": State,
+    "calibration": State,
     "candidate": Candidate,
-    "samples": SampleProgram,
-    "joined": JoinedProgram,
+    "sample program": SampleProgram,
+    "constant program": ConstantProgram,
+    "joined program": JoinedProgram,
     "protocol": Protocol,
     "constraints": Constraints,
     "ion": Ion,
     "wells": Wells,
     "belief": Gaussian,
-    "data": Data,
-    "probe reading": ProbeReading,
-    "hold data": HoldData,
-    "play data": PlayData,
     "probe": Probe,
     "hold": Hold,
     "play": Play,
+    "result": Result,
     "milestone": Milestone,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
+_PARTS_OF_FORMAT_2 = ("draft", "data", "probe reading", "hold data", "play data")
 
 
-def layout_of(model: LabModel) -> Layout:
-    sizes = {name: place.stop - place.start for name, place in model.space.places.items()}
-    return sizes | {"unnamed heat": 1}
-
-
-def pack(state: State, layout: Layout) -> bytes:
+def pack(state: State, model: LabModel) -> bytes:
     arrays: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            arrays[key := str(len(arrays))] = value
+            arrays[key := str(len(arrays))] = (
+                value.astype(float) if value.dtype == object else value
+            )
             return {"array": key}
         if is_dataclass(value):
             parts = {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.init}
@@ -67,49 +66,95 @@ def pack(state: State, layout: Layout) -> bytes:
             return {"tuple": [plain(each) for each in value]}
         return {"plain": value}
 
-    header = json.dumps({"layout": layout, "content": plain(state)}).encode()
-    np.savez_compressed(file := io.BytesIO(), header=np.frombuffer(header, np.uint8), **arrays)
+    header = {"layout": _layout(model), "content": plain(state)}
+    text = json.dumps(header, default=lambda value: np.asarray(value).tolist()).encode()
+    np.savez_compressed(file := io.BytesIO(), header=np.frombuffer(text, np.uint8), **arrays)
     return file.getvalue()
 
 
-def unpack(data: bytes) -> tuple[State, Layout]:
+def unpack(data: bytes, setup: CalibrationSetup) -> State:
+    builders: dict[str, Callable[..., Any]] = {
+        **_CLASSES,
+        **dict.fromkeys(_PARTS_OF_FORMAT_2, SimpleNamespace),
+        "state": partial(_from_format_2, setup),
+    }
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
 
         def built(item: dict[str, Any]) -> Any:
             ((name, content),) = item.items()
-            if name == "draft":  # a candidate from before there were programs
-                parts = {key: built(each) for key, each in content.items()}
-                return Candidate(program=SampleProgram(parts.pop("codes").astype(float)), **parts)
-            if name in _CLASSES:
-                return _CLASSES[name](**{key: built(each) for key, each in content.items()})
+            if name in builders:
+                return builders[name](**{key: built(each) for key, each in content.items()})
             if name == "tuple":
                 return tuple(map(built, content))
             return arrays[content] if name == "array" else content
 
         header = json.loads(arrays["header"].tobytes())
-        return built(header["content"]), header["layout"]
+        state = built(header["content"])
+    model, layout = model_of(setup, state.candidate), header["layout"]
+    prior, posterior = (laid_out(each, layout, model) for each in (state.prior, state.posterior))
+    return replace(state, prior=prior, posterior=posterior)
 
 
-def laid_out(belief: Gaussian, stored: Layout, model: LabModel) -> Gaussian:
-    """A stored belief over the model's errors. A kind that it lacks has the model's prior."""
-    if list((layout := layout_of(model)).items()) == list(stored.items()):
-        return belief
-    old, new = (
-        dict(
-            zip(
-                each,
-                np.split(np.arange(sum(each.values())), np.cumsum([*each.values()])),
-                strict=False,
-            )
-        )
-        for each in (stored, layout)
-    )
-    shared = [name for name in layout if layout[name] == stored.get(name)]
-    source, target = (np.concatenate([places[name] for name in shared]) for places in (old, new))
-    prior, spread = model.prior(), np.zeros((sum(layout.values()), belief.root.shape[1]))
-    prior.mean[target], prior.root[target], spread[target] = (
-        belief.mean[source],
-        0,
-        belief.root[source],
-    )
+def laid_out(stored: Gaussian, layout: Mapping[str, int], model: LabModel) -> Gaussian:
+    """A stored distribution over the model's errors. A kind that it lacks has the model's prior.
+
+    `layout` has the size of each kind in the stored vector, in order.
+    """
+    if list(_layout(model).items()) == list(layout.items()):
+        return stored
+    prior, spread, end = model.prior(), np.zeros((model.size, stored.root.shape[1])), 0
+    for name, size in layout.items():
+        source, end = slice(end, end + size), end + size
+        if _layout(model).get(name) == size:
+            place = model.places[name]
+            prior.mean[place], spread[place] = stored.mean[source], stored.root[source]
+            prior.root[place] = 0
     return prior.widened(spread)
+
+
+def _layout(model: LabModel) -> dict[str, int]:
+    return {name: place.stop - place.start for name, place in model.places.items()}
+
+
+def _from_format_2(setup: CalibrationSetup, **old: Any) -> State:
+    """That format kept the readings as its fit took them, and no log."""
+    draft = vars(old["draft"])
+    candidate = Candidate(program=SampleProgram(draft.pop("codes").astype(float)), **draft)
+    kept = ("experiments", "history", "residuals", "outliers", "status", "reason")
+    return State(
+        candidate,
+        old["prior"],
+        old["belief"],
+        inherited=old["stage"] == "holds again",
+        trials=old["stage"] == "plays",
+        log=tuple(_log_of_format_2(setup, old["data"], candidate)),
+        **{name: old[name] for name in kept},
+    )
+
+
+def _log_of_format_2(
+    setup: CalibrationSetup, data: SimpleNamespace, candidate: Candidate
+) -> Iterator[tuple[Experiment, Result]]:
+    """Only the fitted poles of a probe were kept, so their trace stands in for the real one."""
+    hardware, outward = setup.rig.hardware, setup.rig.basis.frame.outward
+    period = hardware.dac.period_ns
+
+    def listed(values: Any) -> Any:
+        return np.where(np.isnan(values), np.array(None), values).tolist()
+
+    for each in data.probes:
+        poles = tuple((-np.exp(each.features.view(complex))).tolist())
+        line, id = replace(hardware.filters[each.channel], poles=poles), f"probe-{each.channel + 1}"
+        time = np.linspace(-1, 8, 1000) * delay_us(line)
+        result = Result(id, False, listed(time), listed(step_response(line, time)))
+        probe = Probe(id, each.channel, hardware.channels[each.channel].electrodes[0])
+        yield probe, replace(result, rms={"response": 1e-4})
+    for each in data.holds:
+        hold = Hold(each.id, each.codes, each.codes[None], period, tuple(outward(each.near_um)))
+        readings = np.r_[outward(each.readings[:2]), each.readings[2:]]
+        parts = map(listed, np.split(readings, np.cumsum([*FIELDS.values()])[:-1]))
+        yield hold, Result(each.id, each.lost, **dict(zip(FIELDS, parts, strict=True)))
+    for each in data.plays:
+        near, (hot, coolant) = tuple(outward(candidate.positions_um)), listed(each.readings)
+        play = Play(each.id, each.codes, period, each.initial_quanta, near)
+        yield play, Result(each.id, hot_quanta=hot, coolant_quanta=coolant)

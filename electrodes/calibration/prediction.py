@@ -1,64 +1,89 @@
-"""What some codes would leave in the hot ion, across all that is plausible."""
+"""What a program would leave in the hot ion, over all labs that fit the measurements.
+
+With the observed amplitudes a, their derivatives J and the posterior's root L,
+
+    mean quanta = heat + |a|^2 + |J L|^2 + |J_field x jitter|^2
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore.units import Floats, Integers
+from dxcore.units import Floats
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.model import KICK, SWAP, LabModel
-from electrodes.calibration.settling import patient
-from electrodes.motion.playback import Trial
+from electrodes.calibration.model import LabModel
+from electrodes.calibration.trials import HEAT, KICK, PER_ION, SWAP, observe_trial, quanta_of
+from electrodes.errors.ensembles import STRAY_FIELD
+from electrodes.hardware.channels import Hardware
+from electrodes.hardware.programs import Program
+from electrodes.motion.playback import Player, Trial
 
-HEAT = "noise, heating and the coolant"
-UNKNOWN = "what is still unknown of the lab"
+FLOOR = "noise, heating and the coolant"
+JITTER = "the field's jitter"
+UNCERTAINTY = "what is still unknown of the lab"
 
 _DRAWS = 2000
+_SETTLED = 8  # time constants
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """`quanta` [draw] is the axial result. On top comes what no play measures: the `unseen` radial
-    motion, and the heat from lines that have yet to settle. `parts` add up to the mean of all.
+    """`quanta` [draw] is the axial result. On top comes what no trial measures: the `unseen` radial
+    motion, and that from lines which have yet to settle. `parts` add up to the mean of both.
 
-    `unknown` [4, any] @ z is how the kick and what the swap leaves may differ from the likeliest.
+    `uncertainty` [4, any] @ z is how the kick and the swap may differ from the likeliest.
     """
 
-    codes: Integers
+    program: Program
     quanta: Floats
     parts: dict[str, float]
     unseen: float
-    unknown: Floats
+    uncertainty: Floats
 
     @property
     def mean(self) -> float:
         return float(np.nan_to_num(self.quanta.mean(), nan=np.inf))
 
+    @property
+    def total(self) -> float:
+        return float(np.nan_to_num(self.mean + self.unseen, nan=np.inf))
+
     def chance(self, target: float) -> float:
         return float(np.mean(self.quanta + self.unseen < target))
 
 
-def forecast(model: LabModel, belief: Gaussian, codes: Integers) -> Prediction:
-    lab, initial = model.at(belief.mean), model.goal.initial_quanta
-    likeliest, slopes = lab.play(codes, initial), lab.play_derivatives(codes, initial)[0]
-    jitter = slopes[:, model.jittering] * model.options.precisions.field_jitter_v_per_m
-    spread = np.nan_to_num(np.vstack([slopes @ belief.root, belief.root[-1]]))
+def predict(model: LabModel, posterior: Gaussian, program: Program) -> Prediction:
+    lab, initial = model.at(posterior.mean), model.goal.initial_quanta
+    observed = observe_trial(lab, program, initial)
+    values, slopes = observed.values[:PER_ION], np.nan_to_num(observed.slopes()[:PER_ION])
+    jitter = slopes[:, model.places[STRAY_FIELD]] * model.options.precisions.field_jitter_v_per_m
+    spread = slopes @ posterior.root
     factor = np.linalg.qr(spread.T, mode="r")
-    draws = np.random.default_rng(0).normal(size=(_DRAWS, len(factor))) @ factor
-    rest = likeliest.rest[0] + jitter @ jitter
-    quanta = np.maximum(rest + draws[:, -1], 0) + np.sum(
-        (likeliest.values[0] + draws[:, :-1]) ** 2, axis=1
-    )
-    settled = patient(model.player).play(codes, [Trial(lab.conditions, initial**0.5)]).quanta[0, 0]
-    motion = np.sum(likeliest.values[0] ** 2)
+    draws = values + np.random.default_rng(0).normal(size=(_DRAWS, len(factor))) @ factor
+    draws[:, HEAT] = np.maximum(draws[:, HEAT], 0) + np.sum(jitter**2)
+
+    later = after_settling(model.player).play(program.codes, [Trial(lab.conditions, initial**0.5)])
+    (axial, *radial), motion = later.quanta[0, 0], float(np.sum(values[:HEAT] ** 2))
     unseen = {
-        "radial motion": float(settled[1:].sum()),
-        "the motion that comes after the last sample": float(max(settled[0] - motion, 0)),
+        "radial motion": float(sum(radial)),
+        "the motion that comes after the last sample": max(float(axial) - motion, 0),
     }
     parts = {
-        HEAT: float(likeliest.rest[0]),
-        "the field's jitter": float(jitter @ jitter),
-        "motion that the codes cannot remove": float(motion),
-        UNKNOWN: float(np.sum(spread[:-1] ** 2)),
+        FLOOR: float(values[HEAT]),
+        JITTER: float(np.sum(jitter**2)),
+        "motion that the codes cannot remove": motion,
+        UNCERTAINTY: float(np.sum(spread[:HEAT] ** 2)),
     }
-    return Prediction(codes, quanta, parts | unseen, sum(unseen.values()), spread[KICK + SWAP])
+    quanta = quanta_of(draws)[:, 0]
+    return Prediction(program, quanta, parts | unseen, sum(unseen.values()), spread[KICK + SWAP])
+
+
+def slowest_us(hardware: Hardware) -> float:
+    """The longest time constant of any line."""
+    return max((-1 / p.real for line in hardware.filters for p in line.poles), default=0.0)
+
+
+def after_settling(player: Player) -> Player:
+    """One that takes the energies once the lines have settled."""
+    wait_us = player.wait_us + _SETTLED * slowest_us(player.rig.hardware)
+    return Player(player.rig, player.positions_um, player.axial_omega, wait_us=wait_us).coarse()

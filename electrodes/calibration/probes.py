@@ -1,98 +1,166 @@
-"""What a probed step response says about its line's poles."""
+"""A probe: the step response of one line, which says where its poles are.
 
+A trace is far from linear in the poles, so it is fitted on its own first. What is then observed is
+the logarithm of each pole, with the covariance of that fit.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from dxcore import DesignError
 from dxcore.units import Floats
+from electrodes.calibration.measurements import (
+    Measurement,
+    NormalLikelihood,
+    Observation,
+    Result,
+    read,
+)
+from electrodes.calibration.model import Lab, LabModel
 from electrodes.conditions import Conditions
 from electrodes.hardware.filters import LineFilter
-from electrodes.hardware.step_response import step_terms
+from electrodes.hardware.programs import SampleProgram
+from electrodes.hardware.step_response import MOST_RESIDUAL, step_terms
 
-_LOOSE = 0.5  # of each pole: keeps those that the trace does not show from running away
-_APART = 1e-5  # equal poles are parted by this much, so that each has a term of its own
-_WORST_TRACE, _SLOWEST = 0.02, 1.5  # of the step, rms; and times the described delay
-_FINEST = 1e-5  # of the step: no digitiser is better
+_FEWEST_POINTS, _MOST_POINTS = 50, 50_000
+_POLE_RMS = 0.5  # a loose prior, which keeps poles that the trace does not show from running away
+_MOST_DELAY_RATIO = 1.5  # between the fitted line and the described one
+_LEAST_NOISE = 1e-5  # of the step: no digitiser is better
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Record one line's answer to a step of its codes. It needs no ions."""
+
+    kind: ClassVar[str] = "probe"
+    id: str
+    channel: int
+    electrode: str
 
 
 @dataclass(frozen=True, eq=False)
-class ProbeReading:
-    """`rows` @ (the line's `features` - these) is standard normal."""
-
+class ProbeMeasurement(Measurement):
     channel: int
-    features: Floats
-    rows: Floats
+
+    kind = Probe.kind
+    fields: ClassVar = {"time_us": None, "response": None}
+    need_ions = False
+
+    @classmethod
+    def check(cls, readings: Mapping[str, Floats], rf_frequency_mhz: float) -> None:
+        time, response = (readings.get(name, np.empty(0)) for name in cls.fields)
+        if time.shape != response.shape or time.ndim != 1:
+            message = f"it has {response.size} numbers and time_us has {time.size}. Give both."
+            raise DesignError("response", message)
+        taken = np.isfinite(time + response)
+        if not _FEWEST_POINTS <= taken.sum() <= len(time) <= _MOST_POINTS:
+            message = f"give {_FEWEST_POINTS} to {_MOST_POINTS} points, not {taken.sum()}."
+            raise DesignError("time_us", message)
+        if (np.diff(time[taken]) <= 0).any():
+            raise DesignError("time_us", "the times must rise.")
+        if not np.ptp(response[taken]):
+            raise DesignError("response", "it never changes. Is the probe on this line?")
+
+    @classmethod
+    def of(cls, made: Sequence[tuple[Probe, Result]], model: LabModel) -> list[Self | str | None]:
+        return [cls._of_one(probe, result, model) for probe, result in made]
+
+    @classmethod
+    def _of_one(cls, probe: Probe, result: Result, model: LabModel) -> Self | str | None:
+        size, hardware = np.size(np.array(result.time_us)), model.rig.hardware
+        trace = np.array([read(result, "time_us", size)[0], *read(result, "response", size)])
+        if not (trace := trace[:, np.isfinite(trace[:2]).all(axis=0)]).size:
+            return None
+        line, loading = hardware.filters[probe.channel], model.options.precisions.probe_time_scale
+        likelihood = _fit_trace(line, trace.tobytes(), loading)
+        if isinstance(likelihood, str):
+            return likelihood
+        step = np.outer([0, 1], np.eye(len(hardware.channels))[probe.channel])
+        return cls(probe.id, SampleProgram(step), likelihood, np.empty(0, int), probe.channel)
+
+    @classmethod
+    def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
+        channels = range(len(lab.model.rig.hardware.channels))
+        own = [_observed(lab.conditions, channel) for channel in channels]
+        ends = np.cumsum([len(each) for each in own])
+
+        def change(other: Conditions) -> Floats:
+            shares = np.zeros((len(own) + 1, ends[-1]))
+            if other.chain.filters is not lab.conditions.chain.filters:
+                for n, end in enumerate(ends):
+                    shares[n, end - len(own[n]) : end] = _observed(other, n) - own[n]
+            return shares
+
+        every = cache(lambda: np.split(lab.derivatives(change), ends))
+        return [
+            Observation(own[each.channel], partial(lambda n: every()[n], each.channel))
+            for each in measurements
+        ]
 
 
-def features(conditions: Conditions, channel: int) -> Floats:
-    filters = conditions.chain.filters
-    return _features(filters.lines[channel], filters.speed[channel])
-
-
-def _features(line: LineFilter, speed: float = 1.0) -> Floats:
-    """The logarithm of each pole, as its real and its imaginary part."""
-    return np.log(-speed * np.array(line.poles, complex)).view(float)
-
-
-def _delay_us(line: LineFilter) -> float:
+def delay_us(line: LineFilter) -> float:
     return float(np.sum(-1 / np.array(line.poles)).real)
 
 
 def step_response(line: LineFilter, time_us: Floats) -> Floats:
-    poles = np.array(line.poles) * (1 + _APART * np.arange(len(line.poles)))
+    # Equal poles are parted a little, so that each has a term of its own.
+    poles = np.array(line.poles) * (1 + 1e-5 * np.arange(len(line.poles)))
     passed = np.prod(1 - poles[:, None] / np.array(line.zeros, complex), axis=1)
     return np.asarray(1 + (step_terms(poles, np.maximum(time_us, 0)) @ passed).real)
 
 
-def read_probe(
-    channel: int, line: LineFilter, time_us: Floats, response: Floats, time_scale_rms: float
-) -> ProbeReading | None:
+def _observed(conditions: Conditions, channel: int) -> Floats:
+    filters = conditions.chain.filters
+    return _logarithms(filters.lines[channel], filters.speed[channel])
+
+
+def _logarithms(line: LineFilter, speed: float = 1.0) -> Floats:
+    """Of each pole, as its real and its imaginary part."""
+    return np.log(-speed * np.array(line.poles, complex)).view(float)
+
+
+@lru_cache(maxsize=128)
+def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikelihood | str:
     """Fit the described `line` to a trace, with its levels and the time of its step left free.
 
-    None if the trace is not that of such a line.
+    `trace` has the times, the response and its error bars. Where those are NaN, the scatter counts.
     """
-    order = len(line.poles)
-    before, after = (
-        response[: len(response) // 50 + 1].mean(),
-        response[-len(response) // 10 :].mean(),
-    )
-    level = (response - before) / ((after - before) or 1.0)
-    delay = _delay_us(line)
-    noise = max(float(np.std(np.diff(level, 2)) / np.sqrt(6)), _FINEST)
-
-    def shape(errors: Floats, time: Floats) -> Floats:
-        return step_response(line.with_pole_errors(errors), time)
+    time_us, response, rms = np.frombuffer(trace).reshape(3, -1)
+    order, delay = len(line.poles), delay_us(line)
+    before = response[: len(response) // 50 + 1].mean()
+    height = response[-len(response) // 10 :].mean() - before or 1.0
+    level = (response - before) / height
+    scatter = np.std(np.diff(level, 2)) / np.sqrt(6)
+    noise = np.maximum(np.where(np.isnan(rms), scatter, rms / abs(height)), _LEAST_NOISE)
 
     def residuals(values: Floats) -> Floats:
-        columns = np.column_stack([shape(values[:-1], time_us - delay * values[-1]), 1 + 0 * level])
-        misfit = columns @ np.linalg.lstsq(columns, level)[0] - level
-        return np.r_[misfit / noise, values[:-1] / _LOOSE]
+        shape = step_response(line.with_pole_errors(values[:-1]), time_us - delay * values[-1])
+        columns = np.column_stack([shape, np.ones(len(level))]) / noise[:, None]
+        misfit = columns @ np.linalg.lstsq(columns, level / noise)[0] - level / noise
+        return np.r_[misfit, values[:-1] / _POLE_RMS]
 
     described = np.linspace(0, 4 * delay, 400)
-    halves = (
-        time_us[np.argmax(level > 0.5)],
-        described[np.argmax(shape(np.zeros(order), described) > 0.5)],
-    )
-    start = np.r_[10 * _APART * np.arange(order), (halves[0] - halves[1]) / delay]
+    half_way = described[np.argmax(step_response(line, described) > 0.5)]
+    start = np.r_[1e-4 * np.arange(order), (time_us[np.argmax(level > 0.5)] - half_way) / delay]
     bounds = np.r_[[-0.8] * order, -np.inf], np.r_[[4.0] * order, np.inf]
     fit = least_squares(residuals, start, bounds=bounds, x_scale=0.01, max_nfev=40)
-    misfit = float(np.sqrt(np.mean(fit.fun[: len(level)] ** 2)))
-
-    slower = _delay_us(line.with_pole_errors(fit.x[:-1])) / delay
-    if misfit * noise > _WORST_TRACE or not 1 / _SLOWEST < slower < _SLOWEST:
-        return None
+    misfit, found = fit.fun[: len(level)], fit.x[:-1]
+    slower = delay_us(line.with_pole_errors(found)) / delay
+    if np.std(misfit * noise) > MOST_RESIDUAL or max(slower, 1 / slower) > _MOST_DELAY_RATIO:
+        return "The likeliest cause is another filter on that line, or times that are not in us."
 
     def at(errors: Floats) -> Floats:
-        return _features(line.with_pole_errors(errors))
+        return _logarithms(line.with_pole_errors(errors))
 
-    found = fit.x[:-1]
-    slopes = np.column_stack(
-        [(at(found + 1e-6 * unit) - at(found)) / 1e-6 for unit in np.eye(order)]
-    )
-    by_feature = fit.jac[: len(level), :-1] @ np.linalg.pinv(slopes) / max(misfit, 1.0)
-    # The step's time is free, and a probe scales all poles alike by an unknown amount.
-    alike = by_feature[:, ::2].sum(axis=1) * time_scale_rms
-    whole = np.column_stack([fit.jac[: len(level), -1], alike, by_feature])
+    slopes = np.transpose([(at(found + 1e-6 * unit) - at(found)) / 1e-6 for unit in np.eye(order)])
+    by_value = fit.jac[: len(level), :-1] @ np.linalg.pinv(slopes) / max(np.std(misfit), 1.0)
+    # Marginalise over the step's time, and over the probe's loading, which scales all poles alike.
+    alike = by_value[:, ::2].sum(axis=1) * loading
+    whole = np.column_stack([fit.jac[: len(level), -1], alike, by_value])
     triangle = np.asarray(np.linalg.qr(np.vstack([whole, np.eye(1, whole.shape[1], 1)]), "r"))
-    return ProbeReading(channel, at(found), triangle[2:, 2:])
+    return NormalLikelihood(at(found), triangle[2:, 2:], robust=False)

@@ -1,4 +1,4 @@
-"""A lab that exists only in the model, for rehearsing a calibration."""
+"""A lab that exists only in the model, for a dry run of a calibration."""
 
 import math
 from collections.abc import Mapping
@@ -8,17 +8,12 @@ from numpy.typing import ArrayLike
 
 from dxcore.units import Floats, Integers
 from electrodes.calibration.crystals import Crystals
-from electrodes.calibration.measurements import (
-    HOLD_FIELDS,
-    HOTTEST_READING,
-    Experiment,
-    Hold,
-    Play,
-    Probe,
-    Result,
-)
-from electrodes.calibration.options import CalibrationOptions, hold_noise, hold_offers
-from electrodes.calibration.probes import step_response
+from electrodes.calibration.log import Experiment
+from electrodes.calibration.measurements import Result
+from electrodes.calibration.model import CalibrationOptions
+from electrodes.calibration.probes import Probe, delay_us, step_response
+from electrodes.calibration.statics import FIELDS, Hold, available, default_rms
+from electrodes.calibration.trials import HOTTEST_READING, Play
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import conditions_with, kinds_of
@@ -34,7 +29,7 @@ _REACH = 2.0  # of the ions' first positions
 class SimulatedLab:
     """`rig` with a random error of every kind, as large as the `options` expect, and their noise.
 
-    `errors` has them by name and `random` draws the noise; both may be changed. Plays are in the
+    `errors` has them by name and `random` draws the noise; both may be changed. Trials are in the
     pseudopotential. The lab is made of the model's own errors, so it shows that the loop works, and
     not that the model is right.
     """
@@ -74,7 +69,7 @@ class SimulatedLab:
         filters = self._conditions(self.rig, {}).chain.filters
         speed = filters.speed[probe.channel] * self._probe_scales[probe.channel]
         line = filters.lines[probe.channel].faster_by(speed - 1)
-        time = np.linspace(-1, 8, _TRACE_POINTS) * np.sum(-1 / np.array(line.poles)).real
+        time = np.linspace(-1, 8, _TRACE_POINTS) * delay_us(line)
         trace = step_response(line, time) + self._noise(_TRACE_NOISE, len(time))
         return Result(probe.id, time_us=time.tolist(), response=trace.tolist())
 
@@ -83,13 +78,13 @@ class SimulatedLab:
         frame = self.rig.basis.frame
         near = frame.inward([hold.near_um])
         crystals = Crystals.at_rest(self.rig, conditions, hold.codes[None], near)
-        readings = crystals.readings()[0] + hold_noise(self.options) * self._noise(1.0, 12)
+        readings = crystals.readings()[0] + default_rms(self.options) * self._noise(1.0, 12)
         readings[:2] = frame.outward(readings[:2])
         if not (np.isfinite(readings).all() and crystals.is_stable[0]):
             return Result(hold.id, lost=True)
-        offered = hold_offers(self.options, self.rig)
-        cuts = np.cumsum(list(HOLD_FIELDS.values()))[:-1]
-        parts = zip(HOLD_FIELDS, np.split(readings, cuts), np.split(offered, cuts), strict=True)
+        offered = available(self.options, self.rig)
+        cuts = np.cumsum(list(FIELDS.values()))[:-1]
+        parts = zip(FIELDS, np.split(readings, cuts), np.split(offered, cuts), strict=True)
         return Result(hold.id, **{name: part.tolist() for name, part, has in parts if has.all()})
 
     def _play(self, play: Play, jitter: Mapping[str, ArrayLike]) -> Result:

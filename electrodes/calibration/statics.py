@@ -1,100 +1,167 @@
-"""The measurements so far, in the form in which a fit takes them."""
+"""A static measurement: the positions and the normal modes of both ions at rest.
 
-from collections.abc import Iterable
+It has up to twelve readings, and holds those that were taken, each with its own error bar.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import ClassVar, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from dxcore.units import Floats, Integers
+from dxcore import DesignError
+from dxcore.units import Flags, Floats, Integers
+from electrodes.calibration.crystals import Crystals
 from electrodes.calibration.measurements import (
-    HOLD_FIELDS,
-    HOTTEST_READING,
-    PLAY_FIELDS,
-    Experiment,
-    Hold,
-    Play,
+    Measurement,
+    NormalLikelihood,
+    Observation,
     Result,
+    read,
 )
-from electrodes.calibration.model import LabModel
-from electrodes.calibration.options import hold_offers
-from electrodes.calibration.probes import ProbeReading, read_probe
+from electrodes.calibration.model import CalibrationOptions, Lab, LabModel
+from electrodes.hardware.programs import ConstantProgram
+from electrodes.rig import Rig
+
+FIELDS = {"x_um": 2, "y_um": 2, "z_um": 2, "axial_modes_mhz": 2, "radial_modes_mhz": 4}
+AXIAL_MODES, RADIAL_MODES = range(6, 8), range(8, 12)  # among the twelve
+DISTINCT = 3.0  # standard deviations, between two modes that cannot be mistaken for each other
+
+_CLOSEST_UM, _FARTHEST_UM, _MOST_ACROSS_UM = 0.5, 5000.0, 20.0
+_SLOWEST_MHZ = 0.005
+_GAPS = np.diff(np.eye(12), axis=0)[[6, 8, 9, 10]]  # between neighbouring modes
+_FIELD_MEANS = block_diag(*(np.full((size, size), 1 / size) for size in FIELDS.values()))
 
 
 @dataclass(frozen=True, eq=False)
-class HoldData:
-    """Twelve `readings`, NaN where there is none. `near_um` is where the ions were to rest."""
+class Hold:
+    """A static measurement: measure both ions at rest under constant `codes` [channel].
 
+    `way_in` [sample, channel] carries them there slowly from the waveform's first sample, one
+    sample in each `period_ns`. Played backward, it is the way out. The ions are expected
+    `near_um` on the axis.
+    """
+
+    kind: ClassVar[str] = "hold"
     id: str
     codes: Integers
+    way_in: Integers
+    period_ns: int
+    near_um: tuple[float, float]
+
+
+def default_rms(options: CalibrationOptions) -> Floats:
+    """Of the twelve readings."""
+    p = options.precisions
+    each = [p.x_um, p.transverse_um, p.transverse_um, p.axial_mhz, p.radial_mhz]
+    return np.repeat(each, list(FIELDS.values()))
+
+
+def available(options: CalibrationOptions, rig: Rig) -> Flags:
+    """Which of the twelve the lab can measure and the trap's basis can explain."""
+    lacks = {*options.without, *("transverse_positions", "radial_modes") * rig.basis.axial_only}
+    names = ["axial_positions", *["transverse_positions"] * 2, "axial_modes", "radial_modes"]
+    return np.repeat([name not in lacks for name in names], list(FIELDS.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class StaticMeasurement(Measurement):
+    """`readings` and `rms` have all twelve, and NaN for those that were not taken.
+
+    Modes are in rising order. Like `near_um`, x is in the basis's own frame.
+    """
+
+    readings: Floats
+    rms: Floats
     near_um: Floats
-    readings: Floats
-    lost: bool
 
+    kind = Hold.kind
+    fields = FIELDS
 
-@dataclass(frozen=True, eq=False)
-class PlayData:
-    """Each ion's `readings`, NaN where there is none."""
+    @classmethod
+    def check(cls, readings: Mapping[str, Floats], rf_frequency_mhz: float) -> None:
+        for name, values in readings.items():
+            low, high, shown = np.nanmin(values), np.nanmax(values), values[~np.isnan(values)]
+            if "modes" in name and not _SLOWEST_MHZ < low <= high < rf_frequency_mhz / 2:
+                raise DesignError(
+                    name,
+                    f"a mode lies between {_SLOWEST_MHZ:g} MHz and half the rf frequency, and "
+                    f"{shown.tolist()} do not. Are they in MHz?",
+                )
+            if name == "x_um" and len(shown) > 1 and not _CLOSEST_UM < high - low < _FARTHEST_UM:
+                raise DesignError(name, f"no two ions rest at {shown.tolist()}. Are these in um?")
+            if name in ("y_um", "z_um") and max(-low, high) > _MOST_ACROSS_UM:
+                message = f"{shown.tolist()} is too far off the axis. Give um from the rf null."
+                raise DesignError(name, message)
 
-    id: str
-    codes: Integers
-    initial_quanta: float
-    readings: Floats
+    @classmethod
+    def of(cls, made: Sequence[tuple[Hold, Result]], model: LabModel) -> list[Self | None]:
+        inward, found = model.rig.basis.frame.inward, list[Self | None]()
+        usable = available(replace(model.options, without=()), model.rig)
+        for hold, result in made:
+            readings, rms = np.hstack([read(result, name, size) for name, size in FIELDS.items()])
+            for modes in (AXIAL_MODES, RADIAL_MODES):
+                order = modes.start + np.argsort(readings[modes])
+                readings[modes], rms[modes] = readings[order], rms[order]
+            readings[:2], readings[~usable] = inward(readings[:2]), np.nan
+            rms = np.where(np.isnan(rms), default_rms(model.options), rms)
+            slots = np.flatnonzero(np.isfinite(readings))
+            likelihood = NormalLikelihood(readings[slots], np.diag(1 / rms[slots]), robust=True)
+            program, near = ConstantProgram(hold.codes[None].astype(float), 1), inward(hold.near_um)
+            taken = cls(hold.id, program, likelihood, slots, readings, rms, near)
+            found.append(taken if len(slots) else None)
+        return found
 
-
-@dataclass(frozen=True)
-class Data:
-    """`unfit_probes` has the channel of each trace that was not that of its line's filter."""
-
-    probes: tuple[ProbeReading, ...] = ()
-    holds: tuple[HoldData, ...] = ()
-    plays: tuple[PlayData, ...] = ()
-    unfit_probes: tuple[int, ...] = ()
-
-    def with_result(self, experiment: Experiment, result: Result, model: LabModel) -> "Data":
-        if isinstance(experiment, Hold):
-            # Whatever is across the axis says nothing to a trap that is known on its axis only.
-            usable = hold_offers(replace(model.options, without=()), model.rig)
-            readings = np.where(usable, _hold_readings(result), np.nan)
-            inward = model.rig.basis.frame.inward
-            readings[:2], near = inward(readings[:2]), inward(experiment.near_um)
-            hold = HoldData(experiment.id, experiment.codes, near, readings, result.lost)
-            return replace(self, holds=(*self.holds, hold))
-        if isinstance(experiment, Play):
-            readings = _play_readings(result)
-            play = PlayData(experiment.id, experiment.codes, experiment.initial_quanta, readings)
-            return replace(self, plays=(*self.plays, play))
-        if result.time_us is None:
-            return self
-        probe = read_probe(
-            experiment.channel,
-            model.rig.hardware.filters[experiment.channel],
-            np.array(result.time_us, float),
-            np.array(result.response, float),
-            model.options.precisions.probe_time_scale,
+    @classmethod
+    def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
+        codes, readings, near = columns(measurements)
+        crystals = Crystals.as_seen(lab.model.rig, lab.conditions, codes, near, readings[:, :2])
+        every = cache(
+            lambda: lab.derivatives(crystals.change_of_readings).reshape(len(codes), 12, -1)
         )
-        if probe is None:
-            return replace(self, unfit_probes=(*self.unfit_probes, experiment.channel))
-        return replace(self, probes=(*self.probes, probe))
+        return [
+            each._observation(values, partial(lambda n: every()[n], number))
+            for number, (each, values) in enumerate(
+                zip(measurements, crystals.readings(), strict=True)
+            )
+        ]
+
+    def _observation(self, values: Floats, slopes: "partial[Floats]") -> Observation:
+        """From the twelve values of the model. A mode that was read is matched to the nearest."""
+        matched = list(self.slots[self.slots < AXIAL_MODES.start])
+        for modes in (AXIAL_MODES, RADIAL_MODES):
+            taken = self.readings[modes][np.isfinite(self.readings[modes])]
+            choices = np.array(list(itertools.combinations(modes, len(taken))), int)
+            matched += list(choices[np.argmin(np.abs(values[choices] - taken).sum(axis=1))])
+        unmatched = np.abs(_GAPS) @ ~np.isin(np.arange(12), matched) > 0
+
+        def ambiguity(root: Floats) -> Floats:
+            """Modes are reported by their order, so a gap's sign is a guess until other readings
+            settle it, and a wrong guess would be a false minimum. Beside a mode that was not read,
+            a reading can be taken for the wrong one.
+            """
+            gaps, spread = _GAPS @ np.nan_to_num(values), slopes() @ root
+            rms = np.linalg.norm(_GAPS @ spread, axis=1)
+            swapping = (gaps < DISTINCT * rms) & (rms > 2 * np.abs(_GAPS) @ self.rms)
+            mistaken = unmatched & (
+                gaps < DISTINCT * np.abs(_GAPS) @ np.linalg.norm(spread, axis=1)
+            )
+            sizes = np.maximum(DISTINCT * rms * swapping, DISTINCT * gaps * mistaken)
+            return np.asarray(_GAPS.T * sizes)[matched]
+
+        # A linear model is off by about the misfit times its share of the distance or frequency.
+        misfit = np.zeros(12)
+        misfit[matched] = np.nan_to_num(np.abs(self.readings[self.slots] - values[matched]))
+        share = max(misfit[:2].max() / (values[1] - values[0]), misfit[6:8].max() / values[6])
+        nonlinearity = np.diag(np.sqrt(_FIELD_MEANS @ misfit**2)[matched] * np.nan_to_num(share))
+        return Observation(values[matched], lambda: slopes()[matched], ambiguity, nonlinearity)
 
 
-def _hold_readings(result: Result) -> Floats:
-    parts = [
-        _filled(getattr(result, name), count, ordered="modes" in name)
-        for name, count in HOLD_FIELDS.items()
-    ]
-    return np.concatenate(parts)
-
-
-def _play_readings(result: Result) -> Floats:
-    """A lost ion was at least as hot as a thermometer reads."""
-    if result.lost:
-        return np.array([HOTTEST_READING, np.nan])
-    return np.minimum(
-        np.array([getattr(result, name) for name in PLAY_FIELDS], float), HOTTEST_READING
-    )
-
-
-def _filled(values: Iterable[float] | None, count: int, ordered: bool) -> Floats:
-    if values is None:
-        return np.full(count, np.nan)
-    return np.array(sorted(values) if ordered else values, float)
+def columns(measurements: Sequence[StaticMeasurement]) -> tuple[Integers, Floats, Floats]:
+    """The codes, the twelve readings and `near_um`, each with a row for each measurement."""
+    codes = np.array([each.program.codes[0] for each in measurements])
+    readings = np.array([each.readings for each in measurements])
+    return codes, readings, np.array([each.near_um for each in measurements])

@@ -1,8 +1,11 @@
-"""Choose the plays that teach most about the waveform.
+"""The choice of the waveform trials that say most about the waveform.
 
-A temperature has no phase. But if a known kick is added to the unknown one, the temperature says
-how the two line up; and the same holds for a known shortfall of the swap. So the plays are copies
-of the waveform with such offsets, of about the size of what is still unknown.
+A temperature has no phase. But if a known offset c is added to an unknown amplitude a, the reading
+
+    |a + c|^2 = |a|^2 + |c|^2 + 2 Re(a c*)
+
+says how the two line up. So the trials are copies of the waveform with three such offsets to its
+kick, or to what its swap leaves, of about the size of what is still unknown.
 """
 
 from dataclasses import dataclass
@@ -10,27 +13,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.calibration.measurements import HOTTEST_READING
-from electrodes.calibration.options import Precisions
+from electrodes.calibration.model import Precisions
+from electrodes.calibration.trials import HOTTEST_READING
 
-HOTTER = 4.0  # a hotter start shows more of the swap's shortfall, beside the same kick
+HOTTER = 4.0  # A start that is so much hotter shows more of the swap, beside the same kick.
 
-_CALM = 1.0
 _DRAWS = 600
-_TURNS = np.exp(2j * np.pi * np.arange(3) / 3)  # the fewest that fix a phase and a size
-_SIZES = (0.7, 1.0, 1.5, 2.2)  # of the unknown's rms
-_MOST_SHORTFALL = 0.25  # of the initial amplitude: beyond that the swap is far from linear
+_TURNS = np.exp(2j * np.pi * np.arange(3) / 3)  # Three offsets fix a phase and a size.
+_SIZES = (0.7, 1.0, 1.5, 2.2)  # The best of these multiples of the unknown's rms is taken.
+_MOST_SHORTFALL = 0.25  # Beyond this share of the initial amplitude, the swap is far from linear.
 
 
 @dataclass(frozen=True)
 class Offset:
-    """A play's wanted kick; or with `hot`, what the swap is to leave, in roots of quanta."""
+    """A trial's wanted kick; or with `hot`, what the swap is to leave, in roots of quanta."""
 
     size: complex
     hot: bool
 
 
-def plan_offsets(
+def choose_offsets(
     unknown: Floats,
     heat: float,
     initial_quanta: float,
@@ -38,7 +40,7 @@ def plan_offsets(
     precisions: Precisions,
     random: np.random.Generator,
 ) -> list[Offset]:
-    """Three for the kick and three for the swap, if each is worth it and in doubt by over `enough`.
+    """Three for the kick and three for the swap, if each helps and is uncertain by over `enough`.
 
     `unknown` [4, any] @ z is the kick and what the swap leaves of the request's initial energy,
     each as a real and an imaginary part.
@@ -54,7 +56,7 @@ def plan_offsets(
         return heat + np.abs(kick + offset.size) ** 2
 
     def left(offsets: list[Offset], part: Floats) -> float:
-        """The doubt that remains after the best linear use of these readings."""
+        """The variance that remains after the best linear use of these readings."""
         quanta = np.column_stack([reading(offset) for offset in offsets])
         spread = np.hypot(precisions.quanta, precisions.quanta_fraction * quanta)
         read = np.minimum(quanta + spread * noise[:, : len(offsets)], HOTTEST_READING)
@@ -66,8 +68,10 @@ def plan_offsets(
     chosen: list[Offset] = []
     finest = np.sqrt(precisions.quanta / precisions.quanta_fraction)  # where both noises are equal
     for hot, part in ((False, kick), (True, swap)):
-        doubt = float(np.mean(np.abs(part) ** 2))
-        scale = max(np.sqrt(HOTTER * doubt + np.mean(np.abs(kick) ** 2) if hot else doubt), finest)
+        variance = float(np.mean(np.abs(part) ** 2))
+        scale = max(
+            np.sqrt(HOTTER * variance + np.mean(np.abs(kick) ** 2) if hot else variance), finest
+        )
         most = _MOST_SHORTFALL * np.sqrt(HOTTER * initial_quanta) if hot else np.inf
         turn = np.exp(2j * np.pi * random.uniform())
         triples = [
@@ -77,9 +81,9 @@ def plan_offsets(
         if (
             hot
             and chosen
-            and np.mean(np.abs(kick) ** 2) > _CALM * HOTTER * initial_quanta * _MOST_SHORTFALL**2
+            and np.mean(np.abs(kick) ** 2) > HOTTER * initial_quanta * _MOST_SHORTFALL**2
         ):
             break  # the kick would drown what the swap leaves
-        if doubt > enough and (left([*chosen, *best], part) < doubt / 3 or not chosen):
+        if variance > enough and (left([*chosen, *best], part) < variance / 3 or not chosen):
             chosen += best
     return chosen

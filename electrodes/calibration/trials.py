@@ -1,113 +1,152 @@
-"""Temperatures as evidence: squares of amplitudes, read with a noise that grows with them."""
+"""A waveform trial: play a program, and read the ions' temperatures.
 
-from collections.abc import Sequence
+An ion's final amplitude depends on the initial phase of the hot ion. The observables are its
+harmonics a_k in that phase, which are nearly linear in the errors, and the heat h. The mean is
+
+    quanta = h + sum over k of |a_k|^2
+
+a_0 is the kick, which even a cold ion gets, and a_1 is the motion that the swap leaves or brings.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar, Self
 
 import numpy as np
 
-from dxcore.units import Floats
-from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.measurements import HOTTEST_READING
-from electrodes.calibration.model import Amplitudes, Lab
-from electrodes.calibration.options import Precisions
-from electrodes.calibration.statics import PlayData
+from dxcore import DesignError
+from dxcore.units import Floats, Integers
+from electrodes.calibration.measurements import Likelihood, Measurement, Observation, Result, read
+from electrodes.calibration.model import Lab, LabModel, Nuisance
+from electrodes.hardware.programs import Program, SampleProgram
+from electrodes.motion.playback import HARMONICS, PHASES, Trial
+from electrodes.motion.sensitivity import Sensitivity
 
-_FREEDOM = 6.0  # of Student's t: one wild reading then costs about as much as five of 2 sigma
-_STARTS, _ITERATIONS = 24, 40
-_RIVAL = 8.0  # in chi^2: another minimum this near to the best may still be the true one
-_NEGLIGIBLE = 1e-3  # roots of quanta
+HOTTEST_READING = 1000.0
+"""A thermometer reads no higher, so this means at least so many quanta."""
 
+# Each ion has the real parts of its harmonics, then their imaginary parts, and then its heat.
+PER_ION = 2 * PHASES + 1
+KICK, SWAP, HEAT = [0, PHASES], [1, PHASES + 1], PER_ION - 1
+UNNAMED_HEAT = Nuisance("unnamed heat", 0.01, 0.005)  # quanta: 300 each second, over a waveform
 
-def stretched(quanta: Floats, precisions: Precisions) -> Floats:
-    """The scale on which every reading has a noise of 1."""
-    return (
-        np.arcsinh(quanta * precisions.quanta_fraction / precisions.quanta)
-        / precisions.quanta_fraction
-    )
-
-
-def standardised(readings: Floats, quanta: Floats, precisions: Precisions) -> Floats:
-    """A saturated reading agrees with anything that is hotter."""
-    shown = np.where(readings >= HOTTEST_READING, np.minimum(quanta, HOTTEST_READING), quanta)
-    return stretched(readings, precisions) - stretched(shown, precisions)
+_LEAST_QUANTA = -0.5  # a thermometer's noise can take a reading a little below zero
+_TO_HARMONICS = np.block([[HARMONICS.real, -HARMONICS.imag], [HARMONICS.imag, HARMONICS.real]])
 
 
-def misfit_cost(residuals: Floats) -> Floats:
-    return (_FREEDOM + 1) * np.log1p(residuals**2 / _FREEDOM)
+@dataclass(frozen=True, eq=False)
+class Play:
+    """A waveform trial: with the hot ion at `initial_quanta` and the coolant cold, play `codes`
+    [sample, channel] and take both ions' axial temperature.
+
+    The first sample holds them `near_um` on the axis.
+    """
+
+    kind: ClassVar[str] = "play"
+    id: str
+    codes: Integers
+    period_ns: int
+    initial_quanta: float
+    near_um: tuple[float, float]
 
 
-class Temperatures:
-    """The plays, with their amplitudes taken as linear in the errors about one `lab`."""
+def quanta_of(values: Floats) -> Floats:
+    """[..., ion] from the observed values [..., value]."""
+    by_ion = values.reshape(*values.shape[:-1], -1, PER_ION)
+    return np.asarray(by_ion[..., HEAT] + np.sum(by_ion[..., :HEAT] ** 2, axis=-1))
 
-    def __init__(
-        self, lab: Lab, plays: Sequence[PlayData], found: Sequence[Amplitudes], before: Gaussian
-    ) -> None:
-        self.before, self.precisions = before, lab.model.options.precisions
-        readings = np.array([play.readings for play in plays])
-        values, rest = (np.array([getattr(a, name) for a in found]) for name in ("values", "rest"))
-        used = np.isfinite(readings + values.sum(axis=2))
-        slopes = np.zeros((*values.shape, len(lab.vector)))
-        for number in np.flatnonzero(used.any(axis=1)).tolist():
-            slopes[number] = lab.play_derivatives(plays[number].codes, plays[number].initial_quanta)
-        self.readings, self.slopes = readings[used], slopes[used]
-        self.jitter = self.slopes[..., lab.model.jittering] * self.precisions.field_jitter_v_per_m
-        # From here on the unknowns are the few combinations of deviates that any play can see.
-        offset = before.mean - lab.vector
-        self.values = values[used] + self.slopes @ offset
-        self.rest = rest[used] + offset[-1] + np.sum(self.jitter**2, axis=1)
-        seen = np.vstack([self.slopes.reshape(-1, len(offset)) @ before.root, before.root[-1]])
-        strengths, directions = np.linalg.eigh(seen.T @ seen)
-        self.directions = directions[:, strengths > _NEGLIGIBLE**2]
-        reduced = seen @ self.directions
-        self.by_unknown, self.heat = reduced[:-1].reshape(*self.values.shape, -1), reduced[-1]
-        self.current = self.directions.T @ before.deviates(lab.vector)
 
-    def solve(self, random: np.random.Generator) -> Gaussian:
-        """About the best minimum, and widened toward its rivals."""
-        starts = random.normal(size=(_STARTS, len(self.current)))
-        starts[0], starts[1] = self.current, 0.0
-        points, costs = self._descend(starts)
-        best = points[np.argmin(costs)]
-        _, rows = self._linearised(best[None])
-        basis = self.before.root @ self.directions
-        narrowed = self.before.narrowed(rows[0] @ self.directions.T)
-        belief = Gaussian(self.before.mean + basis @ best, narrowed.root)
-        weights = np.exp((costs.min() - costs) / 2) * (costs < costs.min() + _RIVAL)
-        return belief.widened(basis @ (points - best).T * np.sqrt(weights / weights.sum()))
+def observe_trial(lab: Lab, program: Program, initial_quanta: float) -> Observation:
+    """The heat includes what differs between the phases of the DAC's clock."""
+    model, codes = lab.model, program.output
+    trial = Trial(lab.conditions, math.sqrt(initial_quanta))
+    amplitudes = model.player.play(codes, [trial]).amplitudes[0, :, :, 0]
+    harmonics = HARMONICS @ amplitudes.reshape(-1, PHASES, 2)
+    mean, heat = harmonics.mean(axis=0).T, harmonics.var(axis=0).sum(axis=0)
+    if np.isfinite(heat).all():
+        heat += model.heat(program.codes, lab.conditions) + lab[UNNAMED_HEAT]
+        heat[0] += model.goal.coolant_quanta
 
-    def _residuals(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """[start, reading]: the residuals, the quanta, and the amplitudes on a last axis."""
-        values = self.values + np.moveaxis(self.by_unknown @ points.T, -1, 0)
-        quanta = self.rest + (points @ self.heat)[:, None] + np.sum(values**2, axis=2)
-        return standardised(self.readings, quanta, self.precisions), quanta, values
+    @cache
+    def slopes() -> Floats:
+        recording = model.player.record(codes, trial)
+        sensitivity = Sensitivity(model.player, codes, recording, [(0, 0), (1, 0)])
+        by_phase = lab.derivatives(sensitivity.change).reshape(2, 2 * PHASES, -1)
+        found = np.pad(_TO_HARMONICS @ by_phase, ((0, 0), (0, 1), (0, 0)))
+        found[:, HEAT, model.places[UNNAMED_HEAT.name]] = 1
+        return found.reshape(2 * PER_ION, -1)
 
-    def _costs(self, points: Floats) -> Floats:
-        return np.asarray(
-            misfit_cost(self._residuals(points)[0]).sum(axis=1) + np.sum(points**2, axis=1)
+    return Observation(np.column_stack([mean.real, mean.imag, heat]).ravel(), slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class ThermometerLikelihood(Likelihood):
+    """`readings` of some `ions`, each with a noise of hypot(`floor`, `fraction` x quanta).
+
+    On the scale arcsinh(quanta x fraction / floor) / fraction, that noise is 1 everywhere. A
+    reading at the top of the scale agrees with anything that is hotter.
+    """
+
+    ions: Integers
+    readings: Floats
+    floor: Floats
+    fraction: Floats
+
+    def residuals(self, values: Floats) -> tuple[Floats, Floats]:
+        quanta = quanta_of(values)[..., self.ions]
+        beyond = (self.readings >= HOTTEST_READING) & (quanta > HOTTEST_READING)
+        read, expected = (
+            np.arcsinh(each * self.fraction / self.floor) / self.fraction
+            for each in (self.readings, quanta)
         )
+        by_value = np.where(np.arange(2 * PER_ION) % PER_ION == HEAT, 1.0, 2 * values)
+        own = np.repeat(np.eye(2)[self.ions], PER_ION, axis=1) * by_value[..., None, :]
+        per_quantum = ~beyond / np.hypot(self.floor, self.fraction * quanta)
+        return (read - expected) * ~beyond, -per_quantum[..., None] * own
 
-    def _linearised(self, points: Floats) -> tuple[Floats, Floats]:
-        """Weighted residuals [start, reading], and the model's slopes [start, reading, unknown]."""
-        residuals, quanta, values = self._residuals(points)
-        p = self.precisions
-        per_quantum = 1 / np.hypot(p.quanta, p.quanta_fraction * quanta)
-        per_quantum *= (self.readings < HOTTEST_READING) | (quanta < HOTTEST_READING)
-        jitter = 2 * per_quantum * np.sum(values * self.jitter, axis=2)
-        weights = np.sqrt((_FREEDOM + 1) / (_FREEDOM + residuals**2) / (1 + jitter**2))
-        slopes = 2 * (values.swapaxes(0, 1) @ self.by_unknown).swapaxes(0, 1) + self.heat
-        return weights * residuals, (weights * per_quantum)[..., None] * slopes
 
-    def _descend(self, points: Floats) -> tuple[Floats, Floats]:
-        """Levenberg-Marquardt from every start, solved among the readings, which are fewer."""
-        costs, damping = self._costs(points), np.full(len(points), 1.0)
-        for _ in range(_ITERATIONS):
-            residuals, rows = self._linearised(points)
-            stiff = (1 + damping)[:, None]
-            back = -points / stiff
-            normal = rows @ rows.swapaxes(1, 2) + stiff[..., None] * np.eye(len(self.readings))
-            wanted = residuals[..., None] - rows @ back[..., None]
-            trial = points + back + (rows.swapaxes(1, 2) @ np.linalg.solve(normal, wanted))[..., 0]
-            found = self._costs(trial)
-            better = found < costs
-            points[better], costs[better] = trial[better], found[better]
-            damping *= np.where(better, 0.4, 6.0)
-        return points, costs
+@dataclass(frozen=True, eq=False)
+class TrialMeasurement(Measurement):
+    """`readings` has both ions' quanta, and NaN for one that was not read."""
+
+    initial_quanta: float
+    readings: Floats
+
+    kind = Play.kind
+    fields: ClassVar = {"hot_quanta": 0, "coolant_quanta": 0}
+    nuisances = (UNNAMED_HEAT,)
+
+    @classmethod
+    def check(cls, readings: Mapping[str, Floats], rf_frequency_mhz: float) -> None:
+        for name, quanta in readings.items():
+            if quanta < _LEAST_QUANTA:
+                raise DesignError(name, f"give one number of quanta from 0 on, not {quanta}.")
+
+    @classmethod
+    def of(cls, made: Sequence[tuple[Play, Result]], model: LabModel) -> list[Self | None]:
+        p, found = model.options.precisions, list[Self | None]()
+        for play, result in made:
+            readings, own = np.hstack([read(result, name, 1) for name in cls.fields])
+            # A lost ion was at least as hot as a thermometer reads.
+            readings[0] = HOTTEST_READING if result.lost else readings[0]
+            readings = np.minimum(readings, HOTTEST_READING)
+            ions = np.flatnonzero(np.isfinite(readings))
+            # The lab's own error bar sets the noise at its reading, and scales it elsewhere.
+            scale = np.nan_to_num(own / np.hypot(p.quanta, p.quanta_fraction * readings), nan=1.0)
+            noise = p.quanta * scale[ions], p.quanta_fraction * scale[ions]
+            likelihood = ThermometerLikelihood(ions, readings[ions], *noise)
+            program = SampleProgram(play.codes.astype(float))
+            taken = cls(play.id, program, likelihood, ions, play.initial_quanta, readings)
+            found.append(taken if len(ions) else None)
+        return found
+
+    @classmethod
+    def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
+        keys = [(each.program.codes.tobytes(), each.initial_quanta) for each in measurements]
+        distinct = dict(zip(keys, measurements, strict=True))
+        found = {
+            key: observe_trial(lab, m.program, m.initial_quanta) for key, m in distinct.items()
+        }
+        return [found[key] for key in keys]

@@ -49,11 +49,9 @@ class Converter:
 
     def forward(self, codes: Floats | Integers) -> Floats:
         if self.bit_errors.any():
-            bits = (
-                self.hardware.dac.binary(codes)[..., None] >> np.arange(self.hardware.dac.bits) & 1
-            )
-            whole = np.abs(codes - np.rint(codes)) < 1e-6
-            codes = codes + whole * np.einsum("...cb,cb->...c", bits - 0.5, self.bit_errors)
+            lowest = self.hardware.dac.zero_code - 2 ** (self.hardware.dac.bits - 1)
+            rows = np.ascontiguousarray(codes, float).reshape(-1, len(self.gain))
+            codes = filtering.with_bit_errors(rows, lowest, self.bit_errors).reshape(codes.shape)
         return self.gain * self.hardware.volts(codes) + self.offset_v
 
     def transposed(self, by_volt: Floats) -> Floats:

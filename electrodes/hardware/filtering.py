@@ -89,3 +89,19 @@ def effect(change: Floats, by_signal: Floats) -> Floats:
                     total, (c, r), load(total, (c, r)) + change[n, c] * load(by_signal, (n, c, r))
                 )
     return total
+
+
+@compiled(fastmath=True)
+def with_bit_errors(codes: Floats, lowest: int, errors: Floats) -> Floats:
+    """Codes [sample, channel], plus half of `errors` [channel, bit] for each bit that is set and
+    less half for each that is not. A code that is not whole has no bits.
+    """
+    found = codes.copy()
+    for n in range(len(codes)):
+        for c in range(codes.shape[1]):
+            if abs(codes[n, c] - np.rint(codes[n, c])) < 1e-6:
+                binary, total = int(np.rint(codes[n, c])) - lowest, 0.0
+                for bit in range(errors.shape[1]):
+                    total += ((binary >> bit & 1) - 0.5) * errors[c, bit]
+                found[n, c] += total
+    return found

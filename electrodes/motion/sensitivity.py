@@ -61,19 +61,22 @@ class Sensitivity:
             shares[:-1] += self._change_of_chain(other.chain)
         points, by_table = self._by_table
         if other.table is not own.table:
-            table = other.table[points] - own.table[points]
+            visited = slice(points[0], points[-1] + 1)
+            table = other.table[visited] - own.table[visited]
             columns = (table[:, :, None] @ by_table).sum(axis=0)[:, 0]
             shares += columns[:-1]
             shares[-1] += columns[-1]
-        push = V_PER_M * (other.field_v_per_m - own.field_v_per_m)
-        shares[-1] -= push @ by_table[:, -2, LINEAR].sum(axis=0)
+        if other.field_v_per_m is not own.field_v_per_m:
+            push = V_PER_M * (other.field_v_per_m - own.field_v_per_m)
+            shares[-1] -= push @ by_table[:, -2, LINEAR].sum(axis=0)
         shares[-1] += ((other.rf_scale / own.rf_scale) ** 2 - 1) * self._by_rf_strength
         return shares
 
     def _change_of_chain(self, other: Chain) -> Floats:
         """[channel, row], from the earliest signal after which both chains do the same."""
         own, timing = self.conditions.chain, self.recording.timing
-        volts, changed = (chain.converter.forward(self.codes) for chain in (own, other))
+        volts = self._volts
+        changed = volts if other.converter is own.converter else other.converter.forward(self.codes)
         if other.filters is not own.filters:
             signal, change = 2, other.forward(self.codes, timing) - self.recording.lines
         elif other.hold is not own.hold:
@@ -87,6 +90,10 @@ class Sensitivity:
             (change - settled).reshape(-1, len(settled)), self._by_signal[signal]
         )
         return np.asarray(moving + settled[:, None] * self._by_settled_line)
+
+    @cached_property
+    def _volts(self) -> Floats:
+        return self.conditions.chain.converter.forward(self.codes)
 
     @cached_property
     def _by_signal(self) -> list[Floats]:
@@ -152,7 +159,7 @@ class Sensitivity:
         volts = np.vstack([lines[:, lines.shape[1] // 2], lines[0, 0]])
         weights = np.ones((*points.shape, volts.shape[1] + 2))
         weights[..., :-2], weights[..., -1] = volts[:, None], self.rig.pseudo(self.conditions)
-        visited = np.unique(points)
+        visited = np.arange(points.min(), points.max() + 1)
         sums = [
             np.tensordot(weights[points == p], by_potential[points == p], (0, 0)) for p in visited
         ]

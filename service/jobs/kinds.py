@@ -45,11 +45,11 @@ def _waveform_task(store: Store, order: Order) -> Task:
 
 
 def _round_task(store: Store, order: Order) -> Task:
-    saved = store.calibrations.saved(order.id)
-    results = [line.result for line in store.calibrations.log(order.id)]
+    # In this order, a round that another process stores in between makes the log out of date.
+    lines, saved = store.calibrations.log(order.id), store.calibrations.saved(order.id)
     start_from = None if saved.state else saved.settings.start_from
     earlier = store.calibrations.finished(start_from, "start_from") if start_from else None
-    return Task(calibrations.advance, (saved, _trap_of(store, order), results, earlier))
+    return Task(calibrations.advance, (saved, _trap_of(store, order), lines, earlier))
 
 
 def _keep_round(store: Store, order: Order, step: calibrations.Advance) -> str:

@@ -13,8 +13,8 @@ from service.schemas.request import WaveformRequest
 
 Status = Literal["computing", "measuring", "done", "failed"]
 
-_Few = Annotated[list[Number], Field(max_length=4)]
-_Trace = Annotated[list[Number], Field(max_length=50_000)]
+_Few = Annotated[list[Number | None], Field(max_length=4)]
+_Trace = Annotated[list[Number | None], Field(max_length=50_000)]
 
 PrecisionsRequest = create_model(
     "PrecisionsRequest",
@@ -85,7 +85,10 @@ AnyExperiment = Annotated[
 
 
 class Measured(Strict):
-    """Leave out what was not measured. An experiment with nothing but its ID is skipped."""
+    """Leave out what was not measured, or give null for it, also within a list of readings.
+
+    An experiment with nothing but its ID is skipped.
+    """
 
     experiment: Name
     lost: StrictBool = False
@@ -104,6 +107,8 @@ class Measured(Strict):
     hot_quanta: Number | None = None
     """A reading of 1000 means at least that."""
     coolant_quanta: Number | None = None
+    rms: Annotated[dict[Name, Number | _Trace | None], Field(max_length=20)] | None = None
+    """Your own error bars, by the readings' names and in their shapes. Default: `precisions`."""
 
 
 class Results(Strict):

@@ -21,7 +21,7 @@ from service.schemas.calibration import CalibrationRequest, Measured
 from service.store.database import Database, timestamp
 from service.store.results import insert_result
 from service.store.tables import calibrations, experiments, jobs
-from service.work.calibrations import Advance, Saved
+from service.work.calibrations import Advance, Saved, fingerprint
 
 _EXPERIMENT: TypeAdapter[schema.AnyExperiment] = TypeAdapter(schema.AnyExperiment)
 _LIGHT = calibrations.c["id", "created", "settings", "status", "outcome"]
@@ -64,15 +64,7 @@ class Calibrations:
 
     def log(self, id: str) -> list[schema.LogLine]:
         with self._database.reading() as connection:
-            query = select(experiments).where(_of(id)).order_by(experiments.c.number)
-            return [
-                schema.LogLine(
-                    experiment=_EXPERIMENT.validate_json(row.body),
-                    result=row.result and Measured.model_validate_json(row.result),
-                    received=row.received,
-                )
-                for row in connection.execute(query)
-            ]
+            return _log(connection, id)
 
     def page(self, limit: int, offset: int, id: str = "") -> schema.CalibrationPage:
         """`id` is the beginning of those to list."""
@@ -142,10 +134,16 @@ class Calibrations:
                 connection.execute(_change(id).values(status="computing"))
 
     def advance(self, id: str, step: Advance) -> None:
-        """Store a round's outcome and close its job. A cancelled calibration stays as it is."""
+        """Store a round's outcome and close its job.
+
+        A calibration stays as it is if it was cancelled, or if another process has stored this
+        round meanwhile.
+        """
         values = {"status": step.status, "state": step.state}
         with self._database.writing() as connection:
             connection.execute(delete(jobs).where(jobs.c.id == id))
+            if fingerprint(_log(connection, id)) != step.fingerprint:
+                return
             change = _change(id).where(calibrations.c.status == "computing")
             outcome = step.outcome.model_dump_json()
             if not connection.execute(change.values(**values, outcome=outcome)).rowcount:
@@ -186,6 +184,19 @@ def _row(connection: Connection, id: str, *more: Any) -> Row[Any]:
     if row := connection.execute(select(*_LIGHT, *more).where(calibrations.c.id == id)).first():
         return row
     raise refuse(404, f"There is no calibration with the ID {id[:64]!r}.")
+
+
+def _log(connection: Connection, id: str) -> list[schema.LogLine]:
+    return [
+        schema.LogLine(
+            experiment=_EXPERIMENT.validate_json(row.body),
+            result=row.result and Measured.model_validate_json(row.result),
+            received=row.received,
+        )
+        for row in connection.execute(
+            select(experiments).where(_of(id)).order_by(experiments.c.number)
+        )
+    ]
 
 
 def _with_settings(connection: Connection, settings: CalibrationRequest) -> str | None:

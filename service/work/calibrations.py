@@ -11,7 +11,7 @@ from service.request import translation
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
 from service.schemas import calibration as schema
-from service.schemas.calibration import AnyExperiment, CalibrationRequest, Measured
+from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine, Measured
 from service.schemas.document import MeasuredLab
 from service.schemas.request import WaveformRequest
 from service.work import documents
@@ -37,8 +37,12 @@ class Saved:
 
 @dataclass(frozen=True)
 class Advance:
-    """What a round adds to the store. `waveform` is None if the best one is still the same."""
+    """What a round adds to the store, if the log still has the `fingerprint` that it began with.
 
+    `waveform` is None if the best one is still the same.
+    """
+
+    fingerprint: str
     status: str
     state: bytes
     outcome: schema.Outcome
@@ -47,26 +51,23 @@ class Advance:
 
 
 def advance(
-    saved: Saved, trap: Trap, results: list[Measured], earlier: Saved | None, progress: Progress
+    saved: Saved, trap: Trap, lines: list[LogLine], earlier: Saved | None, progress: Progress
 ) -> Advance:
-    """`results` are all so far, in the order of their experiments."""
+    """The round that follows from the stored log, all of whose `lines` have their results."""
     before = None if saved.state is None else saved.opened(trap)
     with refusals(names={"calibration": "start_from"}):
         if before is None:
             setup = translation.setup(saved.settings, trap.basis)
             now = Calibration.start(setup, earlier.opened(trap) if earlier else None, progress)
-            latest = []
         else:
-            latest = results[-len(before.experiments) :]
-            now = before.after((Result(**each.model_dump()) for each in latest), progress)
+            now = before.with_log(log_of(lines, before.setup.rig.hardware), progress)
     progress("writing the report", 0.9)
     predicted, waveform = now.history[-1].predicted_hot_quanta, None
     if now.has_waveform and not _only_confirms(now, before):
-        id = digest(saved.id, len(results))[:ID_LENGTH]
+        id = digest(saved.id, fingerprint(lines))[:ID_LENGTH]
         with suppress(DesignError):  # codes that lose an ion are no one's best waveform
             best = now.waveform()
             waveform = _stored(id, saved.settings.request, trap, best, saved, now, predicted)
-    readings = saved.outcome.report.readings if saved.outcome.report else []
     outcome = schema.Outcome(
         electrodes=saved.outcome.electrodes,
         asked=saved.outcome.asked,
@@ -79,11 +80,11 @@ def advance(
             residuals=dict(now.residuals),
             outliers=list(now.outliers),
             history=[schema.Milestone(**asdict(each)) for each in now.history],
-            readings=readings + (_readings(before, latest) if before else []),
+            readings=_readings(lines, now.setup.request.initial_quanta),
         ),
     )
     experiments = [as_schema(each, now.setup.rig.hardware) for each in now.experiments]
-    return Advance(now.status, now.to_bytes(), outcome, experiments, waveform)
+    return Advance(fingerprint(lines), now.status, now.to_bytes(), outcome, experiments, waveform)
 
 
 def design_for_the_lab(
@@ -97,6 +98,20 @@ def design_for_the_lab(
     return _stored(order.id, request, trap, waveform, saved, calibration, predicted)
 
 
+def fingerprint(lines: list[LogLine]) -> str:
+    """Changes whenever an experiment is added, or a result is given or replaced."""
+    results = (line.result and line.result.model_dump_json(exclude_defaults=True) for line in lines)
+    return digest(*results)
+
+
+def log_of(lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, Result]]:
+    return [
+        (from_schema(line.experiment, hardware), Result(**line.result.model_dump()))
+        for line in lines
+        if line.result
+    ]
+
+
 def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
     if isinstance(experiment, Probe):
         return schema.ProbeExperiment(id=experiment.id, electrode=experiment.electrode)
@@ -106,6 +121,20 @@ def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
     return kind.model_validate(fields | codes)
 
 
+def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
+    channels = documents.channel_of_each_electrode(hardware)
+    if isinstance(experiment, schema.ProbeExperiment):
+        channel = channels[documents.electrodes_of(hardware).index(experiment.electrode)]
+        return Probe(experiment.id, channel, experiment.electrode)
+    columns = [channels.index(number) for number in range(len(hardware.channels))]
+    codes, (hot, coolant) = np.array(experiment.codes)[..., columns], experiment.near_um
+    if isinstance(experiment, schema.HoldExperiment):
+        way_in = np.array(experiment.way_in)[:, columns]
+        return Hold(experiment.id, codes, way_in, experiment.period_ns, (hot, coolant))
+    quanta = experiment.initial_quanta
+    return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant))
+
+
 def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     """Whether the same codes are still being measured."""
     if before is None or not before.has_waveform or now.status != "measuring":
@@ -113,11 +142,12 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     return np.array_equal(now.codes, before.codes)
 
 
-def _readings(before: Calibration, results: list[Measured]) -> list[schema.Reading]:
-    initial, count, readings = before.setup.request.initial_quanta, before.measurements, []
-    for asked, result in zip(before.experiments, results, strict=True):
-        count += not isinstance(asked, Probe) and result != Measured(experiment=asked.id)
-        own = isinstance(asked, Play) and asked.initial_quanta == initial
+def _readings(lines: list[LogLine], initial_quanta: float) -> list[schema.Reading]:
+    count, readings = 0, []
+    for line in lines:
+        asked, result = line.experiment, line.result or Measured(experiment=line.experiment.id)
+        count += asked.kind != "probe" and result != Measured(experiment=asked.id)
+        own = isinstance(asked, schema.PlayExperiment) and asked.initial_quanta == initial_quanta
         if own and result.hot_quanta is not None:
             readings.append(schema.Reading(measurements=count, hot_quanta=result.hot_quanta))
     return readings

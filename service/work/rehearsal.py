@@ -5,12 +5,11 @@ from dataclasses import asdict
 import numpy as np
 
 from dxcore import Progress
-from electrodes import Experiment, Hardware, Hold, Play, Probe, SimulatedLab
+from electrodes import SimulatedLab
 from service.problems import refuse
 from service.request import translation
-from service.schemas import calibration as schema
-from service.schemas.calibration import AnyExperiment, CalibrationDocument, Measured
-from service.work import documents
+from service.schemas.calibration import CalibrationDocument, Measured
+from service.work.calibrations import from_schema
 from service.work.traps import Trap
 
 
@@ -23,17 +22,3 @@ def rehearse(calibration: CalibrationDocument, trap: Trap, progress: Progress) -
     lab.random = np.random.default_rng([seed, 1 + calibration.measurements])
     asked = [from_schema(each, setup.rig.hardware) for each in calibration.experiments]
     return [Measured(**asdict(lab.measure(each))) for each in asked]
-
-
-def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
-    channels = documents.channel_of_each_electrode(hardware)
-    if isinstance(experiment, schema.ProbeExperiment):
-        channel = channels[documents.electrodes_of(hardware).index(experiment.electrode)]
-        return Probe(experiment.id, channel, experiment.electrode)
-    columns = [channels.index(number) for number in range(len(hardware.channels))]
-    codes, (hot, coolant) = np.array(experiment.codes)[..., columns], experiment.near_um
-    if isinstance(experiment, schema.HoldExperiment):
-        way_in = np.array(experiment.way_in)[:, columns]
-        return Hold(experiment.id, codes, way_in, experiment.period_ns, (hot, coolant))
-    quanta = experiment.initial_quanta
-    return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant))

@@ -210,7 +210,7 @@ def test_a_bad_trace_is_asked_for_again_and_a_second_one_is_named(first):
     assert "Q17 was not that of its filter" in failed.reason
 
 
-def test_too_few_measurements_fail_with_what_binds(first):
+def test_too_few_measurements_fail_with_the_limiting_term(first):
     options = CalibrationOptions(max_measurements=4, without=["probes", "transverse_positions"])
     lab, asked = SimulatedLab(RIG, 3, options), []
 
@@ -241,6 +241,9 @@ def test_a_round_needs_one_result_for_each_experiment(first):
         ("hold", {"z_um": [68, 68]}, "from the rf null"),
         ("hold", {"radial_modes_mhz": [4, 4]}, "give 4 numbers"),
         ("hold", {"hot_quanta": 1}, "a hold has"),
+        ("hold", {"x_um": [-9, 9], "rms": {"x_um": [1, 1, 1]}}, "name and shape"),
+        ("hold", {"x_um": [-9, 9], "rms": {"y_um": [1, 1]}}, "name and shape"),
+        ("play", {"hot_quanta": 1, "rms": {"hot_quanta": 0}}, "positive"),
         ("play", {"hot_quanta": -3}, "from 0 on"),
         ("play", {"hot_quanta": np.nan}, "finite"),
         ("play", {"hot_quanta": 1, "lost": True}, "no readings"),
@@ -252,6 +255,44 @@ def test_a_round_needs_one_result_for_each_experiment(first):
 def test_an_impossible_result_is_refused(kind, fields, message):
     with pytest.raises(DesignError, match=message):
         check_result(kind, Result("any", **fields), 45)
+
+
+def test_any_reading_may_be_missing_or_have_its_own_error_bar(first):
+    lab = SimulatedLab(RIG, 4)
+    results = {each.id: lab.measure(each) for each in first.experiments}
+    whole, other = results["hold-2"], results["hold-3"]
+    results["hold-2"] = replace(
+        whole,
+        x_um=[None, whole.x_um[1]],
+        axial_modes_mhz=[max(whole.axial_modes_mhz), None],
+        radial_modes_mhz=[None, *whole.radial_modes_mhz[:0:-1]],
+    )
+    # The hot ion's position is 30 of the default error bars off, and one and a half of its own.
+    results["hold-3"] = replace(other, x_um=np.add(other.x_um, [3, 0]), rms={"x_um": [2, None]})
+    after = first.after(results.values())
+    assert (after.status, after.outliers) == ("measuring", ())
+    missing = [n for n, value in enumerate(after.residuals["hold-2"]) if value is None]
+    assert missing == [0, 7, 11]
+    assert np.nanmax(np.abs(np.array(after.residuals["hold-2"], float))) < 4
+    assert after.residuals["hold-3"][0] == pytest.approx(1.5, abs=0.3)
+
+
+def test_a_result_of_an_earlier_round_can_be_replaced_after_the_end(run):
+    lab, calibration, _ = run
+    mended = [
+        (e, lab.measure(e) if e.id in calibration.outliers else r) for e, r in calibration.log
+    ]
+    again = calibration.with_log(mended)
+    assert (again.outliers, again.measurements) == ((), calibration.measurements)
+    assert again.history[-1].predicted_hot_quanta < 0.1
+
+
+def test_the_posterior_can_be_rebuilt_from_the_log_alone(first):
+    lab = SimulatedLab(RIG, 4)
+    second = first.after(map(lab.measure, first.experiments))
+    third = second.after(map(lab.measure, second.experiments))
+    for kept, rebuilt in zip(third.findings(), first.with_log(third.log).findings(), strict=True):
+        assert rebuilt.value == pytest.approx(kept.value, abs=0.3 * kept.rms)
 
 
 def test_a_calibration_goes_on_from_its_bytes_as_if_it_had_not_stopped(first):
@@ -266,17 +307,17 @@ def test_a_calibration_goes_on_from_its_bytes_as_if_it_had_not_stopped(first):
     ]
 
 
-def test_a_belief_from_before_a_kind_of_error_existed_gets_its_prior(run):
-    model, belief = run[1]._model, run[1]._state.belief
-    layout = packing.layout_of(model)
+def test_a_posterior_from_before_a_kind_of_error_existed_gets_its_prior(run):
+    model, posterior = run[1]._model, run[1]._state.posterior
+    layout = {name: place.stop - place.start for name, place in model.places.items()}
     del layout["stray_field_v_per_m"]
-    opened = packing.laid_out(Gaussian(belief.mean[1:], belief.root[1:]), layout, model)
-    assert opened.mean == pytest.approx([0, *belief.mean[1:]])
-    assert opened.rms == pytest.approx([5, *belief.rms[1:]])
+    opened = packing.laid_out(Gaussian(posterior.mean[1:], posterior.root[1:]), layout, model)
+    assert opened.mean == pytest.approx([0, *posterior.mean[1:]])
+    assert opened.rms == pytest.approx([5, *posterior.rms[1:]])
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_belief_follows_bayes_rule(seed):
+def test_a_posterior_follows_bayes_rule(seed):
     random = np.random.default_rng(seed)
     root, rows, values = (random.normal(size=shape) for shape in ((4, 4), (3, 4), 3))
     after = Gaussian(np.ones(4), root).given(rows, values)

@@ -7,6 +7,10 @@ import pytest
 
 from service.cli import main
 from service.client import Client
+from service.jobs.kinds import JOB_KINDS
+from service.request.canonical import calibration_order
+from service.schemas.calibration import CalibrationRequest, Measured
+from service.store.store import Store
 from tests.service.conftest import Api
 from tests.support.lab import LAB, Bench
 from tests.support.server import Server
@@ -225,3 +229,19 @@ def test_the_loop_can_be_rehearsed(server, api, tmp_path, done, capsys):
     assert api.post(f"/v1/calibrations/{done[1]['id']}/rehearse").status_code == 409
     (listed,) = api.get(f"/v1/calibrations?id={id[:8]}").json()["items"]
     assert (listed["id"], listed["simulated"]) == (id, True)
+
+
+def test_a_round_that_another_process_has_stored_meanwhile_changes_nothing(tmp_path):
+    store = Store(tmp_path)
+    id, _ = store.begin_calibration(CalibrationRequest(request=LAB, without=["probes"]))
+    kind, order = JOB_KINDS["calibration"], calibration_order(id, "hoa2")
+    task = kind.task(store, order)
+    first = task.function(*task.args, lambda *_: None)
+    kind.record(store, order, first)
+    store.calibrations.add_results(id, [Measured(experiment=e.id) for e in first.experiments])
+    log = store.calibrations.log(id)
+    kind.record(store, order, first)
+    assert (store.calibrations.document(id).status, store.calibrations.log(id)) == (
+        "computing",
+        log,
+    )

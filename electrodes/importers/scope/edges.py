@@ -124,7 +124,9 @@ def average_edges(time: Floats, level: Floats, edges: Edges) -> Average:
         since, turned = time[start:stop] - middle, bool(sign != edges.signs[nearest])
         values = edges.low + edges.high - level[start:stop] if turned else level[start:stop]
         bins = np.rint((since - phase) / interval).astype(int) - first
-        for total, each in zip(sums[int(turned)], (1.0, since, values), strict=True):
+        for total, each in zip(
+            sums[int(turned)], (np.ones(len(since)), since, values), strict=True
+        ):
             np.add.at(total, np.clip(bins, 0, last - first), each)
     counts, times, levels = sums.sum(axis=0)[:, sums[:, 0].any(axis=0)]
     if len(counts) < FEWEST_ROWS:

@@ -11,7 +11,7 @@ from electrodes.calibration.model import LabModel
 from electrodes.conditions import Conditions
 from electrodes.trap.taylor import LINEAR
 
-_DRAWS = 64  # the error bars are then good to an eighth of themselves
+_DRAWS = 64  # The error bars are then good to an eighth of themselves.
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Finding:
     rms: float
 
 
-def findings(model: LabModel, belief: Gaussian) -> list[Finding]:
-    draws = belief.draws(np.random.default_rng(0), _DRAWS)
+def findings(model: LabModel, posterior: Gaussian) -> list[Finding]:
+    draws = posterior.draws(np.random.default_rng(0), _DRAWS)
     described, likeliest, *plausible = (
         _quantities(model, model.at(vector).conditions)
-        for vector in (0 * belief.mean, belief.mean, *draws)
+        for vector in (0 * posterior.mean, posterior.mean, *draws)
     )
     return [
         Finding(*key, described[key], value, float(np.std([each[key] for each in plausible])))

@@ -1,0 +1,81 @@
+"""The log of experiments and their results: the truth, from which a calibration is rebuilt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dxcore import DesignError
+from dxcore.units import Floats
+from electrodes.calibration.measurements import Measurement, Result
+from electrodes.calibration.model import LabModel
+from electrodes.calibration.probes import Probe, ProbeMeasurement
+from electrodes.calibration.statics import Hold, StaticMeasurement
+from electrodes.calibration.trials import Play, TrialMeasurement
+
+Experiment = Probe | Hold | Play
+Log = Sequence[tuple[Experiment, Result]]
+
+KINDS: dict[str, type[Measurement]] = {
+    each.kind: each for each in (ProbeMeasurement, StaticMeasurement, TrialMeasurement)
+}
+
+
+def check_result(kind: str, result: Result, rf_frequency_mhz: float) -> None:
+    """Raises `DesignError` unless an experiment of this kind could have given `result`."""
+    own, given = KINDS[kind], _given(result)
+    for name, values in given.items():
+        if name not in own.fields:
+            raise DesignError(name, f"a {kind} has {', '.join(own.fields)}, and not this.")
+        missing = np.equal(np.array(getattr(result, name), object), np.array(None))
+        if not (np.isfinite(values) | missing).all():
+            raise DesignError(name, "it must be finite. Give null for what was not measured.")
+        if (size := own.fields[name]) is not None and values.shape != ((size,) if size else ()):
+            wanted = f"{size} numbers" if size else "one number"
+            hint = " Give null for any that was not measured." * (values.size < size)
+            raise DesignError(name, f"give {wanted}, not {values.size}.{hint}")
+    for name, bars in (result.rms or {}).items():
+        rms = np.array(bars, float)
+        if bars is not None and (name not in given or rms.shape not in ((), given[name].shape)):
+            raise DesignError(f"rms.{name[:64]}", "it needs readings of that name and shape.")
+        if (rms < 1e-9).any() or np.isinf(rms).any():
+            raise DesignError(f"rms.{name[:64]}", "an error bar is positive and finite, or null.")
+    taken = {name: values for name, values in given.items() if np.isfinite(values).any()}
+    if result.lost and (taken or not own.need_ions):
+        raise DesignError("lost", "only a hold or a play loses ions, and then has no readings.")
+    if taken:
+        own.check(taken, rf_frequency_mhz)
+
+
+def is_skipped(result: Result) -> bool:
+    return not (result.lost or any(np.isfinite(each).any() for each in _given(result).values()))
+
+
+def count(log: Log) -> int:
+    """The experiments that were made with ions."""
+    return sum(KINDS[each.kind].need_ions and not is_skipped(result) for each, result in log)
+
+
+@dataclass(frozen=True)
+class Data:
+    """A log as the fit takes it. `unusable` says of some experiments, by their IDs, why."""
+
+    measurements: list[Measurement]
+    unusable: dict[str, str]
+
+    @classmethod
+    def of(cls, log: Log, model: LabModel) -> "Data":
+        found: dict[str, Measurement | str | None] = {}
+        for kind, measurement in KINDS.items():
+            made = [(each, result) for each, result in log if each.kind == kind]
+            found |= zip([each.id for each, _ in made], measurement.of(made, model), strict=True)
+        in_order = [found[each.id] for each, _ in log]
+        return cls(
+            [each for each in in_order if isinstance(each, Measurement)],
+            {id: each for id, each in found.items() if isinstance(each, str)},
+        )
+
+
+def _given(result: Result) -> dict[str, Floats]:
+    fields = {name: getattr(result, name) for kind in KINDS.values() for name in kind.fields}
+    return {name: np.array(value, float) for name, value in fields.items() if value is not None}
