@@ -1,7 +1,7 @@
 """Branches: families of optimal (A, B) that vary smoothly with the run-time.
 
-The costs have many narrow valleys, and most of their minima jerk the ions about or do not cool; the
-lowest is often low by accident. The one that cools lies among the gentle approaches, usually in
+The costs have many narrow valleys, and most of their minima move the ions abruptly or do not cool.
+The lowest is often low by accident. The one that cools lies among the gentle approaches, usually in
 the widest valley. Branches are found by a search from many starts at one run-time, the anchor, and
 followed from there in small steps.
 """
@@ -20,13 +20,12 @@ from dxcore.protocol import Protocol
 from dxcore.solver import as_residuals, minimise
 from dxcore.units import Floats
 
-STEP = 1.025  # ratio of neighbouring run-times
-NEGLIGIBLE_QUANTA = 1e-5  # at long run-times whole regions cost less, and there is nothing to gain
+STEP = 1.025  # This is the ratio of neighbouring run-times on a branch.
+NEGLIGIBLE_QUANTA = 1e-5  # At long run-times whole regions cost less, so searches stop here.
 
-_STARTS = 16
-_ANCHOR_CYCLES = 7.0
-_ITERATIONS = 24
-_NEAR, _FAR = 1e-7, 1e-3  # initial damping: a far start must settle into its own valley first
+_STARTS, _ITERATIONS = 16, 24  # A search takes this many starting points, and steps from each.
+_ANCHOR_CYCLES = 7.0  # The anchor is at least this long, or the valleys would close.
+_NEAR_DAMPING, _FAR_DAMPING = 1e-7, 1e-3  # A far start must settle into its own valley first.
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Landscape:
     method: str = "exact"
     eta: float = DEFAULT_ETA
     enough: float = NEGLIGIBLE_QUANTA
-    parameters: int | None = None  # in place of the cost's own count
+    parameters: int | None = None  # This overrides the cost's own count.
 
     def __post_init__(self) -> None:
         if self.method not in COSTS:
@@ -45,7 +44,7 @@ class Landscape:
 
     def branches(self) -> list["Branch"]:
         """The branches that may cool, the likeliest first."""
-        shapes, costs = self.descend(self.anchor_us, self.seeds, 0.01, _FAR)
+        shapes, costs = self.descend(self.anchor_us, self.seeds, 0.01, _FAR_DAMPING)
         costs = np.maximum(costs, self.enough)
         same = np.abs(shapes[:, None] - shapes).max(axis=2) < 0.5
         width = same.sum(axis=1) * (np.isfinite(costs) & (costs <= max(3.0, 100 * costs.min())))
@@ -57,14 +56,14 @@ class Landscape:
 
     def minima(self, duration_us: float) -> list[Protocol]:
         """The minima that a search from many starts finds at this run-time, on a branch or not."""
-        shapes, costs = self.descend(duration_us, self.seeds, 1e-3, _FAR)
+        shapes, costs = self.descend(duration_us, self.seeds, 1e-3, _FAR_DAMPING)
         return [self.protocol(duration_us, shape) for shape in shapes[np.isfinite(costs)]]
 
     def settle(self, duration_us: float, guesses: list[Floats], tolerance: float) -> Floats:
         """The shape of the lowest minimum next to any of the guesses."""
         # With one parameter the cost's zeros come and go, so keep looking around.
         starts = np.stack([*guesses, *(self.seeds if self.parameter_count == 1 else ())])
-        shapes, costs = self.descend(duration_us, starts, tolerance, _NEAR)
+        shapes, costs = self.descend(duration_us, starts, tolerance, _NEAR_DAMPING)
         return np.asarray(shapes[np.argmin(np.maximum(costs, self.enough))])
 
     def descend(
@@ -93,8 +92,8 @@ class Landscape:
     def anchor_us(self) -> float:
         """A run-time near the first swap, but never so short that the valleys close."""
         c = self.constraints
-        lopsided = (max(c.masses) / min(c.masses)) ** 0.1
-        cycles = _ANCHOR_CYCLES * c.ramp_stretch * lopsided
+        asymmetry = (max(c.masses) / min(c.masses)) ** 0.1
+        cycles = _ANCHOR_CYCLES * c.ramp_stretch * asymmetry
         return float(max(rough_swap_time_us(c), cycles / c.axial_frequency_mhz))
 
     @cached_property
@@ -127,7 +126,7 @@ class Branch:
         return self.landscape.protocol(duration_us, shape)
 
     def rung(self, index: int) -> Protocol:
-        """The protocol at the run-time anchor * STEP^index."""
+        """The protocol on a rung of the ladder of run-times, anchor * STEP^index."""
         return self.landscape.protocol(self._duration(index), self._shape(index))
 
     def _duration(self, index: int) -> float:

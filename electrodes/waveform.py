@@ -1,7 +1,7 @@
 """A finished waveform: integer codes, and what they do when they are played."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,15 +9,15 @@ from dxcore import Constraints, DesignError, Protocol
 from dxcore.units import Floats, Integers
 from electrodes.errors.budget import ErrorBudget
 from electrodes.errors.simulation import Replay
-from electrodes.hardware.programs import Program
 from electrodes.motion.forces import statics
-from electrodes.motion.verdict import Trajectory, Verdict
+from electrodes.motion.playback import Player
+from electrodes.motion.verdict import Start, Verdict, trace
 from electrodes.rig import Rig
 
 
 @dataclass(frozen=True)
 class Extremes:
-    """The worst that the ions and the DAC go through. Radial figures need a 3D basis."""
+    """The extreme values during a waveform. Radial figures need a 3D basis."""
 
     peak_v: float
     headroom_v: float
@@ -40,9 +40,9 @@ class Spread:
 
 @dataclass(frozen=True)
 class Attempt:
-    """One thing that the search tried, and the `obstacle` that it met, if any.
+    """One setting that the search tried, and the `obstacle` that it met, if any.
 
-    `duration_us` is None if it came to no protocol, and `quanta` if it came to no result.
+    `duration_us` is None if no protocol was designed, and `quanta` if none was played.
     """
 
     constraints: Constraints
@@ -72,7 +72,6 @@ class Waveform:
     warnings: list[str]
     as_asked: bool = True
     attempts: tuple[Attempt, ...] = ()
-    _program: Program | None = field(default=None, repr=False)
 
     @property
     def volts(self) -> Floats:
@@ -81,7 +80,7 @@ class Waveform:
 
     @property
     def replay(self) -> Replay:
-        """For playing the codes under errors."""
+        """The codes and their rig, ready to be played under errors."""
         frequency = self.protocol.constraints.axial_frequency_mhz
         return Replay(self.rig, self.codes, self.rest_positions_um, frequency)
 
@@ -90,8 +89,9 @@ class Waveform:
         return len(self.codes) * self.rig.hardware.dac.period_ns / 1000
 
 
-def extremes(rig: Rig, volts: Floats, trajectory: Trajectory) -> Extremes:
-    count = len(trajectory.time_us)
+def extremes(rig: Rig, player: Player, codes: Integers, initial_quanta: float) -> Extremes:
+    trajectory = trace(player, codes, player.rig.conditions, Start(initial_quanta))
+    count, volts = len(trajectory.time_us), rig.hardware.volts(codes)
     low, high = rig.hardware.volt_range
     pseudo = np.tile(rig.pseudo(rig.conditions), (count, 1))
     places = trajectory.position_um.reshape(count, 6)

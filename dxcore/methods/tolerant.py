@@ -23,19 +23,18 @@ from dxcore.solver import minimise
 from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
 
-_MARGIN = 0.15  # aim this far below the target, to leave room for real hardware
-_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # time between the ramps, in exchange times
-_ETA_OF_ONE_SWAP = 0.036  # the most that one exchange time forgives, from 10 quanta to 0.1
-_HOPELESS_HOLD = 10.0  # the field then pushes an ion over the barrier, however long the sweep
-_OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # of the starts' sweeps beyond eta, in inner distances
-_STEPS_PER_RADIAN = 3  # while optimising; ten change the result by a few percent of the target
-_BOUTS, _BOUT, _HEADWAY = 8, 25, 0.85  # iterations come in bouts, until one gains too little
+_MARGIN = 0.15  # Aiming at this share of the target leaves room for real hardware.
+_HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # So many exchange times lie between the ramps.
+_ETA_OF_ONE_SWAP = 0.036  # One exchange time tolerates this much, from 10 quanta to 0.1.
+_OVERSHOOTS = (-0.015, 0.005, 0.025, 0.045)  # The starting sweeps go this far beyond eta.
+_STEPS_PER_RADIAN = 3  # Optimising with ten changes the result by a few percent of the target.
+_RESTARTS, _ITERATIONS, _LEAST_GAIN = 8, 25, 0.85  # The solver restarts while it gains this factor.
 # A wide sweep takes the ions through wells of very different frequencies, and must kick in none.
 _WIDE_ETA, _WIDE_RAMP_CYCLES, _SMOOTHING = 0.065, 4.8, (0.02, 0.1)
-_SHARES = (0.5, 0.25, 0.125)  # of beta_max
-_HARMLESS_ETA = 0.012  # about 0.5 V/m for 40Ca+, which the shortest sweep forgives anyway
-_FARTHEST = 2.5  # the outer distance over the inner one, below which the ions do not stop swapping
-_DRAWS = 24
+_SHARES = (0.5, 0.25, 0.125)  # These shares of beta_max are tried against errors of the voltages.
+_HARMLESS_ETA = 0.012  # The shortest sweep tolerates this anyway; for 40Ca+ it is about 0.5 V/m.
+_PARTING = 2.5  # The ions stop swapping once they are this many inner distances apart.
+_DRAWS = 24  # Random errors are represented by at least this many draws.
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class Tolerant(Method):
                 ramp_intervals=9,
                 hold_intervals=min(16, 3 + round(1.5 * swaps)),
                 shifts=min(28, 8 + round(2.5 * swaps)),
-                softenings=0 if self.is_wide(constraints) else 6,  # it lowers the barrier
+                softenings=0 if self.is_wide(constraints) else 6,  # Softening lowers the barrier.
             )
             ensemble = _ensemble(stray, noise, min(21, 3 + 2 * round(swaps + 0.1)))
             rough = replace(ansatz, steps_per_radian=_STEPS_PER_RADIAN)
@@ -98,7 +97,7 @@ class Tolerant(Method):
             )
             quanta = quanta_of(amplitudes[0, ..., 0]).mean(axis=1)
             yield protocol, float(quanta.max() if noise == FieldNoise() else quanta.mean())
-            if not quanta.mean() < goal.initial_quanta:  # over the barrier, however slowly
+            if not quanta.mean() < goal.initial_quanta:  # An ion crosses the barrier at any speed.
                 return
 
     def eta(self, constraints: Constraints) -> float:
@@ -106,15 +105,16 @@ class Tolerant(Method):
         return self.tolerance.stray_field_v_per_m / constraints.stray_field_v_per_m(1.0)
 
     def hold_needed(self, constraints: Constraints) -> float:
-        """In exchange times. The sweep's length grows with the square of its width."""
+        """The sweep's length in exchange times, which grows with the square of its width."""
         ease = max(1.0, 100 * self.goal.target_quanta / self.goal.initial_quanta) ** 0.3
         return float((self.eta(constraints) / _ETA_OF_ONE_SWAP) ** 2 / ease)
 
     def is_hopeless(self, constraints: Constraints) -> bool:
-        return self.hold_needed(constraints) > _HOPELESS_HOLD
+        """Beyond the longest sweep, the field pushes an ion over the barrier in any case."""
+        return self.hold_needed(constraints) > _HOLDS[-1]
 
     def durations_us(self, constraints: Constraints) -> list[float]:
-        """Those that have a chance, or else the longest."""
+        """The durations that are long enough for the field, or else the longest one."""
         shortest = min(self.hold_needed(constraints), _HOLDS[-1])
         every = zip(_HOLDS, self._durations(constraints), strict=True)
         return [duration for hold, duration in every if hold >= shortest]
@@ -130,12 +130,12 @@ class Tolerant(Method):
     def weakened(self, constraints: Constraints, furthest_dc: float | None = None) -> Constraints:
         """Constraints with lower voltages, if `noise` would otherwise outweigh the stray field.
 
-        Its field falls with beta, faster than the field that a protocol forgives. Weaker wells
+        Its field falls with beta, faster than the field that a protocol tolerates. Weaker wells
         merge sooner, so the ions stay further apart, and the swap takes longer: a given duration
         must have room for it, unless the request itself keeps them `furthest_dc` apart.
         """
         stray, chosen = self.tolerance.stray_field_v_per_m, constraints
-        furthest = furthest_dc or min(MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _FARTHEST)
+        furthest = furthest_dc or min(MAX_INNER_DISTANCE_DC, chosen.outer_distance_dc / _PARTING)
         for share in _SHARES:
             harmless = max(stray / 2, chosen.stray_field_v_per_m(_HARMLESS_ETA))
             inner = inner_distance_for(share, constraints.inner_distance_dc)
@@ -148,9 +148,9 @@ class Tolerant(Method):
         return chosen
 
     def is_wide(self, constraints: Constraints) -> bool:
-        """Unequal ions start off centre, and so have less room."""
-        lopsided = math.sqrt(max(constraints.masses) / min(constraints.masses))
-        return self.eta(constraints) * lopsided > _WIDE_ETA
+        """Whether the sweep is wide. Unequal ions start off centre, and so have less room."""
+        asymmetry = math.sqrt(max(constraints.masses) / min(constraints.masses))
+        return self.eta(constraints) * asymmetry > _WIDE_ETA
 
     def _ramp_us(self, constraints: Constraints) -> float:
         cycles = _WIDE_RAMP_CYCLES if self.is_wide(constraints) else RAMP_CYCLES
@@ -196,9 +196,9 @@ def _optimise(
     guesses = np.array([np.r_[approach, width * sweep, softening] for width in widths])
     points, costs = minimise(residuals, guesses, 15, 1e-2, 0.1 * aim, 1e-4)
     points, cost = points[[np.argmin(costs)]], costs.min()
-    for _ in range(_BOUTS):
-        points, (now,) = minimise(residuals, points, _BOUT, 1e-2, 0.1 * aim)
-        if not aim < now < _HEADWAY * cost:
+    for _ in range(_RESTARTS):
+        points, (now,) = minimise(residuals, points, _ITERATIONS, 1e-2, 0.1 * aim)
+        if not aim < now < _LEAST_GAIN * cost:
             break
         cost = now
     return np.asarray(points[0])

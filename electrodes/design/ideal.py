@@ -1,11 +1,11 @@
-"""A protocol for no lab in particular."""
+"""Design a protocol on the ideal potential, without a description of a lab."""
 
 from dataclasses import dataclass, replace
 
 from dxcore import CoolingRequest, Protocol
 from dxcore.progress import Progress, silent
 from electrodes.design.methods import method_of
-from electrodes.design.settings import remarks_on
+from electrodes.design.warnings import remarks_on
 from electrodes.drive import drive_for
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac

@@ -1,18 +1,17 @@
 """Each method on real hardware: its protocols, its ensemble of errors, and when it gives up."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError, Tolerance
+from dxcore import Constraints, CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore import methods as core
 from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC
 from dxcore.methods.tolerant import FieldNoise
-from dxcore.progress import Progress
 from dxcore.request import Goal
 from dxcore.units import V_PER_M, Floats
 from electrodes.conditions import Conditions
@@ -24,32 +23,22 @@ from electrodes.rig import Rig
 from electrodes.trap.basis import derivatives
 from electrodes.voltages.reach import inner_volts, reachable_beta_n_per_m3
 
-HOPELESS = 10  # in targets: neither rounding nor a slightly longer protocol mends so much
+HOPELESS = 10  # Neither rounding nor a slightly longer protocol recovers this many targets.
+NEGLIGIBLE = 0.1  # A cost below this share of the target is not worth any more work.
 
-_ROBUST_SHARE = 0.45  # of eta: about where the lost resonance takes over from the kick
-# The least damping. Random draws are the easiest to fit without gaining on any other draw.
-_GENTLE, _GENTLER = 1e-3, 1e-2
-# Tuned on hoa2 at 4 and 5 V/m: beyond this eta the ions' wells soften too much along the sweep.
+_COLD_SHARE = 0.45  # At about this share of eta, the detuning of the swap outweighs the kick.
+_DAMPING, _RANDOM_DAMPING = 1e-3, 1e-2  # Random draws overfit most, so they are damped more.
+_STALLED = 0.5  # A series of hopeless protocols ends unless each one improves by this factor.
+# Beyond this eta a sweep softens the wells too much, so the search takes this inner distance and
+# up to this share of the reachable beta_max. They were tuned on hoa2 at 4 and 5 V/m.
 _WIDE_ETA, _WIDE_INNER_DC, _WIDE_REACH = 0.068, 1.1, 0.9
-_STALLED = 0.5  # a hopeless miss that is no better than this share of the one before
-
-
-@dataclass(frozen=True)
-class Retry:
-    """After its nth miss, the search goes on with settings that are slower by n times `stride`.
-
-    It ends with the last of its `misses`.
-    """
-
-    stride: float
-    misses: int
 
 
 @dataclass(frozen=True)
 class Training:
-    """Beside the hot ion under the `ensemble`, a cold one is played under `cold_field_v_per_m`.
+    """What to refine against. The hot ion is played under each error of the `ensemble`.
 
-    If the protocol `squeezes` the ions under some errors, a cold one is played under those too.
+    A cold ion is played under `cold_field_v_per_m`, and under the ensemble too if that `squeezes`.
     """
 
     ensemble: Ensemble
@@ -59,18 +48,14 @@ class Training:
 
 
 class Method(ABC):
-    """`tolerance` is what the user asked to have forgiven. If the method's protocols are
-    `slow_to_design`, a sketch shows first whether the hardware could follow them. The `shortest`
-    of them takes about that share of the paper's time. One that misses the target on the ideal
-    potential is played all the same if it is within `near_miss` times that: the refinement has
-    every channel to work with.
-    """
+    """A method of `dxcore`, with what the search and the optimiser need to know about it."""
 
     ideal: core.Method
-    retry: ClassVar[Retry]
-    slow_to_design: ClassVar[bool] = True
-    shortest: ClassVar[float] = 1.0
-    near_miss: ClassVar[float] = 1.0
+    stride: ClassVar[float]  # After the nth failure, settings must be slower by n times this.
+    most_failures: ClassVar[int] = 4  # The search ends after this many.
+    slow_to_design: ClassVar[bool] = True  # If so, a sketch is first tested on the hardware.
+    shortest: ClassVar[float] = 1.0  # Its quickest protocol takes this share of the paper's time.
+    near_miss: ClassVar[float] = 1.0  # An ideal result within this many targets is still refined.
     tolerance: Tolerance | None = None
 
     @property
@@ -89,15 +74,10 @@ class Method(ABC):
         """The ideal method, with whatever it needs to know of the hardware."""
         return self.ideal
 
-    def protocols(
-        self, rig: Rig, constraints: Constraints, progress: Progress
-    ) -> Iterator[Protocol]:
-        return self.on(rig, constraints).protocols(constraints, progress, self.near_miss)
-
     @abstractmethod
     def training(self, rig: Rig, constraints: Constraints) -> Training: ...
 
-    def has_stalled(self, misses: Sequence[float]) -> bool:
+    def has_stalled(self, results: Sequence[float]) -> bool:
         """Whether to drop the rest of a series of protocols that left these quanta."""
         return False
 
@@ -106,38 +86,35 @@ class Method(ABC):
 class Paper(Method):
     ideal: core.Paper
     # A try takes a fraction of a second. These strides add up to a protocol 20 times as long.
-    retry = Retry(stride=0.025, misses=16)
+    stride, most_failures = 0.025, 16
     slow_to_design = False
     near_miss = 5.0
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
-        """The paper's robust cost, carried over: a cold ion stays cold under a stray field."""
-        field = _ROBUST_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
+        """As in the paper's robust cost, a cold ion must stay cold under a stray field."""
+        field = _COLD_SHARE * constraints.stray_field_v_per_m(self.ideal.eta) * self.ideal.robust
         return Training(Ensemble(), Effort(min(1e-4, 1e-2 * self.goal.target_quanta), 25), field)
 
 
 @dataclass(frozen=True)
 class Fastest(Method):
     ideal: core.Fastest
-    retry = Retry(stride=0.04, misses=4)  # a try is a whole series of protocols
+    stride = 0.04  # Each try is a whole series of protocols.
     shortest = 0.5
 
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         guard = self.ideal.guard_field_v_per_m(constraints)
         fields = [{STRAY_FIELD: sign * guard} for sign in (-1, 1)]
-        return Training(
-            Ensemble(fields, fields), Effort(0.1 * self.goal.target_quanta, 30, _GENTLE)
-        )
+        effort = Effort(NEGLIGIBLE * self.goal.target_quanta, 30, _DAMPING)
+        return Training(Ensemble(fields, fields), effort)
 
 
 @dataclass(frozen=True)
 class Tolerant(Method):
     ideal: core.Tolerant
-    inner_is_free: bool
-    share_is_free: bool
-    beta_is_free: bool
+    request: CoolingRequest
     # Its own series has tried longer protocols already, so only a much weaker well can help.
-    retry = Retry(stride=0.3, misses=4)
+    stride = 0.3
     near_miss = 3.0
 
     @property
@@ -146,33 +123,32 @@ class Tolerant(Method):
 
     def variants(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         found = [*self._stiffer(rig, setting), *self._weaker(rig, setting)]
-        if not (
-            kept := [c for c in found if self.goal.duration_us or not self.ideal.is_hopeless(c)]
-        ):
+        kept = [c for c in found if self.goal.duration_us or not self.ideal.is_hopeless(c)]
+        if not kept:
             raise TargetMissedError(
                 "tolerate",
                 f"{self.tolerance.stray_field_v_per_m:g} V/m moves an ion by "
-                f"{self.ideal.eta(found[0]):.0%} of their distance, which no sweep makes up for.",
+                f"{self.ideal.eta(found[0]):.0%} of their distance, which no sweep can tolerate.",
             )
         return kept
 
     def fitted_to(self, defaults: Constraints) -> "Method":
-        """Near the limit success is partly luck, so fields within a rung share one design."""
+        """Round a large field up, since near the limit it is partly chance which ones succeed."""
         if self.ideal.eta(defaults) <= _WIDE_ETA or self.goal.duration_us:
             return self
         asked = self.tolerance.stray_field_v_per_m
-        rungs = (float(f"{10 ** (n / 10):.2g}") for n in range(-40, 18))
-        wider = replace(self.tolerance, stray_field_v_per_m=next(r for r in rungs if r >= asked))
+        steps = (float(f"{10 ** (n / 10):.2g}") for n in range(-40, 18))
+        wider = replace(self.tolerance, stray_field_v_per_m=next(r for r in steps if r >= asked))
         return replace(self, ideal=replace(self.ideal, tolerance=wider))
 
     def _stiffer(self, rig: Rig, setting: Constraints) -> list[Constraints]:
-        """Against a field that would move the ions too far: further apart, in a stronger well."""
+        """If the field would move the ions too far, keep them further apart in a stronger well."""
         if self.ideal.eta(setting) <= _WIDE_ETA or self.tolerance.gain_error:
             return []
-        if self.inner_is_free and setting.inner_distance_dc < _WIDE_INNER_DC:
+        if self.request.inner_is_free and setting.inner_distance_dc < _WIDE_INNER_DC:
             with suppress(DesignError):
                 setting = replace(setting, inner_distance_dc=_WIDE_INNER_DC)
-        if self.beta_is_free:  # the field that a well forgives grows with beta^0.4
+        if self.request.beta_is_free:  # The field that a well tolerates grows with beta^0.4.
             wanted = setting.beta_max_n_per_m3 * (self.ideal.eta(setting) / _WIDE_ETA) ** 2.5
             most = _WIDE_REACH * reachable_beta_n_per_m3(rig, setting.inner_distance_dc)
             beta = max(setting.beta_max_n_per_m3, float(f"{min(wanted, most):.2g}"))
@@ -182,9 +158,9 @@ class Tolerant(Method):
     def _weaker(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """Weaker wells where they help. At a given inner distance they are the second choice."""
         inner = setting.inner_distance_dc
-        if not self.share_is_free:
+        if not self.request.share_is_free:
             return [setting]
-        if self.inner_is_free:
+        if self.request.inner_is_free:
             return [self.on(rig, setting).weakened(setting)]
         nearest = replace(setting, inner_distance_dc=min(inner, DEFAULT_INNER_DISTANCE_DC))
         share = self.on(rig, setting).weakened(nearest, inner).beta_share
@@ -196,15 +172,15 @@ class Tolerant(Method):
     def training(self, rig: Rig, constraints: Constraints) -> Training:
         lobes = self.ideal.hold_needed(constraints)
         ensemble = spanning(rig, tolerated(self.tolerance, rig), lobes)
-        iterations, damping = (10, _GENTLER) if ensemble.extremes else (20, _GENTLE)
+        iterations, damping = (10, _RANDOM_DAMPING) if ensemble.extremes else (20, _DAMPING)
         target = self.goal.target_quanta
-        effort = Effort(0.1 * target, iterations, damping, acceptable=0.3 * target)
+        effort = Effort(NEGLIGIBLE * target, iterations, damping, acceptable=0.3 * target)
         return Training(ensemble, effort, squeezes=self.ideal.is_wide(constraints))
 
-    def has_stalled(self, misses: Sequence[float]) -> bool:
-        """The last two are far off, and the longer protocol has hardly helped."""
+    def has_stalled(self, results: Sequence[float]) -> bool:
+        """Whether the last result is hopeless, and hardly better than the one before."""
         hopeless = HOPELESS * self.goal.target_quanta
-        return len(misses) > 1 and misses[-1] > max(hopeless, _STALLED * misses[-2])
+        return len(results) > 1 and results[-1] > max(hopeless, _STALLED * results[-2])
 
 
 def method_of(request: CoolingRequest) -> Method:
@@ -214,8 +190,7 @@ def method_of(request: CoolingRequest) -> Method:
         case core.Fastest():
             return Fastest(method)
         case core.Tolerant():
-            free = request.inner_is_free, request.share_is_free, request.beta_is_free
-            return Tolerant(method, *free)
+            return Tolerant(method, request)
     raise NotImplementedError(request.method)
 
 
@@ -229,7 +204,7 @@ def _field_noise(rig: Rig, tolerance: Tolerance, constraints: Constraints) -> Fi
     codes = rig.hardware.exact_codes(np.outer([1, 0], inner_volts(rig, constraints)))
 
     def fields(conditions: Conditions) -> Floats:
-        """[column, ion], as far as the voltages make them."""
+        """The field [column, ion] that each column's voltage makes."""
         slopes = derivatives(near.basis.x_um, conditions.table, positions, ((1, 0, 0),))[:, 0, :-1]
         volts = np.subtract(*conditions.chain.converter.forward(codes))
         return np.asarray((slopes * np.append(volts, 0.0)).T / V_PER_M)

@@ -1,18 +1,20 @@
-"""What a user should know about a waveform that meets its target, the gravest first."""
+"""What a user should know about a waveform that meets its target, the most serious first."""
 
+import math
 from collections.abc import Iterator
 
+from dxcore import Constraints
 from dxcore.request import Goal
-from electrodes.design.heat import filter_advice
-from electrodes.design.radial import RADIAL_DOUBT
+from electrodes.design.diagnosis import filter_advice
+from electrodes.design.objective import RF_UNCERTAINTY
 from electrodes.errors.budget import Limit
 from electrodes.errors.kinds import STANDARD_ERRORS
 from electrodes.rig import DOUBTFUL_Q, Rig
 from electrodes.waveform import Waveform
 
-_THREAT = 0.25  # of the mean: one fit in twenty is then off by enough to miss the target
-_BY_NOISE = 0.7  # not a half, since less noise is also smoothed less
-_OFF_NULL_UM = 0.05  # about 7 nm of micromotion, which a lab would notice
+_FIT_SHARE = 1 / 2**2  # With this share of the margin, a fit that is off by two sigma fails.
+_NOISE_EXPONENT = 0.7  # It is above a half, because less noisy data is also smoothed less.
+_OFF_NULL_UM = 0.05  # This gives about 7 nm of micromotion, which a lab would notice.
 
 
 def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -> list[str]:
@@ -25,6 +27,36 @@ def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -
         *_about_the_budget(waveform, goal, worst_radial_quanta),
         *_about_the_model(waveform.rig),
     ]
+
+
+def remarks_on(chosen: Constraints, defaults: Constraints) -> list[str]:
+    """Say where the search chose something other than the default."""
+    found = []
+    if chosen.beta_max_n_per_m3 != defaults.beta_max_n_per_m3 and not chosen.held_frequency_mhz:
+        found.append(
+            "The default beta_max does not meet the target here, so "
+            f"{chosen.beta_max_n_per_m3:g} N/m^3 was chosen."
+        )
+    if chosen.outer_distance_dc < defaults.outer_distance_dc and not math.isclose(
+        chosen.outer_distance_um, defaults.outer_distance_um
+    ):
+        found.append(
+            "The trap has no room for the default outer distance, so "
+            f"{chosen.outer_distance_dc:g} d_c was chosen."
+        )
+    if chosen.beta_share != defaults.beta_share:
+        found.append(
+            f"To tolerate errors of the voltages, {chosen.beta_share:.1%} of beta_max was chosen, "
+            f"with the ions {chosen.inner_distance_dc:.4g} d_c apart."
+        )
+    elif chosen.inner_distance_dc != defaults.inner_distance_dc and not math.isclose(
+        chosen.inner_distance_um, defaults.inner_distance_um
+    ):
+        found.append(
+            "The default inner distance does not meet the target here, so "
+            f"{chosen.inner_distance_dc:g} d_c was chosen."
+        )
+    return found
 
 
 def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
@@ -44,7 +76,8 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
     if (off_null := waveform.extremes.off_null_um) > _OFF_NULL_UM:
         yield (
             f"These channels leave a transverse field, and an ion is up to {off_null:.2g} "
-            "um off the rf null. That was played; more channels would remove its micromotion."
+            "um off the rf null. The result includes that. More channels would remove "
+            "its micromotion."
         )
     if verdict.coolant_quanta > 1.05 * goal.initial_quanta + target:
         yield (
@@ -55,13 +88,13 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
 
 def _about_the_fit(waveform: Waveform, goal: Goal) -> Iterator[str]:
     limits = [each for each in waveform.budget.limits.values() if each.kind.unit == STANDARD_ERRORS]
-    share = sum(limit.excess**2 for limit in limits)  # of what the target has to spare
-    if share > _THREAT and not waveform.rig.known:
+    share = sum(limit.excess**2 for limit in limits)  # This is a share of the margin.
+    if share > _FIT_SHARE and not waveform.rig.known:
         quanta = share * (goal.target_quanta - waveform.verdict.hot_total_quanta)
         yield (
-            f"The trap's data is too noisy or too coarse for this target: what its fit leaves open "
+            f"The trap's data is too noisy or too coarse for this target: the error of its fit "
             f"may add about {quanta:.2g} quanta on the real trap. Import data with "
-            f"{(share / _THREAT) ** _BY_NOISE:.2g} times less noise or more, or calibrate."
+            f"{(share / _FIT_SHARE) ** _NOISE_EXPONENT:.2g} times less noise or more, or calibrate."
         )
 
 
@@ -79,8 +112,8 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
         )
     if dac.caution:
         yield dac.caution
-    if bare := [channel.name for channel in channels if not channel.filter.poles]:
-        which = "" if len(bare) == len(channels) else f" for {', '.join(bare)}"
+    if unfiltered := [channel.name for channel in channels if not channel.filter.poles]:
+        which = "" if len(unfiltered) == len(channels) else f" for {', '.join(unfiltered)}"
         yield (
             f"No filter was given{which}. Real lines have one, and a filter that is not "
             "compensated undoes the cooling: describe yours in `filter`."
@@ -89,11 +122,11 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
 
 def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator[str]:
     budget = waveform.budget
-    hopeless = [each for each in budget.limits.values() if each.forgiven < each.kind.best]
-    if hopeless and not waveform.rig.known:
-        demands = "; ".join(_demand(waveform.rig, each) for each in hopeless)
+    too_tight = [each for each in budget.limits.values() if each.forgiven < each.kind.best]
+    if too_tight and not waveform.rig.known:
+        requirements = "; ".join(_requirement(waveform.rig, each) for each in too_tight)
         yield (
-            f"No lab can hold these closely enough: {demands}. "
+            f"These tolerances are tighter than any lab can meet: {requirements}. "
             "Calibrate against the ions, or use the method 'tolerant' with these errors."
         )
     if budget.thermal_hot_quanta + waveform.verdict.floor_quanta >= goal.target_quanta:
@@ -106,19 +139,19 @@ def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator
     if radial > goal.target_quanta:
         yield (
             "The DAC's steps drive the radial modes. With the rf amplitude off by up to "
-            f"{RADIAL_DOUBT:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
+            f"{RF_UNCERTAINTY:.1%}, the hot ion gains {radial:.2g} radial quanta; a slower filter "
             "would remove that."
         )
 
 
-def _demand(rig: Rig, limit: Limit) -> str:
-    def spelled(size: float) -> str:
+def _requirement(rig: Rig, limit: Limit) -> str:
+    def with_unit(size: float) -> str:
         return f"{size:.2g} {limit.kind.unit}" if limit.kind.unit else f"{100 * size:.2g}%"
 
-    text = f"{limit.kind.description} must be right within {spelled(limit.forgiven)}"
+    text = f"{limit.kind.description} must be right within {with_unit(limit.forgiven)}"
     if limit.channels:
         size, name = min(zip(limit.channels, (c.name for c in rig.hardware.channels), strict=True))
-        return f"{text} rms, or {spelled(size)} on {name} alone"
+        return f"{text} rms, or {with_unit(size)} on {name} alone"
     return text if limit.interval else f"{text} rms"
 
 

@@ -16,10 +16,9 @@ from dxcore.units import COULOMB, Floats
 from electrodes.motion.rest import Rest, find_rest
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import pose
-from electrodes.voltages.parking import eased
 
-_CYCLES = 8
-_CLOSEST_OVER_INNER = 2.0
+_CYCLES = 8  # By default a ramp takes this many motional cycles, and more if the ions travel far.
+_CLOSEST_OVER_INNER = 2.0  # The lab's wells must be at least this many inner distances apart.
 _FIELD = "ramps.static_v"
 
 
@@ -52,18 +51,10 @@ class Ramps:
         if given:
             raise DesignError(
                 _FIELD,
-                f"{', '.join(given)}: not driven, so cannot ramp. Add them to wiring.electrodes, "
-                "or put them in wiring.background_v.",
+                f"electrodes that are not driven cannot ramp: {', '.join(given)}. Add them to "
+                "wiring.electrodes, or put them in wiring.background_v.",
             )
         return np.array(volts, float)
-
-
-@dataclass(frozen=True)
-class WayIn:
-    """The course [sample, channel] up to the protocol, and where the ions start."""
-
-    volts: Floats
-    positions_um: Floats
 
 
 def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
@@ -79,8 +70,10 @@ def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
     return rest
 
 
-def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats) -> WayIn:
-    """The ramp to the voltages `first`, at which the protocol starts with the ions at `end`."""
+def ramp_in(
+    rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats
+) -> tuple[Floats, Floats]:
+    """The volts [sample, channel] up to `first`, and where the ions start on the way to `end`."""
     c, period = protocol.constraints, rig.hardware.period_us
     static = ramps.channel_volts(rig)
     end_curvatures = protocol.wells.curvatures[:, 0]
@@ -108,7 +101,13 @@ def way_in(rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Float
     # The lab's voltages may leave a transverse field, which fades along the ramp.
     leftover = problem.rows[0] @ static - problem.wanted[0]
     problem = replace(problem, wanted=problem.wanted + blend(leftover, 0 * leftover))
-    return WayIn(problem.nearest(blend(static, first)), start)
+    return problem.nearest(blend(static, first)), start
+
+
+def eased(done: Floats) -> Floats:
+    """From 0 to 1, with three vanishing derivatives at both ends."""
+    done = np.clip(done, 0, 1)
+    return np.asarray(done**4 * (35 - 84 * done + 70 * done**2 - 20 * done**3))
 
 
 def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:
@@ -123,7 +122,7 @@ def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:
 
     grid = rig.basis.x_um
     x = guess
-    for _ in range(len(grid)):  # in short legs, so that no ion hops a barrier
+    for _ in range(len(grid)):  # Short steps keep an ion from jumping over a barrier.
         leg = min(5.0, (x[1] - x[0]) / 3)
         limits = [(max(grid[0], at - leg), min(grid[-1], at + leg)) for at in x]
         x, before = minimize(energy, x, jac=True, bounds=limits).x, x

@@ -6,30 +6,33 @@ from dataclasses import replace
 import numpy as np
 
 from dxcore import Constraints, DesignError, critical_distance_um
-from dxcore.constraints import DEFAULT_INNER_DISTANCE_DC, DEFAULT_OUTER_DISTANCE_DC
+from dxcore.constraints import (
+    DEFAULT_INNER_DISTANCE_DC,
+    DEFAULT_OUTER_DISTANCE_DC,
+    MIN_OUTER_OVER_INNER,
+)
 from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
-from electrodes.voltages.centring import meeting_point_um
-from electrodes.voltages.freedom import ALONG, check_above_noise, quartic_strength
-from electrodes.voltages.mapping import OutOfReachError, pose, solve
+from electrodes.voltages import mapping
+from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
 from electrodes.voltages.sampling import SPARE
 
-HEADROOM = 0.585  # the default beta_max over the reachable one, for filters and corrections
+HEADROOM = 0.585  # The default beta_max is this share of the reachable one, to allow for filters.
 
-_STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0
-_SPARE_AT_REACH = 2 * SPARE  # a protocol overshoots the inner wells a little
-_ROOM = 0.92  # of the table: the ions overshoot a little, and a fit is poorest at its ends
-_LEAST_OUTER_OVER_INNER = 2.2  # the parted ions then swap ten times more slowly
-_OUTERS, _STOPS = 4, 12
-_ROUGH_SHARE = 0.15  # a little below what surface traps keep once all fields are cancelled
+_STRONGEST, _WEAKEST, _STEP = 1e2, 1e-9, 2.0  # The reach is bracketed in this range of N/m^3.
+_SPARE_AT_REACH = 2 * SPARE  # A protocol overshoots the inner wells a little.
+_USABLE = 0.92  # The ions use only this share of the trap's table, which is poorest at its ends.
+_LEAST_OUTER_OVER_INNER = 2.2  # The parted ions then swap ten times more slowly.
+_OUTER_TRIES, _PATH_POINTS = 4, 12  # So many outer distances are tested, each at so many points.
+_ROUGH_SHARE = 0.15  # With all fields cancelled, surface traps keep about this much quartic term.
 
 
 def inner_volts(rig: Rig, constraints: Constraints) -> Floats:
     """The voltages [channel] that hold the ions at the inner distance, where they are largest."""
-    return np.asarray(_holding(rig, constraints, np.array([constraints.inner_distance_um]))[0])
+    return np.asarray(_static_volts(rig, constraints, np.array([constraints.inner_distance_um]))[0])
 
 
-def _holding(
+def _static_volts(
     rig: Rig, constraints: Constraints, distances_um: Floats, spare: float = SPARE
 ) -> Floats:
     wells = constraints.wells(distances_um)
@@ -43,12 +46,13 @@ def reachable_beta_n_per_m3(
     rig: Rig, inner_distance_dc: float = DEFAULT_INNER_DISTANCE_DC, share: float = 1.0
 ) -> float:
     """The largest beta_max that can be requested, within 1%. Raises the reason if there is none."""
+    outer = MIN_OUTER_OVER_INNER * inner_distance_dc
 
     def attempt(beta: float) -> None:
-        c = Constraints(*rig.ions, beta, 1.5 * inner_distance_dc, inner_distance_dc, share)
-        _holding(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
+        c = Constraints(*rig.ions, beta, outer, inner_distance_dc, share)
+        _static_volts(rig, c, np.array([c.inner_distance_um]), _SPARE_AT_REACH)
 
-    check_above_noise(rig)
+    mapping.check_above_noise(rig)
     beta, reason = _STRONGEST, None
     while True:
         try:
@@ -58,7 +62,7 @@ def reachable_beta_n_per_m3(
             beta, reason = beta / _STEP, error
             if beta < _WEAKEST:
                 raise
-        except DesignError:  # the wells have grown past the trap's grid
+        except DesignError:  # The wells have grown past the trap's grid.
             if reason and reason.field != "dac.limit_v":
                 raise reason from None
             raise _too_short(rig, min(HEADROOM * beta, _rough_beta_n_per_m3(rig))) from None
@@ -81,7 +85,8 @@ def _rounded_down(value: float) -> float:
 def _too_short(rig: Rig, beta: float) -> DesignError:
     """For a trap whose default beta_max is about `beta`."""
     grid = rig.basis.x_um
-    needed = 10 * math.ceil(DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta) / _ROOM / 10)
+    half_um = DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta)
+    needed = 10 * math.ceil(half_um / _USABLE / 10)
     return DesignError(
         "trap",
         f"the trap is known only from {grid[0]:.3g} to {grid[-1]:.3g} um, which is too short for "
@@ -92,9 +97,9 @@ def _too_short(rig: Rig, beta: float) -> DesignError:
 
 def _rough_beta_n_per_m3(rig: Rig) -> float:
     """About the default, from the fourth derivatives at the centre alone."""
-    rows = rig.matrices(np.zeros((1, 2)), ALONG)[0][0, 0]
+    rows = rig.matrices(np.zeros((1, 2)), mapping.AXIAL_ORDERS)[0][0, 0]
     limit = np.abs(rig.hardware.volt_range).min()
-    strength = float(quartic_strength(rows, rig.basis.length_um))
+    strength = float(mapping.quartic_strength(rows, rig.basis.length_um))
     return max(_ROUGH_SHARE * limit * strength / 24 / N_PER_M3, _WEAKEST)
 
 
@@ -102,14 +107,16 @@ def with_room(rig: Rig, constraints: Constraints) -> Constraints:
     """With the largest outer distance, up to the given one, at which the rig can hold the ions."""
     c, first = constraints, None
     nearest = min(c.outer_distance_dc, _LEAST_OUTER_OVER_INNER * c.inner_distance_dc)
-    room_um = _ROOM * rig.basis.room_um - abs(meeting_point_um(rig, c))
+    room_um = _USABLE * rig.basis.room_um - abs(meeting_point_um(rig, c))
     farthest = min(c.outer_distance_dc, round(2 * room_um / c.critical_distance_um, 2))
     if farthest < nearest:
         raise _too_short(rig, c.beta_max_n_per_m3)
-    for outer in [farthest, *np.geomspace(farthest, nearest, _OUTERS)[1:].round(2).tolist()]:
+    nearer = np.geomspace(farthest, nearest, _OUTER_TRIES)[1:].round(2).tolist()
+    for outer in [farthest, *nearer]:
         fitting = replace(c, outer_distance_dc=outer)
+        path = np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _PATH_POINTS)
         try:
-            _holding(rig, c, np.geomspace(c.inner_distance_um, fitting.outer_distance_um, _STOPS))
+            _static_volts(rig, c, path)
         except OutOfReachError as error:
             first = first or error
         else:
@@ -128,7 +135,7 @@ def with_headroom(reach: float) -> float:
 
 def check_reach(rig: Rig, constraints: Constraints) -> None:
     """Refuse constraints whose inner wells the rig cannot make, and say what it can."""
-    check_above_noise(rig)
+    mapping.check_above_noise(rig)
     try:
         inner_volts(rig, constraints)
     except OutOfReachError as obstacle:
@@ -143,12 +150,8 @@ def _beyond_reach(rig: Rig, c: Constraints) -> OutOfReachError:
     except OutOfReachError as error:
         return error
     low, high = rig.hardware.volt_range
-    field, asked, most, usual = (
-        "beta_max_n_per_m3",
-        f"{c.beta_max_n_per_m3:.3g} N/m^3",
-        reach,
-        with_headroom(reach),
-    )
+    field, asked = "beta_max_n_per_m3", f"{c.beta_max_n_per_m3:.3g} N/m^3"
+    most, usual = reach, with_headroom(reach)
     if c.held_frequency_mhz:
         field, asked = "axial_frequency_mhz", f"{c.held_frequency_mhz:g} MHz"
         most, usual = (

@@ -5,20 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore import Protocol
+from dxcore import Constraints, DesignError, Protocol
+from dxcore.request import Goal
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
 from electrodes.hardware.programs import Program, blank_program, join
 from electrodes.rig import Rig
-from electrodes.voltages.centring import meeting_point_um
 from electrodes.voltages.compensation import Compensator, margins
-from electrodes.voltages.mapping import OutOfReachError, pose, solve
-from electrodes.voltages.parking import PARKING_CYCLES, parked
-from electrodes.voltages.ramps import Ramps, way_in
+from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
+from electrodes.voltages.ramps import Ramps, eased, ramp_in, static_rest
 
-SPARE = 0.015  # of each channel's range, left to the refinement
-_SMOOTHING_RADIANS = 0.4
-_ATTEMPTS = 8
+SPARE = 0.015  # This share of each channel's range is left to the refinement.
+_SMOOTHING_RADIANS = 0.4  # Kinks in the voltages are smoothed over this much axial phase.
+_ATTEMPTS = 8  # The bounds are narrowed at most this often.
+_PARKING_CYCLES = 1.5  # Detuning a well over this time squeezes the ion by under 1e-4 quanta.
+_BACKFLOW = 0.05  # At most this share of the target flows between parked ions.
+_DETUNINGS = (0.05, 0.3)  # Their detuning is above a lab's errors, and well short of 2:1.
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,48 @@ class MappedProtocol:
     wells: SampledWells
 
 
+@dataclass(frozen=True)
+class Ends:
+    """How a waveform starts and ends. With `ramps`, that is on the lab's own static voltages.
+
+    To `park` is to use detuned wells, in which the ions exchange nothing however long they wait.
+    With `ramps`, the lab's wells must be detuned already.
+    """
+
+    ramps: Ramps | None = None
+    park: bool = False
+
+    def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> MappedProtocol:
+        detuning = 0.0 if self.ramps else self.park * _parking_detuning(protocol.constraints, goal)
+        return sample(rig, protocol, self.ramps, detuning)
+
+    def check(self, rig: Rig, defaults: Constraints, goal: Goal) -> None:
+        """Refuse at once static voltages that no setting could work with."""
+        if self.ramps:
+            self.ramps.channel_volts(rig)
+        if self.ramps and self.park:
+            outer = defaults.outer_distance_um * np.array([-0.5, 0.5])
+            (hot, coupling), (_, coolant) = static_rest(rig, self.ramps, outer).axial_rates
+            share = 4 * coupling**2 / (4 * coupling**2 + (hot - coolant) ** 2)
+            if share * goal.initial_quanta >= goal.target_quanta:
+                raise DesignError(
+                    "ramps.static_v",
+                    f"in these wells {share:.0%} of the energy flows back, so the ions cannot park "
+                    "there. Make their frequencies differ by a tenth, or leave `park` out.",
+                )
+
+
 def sample(
     rig: Rig, protocol: Protocol, ramps: Ramps | None = None, detuning: float = 0.0
 ) -> MappedProtocol:
     """A program that makes the electrodes follow the protocol, from wells parked at `detuning`.
 
-    The limits apply after compensation. A channel that oversteps them has its whole swing scaled
+    The limits apply after compensation. A channel that exceeds them has its whole swing scaled
     down in the mapping, which hands its work to the others.
     """
     hardware, c = rig.hardware, protocol.constraints
     period = hardware.period_us
-    parking_us = PARKING_CYCLES / c.axial_frequency_mhz
+    parking_us = _PARKING_CYCLES / c.axial_frequency_mhz
     covering = math.ceil((protocol.duration_us + 2 * parking_us * bool(detuning)) / period - 1e-9)
     before, after = (1 + margin for margin in margins(hardware, covering))
     count = before + covering + after
@@ -65,10 +98,8 @@ def sample(
     start = (before + covering / 2) * period - protocol.duration_us / 2
     time = (np.arange(count) + 0.5) * period - start
     wells, outside = protocol.wells_at(time), np.maximum(-time, time - protocol.duration_us)
-    sampled = SampledWells(
-        wells.positions + meeting_point_um(rig, c),
-        parked(wells.curvatures, detuning, outside / parking_us),
-    )
+    parked = np.stack([(1 + detuning * eased(outside / parking_us)) ** 2, np.ones(count)])
+    sampled = SampledWells(wells.positions + meeting_point_um(rig, c), wells.curvatures * parked)
     problem = pose(rig, sampled.positions, sampled.curvatures)
 
     bottom, top = hardware.volt_range
@@ -82,8 +113,7 @@ def sample(
             raise refusal or error from None
         positions, ramp = sampled.positions[:, 0], course[:0]
         if ramps:
-            way = way_in(rig, ramps, protocol, course[0], positions)
-            positions, ramp = way.positions_um, way.volts
+            ramp, positions = ramp_in(rig, ramps, protocol, course[0], positions)
         whole = np.vstack([ramp, course, ramp[::-1]])
         length = hardware.dac.padded_length(len(whole))
         lengths = (len(ramp), count, length - count - len(ramp)) if ramps else (length,)
@@ -127,7 +157,7 @@ def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats
 
 
 def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOfReachError:
-    """Name the limit that the samples overstep most."""
+    """Name the limit that the samples exceed most."""
     low, high = hardware.volt_range
     slews = np.abs(np.diff(volts, axis=0)).max(axis=0) / hardware.largest_step_v
     swings = np.abs(2 * volts - low - high) / (high - low)
@@ -145,3 +175,13 @@ def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOf
         f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use a faster filter, a lower beta_max or a "
         "slower protocol.",
     )
+
+
+def _parking_detuning(constraints: Constraints, goal: Goal) -> float:
+    """By what fraction to raise the hot ion's frequency.
+
+    With a coupling g and a detuning D, a share (2 g / D)^2 of the energy flows back and forth.
+    """
+    coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
+    needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_BACKFLOW * goal.target_quanta))
+    return float(np.clip(needed / constraints.omega, *_DETUNINGS))

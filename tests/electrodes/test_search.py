@@ -15,6 +15,9 @@ from electrodes import (
     hoa2,
     rc,
 )
+from electrodes.design import diagnosis, optimisation
+from electrodes.design.diagnosis import PlaybackMissedError
+from electrodes.errors.budget import error_budget
 
 SLOW = Hardware.plain(dac("fastino"), hoa2().driven, rc([26.8, 79.6]))
 
@@ -41,7 +44,7 @@ def test_steps_do_not_drive_radial_modes_whose_frequency_is_a_little_off():
     assert max(waveform.replay.verdict(each).hot_radial_quanta for each in detuned) < 0.1
 
 
-def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():
+def test_a_cutoff_error_that_a_slow_filter_cannot_tolerate_is_named():
     request = CoolingRequest(
         method="tolerant",
         tolerate=Tolerance(0.1, cutoff_error=0.2),
@@ -49,12 +52,12 @@ def test_a_cutoff_error_that_a_slow_filter_cannot_forgive_is_named():
         inner_distance_dc=1.05,
     )
     with pytest.raises(
-        TargetMissedError, match=r"tolerate: .* It can forgive .*cutoff_error = 0\.0"
+        TargetMissedError, match=r"tolerate: .* It can tolerate .*cutoff_error = 0\.0"
     ):
         design_waveform(request, None, SLOW)
 
 
-def test_with_nothing_left_open_the_limit_that_binds_is_named():
+def test_with_nothing_left_open_the_limiting_term_is_named():
     with pytest.raises(DesignError, match=r"filter: undoing .* takes 22.* V on Q"):
         design_waveform(
             CoolingRequest(beta_max_n_per_m3=0.85e-3, inner_distance_dc=1.05), None, SLOW
@@ -124,3 +127,22 @@ def test_static_voltages_that_cannot_be_ramped_from_are_refused(change, message)
     volts = dict(zip(hoa2().driven, design_waveform().volts[0], strict=True))
     with pytest.raises(DesignError, match=message):
         design_waveform(ramps=Ramps(change(volts)))
+
+
+def test_a_rejected_candidate_gets_no_error_budget(monkeypatch):
+    budgeted, faults = [], iter([PlaybackMissedError("park", "the first candidate is rejected.")])
+
+    def check_parked(margin, verdict):
+        if fault := next(faults, None):
+            raise fault
+
+    def counted(margin):
+        budgeted.append(margin.codes)
+        return error_budget(margin)
+
+    monkeypatch.setattr(diagnosis, "check_parked", check_parked)
+    monkeypatch.setattr(optimisation, "error_budget", counted)
+    waveform = design_waveform(park=True)
+    assert [each.obstacle and each.obstacle.field for each in waveform.attempts] == ["park", None]
+    assert len(budgeted) == 1
+    assert np.array_equal(budgeted[0], waveform.codes)
