@@ -18,7 +18,7 @@ from service.version import VERSION
 from service.web.conditions import Methods, Preconditions
 from service.web.context import Context, ServiceContext
 from service.web.guards import Guard, problem_response
-from service.web.routes import calibrations, meta, protocols, sweeps, traps, waveforms
+from service.web.routes import calibrations, meta, sweeps, traps, waveforms
 from service.web.routes.common import describe_problems
 
 _DESCRIPTION = """DAC codes that cool a trapped ion by exchange with a cold one.
@@ -62,9 +62,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 def add_routes(app: FastAPI, context: Context) -> None:
     """Add the API itself, without the guards that only a network needs."""
     app.state.context = context
-    for module in (waveforms, meta, protocols, traps, sweeps, calibrations):
-        app.include_router(module.router)
-    app.include_router(traps.step_responses)
+    routers = [module.router for module in (waveforms, meta, traps, sweeps, calibrations)]
+    for router in (*routers, waveforms.protocols, traps.step_responses):
+        app.include_router(router)
     for kind in (ProblemError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _as_problem)
 

@@ -14,8 +14,14 @@ from service.schemas.calibration import (
     Results,
 )
 from service.web.context import context
-from service.web.routes.common import IMAGE, Wait, as_json, cached_or_pending, new_router
-from service.web.routes.negotiation import attachment
+from service.web.routes.common import (
+    IMAGE,
+    Wait,
+    as_json,
+    attachment,
+    cached_or_pending,
+    new_router,
+)
 from service.work.rehearsal import rehearse
 
 router = new_router("/v1/calibrations", "calibrations")

@@ -1,6 +1,7 @@
-"""What the routes share: strict parsing, and the way that they appear in the OpenAPI schema."""
+"""What the routes share: strict parsing, the choice of a format, and the OpenAPI schema."""
 
 import asyncio
+import gzip
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
@@ -9,8 +10,10 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
 from service import plots
-from service.problems import Problem, bad_field
+from service.exports import FORMATS, Format, find_format, offered
+from service.problems import Problem, bad_field, refuse
 from service.request.parsing import parse_json
+from service.web.conditions import GZIPPED
 from service.web.context import context
 
 Wait = Annotated[
@@ -20,7 +23,9 @@ Log2Width = Annotated[
     int, Query(ge=0, le=5, description="For `fastino`: the gateware's log2_width.")
 ]
 
-_QUICK_BYTES = 2**14
+# Anything larger is handed to a thread.
+_QUICK_PARSE_BYTES = 2**14
+_QUICK_GZIP_BYTES = 2**16
 
 
 class _ParsedRequest(Request):
@@ -58,7 +63,7 @@ class StrictRoute(APIRoute):
             request.scope["headers"] = [*others, (b"content-type", b"application/json")]
             parsed = _ParsedRequest(request.scope, request.receive)
             body = await request.body()
-            large = len(body) > _QUICK_BYTES
+            large = len(body) > _QUICK_PARSE_BYTES
             parsed.parsed = await asyncio.to_thread(parse_json, body) if large else parse_json(body)
             return await handler(parsed)
 
@@ -118,3 +123,62 @@ def describe_problems(app: FastAPI, secured: bool) -> None:
         return schema
 
     app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _weighted(header: str) -> dict[str, float]:
+    """The items of an Accept or Accept-Encoding header, with their weights."""
+    weights = {}
+    for item in header.lower().split(","):
+        name, *parameters = (part.strip() for part in item.split(";"))
+        try:
+            weights[name] = next((float(p[2:]) for p in parameters if p.startswith("q=")), 1.0)
+        except ValueError:
+            continue
+    return weights
+
+
+def choose_format(request: Request, name: str | None) -> Format:
+    """`?format=` overrides the Accept header."""
+    accept = request.headers.get("accept", "").strip()
+    if name is not None or accept in ("", "*/*", "application/json"):
+        return find_format("json" if name is None else name)
+    weights = _weighted(accept)
+
+    def preference(candidate: Format) -> tuple[float, int]:
+        patterns = (candidate.media_type, candidate.media_type.split("/")[0] + "/*", "*/*")
+        return next(((weights[p], -n) for n, p in enumerate(patterns) if p in weights), (0.0, 0))
+
+    best = max(FORMATS.values(), key=preference)
+    if not preference(best)[0] > 0:
+        raise refuse(406, f"No format matches 'Accept: {accept[:100]}'. {offered()}")
+    return best
+
+
+async def cacheable(
+    request: Request,
+    content: bytes,
+    media_type: str,
+    tag: str,
+    headers: dict[str, str],
+    status: int = 200,
+    gzipped: Callable[[], bytes] | None = None,
+) -> Response:
+    """Answer with a strong ETag, and with gzip if the client accepts it and it helps."""
+    compress = "zip" not in media_type and "npz" not in media_type
+    compress &= _weighted(request.headers.get("accept-encoding", "")).get("gzip", 0) > 0
+    etag = f'"{tag}{GZIPPED}"' if compress else f'"{tag}"'
+    headers = {
+        "ETag": etag,
+        "Vary": "Accept, Accept-Encoding",
+        "Cache-Control": "no-cache",
+        **headers,
+    }
+    if compress:
+        pack = gzipped or (lambda: gzip.compress(content, 3, mtime=0))
+        content = pack() if len(content) < _QUICK_GZIP_BYTES else await asyncio.to_thread(pack)
+        headers["Content-Encoding"] = "gzip"
+    return Response(content, status, headers, media_type)
+
+
+def attachment(name: str) -> dict[str, str]:
+    return {"Content-Disposition": f'attachment; filename="{name}"'}

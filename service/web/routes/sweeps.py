@@ -17,12 +17,12 @@ from service.web.routes.common import (
     Log2Width,
     Wait,
     as_json,
+    attachment,
     cached_or_pending,
     files,
     image,
     new_router,
 )
-from service.web.routes.negotiation import attachment
 
 router = new_router("/v1/sweeps", "sweeps")
 

@@ -1,4 +1,4 @@
-"""Waveforms: design, fetch, export, list, annotate, simulate, plot and delete."""
+"""Waveforms, and protocols on the ideal potential. Both are stored jobs, with one life cycle."""
 
 import asyncio
 import hashlib
@@ -12,33 +12,48 @@ from pydantic import Field
 from service import plots
 from service.exports import FORMATS, export
 from service.exports.common import ExportOptions
-from service.schemas.document import JobStatus, Notes, WaveformDocument, WaveformEntry, WaveformPage
-from service.schemas.request import WaveformRequest
+from service.jobs.job import Priority
+from service.problems import Problem, ProblemError, refuse
+from service.request.canonical import Order, protocol_order
+from service.schemas.analyses import Analyses
+from service.schemas.document import (
+    JobStatus,
+    Notes,
+    ProtocolDocument,
+    WaveformDocument,
+    WaveformEntry,
+    WaveformPage,
+)
+from service.schemas.request import ProtocolRequest, WaveformRequest
 from service.schemas.simulation import SimulationRequest, SimulationResult
+from service.store.results import Stored, unknown
 from service.web.context import context
 from service.web.routes.common import (
     IMAGE,
     Log2Width,
     Wait,
     as_json,
+    attachment,
+    cacheable,
     cached_or_pending,
+    choose_format,
     files,
     image,
     new_router,
 )
-from service.web.routes.negotiation import attachment, cacheable, choose_format
-from service.web.routes.stored_jobs import cancel, fetch, finished, place, remove
 from service.work.simulation import simulate
+from service.work.tasks import analyse
 
 router = new_router("/v1/waveforms", "waveforms")
+protocols = new_router("/v1/protocols", "protocols")
 
-_KIND = "waveform"
 _HUGE = 2**23  # bytes of a document whose export would hold up other requests
 
 Moment = Annotated[
     Annotated[datetime, Field(gt=datetime(1970, 1, 1), lt=datetime(9000, 1, 1))] | None,
     Query(description="A date or a time; UTC unless it says otherwise."),
 ]
+_SMALL = 2**19  # bytes of a document that is read without leaving the event loop
 
 
 @router.get(
@@ -73,8 +88,8 @@ async def get_waveform(
     """The document or an export. Until it is done, JSON gives its status and other formats 409."""
     chosen = choose_format(request, format)
     if chosen.write is None:
-        return await fetch(request, _KIND, id, wait)
-    stored = await finished(request, _KIND, id, wait)
+        return await _fetch(request, "waveform", id, wait)
+    stored = await _finished(request, "waveform", id, wait)
     run = (
         partial(context(request).compute, request)
         if len(stored.body) > _HUGE
@@ -99,7 +114,7 @@ async def get_waveform(
 )
 async def design_waveform(request: Request, body: WaveformRequest, wait: Wait = 30) -> Response:
     """DAC codes that cool the ion. A request that cannot meet its target gets 422."""
-    return await place(request, await asyncio.to_thread(context(request).store.order, body), wait)
+    return await _place(request, await asyncio.to_thread(context(request).store.order, body), wait)
 
 
 @router.get("")
@@ -147,7 +162,7 @@ def set_notes(request: Request, id: str, body: Notes) -> WaveformEntry:
 @router.post("/{id}/simulate", response_model=SimulationResult)
 async def simulate_waveform(request: Request, id: str, body: SimulationRequest) -> Response:
     """Play the stored codes under errors."""
-    app, stored = context(request), await finished(request, _KIND, id)
+    app, stored = context(request), await _finished(request, "waveform", id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
     return as_json(await app.compute(request, simulate, stored.body, trap, body))
 
@@ -156,7 +171,7 @@ async def simulate_waveform(request: Request, id: str, body: SimulationRequest) 
 async def plot_waveform(
     request: Request, id: str, kind: plots.Kind = "all", format: plots.ImageFormat = "png"
 ) -> Response:
-    app, stored = context(request), await finished(request, _KIND, id)
+    app, stored = context(request), await _finished(request, "waveform", id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, stored.trap)
     return await image(request, plots.plot_waveform, stored.body, trap, kind, format=format)
 
@@ -164,10 +179,143 @@ async def plot_waveform(
 @router.post("/{id}/cancel", response_model=JobStatus)
 async def cancel_waveform(request: Request, id: str) -> Response:
     """Stop an unfinished job. A finished waveform stays, and the answer is 409."""
-    return await cancel(request, _KIND, id)
+    return await _cancel(request, "waveform", id)
 
 
 @router.delete("/{id}", status_code=204)
 async def delete_waveform(request: Request, id: str) -> None:
     """Remove a waveform or a failed job, or cancel and remove an unfinished one."""
-    await remove(request, _KIND, id)
+    await _remove(request, "waveform", id)
+
+
+@protocols.post(
+    "",
+    status_code=201,
+    response_model=ProtocolDocument,
+    responses=cached_or_pending(ProtocolDocument, JobStatus),
+)
+async def design_protocol(request: Request, body: ProtocolRequest, wait: Wait = 30) -> Response:
+    """Design alpha(t), beta(t) and gamma(t), with no electrodes or DAC."""
+    return await _place(request, protocol_order(body), wait)
+
+
+@protocols.get(
+    "/{id}", response_model=ProtocolDocument | JobStatus, responses={202: {"model": JobStatus}}
+)
+async def get_protocol(request: Request, id: str, wait: Wait = 0) -> Response:
+    """The document; or its status, with 202 while it is unfinished."""
+    return await _fetch(request, "protocol", id, wait)
+
+
+@protocols.get("/{id}/analyses", response_model=Analyses)
+async def get_analyses(request: Request, id: str) -> Response:
+    """The paper's analyses around a protocol. They take seconds, and are not stored."""
+    stored = await _finished(request, "protocol", id)
+    return as_json(await context(request).compute(request, analyse, stored.body))
+
+
+@protocols.post("/{id}/cancel", response_model=JobStatus)
+async def cancel_protocol(request: Request, id: str) -> Response:
+    """Stop an unfinished job."""
+    return await _cancel(request, "protocol", id)
+
+
+@protocols.delete("/{id}", status_code=204)
+async def delete_protocol(request: Request, id: str) -> None:
+    await _remove(request, "protocol", id)
+
+
+async def _place(request: Request, order: Order, wait: float) -> Response:
+    """Answer 200 from the store, 201 if it is computed within `wait` seconds, or else 202."""
+    app = context(request)
+    if stored := await asyncio.to_thread(app.store.results.answering, order):
+        app.metrics.cache_hits.inc()
+        return await _document_response(request, stored)
+    if refusals := await asyncio.to_thread(app.store.journal.refusals, [order.id]):
+        raise ProblemError(refusals[order.id])
+    (job,) = await app.write(app.queue.submit, [order], Priority.SINGLE)
+    await app.wait([job], wait)
+    if not job.outcome.done():
+        return _status_response(request, order.kind, job.status)
+    if isinstance(outcome := job.outcome.result(), Problem):
+        raise ProblemError(outcome)
+    return await _document_response(request, await _finished(request, order.kind, outcome), 201)
+
+
+async def _look_up(request: Request, kind: str, id: str, wait: float = 0) -> Stored | JobStatus:
+    app = context(request)
+    # Readers never wait for a lock, so a small document is quicker read than handed to a thread.
+    stored = app.store.results.get(id, _SMALL)
+    if stored is None:
+        # A result is stored before its job goes, so look for the job first.
+        if job := app.queue.job(id, kind):
+            await app.wait([job], wait)
+            if not job.outcome.done():
+                return job.status
+        stored = await asyncio.to_thread(app.store.results.get, id)
+    if stored and stored.kind == kind:
+        return stored
+    if failure := (await asyncio.to_thread(app.queue.failures, [id], kind)).get(id):
+        return JobStatus(id=id, status="failed", error=failure)
+    raise unknown(kind, id)
+
+
+async def _fetch(request: Request, kind: str, id: str, wait: float) -> Response:
+    """The document, or the status of a job that has none."""
+    found = await _look_up(request, kind, id, wait)
+    if isinstance(found, JobStatus):
+        return _status_response(request, kind, found)
+    return await _document_response(request, found)
+
+
+async def _finished(request: Request, kind: str, id: str, wait: float = 0) -> Stored:
+    """The stored document, for a request such as an export that a status cannot answer."""
+    found = await _look_up(request, kind, id, wait)
+    if isinstance(found, JobStatus):
+        why = (
+            f"has failed: {found.error.detail}"
+            if found.error
+            else f"is {found.status}. Wait for it with ?wait=."
+        )
+        raise refuse(409, f"The {kind} {id} {why}")
+    return found
+
+
+async def _cancel(request: Request, kind: str, id: str) -> Response:
+    app = context(request)
+    if job := app.queue.job(id, kind):
+        await app.write(app.queue.cancel, [job])
+    found = await _look_up(request, kind, id)
+    if not isinstance(found, JobStatus):
+        raise refuse(409, f"The {kind} {id} is finished. DELETE removes it.")
+    return _status_response(request, kind, found)
+
+
+async def _remove(request: Request, kind: str, id: str) -> None:
+    app = context(request)
+    had_job = await app.write(app.queue.forget, id, kind)
+    if not (await app.write(app.store.results.delete, id, kind) or had_job):
+        raise unknown(kind, id)
+
+
+async def _document_response(request: Request, stored: Stored, status: int = 200) -> Response:
+    headers = _location(request, stored.kind, stored.id) if request.method == "POST" else {}
+    return await cacheable(
+        request,
+        stored.body,
+        "application/json",
+        stored.sha256[:32],
+        headers,
+        status,
+        lambda: stored.gzipped,
+    )
+
+
+def _status_response(request: Request, kind: str, status: JobStatus) -> Response:
+    if status.status == "failed":
+        return as_json(status, 200, {"Cache-Control": "no-store"})
+    return as_json(status, 202, {**_location(request, kind, status.id), "Retry-After": "1"})
+
+
+def _location(request: Request, kind: str, id: str) -> dict[str, str]:
+    return {"Location": f"{request.scope.get('root_path', '')}/v1/{kind}s/{id}"}
