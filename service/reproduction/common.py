@@ -24,24 +24,18 @@ class Row:
     paper: float | str
     ours: float
 
+    def cells(self) -> tuple[str, str, str, str]:
+        if isinstance(self.paper, str):
+            return self.quantity, self.paper, f"{self.ours:.3g}", ""
+        difference = self.ours / self.paper - 1
+        return self.quantity, f"{self.paper:g}", f"{self.ours:.4g}", f"{difference:+.1%}"
+
 
 Reproduced = tuple[bytes, list[Row]]
 
 
 def as_markdown(rows: list[Row]) -> str:
-    lines = [("quantity", "paper", "dxwave", "difference")]
-    for row in rows:
-        if isinstance(row.paper, str):
-            lines.append((row.quantity, row.paper, f"{row.ours:.3g}", ""))
-        else:
-            lines.append(
-                (
-                    row.quantity,
-                    f"{row.paper:g}",
-                    f"{row.ours:.4g}",
-                    f"{row.ours / row.paper - 1:+.1%}",
-                )
-            )
+    lines = [("quantity", "paper", "dxwave", "difference"), *(row.cells() for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     cells = [
         [cell.ljust(width) for cell, width in zip(line, widths, strict=True)] for line in lines
