@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,24 +62,20 @@ class Sweeps:
         pairs = [point.ids for point in stored if point.ids]
         failures = self.queue.failures([own for own, _ in pairs], "waveform")
         summaries = self.store.results.summaries(pairs)
-        points = []
-        for point in stored:
-            own = point.ids[0] if point.ids else ""
+
+        def shown(point: _Point) -> SweepPoint:
+            own, values = point.ids[0] if point.ids else "", point.values
             if own in summaries:
                 found, summary = summaries[own]
-                points.append(
-                    SweepPoint(
-                        values=point.values, status="done", waveform_id=found, summary=summary
-                    )
-                )
-            elif own in jobs:
-                points.append(SweepPoint(values=point.values, status=jobs[own].status.status))
-            else:
-                error = point.error or failures.get(own, _DELETED)
-                points.append(SweepPoint(values=point.values, status="failed", error=error))
-        done, failed = (
-            sum(point.status == status for point in points) for status in ("done", "failed")
-        )
+                return SweepPoint(values=values, status="done", waveform_id=found, summary=summary)
+            if own in jobs:
+                return SweepPoint(values=values, status=jobs[own].status.status)
+            error = point.error or failures.get(own, _DELETED)
+            return SweepPoint(values=values, status="failed", error=error)
+
+        points = [shown(point) for point in stored]
+        counts = Counter(point.status for point in points)
+        done, failed = counts["done"], counts["failed"]
         share = round((done + failed) / len(points), 4)
         return SweepDocument(
             id=id,
@@ -91,7 +88,7 @@ class Sweeps:
 
     def cancel(self, id: str) -> None:
         """Stop the unfinished points, except any that were also requested singly."""
-        self.queue.cancel([t for t in self.jobs(id) if t.priority == Priority.SWEEP])
+        self.queue.cancel([job for job in self.jobs(id) if job.priority == Priority.SWEEP])
 
     def delete(self, id: str) -> None:
         self.cancel(id)
