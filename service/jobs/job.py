@@ -74,12 +74,11 @@ class Job:
 
     @property
     def status(self) -> JobStatus:
-        progress = self.progress or JobProgress(stage="starting", fraction=0)
         if self.taken is None:
             progress = JobProgress(stage="queued", fraction=0)
-        return JobStatus(
-            id=self.id, status="queued" if self.taken is None else "running", progress=progress
-        )
+            return JobStatus(id=self.id, status="queued", progress=progress)
+        progress = self.progress or JobProgress(stage="starting", fraction=0)
+        return JobStatus(id=self.id, status="running", progress=progress)
 
     def report(self, stage: str, fraction: float) -> None:
         self.begun = self.begun or time.monotonic()

@@ -80,8 +80,10 @@ class Results:
 
     def get(self, id: str, most_bytes: int = 2**62) -> Stored | None:
         """A verified document. One larger than `most_bytes` counts as missing."""
-        if found := self._in_memory(id):
-            return found
+        with self._lock:
+            if id in self._recent:
+                self._recent.move_to_end(id)
+                return self._recent[id]
         deletions = self._deletions
         with self._database.reading() as connection:
             row = connection.execute(_FETCH, {"wanted": id, "most_bytes": most_bytes}).first()
@@ -168,13 +170,6 @@ class Results:
                 for label in set(notes.labels):
                     connection.execute(insert(labels).values(id=own, label=label))
             return _entry(connection, own)
-
-    def _in_memory(self, id: str) -> Stored | None:
-        """A recently used document, without touching the disk."""
-        with self._lock:
-            if id in self._recent:
-                self._recent.move_to_end(id)
-            return self._recent.get(id)
 
 
 def insert_result(connection: Connection, result: FinishedDocument) -> None:

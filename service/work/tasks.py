@@ -1,6 +1,6 @@
 """The work that runs in worker processes. Each task takes `progress` last, and touches no store."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -31,10 +31,10 @@ class FinishedDocument:
     document: bytes
     as_asked: bool
     summary: str
+    hot_ion: str
+    coolant_ion: str
+    method: str
     trap: str = ""
-    hot_ion: str = ""
-    coolant_ion: str = ""
-    method: str = ""
     dac: str = ""
 
 
@@ -53,9 +53,8 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> FinishedDoc
 
 def waveform_result(document: WaveformDocument, as_asked: bool) -> FinishedDocument:
     request = document.request
-    return _result(
-        "waveform", document, as_asked, request.protocol, request.trap, request.dac.preset
-    )
+    found = _result("waveform", document, as_asked, request.protocol)
+    return replace(found, trap=request.trap, dac=request.dac.preset)
 
 
 def design_protocol(order: Order, progress: Progress) -> FinishedDocument:
@@ -66,22 +65,15 @@ def design_protocol(order: Order, progress: Progress) -> FinishedDocument:
     document = documents.protocol_document(
         order.shared_id if as_asked else order.id, request, design
     )
-    return _result("protocol", document, as_asked, request, "", "")
+    return _result("protocol", document, as_asked, request)
 
 
 def _result(
-    kind: str,
-    document: WaveformDocument | ProtocolDocument,
-    as_asked: bool,
-    protocol: ProtocolRequest,
-    trap: str,
-    dac: str,
+    kind: str, document: WaveformDocument | ProtocolDocument, as_asked: bool, asked: ProtocolRequest
 ) -> FinishedDocument:
     text, summary = document.model_dump_json().encode(), document.summary.model_dump_json()
-    ions = str(protocol.hot_ion), str(protocol.coolant_ion)
-    return FinishedDocument(
-        document.id, kind, text, as_asked, summary, trap, *ions, protocol.method, dac
-    )
+    ions = str(asked.hot_ion), str(asked.coolant_ion)
+    return FinishedDocument(document.id, kind, text, as_asked, summary, *ions, asked.method)
 
 
 def analyse(stored: bytes, progress: Progress) -> Analyses:
