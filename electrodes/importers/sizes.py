@@ -12,26 +12,25 @@ from dxcore import DesignError
 from electrodes.importers.contents import BadFileError, Extent, check_size
 from electrodes.importers.options import MAX_VALUES
 from electrodes.importers.readers import reader_of
+from electrodes.importers.text import count_lines, line_end, spread_sample
 
 _SAMPLED = 256  # one byte in so many
-_PLACES = 32
 _LEAST_HEAD = 2**14
 _UNSURE = 0.25  # of the limit: so near it, the lines are counted
 _USUAL_PACKING = 0.5  # of digits, for a member that is stored as it is
-_CHUNK = 2**22
 _BLANK = re.compile(rb'\n[ \t,;|"\r]*(?=\n)')
 
 
 def check_files(paths: Sequence[Path]) -> None:
     """From samples all over each file."""
 
-    def total(count_lines: bool) -> float:
-        return sum(_in_file(path, count_lines) for path in paths)
+    def total(counted: bool) -> float:
+        return sum(_in_file(path, counted) for path in paths)
 
     if _may_exceed(path.stat().st_size for path in paths):
-        estimate = total(count_lines=False)
+        estimate = total(counted=False)
         if abs(estimate / MAX_VALUES - 1) < _UNSURE:
-            estimate = total(count_lines=True)
+            estimate = total(counted=True)
         check_total(estimate, "going by the files' size and a sample")
 
 
@@ -66,30 +65,18 @@ def _head_bytes(size: int) -> int:
     return max(size // _SAMPLED, _LEAST_HEAD)
 
 
-def _in_file(path: Path, count_lines: bool) -> float:
+def _in_file(path: Path, counted: bool) -> float:
     size = path.stat().st_size
     with path.open("rb") as file:
-        head, sample = file.read(_head_bytes(size)), b""
-        for place in range(_PLACES):
-            file.seek(size * place // _PLACES)
-            sample += file.read(size // (_SAMPLED * _PLACES) + 1)
-        ends = None
-        if count_lines:
-            file.seek(0)
-            chunks = iter(lambda: file.read(_CHUNK), b"")
-            end = ord(_line_end(head))
-            ends = sum(int(np.count_nonzero(np.frombuffer(c, np.uint8) == end)) for c in chunks)
+        head, sample = file.read(_head_bytes(size)), spread_sample(file, size // _SAMPLED)
+        ends = count_lines(file, line_end(head)) if counted else None
     return _numbers(head, _extent(sample, size, ends))
-
-
-def _line_end(text: bytes) -> bytes:
-    return b"\n" if b"\n" in text else b"\r"
 
 
 def _extent(sample: bytes, size: int, line_ends: int | None = None) -> Extent:
     """Of a file of `size` bytes that is like the sample. Zero bytes are those of UTF-16."""
     scale, text = size / max(len(sample), 1), sample.replace(b"\0", b"")
-    text = text.replace(_line_end(text), b"\n")
+    text = text.replace(line_end(text), b"\n")
     ends = text.count(b"\n")
     filled = 1 - len(_BLANK.findall(text)) / max(ends, 1)
     solid = np.frombuffer(text, np.uint8) > ord(" ")

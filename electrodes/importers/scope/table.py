@@ -17,7 +17,7 @@ import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Floats
-from electrodes.importers.text import encoding_of
+from electrodes.importers.text import count_lines, encoding_of, line_end, spread_sample
 
 FIELD = "file"
 FEWEST_ROWS, MOST_ROWS = 20, 30_000_000
@@ -123,19 +123,11 @@ def _clean(line: str) -> str:
 
 def _line_count(file: BinaryIO, preamble: int) -> int:
     """Refuses too many rows by the file's size and a sample, and counts unless that is decisive."""
-    size, parts = file.seek(0, io.SEEK_END), []
-    for part in range(64):
-        file.seek(size * part // 64)
-        parts.append(file.read(_SAMPLE_BYTES // 64))
-    sample = b"".join(parts)
-    end = b"\n" if b"\n" in sample else b"\r"
-    count = round(size * sample.count(end) / len(sample))
+    sample = spread_sample(file, _SAMPLE_BYTES)
+    end = line_end(sample)
+    count = round(file.seek(0, io.SEEK_END) * sample.count(end) / len(sample))
     if count < 1.05 * MOST_ROWS:
-        file.seek(0)
-        count, last = 0, end
-        for last in iter(lambda: file.read(_CHUNK), b""):
-            count += int(np.count_nonzero(np.frombuffer(last, np.uint8) == ord(end)))
-        count += not last.rstrip(b"\0").endswith(end)
+        count = count_lines(file, end)
     if count - preamble > MOST_ROWS:
         raise DesignError(
             FIELD,
