@@ -5,6 +5,7 @@ import pytest
 
 from dxcore import DesignError
 from electrodes import ImportOptions, PseudopotentialScale, capability, import_trap
+from electrodes.importers.laplace import laplacian_shares
 from tests.support import chips
 
 CHIP = chips.surface(chips.THREE)
@@ -96,7 +97,11 @@ def _flat(values):
 
 _X, _Y, _Z = chips.BOX
 _EXACT = chips.sampled(CHIP)
+_COARSE = np.arange(-150.0, 151, 25), np.arange(-16.0, 17, 8), np.arange(51.0, 84, 8)
 _WRONG = {
+    "x stretched": ((1.3 * _X, _Y, _Z), _EXACT, "T2"),
+    "x stretched, with noise": ((1.3 * _X, _Y, _Z), chips.sampled(CHIP, noise_v=1e-6), "T2"),
+    "x stretched, coarse": ((1.3 * _COARSE[0], *_COARSE[1:]), chips.sampled(CHIP, _COARSE), "T2"),
     "x in another unit": ((2 * _X, _Y, _Z), _EXACT, "T2"),
     "z in another unit": ((_X, _Y, 1.3 * _Z), _EXACT, "RF"),
     "one line copied across the box": (chips.BOX, _EXACT | {"T2": _flat(_EXACT["T2"])}, "T2: "),
@@ -115,6 +120,16 @@ def test_an_rf_that_disagrees_with_its_fit_is_warned_of_and_noise_is_no_laplacia
     trap = imported(tmp_path, chips.BOX, chips.sampled(CHIP, noise_v=1e-4))
     assert said(trap.basis.warnings, "the rf data differs from its fit")
     assert not said(trap.warnings, "Laplace")
+
+
+@pytest.mark.parametrize("noise_v", [0, 1e-7, 1e-5, 1e-3])
+@pytest.mark.parametrize(("along", "across"), [(5, 5), (5, 15), (25, 8), (50, 16), (40, 0.25)])
+def test_neither_noise_nor_a_grids_steps_pass_for_a_laplacian(along, across, noise_v):
+    side = across * np.arange(-2, 3)
+    axes = np.arange(-200.0, 201, along), side, side + chips.HEIGHT_UM
+    values = np.column_stack([v.ravel() for v in chips.sampled(CHIP, axes, noise_v).values()])
+    points = chips.points(axes) - [0, 0, chips.HEIGHT_UM]
+    assert laplacian_shares(points, values, np.linspace(-130, 130, 9)).max() < 0.005
 
 
 def test_a_coarse_grid_raises_no_alarm(tmp_path):
