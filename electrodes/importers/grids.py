@@ -50,6 +50,8 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
     axial_only, positions = not varying.all(), np.unique(data.points[:, order[0]])
     _check_positions(len(positions), f"along {'xyz'[order[0]]}", "axial_axis")
     centre, stated = centre_of(options, order, positions[0], positions[-1])
+    if rf_name and not (is_pseudo or axial_only):
+        _check_rf_in_box(rf_name, data.columns[rf_name])
     data = in_vacuum(data, names, None if is_pseudo else rf_name)
     points = data.points[:, order]
     _check_positions(len(np.unique(points[:, 0])), "outside the conductors", "rf_electrode")
@@ -70,8 +72,8 @@ def fields_of_data(data: FieldData, options: ImportOptions) -> TrapFields:
     _check_positions(len(np.unique(points[clear, 0])), "in the vacuum at the centre", "centre_um")
     line = np.flatnonzero(clear & (radii <= innermost))
     _check_per_volt(names, values(line, names))
-    if fitted != names:
-        _check_rf_per_volt(fitted[-1], values(line, fitted[-1:]))
+    if fitted != names and np.abs(data.columns[rf_name][line]).max() > _LARGEST_POTENTIAL:
+        raise _rf_not_per_volt(rf_name, data.columns[rf_name][line], "on the axis")
     feature = feature_size_um(points[line, 0], values(line, names))
     tube = _near_axis(points, clear, radii, feature)
     rows = tube
@@ -232,13 +234,19 @@ def _near_axis(points: Floats, clear: Flags, radii: Floats, feature: float) -> I
     return rows
 
 
-def _check_rf_per_volt(name: str, values: Floats) -> None:
-    if np.abs(values).max() > _LARGEST_POTENTIAL:
-        raise DesignError(
-            "files",
-            f"{name} reaches {np.abs(values).max():.4g} V on the axis. Export the rf electrode at "
-            "1 V too; a request gives the drive in rf.amplitude_v.",
-        )
+def _check_rf_in_box(name: str, values: Floats) -> None:
+    """Conductors are found by their 1 V, so a higher drive would pass for metal at the null."""
+    median, high = np.quantile(np.abs(values), [0.5, 0.9])  # a solver's values in metal may be wild
+    if median > 0.95 or high > 1.1:
+        raise _rf_not_per_volt(name, values, "in the box")
+
+
+def _rf_not_per_volt(name: str, values: Floats, where: str) -> DesignError:
+    return DesignError(
+        "files",
+        f"{name} reaches {np.abs(values).max():.4g} V {where}. Export the rf electrode at 1 V too; "
+        "a request gives the drive in rf.amplitude_v.",
+    )
 
 
 def _check_per_volt(names: list[str], values: Floats) -> None:

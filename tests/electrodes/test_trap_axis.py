@@ -43,6 +43,14 @@ def test_a_box_that_reaches_metal_has_its_null_between_the_rods(tmp_path, kind):
     assert not trap.basis.warnings
 
 
+@pytest.mark.parametrize("volts", [2, -2, 3, 100])
+@pytest.mark.parametrize("axes", [WIDE, (WIDE[0], *[np.arange(-12.0, 13, 4)] * 2)])
+def test_an_rf_above_1_v_is_told_so_and_not_taken_for_metal(tmp_path, axes, volts):
+    values = chips.four_rods(axes)
+    with pytest.raises(DesignError, match="Export the rf electrode at 1 V"):
+        imported(tmp_path, axes, values | {"RF": volts * values["RF"]})
+
+
 def test_a_box_with_a_conductor_and_no_null_is_refused(tmp_path):
     axes = WIDE[0], np.arange(40.0, 200, 8), np.arange(40.0, 200, 8)
     values = chips.four_rods(axes, solver_error=0.03)
