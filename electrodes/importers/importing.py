@@ -6,8 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from dxcore import DesignError
 from electrodes.importers.archive import Named, unpack, without_meshes
 from electrodes.importers.capability import capability
@@ -24,6 +22,7 @@ from electrodes.importers.sizes import check_files, check_total
 from electrodes.importers.tabulating import FEWEST_SEGMENTS, Site, site_of
 from electrodes.trap.basis import Basis
 from electrodes.trap.nearest import nearest_electrodes
+from electrodes.voltages.mapping import distinct_fields
 
 FIT_VERSION = 4  # part of a trap's ID: raise it when the same files would give another basis
 
@@ -32,7 +31,6 @@ _NOISY = 2e-6  # V per V; at half of this, a waveform on the HOA-2 model leaves 
 _FAR_BETTER = 3.0  # in beta_max: the swap is then 1.4 times quicker
 _MOST_LAPLACIAN = 0.03  # of the curvature; exact data stays below 0.002, on coarse grids too
 _MOST_RF_MISFIT = 0.02  # of the rf's variation around its null
-_SAME_SHAPE = 0.999  # the correlation of two axial fields, as of a segment and its mirror image
 _SAME_PLACE = 0.02  # feature sizes
 
 Files = Sequence[Path | str | Named]
@@ -189,11 +187,7 @@ def _off_centre(site: Site, options: ImportOptions) -> Iterator[str]:
 
 
 def _too_few_segments(basis: Basis) -> Iterator[str]:
-    """Electrodes at one place along the axis count once, and rails that run along it not at all."""
-    fields = basis.matrices(basis.x_um, ((1, 0, 0),))[:, 0].T
-    sizes = np.linalg.norm(fields, axis=1, keepdims=True)
-    shapes = (fields / (sizes + 1e-300))[sizes[:, 0] > 1e-3 * sizes.max()]
-    segments = np.sum(~np.tril(shapes @ shapes.T > _SAME_SHAPE, -1).any(axis=1))
+    segments = distinct_fields(basis.matrices(basis.x_um, ((1, 0, 0),))[:, 0])
     if segments < FEWEST_SEGMENTS:
         yield (
             f"The electrodes make only {segments} distinct field(s) along the axis. However exact "

@@ -42,6 +42,7 @@ _RF_SHARE_KEPT = 0.25  # It also keeps this share of the curvature that the rf g
 _LEAST_CUBIC = 0.08  # Tuning needs this ratio of the cubic term to the quartic one.
 _RANK_CUTOFF = 0.02  # A row that is so much weaker than the others is zero by symmetry.
 _SIGNIFICANCE = 4.0  # A derivative counts if it exceeds this many standard errors of the fit.
+_SAME_SHAPE = 0.999  # The fields of a segment and its mirror image have this correlation or more.
 _GRID_POINTS, _ZOOMS = 33, 4  # The meeting point is found on a grid that is narrowed so often.
 _MOST_DETUNING = 0.3  # Refinement cannot correct a detuning above this share of the coupling.
 _SLIDE_WEIGHT = 3.0  # It is above 1, so that a centre which no channel can hold never wins.
@@ -233,13 +234,34 @@ def check_above_noise(rig: Rig) -> None:
     """Refuse channels whose quartic term is within the uncertainty of the fit."""
     first, second, _, fourth = _at_centre(rig)
     quartic = _independent_part(fourth, first, second)
-    if rig.basis.fit_errors and not _is_significant(rig, quartic, 4):
+    if not rig.basis.fit_errors or _is_significant(rig, quartic, 4):
+        return
+    # The first two derivatives may use up all the segments, so that no data would leave a fourth.
+    fields = rig.matrices(np.outer(rig.basis.x_um, [1, 1]), AXIAL_ORDERS[:1])[0][:, 0, 0]
+    segments = distinct_fields(fields)
+    if segments <= np.linalg.matrix_rank([first, second], rtol=_RANK_CUTOFF):
         raise DesignError(
-            "trap",
-            "the quartic term of these electrodes is within the uncertainty of their fit, so any "
-            "double well would be made of the data's noise. Import data with less noise or from a "
-            "longer box, or drive the segments nearest to the centre.",
+            "wiring.electrodes",
+            f"these channels make only {segments} distinct field(s) along the axis, which is too "
+            "few for a double well however exact the data. Drive at least three segments along "
+            "the axis, around the centre.",
         )
+    raise DesignError(
+        "trap",
+        "the quartic term of these electrodes is within the uncertainty of their fit, so any "
+        "double well would be made of the data's noise. Import data with less noise or from a "
+        "longer box, or drive the segments nearest to the centre.",
+    )
+
+
+def distinct_fields(fields: Floats) -> int:
+    """How many shapes the axial `fields` [position, electrode] have.
+
+    Electrodes at one place along the axis count once, and rails that run along it not at all.
+    """
+    sizes = np.linalg.norm(fields, axis=0)
+    shapes = (fields / (sizes + 1e-300))[:, sizes > 1e-3 * sizes.max()]
+    return int(np.sum(~np.tril(shapes.T @ shapes > _SAME_SHAPE, -1).any(axis=1)))
 
 
 def quartic_strength(derivatives: Floats, length_um: float) -> Floats:

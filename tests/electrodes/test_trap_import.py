@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -262,10 +263,28 @@ def test_two_noisy_endcaps_are_told_that_three_segments_are_needed(tmp_path, nam
     np.savez(tmp_path / "t.npz", x_um=x, **noisy)
     trap = import_trap([tmp_path / "t.npz"])
     assert "needs at least three segments" in " ".join(trap.warnings)
+    assert "less noise" not in " ".join(trap.warnings)
     if len(names) == 2:
         assert "noise" not in " ".join(trap.warnings)
-        with pytest.raises(DesignError, match="Drive at least three segments"):
-            design_waveform(None, trap.basis)
+    with pytest.raises(DesignError, match="Drive at least three segments"):
+        design_waveform(None, trap.basis)
+
+
+@pytest.mark.parametrize(
+    ("driven", "noise_v", "advice"),
+    [
+        (("Q17", "Q21"), 2e-6, "three segments"),
+        (("Q19", "Q20"), 2e-6, "three segments"),
+        (("Q15", "Q19", "Q23"), 3e-3, "less noise"),
+    ],
+)
+def test_noise_is_blamed_only_if_enough_segments_are_driven(tmp_path, driven, noise_v, advice):
+    x, columns = trap_files.on_axis()
+    random = np.random.default_rng(0)
+    noisy = {name: each + noise_v * random.normal(size=len(x)) for name, each in columns.items()}
+    np.savez(tmp_path / "t.npz", x_um=x, **noisy)
+    basis = import_trap([tmp_path / "t.npz"]).basis
+    assert advice in capability(replace(basis, driven=driven)).obstacle
 
 
 def test_a_box_too_small_for_the_defaults_is_refused_with_numbers(tmp_path):
