@@ -30,6 +30,8 @@ HEADINGS = [
     "t / {u}{d}U / V",
     "Zeit in {u}{d}Spannung in V",
     "# Time {u}{d}Ampl",
+    "Time.{u}{d}V",
+    '"Time..{u}."{d}"CH1..V."',
     '"Time ({u})"{d}"CH 1"',
     "Time{d}Channel A\n({u}){d}(V)\n",
     "x-axis{d}1\n{u}{d}Volt",
@@ -80,6 +82,8 @@ def test_no_form_loses_the_time_unit(tmp_path, unit, heading, d, preamble, mark,
     [
         *("Time (min)", "Time [div]", "Time (10 us)", "Time (1e-3 s)", "Time x1000", "Time ?s"),
         *("Time (Âµs)", "time_ks", "t / T0", "Time in jiffies", "Time (ms) (us)", "Время (мс)"),
+        *("Time*1000", "Time * 1000", "Time x 1000", "1e3*t", "Time.1000", "TimeE3"),
+        *("Time.min", "Time...s."),
         *(
             "X Unit: jiffies\nTime",
             "Saved by the lab in ms by default\nTime",

@@ -129,8 +129,10 @@ def _split_at_spaces(line: str) -> list[str]:
     """
     cells: list[str] = []
     last = ""
-    for word in re.findall(rf"{BRACKETED}|/|[^\s,;|\"#%/(\[]+", line):
-        belongs = word in ("/", "in") or _is_unit(word) or re.match(r"[x*]?\d+[e^0]", word)
+    factor = r"[x*\u00d7]? ?\d+[e^0]"
+    parts = rf"{BRACKETED}|/|(?=[x*\u00d7]){factor}[^\s,;|\"]*|[^\s,;|\"#%/(\[]+"
+    for word in re.findall(parts, line):
+        belongs = word in ("/", "in") or _is_unit(word) or re.match(factor, word)
         ended = re.fullmatch(BRACKETED, last) or time_units.unit_named(last)
         if cells and (last in ("/", "in") or (belongs and not ended and word != "V")):
             cells[-1] += f" {word}"

@@ -21,6 +21,9 @@ _DECLARED = re.compile(
     rf"|^\W*(?:{_TIME}) ?({BRACKETED})(?!\W*\d)",
     re.I,
 )
+_FACTOR = re.compile(
+    rf"[*\u00d7·^]\W*\d|\d\W*[*\u00d7·]|(?:{_TIME}|\bt)[\W_x]*(?:10|\d*e[-+]?\d)", re.I
+)
 _RATE = re.compile(r"\b(?:[kMG]?S|\w?Sa|\w?[Ss]amples?|\w?pts|V)/\w?s\b|\w+ ?(?:/|per) ?div\w*")
 
 
@@ -39,16 +42,18 @@ def is_like_a_unit(word: str) -> bool:
 
 
 def names_time(heading: str) -> bool:
-    return any(re.match(f"{_TIME}|t$", word) or unit_named(word) for word in _words(heading))
+    words = _heading_words(heading)
+    return any(re.match(f"{_TIME}|t$", word) or unit_named(word) for word in words)
 
 
 def unit_in_heading(heading: str) -> str | None:
     """The unit in the heading of a column of times, if it has one."""
-    words = _words(heading)
+    words = _heading_words(heading)
     units = {unit_named(word) for word in words if is_like_a_unit(word)}
     # A factor, as in 'Time (10 us)', would change the unit.
     scaled = any(re.match(r"[x*\u00d7]?\.?\d", word) for word in words[1:])
-    if None in units or len(units) > 1 or scaled:
+    # R writes a point for each sign that it cannot keep, so 'Time...s.' has lost its prefix.
+    if None in units or len(units) > 1 or scaled or _FACTOR.search(heading) or "...s" in heading:
         raise _not_understood(heading)
     if not units and re.search(rf"{BRACKETED}|/|\bin\b", heading):
         raise _not_understood(heading)
@@ -79,6 +84,11 @@ def unit_in_remarks(lines: list[str]) -> str | None:
     if len(found) > 1:
         raise DesignError(FIELD, f"it names the time units {' and '.join(found)}. {REMEDY}")
     return next(iter(found), None)
+
+
+def _heading_words(heading: str) -> list[str]:
+    """Any sign may part a name from its unit, as in R's 'Time..ms.'."""
+    return _words(re.sub(r"\.(?!\d)|[*\u00d7·~+@&!^`\u2010-\u2015]", " ", heading))
 
 
 def _words(text: str) -> list[str]:
