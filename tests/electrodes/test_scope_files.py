@@ -241,6 +241,31 @@ def test_two_lines_need_a_column(tmp_path):
     assert_is_the_step(read_trace(path, 1))
 
 
+@pytest.mark.parametrize(
+    ("head", "first_us", "second_us"),
+    [
+        ("Time (s),CH1,Time (s),CH2", 1e6, 1e6),
+        ("Time (us),CH1,Time (ns),CH2", 1, 1e-3),
+        ("X1,Y1,X2,Y2", 1e6, 1e6),
+        ("", 1e6, 1e6),
+    ],
+)
+def test_each_trace_is_read_on_its_own_times(tmp_path, head, first_us, second_us):
+    fast = one_pole(20_000, TIME / 2)
+    path = saved_columns(tmp_path, head, TIME / 2 / first_us, fast, TIME / second_us, LEVEL)
+    assert_is_the_step(read_trace(path))
+    assert_is_the_step(read_trace(path, 3))
+    assert read_trace(path, 1).time_us == pytest.approx(TIME / 2, abs=1e-5)
+    with pytest.raises(DesignError, match=r"2 trace.* 1 is .*, 3 is "):
+        read_trace(path, 2)
+
+
+def test_times_that_cannot_be_paired_with_their_traces_are_refused(tmp_path):
+    path = saved_columns(tmp_path, "A,Time (us),B,Time (us)", LEVEL, TIME / 2, LEVEL, TIME)
+    with pytest.raises(DesignError, match="Put each before its trace"):
+        read_trace(path, 2)
+
+
 def test_too_many_rows_are_refused_before_any_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(table, "MOST_ROWS", len(TIME))
     assert_is_the_step(read_trace(saved(tmp_path, "t,v\n", rows())))

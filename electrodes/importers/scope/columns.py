@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,7 +35,8 @@ _SETTING = re.compile(
 class Columns:
     """The times are `start` + `interval` x the column `time`, or x the row's count without one.
 
-    They are in `unit`, which is None if the file names none.
+    They are in `unit`, which is None if the file names none. `later_times` has the unit of each
+    further column of times, which is among the `traces` and holds for those after it.
     """
 
     names: dict[int, str]
@@ -45,6 +46,16 @@ class Columns:
     index: int | None = None
     start: float = 0.0
     interval: float = 1.0
+    later_times: dict[int, str | None] = field(default_factory=dict)
+
+    def numbered(self) -> dict[int, int]:
+        """The place of each trace, by the number that picks it."""
+        return {n: place for n, place in enumerate(self.traces, 1) if place not in self.later_times}
+
+    def time_of(self, trace: int) -> tuple[int | None, str | None]:
+        """The column that holds this trace's times, and their unit."""
+        before = [each for each in self.later_times.items() if each[0] < trace]
+        return before[-1] if before else (self.time, self.unit)
 
 
 def identify_columns(table: Table) -> Columns:
@@ -70,8 +81,45 @@ def identify_columns(table: Table) -> Columns:
         return Columns(names, traces, time, unit, None, start, interval[0])
     if not others:
         raise no_rows()
-    unit = time_units.unit_in_heading(headings[first])
-    return Columns(names, others, first, unit or time_units.unit_in_remarks(_remarks(table)), index)
+    later = _later_times(table, headings, first, others, named, rising)
+    units = {
+        place: time_units.unit_in_heading(headings[place])
+        or time_units.unit_in_remarks(_remarks(table))
+        for place in (first, *later)
+    }
+    return Columns(names, others, first, units.pop(first), index, later_times=units)
+
+
+def _later_times(
+    table: Table,
+    headings: dict[int, str],
+    first: int,
+    others: list[int],
+    named: list[int],
+    rising: list[int],
+) -> list[int]:
+    """The further columns of times, in a file that gives each channel its own."""
+
+    def holds_times(place: int) -> bool:
+        alike = re.sub(r"[\d\W]", "", headings[place]) == re.sub(r"[\d\W]", "", headings[first])
+        counts = bool(np.all(_steps(table.sampled(place)) == 1))
+        return (alike and not counts) + (place in named) + (place in rising) >= 2
+
+    times = [first, *filter(holds_times, others)]
+    traces = [place for place in others if place not in times]
+    if len(times) == 1 or len(traces) < 2:
+        return []
+    order = "".join("t" if place in times else "v" for place in sorted([first, *others]))
+    if re.fullmatch("(tv+)+", order):
+        return times[1:]
+    steps = [_steps(table.sampled(place)).sum() for place in times if place in named]
+    if len(steps) > 1 and not np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+        raise DesignError(
+            FIELD,
+            "its columns of times differ, and their order does not show which trace has which. "
+            "Put each before its trace, or save one trace with its times.",
+        )
+    return []
 
 
 def _steps(values: Floats) -> Floats:

@@ -62,22 +62,26 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
     with Path(path).open("rb") as file:
         table = open_table(file)
     columns = identify_columns(table)
-    if column is not None and not 1 <= column <= len(columns.traces):
+    traces = columns.numbered()
+    if column is not None and column not in traces:
         raise _which_column(columns)
-    places = columns.traces if column is None else [columns.traces[column - 1]]
-    rows = read_rows(Path(path), table, places if columns.time is None else [columns.time, *places])
-    time = _times_us(columns, rows)
-    levels = dict(zip(places, rows.values.T[-len(places) :], strict=True))
-    chosen, reasons = _chosen(columns, time, levels)
+    places = list(traces.values()) if column is None else [traces[column]]
+    clocks = {columns.time_of(place)[0] for place in places}
+    wanted = [*sorted(place for place in clocks if place is not None), *places]
+    rows = read_rows(Path(path), table, wanted)
+    values = dict(zip(wanted, rows.values.T, strict=True))
+    records = {place: (_times_us(columns, rows, values, place), values[place]) for place in places}
+    chosen, reasons = _chosen(columns, records)
+    (time, level), (clock, unit) = records[chosen], columns.time_of(chosen)
     skipped = [] if columns.index is None else [(columns.index, "it only counts the rows")]
-    skipped += [(n, reasons.get(n, "another trace was chosen")) for n in columns.traces]
+    skipped += [(n, reasons.get(n, "another trace was chosen")) for n in traces.values()]
     warnings = [f"Skipped {columns.names[n]}: {why}." for n, why in skipped if n != chosen]
 
-    read = np.isfinite(time + levels[chosen])
+    read = np.isfinite(time + level)
     warnings += _missing_rows(rows, read)
     lines, read_times = rows.lines[read], time[read]
     # Rows that were saved with too few digits to tell their times apart are merged.
-    time, level = _means(read_times, read_times, levels[chosen][read])
+    time, level = _means(read_times, read_times, level[read])
     edges, count = _edges(time, level), 1
     if edges and edges.transition < 2 * np.median(np.diff(time)):
         warnings.append(
@@ -95,24 +99,24 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
             )
         warnings += average.warnings
 
-    unit = columns.unit or "s"
     reading = (
-        f"Read {columns.names[chosen]} from line {lines[0]:.0f} on, with times in {unit}"
-        + ("." if columns.unit else ", which was assumed since the file names no unit.")
+        f"Read {columns.names[chosen]} from line {lines[0]:.0f} on, with times in {unit or 's'}"
+        + ("." if unit else ", which was assumed since the file names no unit.")
+        + (f" They are in the file's column {clock + 1}." if clock and columns.later_times else "")
         + f" Each {rows.merged} rows were averaged." * (rows.merged > 1)
         + (f" Averaged {count} edges." if count > 1 else "")
         + " Kept only the rows around one edge." * bool(edges and not edges.alone and count == 1)
     )
     times, response = ([float(f"{x:.10g}") for x in each] for each in _thinned(time, level))
-    return Trace(times, response, unit, count, reading, tuple(warnings))
+    return Trace(times, response, unit or "s", count, reading, tuple(warnings))
 
 
-def _times_us(columns: Columns, rows: Rows) -> Floats:
-    counted = rows.counts if columns.time is None else rows.values[:, 0]
-    time = columns.start + columns.interval * counted
+def _times_us(columns: Columns, rows: Rows, values: dict[int, Floats], trace: int) -> Floats:
+    clock, unit = columns.time_of(trace)
+    time = columns.start + columns.interval * (rows.counts if clock is None else values[clock])
     # A row without any reading, such as a count of points above the data, is not a sample.
-    readings = rows.values if columns.time is None else rows.values[:, 1:]
-    sampled = np.isfinite(time) & np.isfinite(readings).any(axis=1)
+    readings = [values[place] for place in columns.numbered().values() if place in values]
+    sampled = np.isfinite(time) & np.isfinite(readings).any(axis=0)
     steps = np.diff(time[sampled])
     if np.any(steps < 0) or not steps.any():
         where = (
@@ -122,11 +126,11 @@ def _times_us(columns: Columns, rows: Rows) -> Floats:
             FIELD,
             f"its column of times does not rise{where}. Save one record, with its times.",
         )
-    if not columns.unit and steps.sum() > _LONGEST_IN_SECONDS:
+    if not unit and steps.sum() > _LONGEST_IN_SECONDS:
         raise DesignError(
             FIELD, f"its times span {steps.sum():.4g}, which cannot be seconds. {REMEDY}"
         )
-    return time * US_PER_UNIT[columns.unit or "s"]
+    return time * US_PER_UNIT[unit or "s"]
 
 
 def _edges(time: Floats, level: Floats) -> Edges | None:
@@ -135,12 +139,12 @@ def _edges(time: Floats, level: Floats) -> Edges | None:
 
 
 def _chosen(
-    columns: Columns, time: Floats, levels: dict[int, Floats]
+    columns: Columns, records: dict[int, tuple[Floats, Floats]]
 ) -> tuple[int, dict[int, str]]:
     """The one trace that can be the line's, and why each other one cannot."""
-    if len(levels) == 1:
-        return next(iter(levels)), {}
-    found = {place: _edges(time, level) for place, level in levels.items()}
+    if len(records) == 1:
+        return next(iter(records)), {}
+    found = {place: _edges(*record) for place, record in records.items()}
     slowest = max((edges.transition for edges in found.values() if edges), default=0.0)
     reasons = {
         place: "its edges are so much faster that it was taken for the generator's own trace"
@@ -149,14 +153,14 @@ def _chosen(
         for place, edges in found.items()
         if not edges or _FASTER * edges.transition < slowest
     }
-    left = [place for place in levels if place not in reasons]
+    left = [place for place in records if place not in reasons]
     if len(left) != 1:
         raise _which_column(columns)
     return left[0], reasons
 
 
 def _which_column(columns: Columns) -> DesignError:
-    names = [f"{n} is {columns.names[place]}" for n, place in enumerate(columns.traces, 1)]
+    names = [f"{n} is {columns.names[place]}" for n, place in columns.numbered().items()]
     return DesignError(
         "column", f"the file has {len(names)} trace(s). Say which, from 1 on: {_listed(names)}."
     )
