@@ -133,8 +133,18 @@ def test_skipped_rows_and_columns_are_named(tmp_path):
     assert read_trace(saved(tmp_path, "n,Time (s),A,B\n", lines)).warnings == (
         "Skipped 'n': it only counts the rows.",
         "Skipped 'B': it has no step.",
-        "Skipped line(s) 102, 200 to 201: a reading there is over range or missing.",
+        "Skipped line(s) 102, 200: a reading there is over range or missing.",
+        "Skipped line(s) 201: text below the rows.",
     )
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+@pytest.mark.parametrize("footer", ["# end", "-----", "Points,200"])
+def test_a_footer_is_no_reading(tmp_path, footer, delimiter):
+    lines = [*rows(f"{{t}}{delimiter}{{v}}"), footer]
+    trace = read_trace(saved(tmp_path, f"t{delimiter}v\n", lines))
+    assert_is_the_step(trace)
+    assert trace.warnings == ("Skipped line(s) 202: text below the rows.",)
 
 
 def test_a_trace_that_is_cut_off_by_the_range_is_refused(tmp_path):

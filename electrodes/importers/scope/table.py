@@ -56,12 +56,14 @@ class Rows:
     """Each row of `values` is the mean of `merged` rows of the file, and NaN if one has no reading.
 
     `lines` has the line at which each begins, and `counts` their mean position among the rows.
+    `footer` has the lines of text below the rows.
     """
 
     values: Floats
     lines: Floats
     counts: Floats
     merged: int
+    footer: list[int]
 
 
 def open_table(file: BinaryIO) -> Table:
@@ -80,14 +82,20 @@ def read_rows(path: Path, table: Table, places: list[int]) -> Rows:
     """Neighbouring rows of a long file are merged as they are read."""
     merged = math.ceil(table.line_count * (len(places) + 2) / _KEPT_NUMBERS)
     kept, rest, count = [], np.empty((0, len(places) + 2)), 0
-    for lines, values in _chunks(path, table, places):
+    footer: list[int] = []
+    for texts, lines in _chunks(path, table):
+        while lines and _is_footer(table, places[0], texts[len(lines) - 1], lines[-1]):
+            footer.append(lines.pop())
+        if not lines:
+            continue
+        values = _parsed(table, places, texts[: len(lines)], lines)
         rest = np.vstack([rest, np.column_stack([lines, count + np.arange(len(lines)), values])])
         count, whole = count + len(lines), len(rest) // merged * merged
         means = rest[:whole].reshape(-1, merged, rest.shape[1]).mean(axis=1)
         means[:, 0], rest = rest[:whole:merged, 0], rest[whole:]
         kept.append(means)
     every = np.vstack(kept)
-    return Rows(every[:, 2:], every[:, 0], every[:, 1], merged)
+    return Rows(every[:, 2:], every[:, 0], every[:, 1], merged, sorted(footer))
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -180,8 +188,8 @@ def _first_row(rows: list[list[str]], places: list[int]) -> int:
     return filled[first]
 
 
-def _chunks(path: Path, table: Table, places: list[int]) -> Iterator[tuple[Floats, Floats]]:
-    """The line numbers and the readings of all rows that are not blank."""
+def _chunks(path: Path, table: Table) -> Iterator[tuple[list[str], list[int]]]:
+    """All lines from the first row on that are not blank, and their numbers."""
     blank = f' \t"\x1a\0{table.delimiter or ""}'
     with path.open(encoding=table.encoding, errors="replace") as file:
         start = 1 + len(list(islice(_lines(file), len(table.preamble))))
@@ -191,8 +199,16 @@ def _chunks(path: Path, table: Table, places: list[int]) -> Iterator[tuple[Float
             numbers, start = start + filled, start + len(lines)
             if len(filled) < len(lines):
                 lines = [lines[n] for n in filled]
-            if lines:
-                yield numbers.astype(float), _parsed(table, places, lines, numbers.tolist())
+            yield lines, numbers.tolist()
+
+
+def _is_footer(table: Table, place: int, line: str, number: int) -> bool:
+    """Text or a rule near the end. A row that only lacks its readings is none."""
+    row = cells_of(_clean(line[:_LONGEST_LINE]), table.delimiter)
+    cell = cell_at(row, place) or cell_at(row, 0)
+    is_rule = len(row) == 1 < len(table.places) or line.startswith("# ")
+    is_text = not NUMBER.fullmatch(cell) if is_rule else bool(cell) and not is_reading(cell)
+    return is_text and number > table.line_count - _FOOTER_LINES
 
 
 def _parsed(table: Table, places: list[int], lines: list[str], numbers: list[int]) -> Floats:

@@ -79,6 +79,10 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
 
     read = np.isfinite(time + level)
     warnings += _missing_rows(rows, read)
+    if rows.footer:
+        warnings.append(
+            f"Skipped line(s) {_listed([*map(str, rows.footer)])}: text below the rows."
+        )
     lines, read_times = rows.lines[read], time[read]
     # Rows that were saved with too few digits to tell their times apart are merged.
     time, level = _means(read_times, read_times, level[read])
