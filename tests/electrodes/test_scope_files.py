@@ -133,6 +133,8 @@ def test_skipped_rows_and_columns_are_named(tmp_path):
     assert read_trace(saved(tmp_path, "n,Time (s),A,B\n", lines)).warnings == (
         "Skipped 'n': it only counts the rows.",
         "Skipped 'B': it has no step.",
+        "No step is on 'B'. If the line is measured there, check its probe: 'A' is then another "
+        "signal, such as the generator's, and does not give the line's filter.",
         "Skipped line(s) 102, 200: a reading there is over range or missing.",
         "Skipped line(s) 201: text below the rows.",
     )
@@ -242,6 +244,15 @@ def test_a_poor_square_wave_is_warned_of(tmp_path):
     _, fast = square_wave(rc([150]), time, 25, 25)
     assert "Rising and falling edges differ" in warnings(np.maximum(slow, fast))
     assert "generator's own trace" in warnings(generator)
+
+
+@pytest.mark.parametrize("names", ["GEN,CH2", "CH1,Vout", "In (V),B"])
+def test_the_generator_is_not_fitted_in_place_of_a_flat_line(tmp_path, names):
+    flat = LEVEL - one_pole(200, TIME)
+    path = saved_columns(tmp_path, f"Time (us),{names}", TIME, LEVEL, flat)
+    with pytest.raises(DesignError, match=r"Say which.*check its probe"):
+        read_trace(path)
+    assert_is_the_step(read_trace(path, 1))
 
 
 def test_two_lines_need_a_column(tmp_path):

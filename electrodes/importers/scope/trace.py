@@ -1,5 +1,6 @@
 """One step response from a file, with an account of how it was read and what was skipped."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -20,6 +21,11 @@ _LONGEST_IN_SECONDS = 0.2  # no trap's line takes longer to settle
 _MOST_MISSING = 0.01  # of the rows between the first reading and the last
 _FASTER = 10  # than the line's edges, for a trace to be the generator's
 _LISTED = 5
+_NO_STEP = "it has no step"
+_GENERATORS = re.compile(
+    r"(?<![a-z])(f?gen|awg|trig|sync|v_?in\b|input)|^'in\d?( ?[(\[].*)?'", re.I
+)
+_LINES = re.compile(r"(?<![a-z])(v?out|line|electrode|filter)", re.I)
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,10 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
     skipped = [] if columns.index is None else [(columns.index, "it only counts the rows")]
     skipped += [(n, reasons.get(n, "another trace was chosen")) for n in traces.values()]
     warnings = [f"Skipped {columns.names[n]}: {why}." for n, why in skipped if n != chosen]
+
+    # A column that only rises is a count or a time, and not a channel that might be the line's.
+    flat = [n for n in reasons if reasons[n] == _NO_STEP and np.any(np.diff(values[n]) <= 0)]
+    warnings += _perhaps_the_generator(columns, chosen, flat, set(reasons.values()) == {_NO_STEP})
 
     read = np.isfinite(time + level)
     warnings += _missing_rows(rows, read)
@@ -153,7 +163,7 @@ def _chosen(
     reasons = {
         place: "its edges are so much faster that it was taken for the generator's own trace"
         if edges
-        else "it has no step"
+        else _NO_STEP
         for place, edges in found.items()
         if not edges or _FASTER * edges.transition < slowest
     }
@@ -163,11 +173,26 @@ def _chosen(
     return left[0], reasons
 
 
-def _which_column(columns: Columns) -> DesignError:
-    names = [f"{n} is {columns.names[place]}" for n, place in columns.numbered().items()]
-    return DesignError(
-        "column", f"the file has {len(names)} trace(s). Say which, from 1 on: {_listed(names)}."
+def _perhaps_the_generator(
+    columns: Columns, chosen: int, flat: list[int], only_step: bool
+) -> list[str]:
+    """If the line's probe is off, another trace is left to be chosen. Only names can show that."""
+    if not flat:
+        return []
+    name, others = columns.names[chosen], _listed([columns.names[place] for place in flat])
+    doubt = (
+        f"No step is on {others}. If the line is measured there, check its probe: {name} is then "
+        "another signal, such as the generator's, and does not give the line's filter."
     )
+    if _GENERATORS.search(name) or (_LINES.search(others) and not _LINES.search(name)):
+        raise _which_column(columns, doubt)
+    return [doubt] * only_step
+
+
+def _which_column(columns: Columns, *reasons: str) -> DesignError:
+    names = [f"{n} is {columns.names[place]}" for n, place in columns.numbered().items()]
+    question = f"the file has {len(names)} trace(s). Say which, from 1 on: {_listed(names)}."
+    return DesignError("column", " ".join([question, *reasons]))
 
 
 def _missing_rows(rows: Rows, read: NDArray[np.bool_]) -> list[str]:
