@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-_PLACES, _CHUNK = 64, 2**20
+_PLACES, _CHUNK = 64, 2**17
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
