@@ -149,6 +149,36 @@ def test_a_footer_is_no_reading(tmp_path, footer, delimiter):
     assert trace.warnings == ("Skipped line(s) 202: text below the rows.",)
 
 
+def captured(level, noise, code):
+    level = level + noise * np.random.default_rng(2).normal(size=len(level))
+    return np.round(level / code) * code
+
+
+@pytest.mark.parametrize("limit", [0.8, 0.9, 0.95, 0.97])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("noise", "code"), [(0, 1e-7), (2e-3, 1e-7), (8e-3, 5e-3), (0, 4e-3)])
+def test_a_clipped_trace_is_refused(tmp_path, limit, sign, noise, code):
+    time = np.linspace(-2, 10, 600)
+    level = sign * np.minimum(captured(one_pole(200, time), noise, code), limit)
+    with pytest.raises(DesignError, match=r"clipped.*wider vertical range"):
+        read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+
+
+def test_a_clipped_baseline_is_refused(tmp_path):
+    with pytest.raises(DesignError, match=r"exactly 0\.3, while the rest has noise"):
+        read_trace(saved_columns(tmp_path, "Time (us),V", TIME, np.maximum(LEVEL, 0.3)))
+
+
+@pytest.mark.parametrize("line", [rc([200]), rc([400, 300]), butterworth(3, 200)])
+@pytest.mark.parametrize("code", [1e-7, 1 / 200, 1 / 50])
+@pytest.mark.parametrize("noise_codes", [0, 0.3, 1])
+def test_a_simulated_or_an_8_bit_trace_is_not_clipped(tmp_path, line, code, noise_codes):
+    time = np.arange(-4, 20, 0.04)
+    level = captured(square_wave(line, time, 100, 100, 0)[1], noise_codes * code, code)
+    trace = read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+    assert trace.response == pytest.approx(level, abs=1e-6)
+
+
 def test_a_trace_that_is_cut_off_by_the_range_is_refused(tmp_path):
     lines = rows()
     lines[100:120] = rows("{t},∞")[100:120]

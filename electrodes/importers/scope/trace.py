@@ -1,5 +1,6 @@
 """One step response from a file, with an account of how it was read and what was skipped."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from dxcore import DesignError
 from dxcore.units import Floats
 from electrodes.hardware.step_response import StepFit, cutoff_warnings, fit_step_response
+from electrodes.importers.scope.clipping import check_not_clipped
 from electrodes.importers.scope.columns import Columns, identify_columns
 from electrodes.importers.scope.edges import Edges, average_edges, find_edges
 from electrodes.importers.scope.table import FEWEST_ROWS, FIELD, Rows, open_table, read_rows
@@ -96,6 +98,7 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
     lines, read_times = rows.lines[read], time[read]
     # Rows that were saved with too few digits to tell their times apart are merged.
     time, level = _means(read_times, read_times, level[read])
+    check_not_clipped(time, level, rows.merged * math.ceil(len(lines) / len(time)))
     edges, count = _edges(time, level), 1
     if edges and edges.transition < 2 * np.median(np.diff(time)):
         warnings.append(
