@@ -25,6 +25,7 @@ _MOST_DRIFT = 0.02
 _SHORTEST_US = 0.01
 _CLEARLY = 1.1  # the ratio of two misfits that a further parameter must gain
 _CLEAN = 1e-4  # of the step: below this misfit, fast poles would only trade with the step's time
+_LEAST_REACHED = 0.75  # of the step, at the end of a pulse: a shorter one passes for a further pole
 _SIGMAS = 4.0  # by which the step's time must differ from 0 to be believed
 # Three decades, so that a slip of one prefix in the time unit moves any of these out of them.
 _PLAUSIBLE_KHZ = 10.0, 10_000.0
@@ -51,6 +52,8 @@ class _Fit:
     poles: Complexes
     zeros: Complexes
     start: float
+    width: float  # of a pulse; 0 for a step
+    height: float
 
     def slowest_khz(self, scale_us: float) -> float:
         return float(abs(np.r_[self.poles, self.zeros]).min()) / scale_us / RAD_PER_US_PER_KHZ
@@ -96,6 +99,29 @@ def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> St
     if 0 < fit.start < 1 and time[0] < 0:
         return StepFit(in_series(line, _delay(fit.start * scale)), fit.residual)
     return StepFit(line, fit.residual, fit.start * scale)
+
+
+def step_of_pulse(time_us: Floats, level: Floats, width_us: float, rise_us: float) -> Floats | None:
+    """The response had the pulse not ended, or None if the pulse does not determine it.
+
+    A pulse is a step minus a later one. Both are fitted, from a rough width and rise time, and the
+    later one is added back. The record must begin on the level before the pulse.
+    """
+    moved, scale = abs(level - level[0]), rise_us / 2
+    early = time_us[np.argmax(moved > 0.5 * moved.max())] / scale - 0.7
+    kept = time_us / scale > early - 10
+    time, means = _averaged(time_us[kept] / scale, level[kept], early + width_us / scale / 2)
+    fits = _fits_of_rising_order(time, means, True, early, width_us / scale)
+    fit = _best([fits], [early], len(time))
+    since = np.append(np.maximum(time_us / scale - fit.start - fit.width, 0), fit.width)
+    numerator = np.prod(1 - fit.poles[:, None] / fit.zeros, axis=1)
+    step = 1 + (step_terms(fit.poles, since) @ numerator).real
+    # In noise, a further pole trades with the width, and so with the height of the step.
+    best = min(fits, key=lambda each: each.residual)
+    gained = len(time) * (fit.residual**2 / max(best.residual, _CLEAN) ** 2 - 1)
+    agreed = gained < _SIGMAS**2 or abs(best.height / fit.height - 1) < MOST_RESIDUAL
+    determined = fit.residual < MOST_RESIDUAL and step[-1] > _LEAST_REACHED and agreed
+    return level + fit.height * step[:-1] if determined else None
 
 
 def cutoff_warnings(line: LineFilter, time_unit: str) -> list[str]:
@@ -156,13 +182,16 @@ def _delay(time_us: float) -> LineFilter:
 
 
 def _fits_of_rising_order(
-    time: Floats, level: Floats, has_base: bool, start: float | None
+    time: Floats, level: Floats, has_base: bool, start: float | None, width: float = 0.0
 ) -> list[_Fit]:
-    """`start` is a first guess of the step's time, or None to keep it at 0."""
+    """`start` is a guess of the step's time, or None to keep it at 0. A pulse has a `width`."""
     fits: list[_Fit] = []
     for order in range(1, _ORDERS + 1):
         lowest = min((fit.residual for fit in fits), default=np.inf)
-        fits += [_fit(time, level, order, zeros, has_base, start) for zeros in range(min(order, 3))]
+        fits += [
+            _fit(time, level, order, zeros, has_base, start, width)
+            for zeros in range(min(order, 3))
+        ]
         if lowest < _enough(fits, start) and lowest < MOST_RESIDUAL:
             break
     return fits
@@ -183,7 +212,13 @@ def _best(tried: list[list[_Fit]], starts: list[float | None], points: int) -> _
 
 
 def _fit(
-    time: Floats, level: Floats, order: int, zeros: int, has_base: bool, start: float | None
+    time: Floats,
+    level: Floats,
+    order: int,
+    zeros: int,
+    has_base: bool,
+    start: float | None,
+    width: float,
 ) -> _Fit:
     """The best poles by nonlinear least squares; for each trial the numerator is linear."""
 
@@ -191,14 +226,18 @@ def _fit(
         # Sections 1 + a s + b s^2 with positive a and b reach every stable filter.
         sections = [[*np.exp(values[k : min(k + 2, order)]), 1.0] for k in range(0, order, 2)]
         poles = np.concatenate([np.roots(section) for section in sections]).astype(complex)
-        since = np.maximum(time - values[order:].sum(), 0)
-        columns = step_terms(poles, since) @ np.vander(poles, zeros + 1, increasing=True)
+        since = time - values[order : order + 1].sum()
+        terms = step_terms(poles, np.maximum(since, 0))
+        if width:
+            terms -= step_terms(poles, np.maximum(since - values[-1], 0))
+        columns = terms @ np.vander(poles, zeros + 1, increasing=True)
         columns = np.column_stack([columns.real, np.ones((len(time), int(has_base)))])
-        columns[:, 0] += 1
+        columns[:, 0] += not width
         weights = np.linalg.lstsq(columns, level)[0]
         return (columns @ weights - level) / size, poles, weights[: zeros + 1]
 
     size, best = abs(level[-len(level) // 10 :].mean() - has_base * level[0]), None
+    size = np.ptp(level) if width else size
     for spread, ringing in ((3.0, 0.2), (1.3, 0.5)):
         lengths = spread ** -np.arange((order + 1) // 2)
         lengths /= lengths.sum()
@@ -208,12 +247,15 @@ def _fit(
         if start is not None:
             guess = np.append(guess, start - 0.1 * order)
             low, high = [*low, start - 5], [*high, start + 1]
+        if width:
+            guess, low, high = np.append(guess, width), [*low, 0.0], [*high, width + 5]
         found = least_squares(lambda v: model(v)[0], guess, bounds=(low, high), max_nfev=60)
         best = found if best is None or found.cost < best.cost else best
     assert best is not None
     misfit, poles, numerator = model(best.x)
     roots = np.roots(numerator[::-1]).astype(complex)
-    return _Fit(float(np.sqrt(np.mean(misfit**2))), poles, roots, float(best.x[order:].sum()))
+    begins, lasts, *_ = *best.x[order:].tolist(), 0.0, 0.0
+    return _Fit(float(np.sqrt(np.mean(misfit**2))), poles, roots, begins, lasts, numerator[0])
 
 
 def step_terms(poles: Complexes, time: Floats) -> Complexes:

@@ -249,6 +249,26 @@ def test_the_edges_of_a_square_wave_are_averaged(tmp_path, line, span, high_us, 
     assert all(warning.startswith("Skipped") for warning in warnings)
 
 
+@pytest.mark.parametrize(
+    ("line", "high_us", "low_us"),
+    [(rc([200]), 2, 38), (rc([200]), 38, 2), (rc([400, 300]), 2, 38), (rc([200]), 2, 400)],
+)
+def test_short_pulses_give_the_filter(tmp_path, line, high_us, low_us):
+    time = np.arange(-9, 70, 0.04)
+    _, level = square_wave(line, time, high_us, low_us, noise=3e-3)
+    fit, warnings = read_trace(saved_columns(tmp_path, "Time (us),V", time, level)).fit()
+    mhz = np.array([0.05, 0.2, 0.4])
+    assert abs(fit.filter.response(mhz)) == pytest.approx(abs(line.response(mhz)), rel=0.01)
+    assert "completed from a fit to both edges" in warnings[-1]
+
+
+def test_pulses_that_are_too_short_are_refused_with_the_reason(tmp_path):
+    time = np.arange(-9, 70, 0.04)
+    _, level = square_wave(rc([200]), time, 0.5, 39.5)
+    with pytest.raises(DesignError, match=r"start from a moving level.*longer pulses"):
+        read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+
+
 def test_averaging_rescues_a_noisy_square_wave(tmp_path):
     time = np.arange(-5, 1000, 0.05)
     _, level = square_wave(rc([200]), time, 10.01, 10.01, noise=0.06)

@@ -1,7 +1,7 @@
 """The edges of a square wave, and their average as one step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 
 from dxcore import DesignError
 from dxcore.units import Floats
+from electrodes.hardware.step_response import step_of_pulse
 from electrodes.importers.scope.table import FEWEST_ROWS, FIELD
 
 # These are shares of the step.
@@ -104,6 +105,49 @@ def _crossings(
         between = np.clip((part - way[last]) / gained, 0, 1)
         found[signs == sign] = time[last] + between * (time[last + 1] - time[last])
     return found
+
+
+def average_pulses(time: Floats, level: Floats, edges: Edges) -> Average | None:
+    """The step behind pulses that end before the response has settled; None for any other wave.
+
+    Their trailing edges have time to settle, but start from a moving level, and so are no steps.
+    """
+    stays = np.diff(np.r_[edges.times, time[-1]])
+    if len(stays) < 2:
+        return None
+    first = int(stays[::2].max() > stays[1::2].max())
+    leading = np.arange(first, len(stays) - 1, 2)
+    if not len(leading) or stays[leading + 1].max() < 2 * (width := np.median(stays[leading])):
+        return None
+    mean = average_edges(
+        time, level, replace(edges, times=edges.times[leading], signs=edges.signs[leading])
+    )
+    leading, interval = leading[mean.used], float(np.median(np.diff(mean.time)))
+    # What still moves one width after the trailing edge was also moving when the pulse ended.
+    moved = (mean.level - np.median(mean.level[-len(mean.level) // 10 :])) / (
+        edges.high - edges.low
+    )
+    late = moved[np.argmax(abs(moved) > 0.5) + int((2 * width - edges.lead) / interval) :]
+    count = max(int(edges.transition / interval), 5)
+    least = _MOST_DRIFT + 6 * edges.noise / math.sqrt(count * len(leading))
+    if len(late) < count or abs(np.convolve(late, np.ones(count), "valid")).max() < count * least:
+        return None
+    alike = stays[leading].std() < 0.25 * edges.transition + interval
+    rise = 2.6 * edges.transition  # from 10% to 90%
+    step = step_of_pulse(mean.time, mean.level, float(width), rise) if alike else None
+    if step is None:
+        raise DesignError(
+            FIELD,
+            f"its pulses of about {width:.3g} us end before the response has settled, so their "
+            "trailing edges start from a moving level, and no filter can be had from them. Use "
+            "longer pulses of one width, such as a square wave with a duty cycle of 50%.",
+        )
+    used = np.isin(np.arange(len(stays)), [leading, leading + 1])
+    warning = (
+        f"The pulses of about {width:.3g} us end before the response has settled, so the step was "
+        "completed from a fit to both edges. A slow tail may be missed: longer pulses show it."
+    )
+    return Average(mean.time, step, used, [*mean.warnings, warning])
 
 
 def average_edges(time: Floats, level: Floats, edges: Edges) -> Average:

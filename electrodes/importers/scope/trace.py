@@ -14,7 +14,7 @@ from dxcore.units import Floats
 from electrodes.hardware.step_response import StepFit, cutoff_warnings, fit_step_response
 from electrodes.importers.scope.clipping import check_not_clipped
 from electrodes.importers.scope.columns import Columns, identify_columns
-from electrodes.importers.scope.edges import Edges, average_edges, find_edges
+from electrodes.importers.scope.edges import Edges, average_edges, average_pulses, find_edges
 from electrodes.importers.scope.table import FEWEST_ROWS, FIELD, Rows, open_table, read_rows
 from electrodes.importers.scope.time_units import REMEDY, US_PER_UNIT
 
@@ -106,7 +106,7 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
             "faster or for a shorter time, and check that this is not the generator's own trace."
         )
     if edges and not edges.alone:
-        average = average_edges(time, level, edges)
+        average = average_pulses(time, level, edges) or average_edges(time, level, edges)
         time, level, count = average.time, average.level, int(average.used.sum())
         if len(left := lines[np.searchsorted(read_times, edges.times[~average.used])]):
             where = _listed([f"{line:.0f}" for line in left])
