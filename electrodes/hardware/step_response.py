@@ -254,7 +254,7 @@ def _fit(
     assert best is not None
     misfit, poles, numerator = model(best.x)
     roots = np.roots(numerator[::-1]).astype(complex)
-    begins, lasts, *_ = *best.x[order:].tolist(), 0.0, 0.0
+    begins, lasts = np.r_[best.x[order:], 0, 0][:2].tolist()
     return _Fit(float(np.sqrt(np.mean(misfit**2))), poles, roots, begins, lasts, numerator[0])
 
 
