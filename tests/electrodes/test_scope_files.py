@@ -30,6 +30,8 @@ HEADINGS = [
     "t / {u}{d}U / V",
     "Zeit in {u}{d}Spannung in V",
     "# Time {u}{d}Ampl",
+    "Time.{u}{d}V",
+    '"Time..{u}."{d}"CH1..V."',
     '"Time ({u})"{d}"CH 1"',
     "Time{d}Channel A\n({u}){d}(V)\n",
     "x-axis{d}1\n{u}{d}Volt",
@@ -80,6 +82,8 @@ def test_no_form_loses_the_time_unit(tmp_path, unit, heading, d, preamble, mark,
     [
         *("Time (min)", "Time [div]", "Time (10 us)", "Time (1e-3 s)", "Time x1000", "Time ?s"),
         *("Time (Âµs)", "time_ks", "t / T0", "Time in jiffies", "Time (ms) (us)", "Время (мс)"),
+        *("Time*1000", "Time * 1000", "Time x 1000", "1e3*t", "Time.1000", "TimeE3"),
+        *("Time.min", "Time...s."),
         *(
             "X Unit: jiffies\nTime",
             "Saved by the lab in ms by default\nTime",
@@ -129,8 +133,50 @@ def test_skipped_rows_and_columns_are_named(tmp_path):
     assert read_trace(saved(tmp_path, "n,Time (s),A,B\n", lines)).warnings == (
         "Skipped 'n': it only counts the rows.",
         "Skipped 'B': it has no step.",
-        "Skipped line(s) 102, 200 to 201: a reading there is over range or missing.",
+        "No step is on 'B'. If the line is measured there, check its probe: 'A' is then another "
+        "signal, such as the generator's, and does not give the line's filter.",
+        "Skipped line(s) 102, 200: a reading there is over range or missing.",
+        "Skipped line(s) 201: text below the rows.",
     )
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+@pytest.mark.parametrize("footer", ["# end", "-----", "Points,200"])
+def test_a_footer_is_no_reading(tmp_path, footer, delimiter):
+    lines = [*rows(f"{{t}}{delimiter}{{v}}"), footer]
+    trace = read_trace(saved(tmp_path, f"t{delimiter}v\n", lines))
+    assert_is_the_step(trace)
+    assert trace.warnings == ("Skipped line(s) 202: text below the rows.",)
+
+
+def captured(level, noise, code):
+    level = level + noise * np.random.default_rng(2).normal(size=len(level))
+    return np.round(level / code) * code
+
+
+@pytest.mark.parametrize("limit", [0.8, 0.9, 0.95, 0.97])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("noise", "code"), [(0, 1e-7), (2e-3, 1e-7), (8e-3, 5e-3), (0, 4e-3)])
+def test_a_clipped_trace_is_refused(tmp_path, limit, sign, noise, code):
+    time = np.linspace(-2, 10, 600)
+    level = sign * np.minimum(captured(one_pole(200, time), noise, code), limit)
+    with pytest.raises(DesignError, match=r"clipped.*wider vertical range"):
+        read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+
+
+def test_a_clipped_baseline_is_refused(tmp_path):
+    with pytest.raises(DesignError, match=r"exactly 0\.3, while the rest has noise"):
+        read_trace(saved_columns(tmp_path, "Time (us),V", TIME, np.maximum(LEVEL, 0.3)))
+
+
+@pytest.mark.parametrize("line", [rc([200]), rc([400, 300]), butterworth(3, 200)])
+@pytest.mark.parametrize("code", [1e-7, 1 / 200, 1 / 50])
+@pytest.mark.parametrize("noise_codes", [0, 0.3, 1])
+def test_a_simulated_or_an_8_bit_trace_is_not_clipped(tmp_path, line, code, noise_codes):
+    time = np.arange(-4, 20, 0.04)
+    level = captured(square_wave(line, time, 100, 100, 0)[1], noise_codes * code, code)
+    trace = read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+    assert trace.response == pytest.approx(level, abs=1e-6)
 
 
 def test_a_trace_that_is_cut_off_by_the_range_is_refused(tmp_path):
@@ -203,6 +249,26 @@ def test_the_edges_of_a_square_wave_are_averaged(tmp_path, line, span, high_us, 
     assert all(warning.startswith("Skipped") for warning in warnings)
 
 
+@pytest.mark.parametrize(
+    ("line", "high_us", "low_us"),
+    [(rc([200]), 2, 38), (rc([200]), 38, 2), (rc([400, 300]), 2, 38), (rc([200]), 2, 400)],
+)
+def test_short_pulses_give_the_filter(tmp_path, line, high_us, low_us):
+    time = np.arange(-9, 70, 0.04)
+    _, level = square_wave(line, time, high_us, low_us, noise=3e-3)
+    fit, warnings = read_trace(saved_columns(tmp_path, "Time (us),V", time, level)).fit()
+    mhz = np.array([0.05, 0.2, 0.4])
+    assert abs(fit.filter.response(mhz)) == pytest.approx(abs(line.response(mhz)), rel=0.01)
+    assert "completed from a fit to both edges" in warnings[-1]
+
+
+def test_pulses_that_are_too_short_are_refused_with_the_reason(tmp_path):
+    time = np.arange(-9, 70, 0.04)
+    _, level = square_wave(rc([200]), time, 0.5, 39.5)
+    with pytest.raises(DesignError, match=r"start from a moving level.*longer pulses"):
+        read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+
+
 def test_averaging_rescues_a_noisy_square_wave(tmp_path):
     time = np.arange(-5, 1000, 0.05)
     _, level = square_wave(rc([200]), time, 10.01, 10.01, noise=0.06)
@@ -230,11 +296,45 @@ def test_a_poor_square_wave_is_warned_of(tmp_path):
     assert "generator's own trace" in warnings(generator)
 
 
+@pytest.mark.parametrize("names", ["GEN,CH2", "CH1,Vout", "In (V),B"])
+def test_the_generator_is_not_fitted_in_place_of_a_flat_line(tmp_path, names):
+    flat = LEVEL - one_pole(200, TIME)
+    path = saved_columns(tmp_path, f"Time (us),{names}", TIME, LEVEL, flat)
+    with pytest.raises(DesignError, match=r"Say which.*check its probe"):
+        read_trace(path)
+    assert_is_the_step(read_trace(path, 1))
+
+
 def test_two_lines_need_a_column(tmp_path):
     path = saved_columns(tmp_path, "Time (us),A,B", TIME, LEVEL, one_pole(600, TIME))
     with pytest.raises(DesignError, match="1 is 'A', 2 is 'B'"):
         read_trace(path)
     assert_is_the_step(read_trace(path, 1))
+
+
+@pytest.mark.parametrize(
+    ("head", "first_us", "second_us"),
+    [
+        ("Time (s),CH1,Time (s),CH2", 1e6, 1e6),
+        ("Time (us),CH1,Time (ns),CH2", 1, 1e-3),
+        ("X1,Y1,X2,Y2", 1e6, 1e6),
+        ("", 1e6, 1e6),
+    ],
+)
+def test_each_trace_is_read_on_its_own_times(tmp_path, head, first_us, second_us):
+    fast = one_pole(20_000, TIME / 2)
+    path = saved_columns(tmp_path, head, TIME / 2 / first_us, fast, TIME / second_us, LEVEL)
+    assert_is_the_step(read_trace(path))
+    assert_is_the_step(read_trace(path, 3))
+    assert read_trace(path, 1).time_us == pytest.approx(TIME / 2, abs=1e-5)
+    with pytest.raises(DesignError, match=r"2 trace.* 1 is .*, 3 is "):
+        read_trace(path, 2)
+
+
+def test_times_that_cannot_be_paired_with_their_traces_are_refused(tmp_path):
+    path = saved_columns(tmp_path, "A,Time (us),B,Time (us)", LEVEL, TIME / 2, LEVEL, TIME)
+    with pytest.raises(DesignError, match="Put each before its trace"):
+        read_trace(path, 2)
 
 
 def test_too_many_rows_are_refused_before_any_is_read(tmp_path, monkeypatch):
