@@ -44,6 +44,14 @@ def poles(_: Rig, c: Conditions, sizes: Floats) -> Conditions:
     return _with_setting(c, "filters", "lines", moved)
 
 
+def vacuum_poles(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
+    lines = c.chain.filters.lines
+    padded = np.zeros((len(lines), max(len(line.poles) for line in lines)))
+    for row, line, own in zip(padded, lines, sizes, strict=True):
+        row[len(line.probed.poles) : len(line.poles)] = own[: line.vacuum_poles]
+    return poles(rig, c, padded)
+
+
 def field_gradient(rig: Rig, c: Conditions, size: Floats) -> Conditions:
     return _with_table(c, _STATIC, V_PER_M * size * distortions.field_gradient(rig.basis.x_um))
 

@@ -14,6 +14,7 @@ from dxcore import DesignError
 from electrodes.conditions import Conditions
 from electrodes.errors import actions
 from electrodes.errors.actions import Action
+from electrodes.hardware.chain import TAILS
 from electrodes.rig import Rig
 from electrodes.trap.distortions import PATCH_PARTS, SHAPES
 
@@ -33,7 +34,9 @@ class ErrorKind:
     can hold; both are rms, and estimates. The budget looks up to `largest`, and where the result
     has `lobes`, also for a smaller error that misses. `obstacle` says why a rig cannot have it.
     `drift` is the share of `typical` by which it may change between two calibrations. One that
-    `retunes` the radial modes is budgeted with fine steps, as only those follow them closely.
+    `retunes` the radial modes is budgeted with fine steps, as only those follow them closely. One
+    that `wanders` is a random walk, which by default covers its `drift` in a day. The `odd_parts`
+    change sign when the axis is reversed.
     """
 
     name: str
@@ -49,6 +52,8 @@ class ErrorKind:
     obstacle: Callable[[Rig], str | None] = lambda rig: None
     drift: float = 0.0
     retunes: bool = False
+    wanders: bool = False
+    odd_parts: tuple[int, ...] = ()
 
     @property
     def bounded(self) -> bool:
@@ -106,6 +111,11 @@ def _needs_filter(rig: Rig) -> str | None:
     return None if any(line.poles for line in rig.hardware.filters) else "there is no filter"
 
 
+def _needs_vacuum(rig: Rig) -> str | None:
+    hidden = any(line.vacuum_poles for line in rig.hardware.filters)
+    return None if hidden else "no filter is marked as in the vacuum"
+
+
 ERROR_KINDS = {
     kind.name: kind
     for kind in (
@@ -118,6 +128,7 @@ ERROR_KINDS = {
             best=0.03,
             largest=1e3,
             drift=0.2,
+            wanders=True,
             lobes=True,
         ),
         *(
@@ -130,6 +141,7 @@ ERROR_KINDS = {
                 best=0.1,
                 largest=1e3,
                 drift=0.2,
+                wanders=True,
                 obstacle=_needs_3d,
             )
             for axis, name in ((1, "y"), (2, "z"))
@@ -143,6 +155,7 @@ ERROR_KINDS = {
             best=1e-3,
             largest=0.5,
             drift=0.1,
+            wanders=True,
             retunes=True,
             lobes=True,
             obstacle=_needs_3d,
@@ -181,7 +194,7 @@ ERROR_KINDS = {
         ),
         ErrorKind(
             "cutoff_error",
-            "the corners of all filters together",
+            "the cutoff frequencies of all filters together",
             "",
             actions.scaling("filters", "speed"),
             typical=0.02,
@@ -191,7 +204,7 @@ ERROR_KINDS = {
         ),
         ErrorKind(
             "channel_cutoff_errors",
-            "each line's own corners",
+            "each line's own cutoff frequencies",
             "",
             actions.scaling("filters", "speed"),
             typical=0.02,
@@ -272,6 +285,7 @@ ERROR_KINDS = {
             largest=5.0,
             per_channel=True,
             parts=lambda _: len(SHAPES),
+            odd_parts=tuple(n for n, (axes, _) in enumerate(SHAPES) if axes.count("x") % 2),
         ),
         ErrorKind(
             "patch_potential_mv",
@@ -283,6 +297,7 @@ ERROR_KINDS = {
             largest=100.0,
             drift=0.05,
             parts=lambda _: PATCH_PARTS,
+            odd_parts=tuple(range(1, PATCH_PARTS, 2)),
         ),
         ErrorKind(
             "rf_null_error_um",
@@ -319,6 +334,41 @@ ERROR_KINDS = {
             obstacle=lambda rig: (
                 None if rig.fit_errors.sizes[-1] else "no fitted electrode has a background voltage"
             ),
+        ),
+        ErrorKind(
+            "vacuum_pole_errors",
+            "each pole in the vacuum",
+            "",
+            actions.vacuum_poles,
+            typical=0.05,  # on top of `pole_errors`: such parts are cold, and cannot be probed
+            best=2e-3,
+            largest=0.3,
+            per_channel=True,
+            parts=lambda rig: max(line.vacuum_poles for line in rig.hardware.filters),
+            obstacle=_needs_vacuum,
+            drift=0.001,
+        ),
+        ErrorKind(
+            "slow_tail_errors",
+            "the slow tail of each line's step response",
+            "",
+            actions.adding("tails", "sizes"),
+            typical=3e-4,
+            best=1e-5,
+            largest=0.05,
+            per_channel=True,
+            parts=lambda _: TAILS,
+        ),
+        ErrorKind(
+            "bow_errors_steps",
+            "the bow of each channel's transfer curve",
+            "steps",
+            actions.adding("converter", "bow_steps"),
+            typical=0.3,
+            best=0.05,
+            largest=100.0,
+            per_channel=True,
+            parts=lambda _: 2,
         ),
     )
 }

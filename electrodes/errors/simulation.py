@@ -24,7 +24,7 @@ class Scenario:
         field_v_per_m: An unknown field along x, y and z. It and the next four add to `errors`.
         gain_error: A fraction: one for all channels, or [channel].
         offset_error_v: One for all channels, or [channel].
-        cutoff_error: A fraction, of all filters' corners.
+        cutoff_error: A fraction, of all filters' cutoff frequencies.
         rf_error: A fraction, of the rf amplitude.
         first_phase: The first of the hot ion's evenly spaced phases, in radians.
         coolant_quanta: The coolant's energy, at phases of its own.

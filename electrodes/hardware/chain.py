@@ -1,7 +1,7 @@
 """The one way from codes to the volts on the electrodes.
 
     codes -> Converter -> volts [sample, channel] -> ZeroOrderHold -> held [step, channel]
-          -> Filters -> lines [step, node, channel]
+          -> Filters -> SlowTails -> lines [step, node, channel]
 
 Time runs in the integrator's steps, each with three nodes: its start, middle and end. Every stage
 has its `forward` action and its `transposed`, which carries sensitivities back. Those have one more
@@ -24,6 +24,10 @@ from electrodes.hardware.channels import Hardware
 from electrodes.hardware.filters import LineFilter, discretise_all
 from electrodes.simd import WIDTH
 
+# Together, these time constants give any tail from about 4 to 100 us to within a few percent.
+TAIL_TIMES_US = np.array([6.0, 21.0, 75.0])
+TAILS = len(TAIL_TIMES_US)
+
 
 @dataclass(frozen=True, eq=False)
 class Timing:
@@ -40,22 +44,26 @@ class Converter:
 
     `bit_errors` [channel, bit] is each bit's excess weight, in steps; it counts half against a
     code that lacks the bit and half toward one that has it. A code that is not whole has no bits.
+    `bow_steps` [channel, 2] weighs the second and third Legendre polynomials over the full scale.
     """
 
     hardware: Hardware
     gain: Floats
     offset_v: Floats
     bit_errors: Floats
+    bow_steps: Floats
 
     def forward(self, codes: Floats | Integers) -> Floats:
-        if self.bit_errors.any():
+        if self.bit_errors.any() or self.bow_steps.any():
             lowest = self.hardware.dac.zero_code - 2 ** (self.hardware.dac.bits - 1)
             rows = np.ascontiguousarray(codes, float).reshape(-1, len(self.gain))
-            codes = filtering.with_bit_errors(rows, lowest, self.bit_errors).reshape(codes.shape)
+            codes = filtering.converted(rows, lowest, self.bit_errors, self.bow_steps).reshape(
+                codes.shape
+            )
         return self.gain * self.hardware.volts(codes) + self.offset_v
 
     def transposed(self, by_volt: Floats) -> Floats:
-        """Of the mean slope: the bits' errors have none."""
+        """Of the mean slope: the nonlinear errors have next to none."""
         return by_volt * (self.gain * self.hardware.volts_per_code)[:, None]
 
 
@@ -136,7 +144,7 @@ class ZeroOrderHold:
 
 @dataclass(frozen=True, eq=False)
 class Filters:
-    """Each channel's filter, settled at the start, with all its corners times `speed` [channel].
+    """Each channel's filter, settled at the start, and faster by the factor `speed` [channel].
 
     If all are plain wires, a line is constant within a step, and one node stands for the three.
     """
@@ -188,18 +196,44 @@ class Filters:
 
 
 @dataclass(frozen=True, eq=False)
+class SlowTails:
+    """A share `sizes` [channel, time constant] of every step arrives only slowly, as dielectric
+    absorption makes it. The shares are so small that derivatives by the codes leave them out.
+    """
+
+    sizes: Floats
+
+    def forward(self, lines: Floats, timing: Timing) -> Floats:
+        if not self.sizes.any():
+            return lines
+        return filtering.with_tails(lines, self.sizes, timing.step_us / TAIL_TIMES_US)
+
+    def outstanding_v(self, lines: Floats, timing: Timing) -> Floats:
+        """[channel]: what they still add at the end. The ions follow it, so it is no motion."""
+        if not self.sizes.any():
+            return np.zeros(len(self.sizes))
+        rates = (timing.step_us / TAIL_TIMES_US)[:, None]
+        weights = rates * (1 - rates) ** np.arange(len(lines) - 1, -1, -1)
+        arrived = weights @ (lines[:, lines.shape[1] // 2] - lines[0, 0])
+        return np.asarray(np.sum(self.sizes.T * (arrived - (lines[-1, -1] - lines[0, 0])), axis=0))
+
+
+@dataclass(frozen=True, eq=False)
 class Chain:
     converter: Converter
     hold: ZeroOrderHold
     filters: Filters
+    tails: SlowTails
 
     @classmethod
     def of(cls, hardware: Hardware) -> "Chain":
         ones = np.ones(len(hardware.channels))
+        bits, bow, tails = (np.zeros((len(ones), n)) for n in (hardware.dac.bits, 2, TAILS))
         return cls(
-            Converter(hardware, ones, 0 * ones, np.zeros((len(ones), hardware.dac.bits))),
+            Converter(hardware, ones, 0 * ones, bits, bow),
             ZeroOrderHold(hardware, 0 * ones),
             Filters(tuple(hardware.filters), ones),
+            SlowTails(tails),
         )
 
     @cached_property
@@ -208,7 +242,7 @@ class Chain:
 
     def forward(self, codes: Floats | Integers, timing: Timing) -> Floats:
         held = self.hold.forward(codes, self.converter.forward(codes), timing)
-        return self.filters.forward(held, timing)
+        return self.tails.forward(self.filters.forward(held, timing), timing)
 
     def transposed(self, blocks: Iterable[Floats], timing: Timing) -> Floats:
         """From sensitivities to the lines, to those to the codes [sample, channel, row]."""

@@ -92,16 +92,35 @@ def effect(change: Floats, by_signal: Floats) -> Floats:
 
 
 @compiled(fastmath=True)
-def with_bit_errors(codes: Floats, lowest: int, errors: Floats) -> Floats:
-    """Codes [sample, channel], plus half of `errors` [channel, bit] for each bit that is set and
-    less half for each that is not. A code that is not whole has no bits.
-    """
-    found = codes.copy()
+def converted(codes: Floats, lowest: int, bit_errors: Floats, bow: Floats) -> Floats:
+    """Codes [sample, channel] with the nonlinear errors of a `Converter`, in steps."""
+    found, bits = codes.copy(), bit_errors.shape[1]
     for n in range(len(codes)):
         for c in range(codes.shape[1]):
+            u = (codes[n, c] - lowest) / 2 ** (bits - 1) - 1
+            total = bow[c, 0] * (1.5 * u * u - 0.5) + bow[c, 1] * u * (2.5 * u * u - 1.5)
             if abs(codes[n, c] - np.rint(codes[n, c])) < 1e-6:
-                binary, total = int(np.rint(codes[n, c])) - lowest, 0.0
-                for bit in range(errors.shape[1]):
-                    total += ((binary >> bit & 1) - 0.5) * errors[c, bit]
-                found[n, c] += total
+                binary = int(np.rint(codes[n, c])) - lowest
+                for bit in range(bits):
+                    total += ((binary >> bit & 1) - 0.5) * bit_errors[c, bit]
+            found[n, c] += total
+    return found
+
+
+@compiled(fastmath=True)
+def with_tails(lines: Floats, sizes: Floats, rates: Floats) -> Floats:
+    """Lines [step, node, channel] of which the shares `sizes` [channel, tail] follow at these
+    `rates` for each step.
+    """
+    steps, nodes, channels = lines.shape
+    found, arrived = lines.copy(), np.empty((len(rates), channels))
+    arrived[:], shares = lines[0, 0], np.ascontiguousarray(sizes.T)
+    for step in range(steps):
+        for k in range(len(rates)):
+            for c in range(channels):
+                gain = rates[k] * (lines[step, nodes // 2, c] - arrived[k, c])
+                for node in range(nodes):
+                    now = arrived[k, c] + gain * (node / 2 if nodes > 1 else 0.5)
+                    found[step, node, c] += shares[k, c] * (now - lines[step, node, c])
+                arrived[k, c] += gain
     return found

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,11 +22,14 @@ LOWEST_KHZ, _HIGHEST_KHZ = 0.1, 1e7
 class LineFilter:
     """H(s) = prod(1 - s / zero) / prod(1 - s / pole), with s in rad/us; its DC gain is 1.
 
-    With no poles, it is a plain wire.
+    With no poles, it is a plain wire. The last `vacuum_poles` and `vacuum_zeros` lie beyond the
+    point that a probe can reach.
     """
 
     poles: tuple[complex, ...] = ()
     zeros: tuple[complex, ...] = ()
+    vacuum_poles: int = 0
+    vacuum_zeros: int = 0
 
     def __post_init__(self) -> None:
         if not len(self.zeros) <= len(self.poles) <= MAX_POLES:
@@ -37,7 +40,7 @@ class LineFilter:
             )
         for root in self.poles + self.zeros:
             size = abs(root) / RAD_PER_US_PER_KHZ
-            require_between("filter", size, LOWEST_KHZ, _HIGHEST_KHZ, "That is a corner, in kHz.")
+            require_between("filter", size, LOWEST_KHZ, _HIGHEST_KHZ, "That is a cutoff, in kHz.")
         if any(pole.real >= 0 for pole in self.poles):
             raise DesignError("filter", "a pole is unstable: its real part must be negative.")
         if any(
@@ -52,6 +55,16 @@ class LineFilter:
     @property
     def zeros_khz(self) -> list[complex]:
         return [zero / RAD_PER_US_PER_KHZ for zero in self.zeros]
+
+    @property
+    def probed(self) -> "LineFilter":
+        """The part that a probe sees."""
+        poles, zeros = len(self.poles) - self.vacuum_poles, len(self.zeros) - self.vacuum_zeros
+        return LineFilter(self.poles[:poles], self.zeros[:zeros])
+
+    def in_vacuum(self) -> "LineFilter":
+        """The same filter, beyond the point that a probe can reach."""
+        return replace(self, vacuum_poles=len(self.poles), vacuum_zeros=len(self.zeros))
 
     def response(self, frequency_mhz: Floats) -> Complexes:
         s = 2j * np.pi * np.asarray(frequency_mhz)[..., None]
@@ -75,12 +88,12 @@ class LineFilter:
                 waiting.append(number)
             else:
                 poles[number] = pole * (1 + errors[number])
-        return LineFilter(tuple(poles), self.zeros)
+        return replace(self, poles=tuple(poles))
 
     def faster_by(self, fraction: float) -> "LineFilter":
-        """The filter with every corner frequency higher by this fraction."""
+        """The filter with every cutoff frequency higher by this fraction."""
         poles, zeros = (tuple(r * (1 + fraction) for r in rs) for rs in (self.poles, self.zeros))
-        return LineFilter(poles, zeros)
+        return replace(self, poles=poles, zeros=zeros)
 
 
 def rc(cutoffs_khz: Sequence[float]) -> LineFilter:
@@ -92,7 +105,14 @@ def rc(cutoffs_khz: Sequence[float]) -> LineFilter:
 
 def in_series(*filters: LineFilter) -> LineFilter:
     """Filters one after the other, none of which loads the one before it."""
-    return LineFilter(*(sum((getattr(f, r) for f in filters), ()) for r in ("poles", "zeros")))
+    poles = sum((f.poles[len(f.probed.poles) :] for f in filters), ())
+    zeros = sum((f.zeros[len(f.probed.zeros) :] for f in filters), ())
+    return LineFilter(
+        sum((f.probed.poles for f in filters), ()) + poles,
+        sum((f.probed.zeros for f in filters), ()) + zeros,
+        len(poles),
+        len(zeros),
+    )
 
 
 def butterworth(order: int, cutoff_khz: float) -> LineFilter:

@@ -1,7 +1,8 @@
 """Play codes on a rig, and see what becomes of the ions.
 
 The lines have settled on the first sample. After the last period and a wait, each ion's amplitudes
-are taken in its own well under the last sample, in roots of that well's quanta.
+are taken in its own well under the last sample, in roots of that well's quanta. The well includes
+the slow tails of the lines, which the ions follow.
 """
 
 import itertools
@@ -166,7 +167,7 @@ class Player:
         ions = np.stack([rest.position[..., None] + swing.real, swing.imag], axis=1)
         ions[:, 1] *= rest.omega[..., 0, None, None]
 
-        unsettled = np.empty((len(trials), codes.shape[1]))
+        unsettled, final = np.empty((len(trials), codes.shape[1])), rest.position.copy()
         radial = np.tile([np.inf, -np.inf], (len(trials), 2, 1))
 
         def advance(numbers: Integers) -> tuple[Timing, Floats, Floats]:
@@ -176,7 +177,10 @@ class Player:
                 if conditions.chain is not chain:  # in this order, a chain's lines are made once
                     chain, timing = conditions.chain, self.timing(conditions, len(codes))
                     lines = chain.forward(codes, timing)
-                unsettled[number] = lines[-1, -1] - lines[0, 0]
+                    outstanding = chain.tails.outstanding_v(lines, timing)
+                unsettled[number] = lines[-1, -1] - lines[0, 0] - outstanding
+                if outstanding.any():
+                    final[number] += rest.shift(number, rig, conditions, lines[0, 0] + outstanding)
                 path = np.zeros((3 * timing.steps * record, 6, PHASES))
                 x, y, z = V_PER_M * conditions.field_v_per_m
                 kernels.advance(
@@ -199,7 +203,7 @@ class Player:
         parts = np.array_split(order, min(len(trials), 2 if steps > _WORTH_SHARING else 1))
         timing, lines, path = spread(advance, parts)[0]
         unstable = rig.is_unstable(radial, np.array([t.conditions.rf_scale for t in trials]))
-        ions[:, 0] -= rest.position[..., None]
+        ions[:, 0] -= final[..., None]
         ions[unstable] = np.nan
         offset, speed = np.einsum("sqixp,sixm->qspim", ions, rest.gauge)
         amplitudes = offset + 1j * (speed / rest.omega[:, None])

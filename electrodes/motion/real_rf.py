@@ -36,11 +36,13 @@ def play_in_rf(
             field.move(ions, lines, timing.step_us)
             field.move(ions, np.ascontiguousarray(lines[-1:, -1:]), rest, elapsed)
             turn = np.exp(1j * omegas * rest)[:, None]
-            ends[number, clock] = turn * (gauge @ (ions - orbit.state[:, None]))
+            ends[number, clock] = turn * (gauge @ (ions - final.state[:, None]))
 
         timings = [player.timing(each, len(codes)) for each in clocks]
         signals = [
             (t, each.chain.forward(codes, t)) for each, t in zip(clocks, timings, strict=True)
         ]
+        outstanding = conditions.chain.tails.outstanding_v(*signals[0][::-1])
+        final = (outstanding.any() and field.orbit(settled + outstanding, orbit.state[:6])) or orbit
         spread(play, list(product(range(len(starts)), range(len(clocks)))))
     return ends.swapaxes(2, 3).reshape(len(starts), -1, 2, 3)

@@ -46,6 +46,14 @@ class Rest:
         coupling = hot @ self.stiffness[0, :3, 3:] @ coolant / (4 * HBAR)
         return np.asarray(np.diag(self.omega[0, :, 0]) + coupling * (1 - np.eye(2)))
 
+    def shift(self, case: int, rig: Rig, conditions: Conditions, volts: Floats) -> Floats:
+        """[ion, xyz]: how far slightly different `volts` [channel] move the ions of one case."""
+        if not np.isfinite(position := self.position[case].reshape(1, 6)).all():
+            return np.zeros((2, 3))
+        pseudo, push = rig.pseudo(conditions)[None], V_PER_M * conditions.field_v_per_m[None]
+        force = statics(conditions.table, rig.grid, volts[None], pseudo, push, position)[0][0]
+        return np.linalg.solve(self.stiffness[case], force).reshape(2, 3)
+
     def shift_per_volt(self, rig: Rig) -> Floats:
         """In the first case: the hot ion's axial shift, in roots of quanta, per volt [channel]."""
         if not np.isfinite(self.position[0]).all():

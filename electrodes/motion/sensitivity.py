@@ -5,6 +5,7 @@ follows from that: a line's voltage, a code, or a coefficient of the trap's pote
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,7 @@ from dxcore.units import V_PER_M, Floats, Integers
 from dxcore.work import spend
 from electrodes.conditions import Conditions
 from electrodes.hardware import filtering
-from electrodes.hardware.chain import Chain
+from electrodes.hardware.chain import Chain, SlowTails
 from electrodes.motion import kernels
 from electrodes.motion.playback import PHASES, SWING, Codes, Player, Recording
 from electrodes.trap.basis import nearest_points
@@ -77,6 +78,12 @@ class Sensitivity:
         own, timing = self.conditions.chain, self.recording.timing
         volts = self._volts
         changed = volts if other.converter is own.converter else other.converter.forward(self.codes)
+        if other.tails is not own.tails:
+            more, lines = SlowTails(other.tails.sizes - own.tails.sizes), self.recording.lines
+            change = (more.forward(lines, timing) - lines).reshape(-1, lines.shape[2])
+            followed = more.outstanding_v(lines, timing)[:, None] * self._by_final_well
+            rest = self._change_of_chain(replace(other, tails=own.tails))
+            return np.asarray(filtering.effect(change, self._by_signal[2]) + followed + rest)
         if other.filters is not own.filters:
             signal, change = 2, other.forward(self.codes, timing) - self.recording.lines
         elif other.hold is not own.hold:
@@ -170,6 +177,18 @@ class Sensitivity:
         points, by_potential = self._by_coefficient
         rest = np.einsum("ict,itr->cr", self.conditions.table[points[-1], :-2], by_potential[-1])
         return np.asarray(rest + self._by_signal[2].sum(axis=0))
+
+    @cached_property
+    def _by_final_well(self) -> Floats:
+        """[channel, row]: per volt by which the well that the ions are judged in is moved."""
+        rest, x_um = self.recording.rest, self.rig.basis.x_um
+        by_force = np.linalg.solve(rest.stiffness[0], rest.inertia.reshape(6, 1) * self._ends[0])
+        points = nearest_points(x_um, rest.position[0, :, 0])
+        places = (rest.position[0] - np.outer(x_um[points], [1, 0, 0])).reshape(1, 6, 1)
+        by_potential = by_coefficient(places + 0 * SWING.real, by_force[None])[0]
+        return np.asarray(
+            np.einsum("ict,itr->cr", self.conditions.table[points, :-2], by_potential)
+        )
 
     @cached_property
     def _by_rf_strength(self) -> Floats:

@@ -213,7 +213,7 @@ def warnings_about(wired: Plan, basis: Basis) -> list[str]:
 
 def canonical_filter(spec: Filter | None) -> Filter | None:
     if isinstance(spec, RcFilter):
-        return RcFilter(type="rc", cutoffs_khz=sorted(spec.cutoffs_khz))
+        return spec.model_copy(update={"cutoffs_khz": sorted(spec.cutoffs_khz)})
     return spec
 
 
@@ -225,6 +225,11 @@ _cached_fit = lru_cache(maxsize=128)(electrodes.fit_step_response)
 
 
 def line_filter(spec: Filter | None, fit: bool = True) -> LineFilter:
+    found = _line_filter(spec, fit)
+    return found.in_vacuum() if spec and spec.in_vacuum else found
+
+
+def _line_filter(spec: Filter | None, fit: bool) -> LineFilter:
     match spec:
         case RcFilter():
             return electrodes.rc(spec.cutoffs_khz)

@@ -109,14 +109,19 @@ class DacRequest(Strict):
     """For `fastino`: what one DMA event costs. Default: 65, as in ARTIQ 9; ARTIQ 8 takes 195."""
 
 
-class RcFilter(Strict):
+class _Filter(Strict):
+    in_vacuum: StrictBool = False
+    """It lies beyond the point that a probe can reach, so a calibration measures it with ions."""
+
+
+class RcFilter(_Filter):
     """A cascade of independent real poles."""
 
     type: Literal["rc"]
     cutoffs_khz: Annotated[list[Positive], Field(min_length=1, max_length=8)]
 
 
-class ButterworthFilter(Strict):
+class ButterworthFilter(_Filter):
     type: Literal["butterworth"]
     order: Whole
     cutoff_khz: Positive
@@ -127,14 +132,14 @@ class Stage(Strict):
     capacitance_nf: Annotated[Positive, Field(ge=1e-6)]
 
 
-class LadderFilter(Strict):
+class LadderFilter(_Filter):
     """RC stages from the DAC on, which load each other. Add the chip's capacitance to the last."""
 
     type: Literal["rc_ladder"]
     stages: Annotated[list[Stage], Field(min_length=1, max_length=8)]
 
 
-class PoleZeroFilter(Strict):
+class PoleZeroFilter(_Filter):
     """Roots in the s-plane over 2 pi: an RC stage of 500 kHz has its pole at -500."""
 
     type: Literal["poles_zeros"]
@@ -143,7 +148,7 @@ class PoleZeroFilter(Strict):
     zeros_khz: Annotated[list[Root], Field(max_length=8)] = []
 
 
-class StepResponseFilter(Strict):
+class StepResponseFilter(_Filter):
     """A line's response to a step, in any unit. The filter and the step's time are fitted."""
 
     type: Literal["step_response"]
@@ -154,7 +159,7 @@ class StepResponseFilter(Strict):
 _Single = RcFilter | ButterworthFilter | LadderFilter | PoleZeroFilter | StepResponseFilter
 
 
-class SeriesFilter(Strict):
+class SeriesFilter(_Filter):
     """Filters one after the other, none of which loads the one before it."""
 
     type: Literal["series"]

@@ -15,6 +15,7 @@ from electrodes import (
     dac,
     design_waveform,
     hoa2,
+    in_series,
     rc,
 )
 from electrodes.errors.kinds import conditions_with
@@ -33,7 +34,7 @@ def waveform():
     """On a rig that can have every kind: its trap stands for a fit, and has a background."""
     shapes = patch_potentials(hoa2().x_um, 70.0)[..., :20].swapaxes(1, 2)
     basis = replace(hoa2(), fit_errors=FitErrors(shapes, np.full(40, 1e-7)))
-    hardware = Hardware.plain(dac("fastino"), basis.driven, rc([500]))
+    hardware = Hardware.plain(dac("fastino"), basis.driven, rc([500]).in_vacuum())
     return design_waveform(None, basis, replace(hardware, background_v={"Q1": 1.0}))
 
 
@@ -172,3 +173,34 @@ def test_the_chains_transpose_is_its_transpose(waveform):
     weights = random.normal(size=(*moved.shape, 4))
     by_code = chain.transposed(np.array_split(weights, 5)[::-1], timing)
     assert np.tensordot(change, by_code, 2) == pytest.approx(np.tensordot(moved, weights, 3))
+
+
+def test_a_slow_tail_has_its_closed_form(waveform):
+    step, sizes = np.repeat([[32768] * 16, [36045] * 16], [1, 80], axis=0), np.zeros((16, 3))
+    sizes[4, 1] = 1e-3
+    chains = [conditions_with(waveform.rig, e).chain for e in ({"slow_tail_errors": sizes}, {})]
+    timing = chains[0].hold.timing(len(step), 0.007, 0.0)
+    tailed, plain = (chain.forward(step, timing) for chain in chains)
+    since_us = 80 * 0.392 - 1 / np.pi  # the filter delays the step by its time constant
+    expected = -1e-3 * np.exp(-since_us / 21) * np.eye(16)[4]
+    assert (tailed - plain)[-1, -1] == pytest.approx(expected, rel=2e-3)
+    assert chains[0].tails.outstanding_v(tailed, timing) == pytest.approx(expected, rel=5e-3)
+
+
+def test_the_ions_follow_a_slow_tail_without_motion(waveform, player):
+    swell = np.zeros((120, 16))
+    swell[:, 4] = 200 * np.sin(np.linspace(0, np.pi, 120)) ** 4
+    codes, tailed = waveform.codes[0] + swell, {"slow_tail_errors": 0.02}
+    trial = Trial(conditions_with(player.rig, tailed))
+    recording = player.record(codes, trial)
+    outstanding = trial.conditions.chain.tails.outstanding_v(recording.lines, recording.timing)
+    assert (recording.rest.shift_per_volt(player.rig) @ outstanding) ** 2 > 2
+    assert recording.outcome.quanta[0, 0, 0] < 0.02
+
+
+def test_only_the_poles_in_the_vacuum_have_its_errors_and_hide_from_a_probe(waveform):
+    line = in_series(rc([330]).in_vacuum(), rc([100]))
+    assert line.probed == rc([100])
+    rig = rewired(waveform, filter=line).rig
+    moved = conditions_with(rig, {"vacuum_pole_errors": 0.1}).chain.filters.lines[4]
+    assert moved.poles_khz == pytest.approx([-100, -363])
