@@ -22,8 +22,11 @@ from dxcore.work import spread
 Residuals = Callable[[Floats], Floats]
 """From points [n, parameter] to residuals [n, residual]; NaN marks an invalid point."""
 
-Linearise = Callable[[Floats], tuple[Floats, Callable[[Flags], Floats]]]
-"""Likewise, and a function that gives the Jacobians [n, residual, parameter] of chosen points."""
+Jacobians = Callable[[Flags], Floats]
+"""Gives the Jacobians [n, residual, parameter] at the chosen ones among some points."""
+
+Linearise = Callable[[Floats, Integers], tuple[Floats, Jacobians]]
+"""From points, and the numbers of the starts that they come from, to residuals and Jacobians."""
 
 _DIFFERENCE = 1e-6
 _MANY = 24  # parameters: with fewer, handing half of them to another core costs what it saves
@@ -104,7 +107,7 @@ def minimise(
 ) -> tuple[Floats, Floats]:
     """`least_squares` by finite differences, for residuals that are cheapest many at a time."""
 
-    def linearise(points: Floats) -> tuple[Floats, Callable[[Flags], Floats]]:
+    def linearise(points: Floats, _: Integers) -> tuple[Floats, Jacobians]:
         count, size = points.shape
         probes = (points[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1)).reshape(-1, size)
         parts = np.array_split(probes, 2) if size >= _MANY else [probes]
@@ -125,7 +128,7 @@ def as_residuals(amplitudes: Complexes) -> Floats:
 class _GaussNewton(Descent):
     def __init__(self, linearise: Linearise, points: Floats, stop: Stopping, ridge: float) -> None:
         self.points, self._linearise, self._stop, self._ridge = points, linearise, stop, ridge
-        residuals, jacobians = linearise(points)
+        residuals, jacobians = linearise(points, np.arange(len(points)))
         self._residuals, self.costs = residuals.copy(), self._cost(residuals, points)
         self._jacobians = np.zeros((*residuals.shape, points.shape[1]))
         if (valid := np.isfinite(self.costs)).any():
@@ -146,7 +149,7 @@ class _GaussNewton(Descent):
         if not worth.any():
             return ratios
         starts, trials = starts[worth], self.points[starts[worth]] + steps[worth]
-        residuals, jacobians = self._linearise(trials)
+        residuals, jacobians = self._linearise(trials, starts)
         found = self._cost(residuals, trials)
         ratios[going[worth]] = (costs[worth] - found) / promised[worth]
         better, self._steps_left = found < costs[worth], self._steps_left - 1

@@ -6,17 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from dxcore import DesignError
+from dxcore import CoolingRequest, DesignError
 from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
-from electrodes.calibration import candidates, packing
+from electrodes.calibration import candidates, packing, succession
 from electrodes.calibration.log import Experiment, Log, check_result, count
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import predict
 from electrodes.calibration.report import Finding, findings
 from electrodes.calibration.rounds import Milestone, Round, State, Status
-from electrodes.rig import Rig
 from electrodes.waveform import Waveform
 
 
@@ -41,16 +40,12 @@ class Calibration:
         """Raises `DesignError` if even the lab as it is described cannot meet the request.
 
         `start_from` is an earlier calibration of the same lab, which may have drifted since. The
-        options' `priors` then say how far.
+        options' `priors` then say how far. If it did not end as "done", its log is fitted anew.
         """
         progress("designing the first waveform", 0.0)
-        if start_from is None:
-            candidate = candidates.first_candidate(setup, setup.rig, portion(progress, 0.0, 0.3))
-            prior = candidates.model_of(setup, candidate).prior()
-            state = State(candidate, prior, prior)
-        else:
-            state = start_from._drifted(setup)
-        return cls(setup, Round(setup, state, progress).run(probing=start_from is None))
+        earlier = start_from._ending if start_from else None
+        state = succession.first_state(setup, earlier, portion(progress, 0.0, 0.3))
+        return cls(setup, Round(setup, state, progress).run())
 
     def after(self, results: Iterable[Result], progress: Progress = silent) -> "Calibration":
         """Takes one result for each experiment. A skipped one has nothing but its ID."""
@@ -125,14 +120,27 @@ class Calibration:
         """The likeliest size of each of the `ERROR_KINDS`. Many are known only in combination."""
         return self._model.errors(self._state.posterior.mean)
 
+    @property
+    def request(self) -> CoolingRequest:
+        """The setup's, unless the calibration has moved to a more tolerant protocol."""
+        return self._in_force.request
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What it has decided on its own, and why."""
+        return self._state.remarks
+
+    @property
+    def lifetime_minutes(self) -> float | None:
+        """Once it is done: how long the codes are expected to meet the target as the lab drifts."""
+        return self._state.lifetime_minutes
+
     def findings(self) -> list[Finding]:
-        return findings(self._model, self._state.posterior)
+        return findings(self._model, self._state)
 
     def waveform(self) -> Waveform:
         """The best so far, judged in the likeliest lab; a `DesignError` if that loses an ion."""
-        return candidates.finished(
-            self.setup, self._measured(self.setup.rig), self._state.candidate
-        )
+        return candidates.finished(self._in_force, self._state.candidate, self._state.posterior)
 
     def design(
         self, setup: CalibrationSetup, progress: Progress = silent
@@ -141,16 +149,17 @@ class Calibration:
 
         Its codes have not been measured. To have that, start another calibration from this one.
         """
-        self._check_same_lab(setup.rig)
-        posterior = self._state.posterior
-        candidate = candidates.first_candidate(
-            setup, self._measured(setup.rig), portion(progress, 0, 0.5)
-        )
+        posterior = succession.posterior_for(setup, *self._ending)
+        rig = self._model.measured(setup.rig, posterior.mean)
+        candidate = candidates.first_candidate(setup, rig, portion(progress, 0, 0.5))
         candidate = candidates.redesigned(setup, candidate, posterior, np.random.default_rng(0))
-        predicted = predict(
-            candidates.model_of(setup, candidate), posterior, candidate.program
-        ).mean
-        return candidates.finished(setup, self._measured(setup.rig), candidate), predicted
+        predicted = predict(candidates.model_of(setup, candidate), posterior, candidate.program)
+        return candidates.finished(setup, candidate, posterior), predicted.mean
+
+    def cancelled(self, log: Log) -> "Calibration":
+        """As "failed", with a log that may have results of its open round too, for `start_from`."""
+        ended = {"status": "failed", "reason": "It was cancelled.", "experiments": ()}
+        return replace(self, _state=replace(self._state, log=tuple(log), **ended))  # type: ignore[arg-type]
 
     def to_bytes(self) -> bytes:
         """All but the setup."""
@@ -161,38 +170,16 @@ class Calibration:
         return cls(setup, packing.unpack(data, setup))
 
     @cached_property
+    def _in_force(self) -> CalibrationSetup:
+        return candidates.with_tolerance(self.setup, self._state.tolerance)
+
+    @cached_property
     def _model(self) -> LabModel:
-        return candidates.model_of(self.setup, self._state.candidate)
+        return candidates.model_of(self._in_force, self._state.candidate)
 
-    def _measured(self, rig: Rig) -> Rig:
-        return self._model.measured(rig, self._state.posterior.mean)
-
-    def _drifted(self, setup: CalibrationSetup) -> State:
-        """The same waveform keeps its codes, of which the trials have taught much."""
-        self._check_same_lab(setup.rig)
-        prior = self._state.posterior.widened(self._model.drift(setup.options.priors))
-        if self._state.trials and _purpose(setup) == _purpose(self.setup):
-            return State(self._state.candidate, prior, prior, inherited=True)
-        candidate = candidates.first_candidate(setup, self._measured(setup.rig), silent)
-        return State(candidate, prior, prior)
-
-    def _check_same_lab(self, rig: Rig) -> None:
-        own = self.setup.rig
-        if not (
-            rig.hardware.channels == own.hardware.channels
-            and rig.hardware.filters == own.hardware.filters
-            and rig.hardware.dac.bits == own.hardware.dac.bits
-            and np.array_equal(rig.table, own.table)
-        ):
-            raise DesignError(
-                "calibration",
-                "it measured another lab. The trap, the wiring, the filters, the DAC's bits and "
-                "output stage, and the known fields must be the same as in its request.",
-            )
-
-
-def _purpose(setup: CalibrationSetup) -> tuple[object, ...]:
-    return setup.request, setup.ramps, setup.park, setup.rig.rf, setup.rig.hardware.dac
+    @property
+    def _ending(self) -> tuple[CalibrationSetup, State]:
+        return self.setup, self._state
 
 
 def calibrate(

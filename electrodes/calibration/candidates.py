@@ -1,44 +1,57 @@
 """The candidate waveforms of a calibration: the first, and the one for the lab as it was found."""
 
-import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from dxcore import CoolingRequest, DesignError
+from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore.constraints import inner_distance_for
 from dxcore.progress import Progress, silent
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import KINDS
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
-from electrodes.calibration.prediction import slowest_us
+from electrodes.calibration.prediction import FLOOR, Prediction, slowest_us, under_errors
+from electrodes.calibration.verification import MOST_CONFIRMATIONS
+from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, describe, player_for
 from electrodes.design.search import find_candidate
+from electrodes.errors.ensembles import Ensemble
 from electrodes.hardware.programs import Program, held_until
-from electrodes.motion.verdict import Start, judge
+from electrodes.motion.verdict import Start, Verdict, judge
 from electrodes.rig import Rig
-from electrodes.waveform import Waveform
+from electrodes.waveform import Spread, Waveform
 
 # Against 1.05 d_c, this takes a third longer and is a hundred times less sensitive to the lines.
 _INNER_DISTANCE_DC = 1.2
 _HEADROOM = 0.05  # This share of each channel's range is kept free at either end, for corrections.
+_COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
+_LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
+_USUAL_HOLD = 2  # That takes about so many of their time constants.
 _LONGEST_HOLD, _DRAWS = 6, 8  # The last sample is held for at most so many time constants.
 
 
 def model_of(setup: CalibrationSetup, candidate: Candidate) -> LabModel:
     player = player_for(setup.rig, candidate.protocol, np.array(candidate.positions_um)).coarse()
     nuisances = [each for kind in KINDS.values() for each in kind.nuisances]
-    return LabModel(player, setup.request.goal, setup.options, nuisances)
+    ensemble = Ensemble()
+    if setup.request.tolerance:
+        ensemble = (
+            method_of(setup.request).training(player.rig, candidate.protocol.constraints).ensemble
+        )
+    return LabModel(player, setup.request.goal, setup.options, nuisances, ensemble)
 
 
 def first_candidate(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Candidate:
     """The waveform that is easiest to calibrate, of those that the request leaves open.
 
-    That is a smooth one, with the ions a little further apart and some volts to spare.
+    That is a smooth one, with the ions a little further apart and some volts to spare, unless it
+    gathers too much heat. Raises `DesignError` if no calibration could show the target to be met.
     """
-    request, hardware, ends = setup.request, rig.hardware, ends_of(setup)
+    request, hardware, target = setup.request, rig.hardware, setup.request.target_quanta
+    rig = _with_noise(rig)
+    choices = [(rig, request, True), (rig, request, False)]
     if request.inner_is_free and not request.duration_us:
         low, high = hardware.volt_range
         spare = _HEADROOM * (high - low) * (request.beta_is_free and not setup.ramps)
@@ -46,19 +59,93 @@ def first_candidate(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Ca
         channels = tuple(replace(c, min_v=least, max_v=most) for c, least, most in limits)
         roomy = replace(rig, hardware=replace(hardware, channels=channels))
         inner = inner_distance_for(request.beta_share or 1.0, _INNER_DISTANCE_DC)
-        with contextlib.suppress(DesignError):
-            wider = replace(request, inner_distance_dc=inner)
-            return find_candidate(roomy, wider, ends, progress, smooth=True).candidate
-    with contextlib.suppress(DesignError):
-        return find_candidate(rig, request, ends, progress, smooth=True).candidate
-    return find_candidate(rig, request, ends, progress).candidate
+        choices.insert(0, (roomy, replace(request, inner_distance_dc=inner), True))
+    found: list[tuple[dict[str, float], Candidate]] = []
+    for own_rig, own_request, smooth in choices:
+        try:
+            solution = find_candidate(own_rig, own_request, ends_of(setup), progress, smooth)
+        except DesignError as error:
+            refusal = error
+            continue
+        found.append((_floor(rig, solution.verdict), solution.candidate))
+        if sum(found[-1][0].values()) < _COMFORTABLE * target or own_rig is rig:
+            break
+    if not found:
+        raise refusal
+    floor, candidate = min(found, key=lambda each: sum(each[0].values()))
+    _check_margin(setup, floor)
+    return candidate
+
+
+def _with_noise(rig: Rig) -> Rig:
+    """A real lab has its board's noise, which the search counts once any heat is named."""
+    return replace(rig, heating_quanta_per_s=rig.heating_quanta_per_s or 1e-9)
+
+
+def _floor(rig: Rig, verdict: Verdict) -> dict[str, float]:
+    """What no calibration removes, by the field that sets it."""
+    settling_us = _USUAL_HOLD * slowest_us(rig.hardware)
+    return {
+        "filter": verdict.hot_noise_quanta,
+        "heating_quanta_per_s": verdict.hot_heating_quanta
+        + 1e-6 * rig.heating_quanta_per_s * settling_us,
+        "coolant_quanta": verdict.hot_inherited_quanta,
+    }
+
+
+def _check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
+    """The floor must leave room for some uncertainty, and for the thermometer's noise."""
+    target, p = setup.request.target_quanta, setup.options.precisions
+    resolution = (
+        2 * math.hypot(p.quanta, p.quanta_fraction * target) / math.sqrt(MOST_CONFIRMATIONS)
+    )
+    total, (noise, heating, coolant) = sum(floor.values()), floor.values()
+    if total + max(_LEAST_MARGIN * target, resolution) < target:
+        return
+    field = "target_quanta" if resolution > total else max(floor, key=lambda name: floor[name])
+    needed = max(total / (1 - _LEAST_MARGIN), total + resolution)
+    raise TargetMissedError(
+        field,
+        f"no calibration could show that the target of {target:g} is met. The hot ion gathers "
+        f"{heating:.2g} quanta from heating, {noise:.2g} from the DAC's noise and {coolant:.2g} "
+        f"from the coolant, and {MOST_CONFIRMATIONS} readings of the thermometer resolve "
+        f"{resolution:.2g}. Reduce the largest of these, or raise target_quanta to "
+        f"{1.2 * needed:.2g}.",
+        total,
+    )
+
+
+def with_tolerance(setup: CalibrationSetup, tolerance: Tolerance | None) -> CalibrationSetup:
+    if tolerance is None:
+        return setup
+    return replace(setup, request=replace(setup.request, method="tolerant", tolerate=tolerance))
+
+
+def more_tolerant(
+    setup: CalibrationSetup, prediction: Prediction, drift_v_per_m: float = 0.0
+) -> tuple[Tolerance, str] | None:
+    """A wider tolerance and the reason for it, if the field's changes limit the predicted result
+    and the request leaves the protocol open.
+    """
+    request, jitter = setup.request, setup.options.precisions.field_jitter_v_per_m
+    rms, given = math.hypot(jitter, drift_v_per_m), request.tolerance or Tolerance(0.0)
+    # The axial field is the first of the errors.
+    quanta, wanted = float(np.sum((rms * prediction.slopes[:, 0]) ** 2)), float(f"{4 * rms:.1g}")
+    is_open = not request.duration_us and (request.tolerance or setup.options.method_is_free)
+    room = request.target_quanta - prediction.parts[FLOOR]
+    if not (is_open and quanta > room / 2 and 50 > wanted > 1.5 * given.stray_field_v_per_m):
+        return None
+    return replace(given, stray_field_v_per_m=wanted), (
+        f"The axial field changes by {rms:.2g} V/m (rms) between measurements, which alone would "
+        f"leave {quanta:.2g} quanta. So the protocol was made to tolerate {wanted:g} V/m."
+    )
 
 
 def redesigned(
     setup: CalibrationSetup, candidate: Candidate, posterior: Gaussian, random: np.random.Generator
 ) -> Candidate:
     """The same setting if the measured lab can play it, and else the first that it can."""
-    rig = model_of(setup, candidate).measured(setup.rig, posterior.mean)
+    rig = _with_noise(model_of(setup, candidate).measured(setup.rig, posterior.mean))
     try:
         request = _pinned(setup.request, candidate)
         candidate = find_candidate(rig, request, ends_of(setup), silent, smooth=True).candidate
@@ -68,16 +155,24 @@ def redesigned(
     return replace(candidate, program=program)
 
 
-def finished(setup: CalibrationSetup, rig: Rig, candidate: Candidate) -> Waveform:
-    """With its verdict and its budget on `rig`."""
-    goal = setup.request.goal
+def finished(setup: CalibrationSetup, candidate: Candidate, posterior: Gaussian) -> Waveform:
+    """With its verdict and its budget in the likeliest lab."""
+    model, goal = model_of(setup, candidate), setup.request.goal
+    rig = model.measured(setup.rig, posterior.mean)
     player = player_for(rig, candidate.protocol, np.array(candidate.positions_um))
     start = Start(goal.initial_quanta, goal.coolant_quanta)
     verdict = judge(player, candidate.program.codes, player.rig.conditions, start)
     if not np.isfinite(verdict.hot_quanta):
         message = "its best codes lose an ion in the lab as it was measured."
         raise DesignError("calibration", message)
-    return describe(rig, candidate, verdict, goal)
+    waveform = describe(rig, candidate, verdict, goal)
+    if not (checks := model.ensemble.checks):
+        return waveform
+    axial = np.minimum(
+        under_errors(model.at(posterior.mean), candidate.program, checks).quanta[:, 0, 0], 1e9
+    )
+    median, most, worst = np.percentile(axial, [50, 90, 100]).tolist()
+    return replace(waveform, spread=Spread(median, most, worst, len(axial)))
 
 
 def _pinned(request: CoolingRequest, candidate: Candidate) -> CoolingRequest:
@@ -106,7 +201,9 @@ def _settled(
         lines = conditions.chain.forward(codes, model.player.timing(conditions, len(codes)))
         shifts.append((lines[-1, -1] - lines[0, 0]) @ per_volt)
     variance = np.nan_to_num(np.mean((np.array(shifts[1:]) - shifts[0]) ** 2))
-    constants = np.log(variance / (_UNSETTLED * model.goal.target_quanta) + 1e-9) / 2
+    # Holding any longer would gain less than the heating that it lets in.
+    heating = 1e-6 * model.rig.heating_quanta_per_s * slowest_us(hardware) / 2
+    constants = np.log(variance / max(_UNSETTLED * model.goal.target_quanta, heating) + 1e-9) / 2
     more = math.ceil(
         slowest_us(hardware) * np.clip(constants, 0, _LONGEST_HOLD) / hardware.period_us
     )

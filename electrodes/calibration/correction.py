@@ -6,24 +6,26 @@ error. So a correction d of the parameters minimises
 
     |r(parameters + d)|^2 + price x sum over j of (volts_j^2 + variance_j) d_j^2
 
-where r are the final amplitudes in the likeliest lab, and variance_j is how much the effect of
-parameter j differs between the labs that fit the measurements.
+where r are the final amplitudes in the likeliest lab, also under any errors to be tolerated,
+and variance_j is how much the effect of parameter j differs between plausible labs.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from dxcore.solver import Stopping, least_squares
-from dxcore.units import Flags, Floats
+from dxcore.solver import Jacobians, Stopping, least_squares
+from dxcore.units import Flags, Floats, Integers
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.prediction import after_settling
 from electrodes.design.objective import Objective
 from electrodes.design.refinement import Effort, refine
 from electrodes.design.rounding import choose_integers
+from electrodes.errors.kinds import conditions_with
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import Program, project
 from electrodes.motion.playback import PHASES, Player, Trial
@@ -52,11 +54,10 @@ class Correction:
         self.program, self.hardware = program, model.rig.hardware
         self.target, amplitude = model.goal.target_quanta, math.sqrt(initial_quanta)
         self.objective, *others = (
-            _SettledObjective(
-                model.player, [Trial(model.at(vector).conditions, amplitude)], program
-            )
-            for vector in (posterior.mean, *posterior.draws(random, _DRAWS))
+            _SettledObjective(model.player, [Trial(lab.conditions, amplitude)], program)
+            for lab in map(model.at, (posterior.mean, *posterior.draws(random, _DRAWS)))
         )
+        self.model, self.nominal = model, Trial(model.at(posterior.mean).conditions, amplitude)
         slopes, *plausible = (
             program.transposed(each.jacobian(program)[0]) for each in (self.objective, *others)
         )
@@ -69,36 +70,52 @@ class Correction:
 
     def cooling(self, sparingly: bool) -> Program:
         """A program that leaves the hot ion at rest; `sparingly`, only what a few steps mend."""
-        price = _SPARING_PRICE if sparingly else _FULL_PRICE
-        program = self._descend(self.objective, price, relinearise=not sparingly)
-        if not sparingly and self.objective.cost(program) > _STUCK * self.target:
+        price, objective, slopes = _SPARING_PRICE if sparingly else _FULL_PRICE, *self._tolerating
+        program = self._descend(objective, slopes, price, relinearise=not sparingly)
+        if not sparingly and objective.cost(program) > _STUCK * self.target:
             # That is far from linear, and the design's refinement knows a way.
-            frequency = self.objective.player.axial_omega / (2 * math.pi)
-            compensator = Compensator(self.objective.trials[0].conditions.chain, program, frequency)
+            frequency = objective.player.axial_omega / (2 * math.pi)
+            compensator = Compensator(objective.trials[0].conditions.chain, program, frequency)
             effort = Effort(_ENOUGH * self.target, 20, smooth=True)
-            program = refine(self.objective, compensator, self.program, effort)
-        return self._quantised(self.objective, program)
+            program = refine(objective, compensator, self.program, effort)
+        return self._quantised(objective, program)
+
+    @cached_property
+    def _tolerating(self) -> tuple[Objective, Floats]:
+        """The objective with the errors that are to be tolerated, and its scaled derivatives."""
+        model, nominal = self.model, self.nominal
+        if not model.ensemble.training:
+            return self.objective, self._slopes
+        others = (
+            conditions_with(model.rig, e, nominal.conditions) for e in model.ensemble.training
+        )
+        trials = [nominal, *(replace(nominal, conditions=each) for each in others)]
+        objective = _SettledObjective(model.player, trials, self.program)
+        return objective, self._scaled(self.program.transposed(objective.jacobian(self.program)[0]))
 
     def offset(self, kick: complex = 0, swap: complex = 0) -> Program:
         """A program that leaves it about this much of a kick, and of its own motion."""
         objective = self.objective.aimed_at(kick, swap)
-        return self._quantised(objective, self._descend(objective, _FULL_PRICE, relinearise=False))
+        program = self._descend(objective, self._slopes, _FULL_PRICE, relinearise=False)
+        return self._quantised(objective, program)
 
-    def _descend(self, objective: Objective, price: float, relinearise: bool) -> Program:
+    def _descend(
+        self, objective: Objective, slopes: Floats, price: float, relinearise: bool
+    ) -> Program:
         def changed(change: Floats) -> Program:
             steps = self._scale * change.reshape(self._scale.shape)
             return self.program.with_parameters(self.program.parameters + steps)
 
-        def linearise(changes: Floats) -> tuple[Floats, Callable[[Flags], Floats]]:
+        def linearise(changes: Floats, _: Integers) -> tuple[Floats, Jacobians]:
             program, moved = changed(changes[0]), bool(changes.any())
 
             def jacobian(_: Flags) -> Floats:
                 if not (relinearise and moved):
-                    return self._slopes[None]
+                    return slopes[None]
                 return self._scaled(program.transposed(objective.jacobian(program)[0]))[None]
 
             if moved and not program.keeps_limits(self.hardware, SPARE_CODES):
-                return np.full((1, len(self._slopes)), np.nan), jacobian
+                return np.full((1, len(slopes)), np.nan), jacobian
             return objective.residuals(program)[None], jacobian
 
         stop = Stopping(_STEPS, tolerance=0.1, enough=_ENOUGH * self.target)

@@ -9,12 +9,19 @@ from scipy.linalg import block_diag
 
 from dxcore.units import Floats
 from electrodes.calibration.crystals import Crystals
-from electrodes.calibration.fit import Fit
+from electrodes.calibration.fit import OUTLIER, Fit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data, Log
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.probes import Probe
-from electrodes.calibration.statics import Hold, StaticMeasurement, columns, default_rms
+from electrodes.calibration.statics import (
+    CAMERA_ORIGIN,
+    CAMERA_SCALE,
+    Hold,
+    StaticMeasurement,
+    columns,
+    default_rms,
+)
 
 _MOST_LOST = 3
 _WILD, _MOST_WILD = 10.0, 0.15  # At most this share of the readings may be so many error bars off.
@@ -22,6 +29,7 @@ _UNHELD = 0.3  # A reading counts as this share of a wild one if the model loses
 _IMPLAUSIBLE = 12.0  # This prior chi^2 for each reading means errors five times as large as stated.
 _EXPLAINS = 0.2  # A mistake is named if it leaves less than this share of the misfit.
 
+_MISFIT = "The measurements do not fit the model."
 _GENERAL = (
     "Check that the request describes this lab's trap, wiring, gains and rf, and the units of the "
     "results. If the lab is that far off, widen `priors` or `precisions`."
@@ -31,6 +39,12 @@ _GENERAL = (
 def unexplained(model: LabModel, prior: Gaussian, log: Log, data: Data, fit: Fit) -> str | None:
     """Why the measurements cannot be used, if they cannot."""
     unusable = [each for each, _ in log if isinstance(each, Probe) and each.id in data.unusable]
+    probed = {each.channel for each, _ in log if isinstance(each, Probe)}
+    if len(probed) < 2 * len({each.channel for each in unusable}) > 2:
+        return (
+            "The step responses of most lines were not those of their filters in the request. "
+            f"{data.unusable[unusable[0].id]}"
+        )
     for first, second in itertools.combinations(unusable, 2):
         if first.channel == second.channel:
             return (
@@ -47,6 +61,13 @@ def unexplained(model: LabModel, prior: Gaussian, log: Log, data: Data, fit: Fit
         return None
     residuals = np.abs(np.concatenate([fit.residuals[each.id] for each in holds]))
     wild = np.mean(residuals > _WILD) + _UNHELD * np.mean(np.isnan(residuals))
+    # Positions that run against the axis are taken for a mirrored camera's, if they fit as such.
+    along = np.abs(np.concatenate([fit.residuals[h.id][h.slots < 2] for h in holds]))
+    if (
+        holds[0].camera.direction != model.rig.basis.frame.direction
+        and np.mean(along > OUTLIER) > _MOST_WILD
+    ):
+        return f"{_MISFIT} The likeliest cause: the ions are named in the wrong order."
     if wild < _MOST_WILD and fit.prior_chi2 < _IMPLAUSIBLE * len(residuals) + model.size:
         return None
     described = model.at(prior.mean)
@@ -54,7 +75,7 @@ def unexplained(model: LabModel, prior: Gaussian, log: Log, data: Data, fit: Fit
     cause = (
         f"The likeliest cause: {mistake}." if mistake else f"No one mistake explains it. {_GENERAL}"
     )
-    return f"The measurements do not fit the model. {cause}"
+    return f"{_MISFIT} {cause}"
 
 
 def _wrong_unit(described: Lab, holds: list[StaticMeasurement]) -> str | None:
@@ -66,8 +87,6 @@ def _wrong_unit(described: Lab, holds: list[StaticMeasurement]) -> str | None:
             angular = ", as angular frequencies are" * bool(abs(factor / math.tau - 1) < 0.2)
             return f"{name} is in a wrong unit; it is {factor:.3g} times too large{angular}"
     factor = _median(np.diff(readings[:, :2]) / np.diff(near))
-    if factor < 0:
-        return "the ions are named in the wrong order, or x runs the other way"
     if not 0.8 < factor < 1.25:
         return f"x_um is in a wrong unit; the ions' distances are {factor:.3g} times those expected"
     return None
@@ -84,6 +103,8 @@ def _wrong_wire(described: Lab, prior: Gaussian, holds: list[StaticMeasurement])
     blur_um = np.where(seen, default_rms(model.options)[:6], 1.0)[:, [0, 2, 4, 1, 3, 5]]
     spread = np.hstack(
         [
+            (crystals.stiffness[..., ::3].sum(axis=2) * CAMERA_ORIGIN.rms).reshape(-1, 1),
+            (crystals.stiffness[..., ::3] @ places[..., :1] * CAMERA_SCALE.rms).reshape(-1, 1),
             described.derivatives(crystals.change_of_forces) @ prior.root,
             block_diag(*(crystals.stiffness * blur_um[:, None])),
         ]

@@ -7,36 +7,39 @@ own moment. With the unknowns u = (z, w), which are standard normal a priori, th
 
 where f_i is the observable and r_i gives the residuals of its likelihood. Each step takes the
 observables as linear in u, which they nearly are. The normal likelihoods then have a closed form.
-The others may have several minima, since a temperature has no phase. So they are solved from many
-starting points, within what the normal ones leave open, and with the loss of Student's t.
+`minima.py` solves the others, within what the normal ones leave open.
+
+The errors are those at the time of the latest measurement. The fluctuations are the axial field's
+jitter, and the random walk of the errors that wander, back from that time. Its rates are learnt
+too, from the marginal likelihood of the linearised problem.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from dxcore.solver import Descent, Stopping, least_squares, levenberg_marquardt
+from dxcore.solver import Descent, levenberg_marquardt
 from dxcore.units import Flags, Floats, Integers
-from electrodes.calibration.gaussian import Gaussian, narrowed
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import (
     Likelihood,
     Measurement,
     NormalLikelihood,
     Observation,
 )
+from electrodes.calibration.minima import Minima, robust
 from electrodes.calibration.model import LabModel
 from electrodes.errors.ensembles import STRAY_FIELD
 
 OUTLIER = 5.0  # standard deviations
 
-_MOST_OUTLIERS = 0.2  # of the readings: beyond that they are no outliers, but the rule
-_DEGREES_OF_FREEDOM = 6.0  # of Student's t: one wild reading then costs as much as five of 2 sigma
-_SETTLED = 1.0  # in chi^2: a smaller gain is not worth another linearisation
+_MOST_OUTLIERS = 0.2  # Beyond this share of the readings, they are no outliers, but the rule.
+_SETTLED = 1.0  # A smaller gain in chi^2 is not worth another linearisation.
 _MOST_STEPS, _MOST_SHORTENINGS = 20, 3
-_STARTS, _STOP = 16, Stopping(steps=30, tolerance=1e-3)  # for the likelihoods with several minima
-_NEGLIGIBLE = 3e-3  # in the values that those depend on, which are roots of quanta
+_WALK_MODES = 20  # A random walk is represented by so many of its slowest modes.
+_RATE_SPREAD = 3.0  # A priori, a rate of drift is within this factor of the typical one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +47,14 @@ class Fit:
     """`residuals` has those of each measurement's readings, by its ID, in standard deviations.
 
     They are NaN where the model loses an ion. The `outliers` have a reading that the others
-    contradict. `prior_chi2` is |z|^2.
+    contradict. `prior_chi2` is |z|^2. `drift_rates` are by unit, in a minute.
     """
 
     posterior: Gaussian
     residuals: dict[str, Floats]
     outliers: list[str]
     prior_chi2: float
+    drift_rates: dict[str, float]
 
 
 def fit(
@@ -58,12 +62,19 @@ def fit(
     prior: Gaussian,
     measurements: Sequence[Measurement],
     guess: Gaussian,
+    drift_rates: Mapping[str, float],
     random: np.random.Generator,
 ) -> Fit:
-    """`guess` is where to start: the prior, or the posterior of fewer measurements."""
-    descent = _Relinearising(_Problem(model, prior, measurements), guess, random)
-    levenberg_marquardt(descent, 0.0, _MOST_STEPS)
-    return descent.linear.result(descent.here)
+    """`guess` and `drift_rates` are where to start, such as what fewer measurements gave."""
+    rates = model.drift_rates() | dict(drift_rates)
+    for _ in range(2):  # The second time is for rates that turn out to be far off.
+        descent = _Relinearising(_Problem(model, prior, measurements, rates), guess, random)
+        levenberg_marquardt(descent, 0.0, _MOST_STEPS)
+        found = descent.linear.result(descent.here)
+        if all(0.5 < found.drift_rates[unit] / rate < 2 for unit, rate in rates.items()):
+            break
+        guess, rates = found.posterior, found.drift_rates
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +84,31 @@ class _Point:
 
 
 class _Problem:
+    """`fluctuations` [measurement, component, w] act on the `fluctuating` components of the errors.
+
+    `walks` says of each unknown in which unit it is a part of a random walk, if it is.
+    """
+
     def __init__(
-        self, model: LabModel, prior: Gaussian, measurements: Sequence[Measurement]
+        self,
+        model: LabModel,
+        prior: Gaussian,
+        measurements: Sequence[Measurement],
+        rates: Mapping[str, float],
     ) -> None:
-        self.model, self.prior, self.measurements = model, prior, measurements
-        # The axial field is drawn anew for each measurement.
-        self.fluctuating = [model.places[STRAY_FIELD].start]
-        jitter = model.options.precisions.field_jitter_v_per_m
-        self.fluctuations = jitter * np.eye(len(measurements))[:, None]  # [i, component, w]
+        self.model, self.prior, self.measurements, self.rates = model, prior, measurements, rates
+        ages = -np.array([each.minute for each in measurements])
+        variances, modes = np.linalg.eigh(np.minimum.outer(ages, ages))
+        walk = (modes * np.sqrt(np.abs(variances)))[:, variances > 1e-3][:, -_WALK_MODES:]
+        jitter = np.eye(len(ages))[:, np.flatnonzero([each.need_ions for each in measurements])]
+        jitter *= model.options.precisions.field_jitter_v_per_m
+        kinds = [kind for kind in model.space.kinds if kind.wanders]
+        names = [STRAY_FIELD, *(kind.name for kind in kinds)]
+        self.fluctuating = [model.places[name].start for name in names]
+        every = block_diag(jitter, *(rates[kind.unit] * walk for kind in kinds))
+        self.fluctuations = every.reshape(len(names), len(ages), every.shape[1]).swapaxes(0, 1)
+        units = [kind.unit for kind in kinds for _ in walk.T]
+        self.walks = np.array([None] * (model.size + jitter.shape[1]) + units)
 
     def at(self, unknowns: Floats) -> _Point:
         lab = self.model.at(self.prior.mean + self.prior.root @ unknowns[: self.model.size])
@@ -137,19 +165,24 @@ class _Linearised:
     def __init__(
         self, problem: _Problem, at: _Point, root: Floats, random: np.random.Generator
     ) -> None:
-        self.problem, self.at, size = problem, at, problem.model.size
+        self.problem, self.at, self.random = problem, at, random
         terms = list(self._terms())
         self.normal = [each for each in terms if isinstance(each.likelihood, NormalLikelihood)]
         self.others = [each for each in terms if each not in self.normal]
         unknowns = Gaussian(np.zeros(len(at.unknowns)), np.eye(len(at.unknowns)))
-        self.ambiguous, self.dropped = 0, np.empty(0, bool)
+        self.ambiguous, self.rows, self.values = 0, unknowns.root[:0], np.empty(0)
         if self.normal:
-            unknowns = unknowns.given(*self._weigh(root))
-        self.unknowns, self.solution = unknowns, unknowns.mean
-        self.root_of_errors = problem.prior.root @ unknowns.root[:size]
+            self.rows, self.values = self._weigh(root)
+            unknowns = unknowns.given(self.rows, self.values)
+        self.solution = unknowns.mean
+        self.root_of_errors = problem.prior.root @ unknowns.root[: problem.model.size]
         if self.others:
-            self.minima = _Minima(self.others, at.unknowns, unknowns, random)
-            self.solution = unknowns.mean + self.minima.basis @ self.minima.best
+            slopes = np.vstack([each.slopes for each in self.others])
+            here = np.concatenate([each.values for each in self.others])
+            likelihoods = [(each.likelihood, len(each.values)) for each in self.others]
+            central = here + slopes @ (unknowns.mean - at.unknowns)
+            self.minima = Minima(likelihoods, central, slopes @ unknowns.root, here, random)
+            self.solution = unknowns.mean + unknowns.root @ self.minima.best
 
     def chi2(self, point: _Point) -> float:
         """With this step's weights. It is infinite if a trial loses an ion that it had kept."""
@@ -158,7 +191,7 @@ class _Linearised:
             now, before = (self._residuals(self.normal, each) for each in (point, self.at))
             total += np.sum((self.whitening @ np.where(np.isnan(now), before, now)) ** 2)
         if self.others:
-            total += np.sum(_robust(self._residuals(self.others, point))[0] ** 2)
+            total += np.sum(robust(self._residuals(self.others, point))[0] ** 2)
         return float(np.nan_to_num(total, nan=np.inf))
 
     def result(self, point: _Point) -> Fit:
@@ -174,14 +207,35 @@ class _Linearised:
         for term in self.others:
             residuals[ids[term.number]] = own = self._residuals([term], point)
             outliers += [ids[term.number]] * bool((np.abs(own) > OUTLIER).any())
-        posterior = Gaussian(
-            problem.prior.mean + problem.prior.root @ deviates, self.root_of_errors
-        )
-        more = np.empty((size, 0))
+        mean, root = problem.prior.mean + problem.prior.root @ deviates, self.root_of_errors
         if self.others:
-            root, more = self.minima.spread(self.root_of_errors)
-            posterior = Gaussian(posterior.mean, root)
-        return Fit(posterior.widened(more), residuals, outliers, float(deviates @ deviates))
+            shift, root = self.minima.moments(root, self.random)
+            mean = mean + shift
+        posterior, chi2 = Gaussian(mean, root).widened(root[:, :0]), float(deviates @ deviates)
+        return Fit(posterior, residuals, outliers, chi2, self._drift_rates())
+
+    def _drift_rates(self) -> dict[str, float]:
+        """The geometric mean of each rate's posterior, with the other rates as they are."""
+        rows, values, problem = [self.rows], [self.values], self.problem
+        for term in self.others:
+            at_solution = term.values + term.slopes @ (self.solution - self.at.unknowns)
+            residuals, by_value = term.likelihood.residuals(at_solution)
+            weights = robust(residuals)[0] / (residuals + 1e-12)
+            rows.append(weights[:, None] * by_value @ term.slopes)
+            values.append(rows[-1] @ self.solution - weights * residuals)
+        stacked, logs, rates = np.vstack(rows), np.linspace(-3, 4, 57), {}
+        for unit, typical in problem.model.drift_rates().items():
+            walk = stacked[:, problem.walks == unit] * typical / problem.rates[unit]
+            rest = stacked[:, problem.walks != unit]
+            weighed = np.linalg.solve(rest @ rest.T + np.eye(len(rest)), walk)
+            strengths, vectors = np.linalg.eigh(walk.T @ weighed)
+            seen = (np.concatenate(values) @ weighed @ vectors) ** 2
+            squares = _RATE_SPREAD ** (2 * logs[:, None])
+            spread = 1 + squares * np.abs(strengths)
+            evidence = (np.sum(squares * seen / spread - np.log(spread), axis=1) - logs**2) / 2
+            chances = np.exp(evidence - evidence.max())
+            rates[unit] = float(typical * _RATE_SPREAD ** np.average(logs, weights=chances))
+        return rates
 
     def _terms(self) -> Iterator[_Term]:
         problem, w = self.problem, self.at.unknowns[self.problem.model.size :]
@@ -206,7 +260,7 @@ class _Linearised:
 
     def _weigh(self, root: Floats) -> tuple[Floats, Floats]:
         """The normal likelihoods as rows @ u = values, each with a noise of 1."""
-        rows, values, noises, ambiguities, robust = [], [], [], [], []
+        rows, values, noises, ambiguities, flags = [], [], [], [], []
         for term in self.normal:
             observed, none = self.at.observations[term.number], np.empty((len(term.values), 0))
             residuals, by_value = term.likelihood.residuals(term.values)
@@ -216,9 +270,9 @@ class _Linearised:
             bending = by_value @ (none if observed.nonlinearity is None else observed.nonlinearity)
             noises.append(ambiguity @ ambiguity.T + bending @ bending.T)
             ambiguities.append(np.sum(ambiguity**2, axis=1))
-            robust.append(np.full(len(residuals), getattr(term.likelihood, "robust")))  # noqa: B009
+            flags.append(np.full(len(residuals), term.likelihood.robust))
         stacked, wanted, noise = np.vstack(rows), np.concatenate(values), block_diag(*noises)
-        self.ambiguity, suspects = np.concatenate(ambiguities), np.concatenate(robust)
+        self.ambiguity, suspects = np.concatenate(ambiguities), np.concatenate(flags)
         self.ambiguous = int(np.count_nonzero(self.ambiguity))
         self.dropped, scatter = _outliers(stacked @ stacked.T + noise, wanted, suspects)
         kept = ~self.dropped
@@ -249,52 +303,3 @@ def _outliers(covariance: Floats, values: Floats, suspects: Flags) -> tuple[Flag
         if typical < 1.2:
             break
     return dropped, scatter
-
-
-def _robust(residuals: Floats) -> tuple[Floats, Floats]:
-    """Residuals whose squares are the loss of Student's t, and their derivatives."""
-    squares, freedom = residuals**2 + 1e-12, _DEGREES_OF_FREEDOM
-    shrunk = np.sqrt((freedom + 1) * np.log1p(squares / freedom) / squares)
-    return shrunk * residuals, (freedom + 1) / (freedom + squares) / shrunk
-
-
-class _Minima:
-    """The likelihoods that are not normal, in the few combinations y of unknowns that they see.
-
-    The unknowns are `normal.mean` + `basis` @ y, and y is standard normal before them.
-    """
-
-    def __init__(
-        self, terms: Sequence[_Term], at: Floats, normal: Gaussian, random: np.random.Generator
-    ) -> None:
-        self.likelihoods = [each.likelihood for each in terms]
-        self.cuts = np.cumsum([len(each.values) for each in terms])[:-1]
-        slopes, here = np.vstack([t.slopes for t in terms]), np.hstack([t.values for t in terms])
-        self.values, seen = here + slopes @ (normal.mean - at), slopes @ normal.root
-        _, sizes, directions = np.linalg.svd(seen, full_matrices=False)
-        self.directions = directions[sizes > _NEGLIGIBLE].T
-        self.slopes, self.basis = seen @ self.directions, normal.root @ self.directions
-        starts = random.normal(size=(_STARTS, self.slopes.shape[1]))
-        squares = sizes[sizes > _NEGLIGIBLE] ** 2 + (5 * _NEGLIGIBLE) ** 2
-        starts[0], starts[1] = (here - self.values) @ self.slopes / squares, 0.0
-        self.points, self.costs = least_squares(self._linearise, starts, _STOP, 1e-6, ridge=1.0)
-        self.best = self.points[np.argmin(self.costs)]
-
-    def spread(self, root: Floats) -> tuple[Floats, Floats]:
-        """What is left of `root` about the best minimum, and the way to the competing ones."""
-        rows = self._linearise(self.best[None])[1](np.array([True]))[0]
-        weights = np.exp((self.costs.min() - self.costs) / 2)
-        others = (self.points - self.best).T * np.sqrt(weights / weights.sum())
-        return narrowed(root, rows @ self.directions.T), root @ self.directions @ others
-
-    def _linearise(self, points: Floats) -> tuple[Floats, Callable[[Flags], Floats]]:
-        values = np.split(self.values + points @ self.slopes.T, self.cuts, axis=1)
-        found = [each.residuals(own) for each, own in zip(self.likelihoods, values, strict=True)]
-        residuals, factors = _robust(np.hstack([each for each, _ in found]))
-
-        def jacobians(chosen: Flags) -> Floats:
-            pairs = zip(found, np.split(self.slopes, self.cuts), strict=True)
-            rows = [by_value[chosen] @ slopes for (_, by_value), slopes in pairs]
-            return np.asarray(factors[chosen, :, None] * np.hstack(rows))
-
-        return residuals, jacobians

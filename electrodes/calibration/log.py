@@ -1,7 +1,8 @@
 """The log of experiments and their results: the truth, from which a calibration is rebuilt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -40,6 +41,7 @@ def check_result(kind: str, result: Result, rf_frequency_mhz: float) -> None:
             raise DesignError(f"rms.{name[:64]}", "it needs readings of that name and shape.")
         if (rms < 1e-9).any() or np.isinf(rms).any():
             raise DesignError(f"rms.{name[:64]}", "an error bar is positive and finite, or null.")
+    _seconds(result)
     taken = {name: values for name, values in given.items() if np.isfinite(values).any()}
     if result.lost and (taken or not own.need_ions):
         raise DesignError("lost", "only a hold or a play loses ions, and then has no readings.")
@@ -69,11 +71,33 @@ class Data:
         for kind, measurement in KINDS.items():
             made = [(each, result) for each, result in log if each.kind == kind]
             found |= zip([each.id for each, _ in made], measurement.of(made, model), strict=True)
-        in_order = [found[each.id] for each, _ in log]
+        in_order = zip((found[each.id] for each, _ in log), _minutes(log), strict=True)
         return cls(
-            [each for each in in_order if isinstance(each, Measurement)],
+            [replace(m, minute=minute) for m, minute in in_order if isinstance(m, Measurement)],
             {id: each for id, each in found.items() if isinstance(each, str)},
         )
+
+
+def _minutes(log: Log) -> Floats:
+    """Each experiment's time, counted from the latest one with ions."""
+    seconds = np.array([_seconds(r) if KINDS[e.kind].need_ions else np.nan for e, r in log])
+    if not len(timed := np.flatnonzero(np.isfinite(seconds))):
+        return np.zeros(len(log))
+    latest_before = np.maximum(np.searchsorted(timed, np.arange(len(log)), "right") - 1, 0)
+    return np.asarray((seconds[timed[latest_before]] - seconds[timed].max()) / 60)
+
+
+def _seconds(result: Result) -> float:
+    """NaN if the result has no time. One without a zone is UTC."""
+    if (time := result.measured_at) is None:
+        return np.nan
+    try:
+        time = time if isinstance(time, datetime) else datetime.fromisoformat(time)
+    except ValueError:
+        raise DesignError("measured_at", "give a time such as 2026-03-01T14:05:00Z.") from None
+    return (
+        time.replace(tzinfo=time.tzinfo or UTC) - datetime(2000, 1, 1, tzinfo=UTC)
+    ).total_seconds()
 
 
 def _given(result: Result) -> dict[str, Floats]:

@@ -11,7 +11,8 @@ The fit knows measurements through this interface alone. A new kind is one modul
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,6 +31,7 @@ class Result:
     So a skipped experiment has only its ID. Positions are the hot ion's and then the coolant's: x
     from the trap's centre, y and z from the rf null. Modes are those of both ions together, in any
     order. `rms` has the lab's own error bars, by the readings' names and in their shapes.
+    `measured_at` is a time, or one in RFC 3339; without it, no time has passed since the last.
     """
 
     experiment: str
@@ -44,6 +46,7 @@ class Result:
     hot_quanta: float | None = None
     coolant_quanta: float | None = None
     rms: Mapping[str, Readings | float | None] | None = None
+    measured_at: datetime | str | None = None
 
 
 def read(result: Result, name: str, size: int, rms: float = np.nan) -> tuple[Floats, Floats]:
@@ -56,6 +59,10 @@ def read(result: Result, name: str, size: int, rms: float = np.nan) -> tuple[Flo
 
 
 class Likelihood(ABC):
+    """If it is `robust`, a reading that all others contradict is an outlier."""
+
+    robust: bool = True
+
     @abstractmethod
     def residuals(self, values: Floats) -> tuple[Floats, Floats]:
         """For values [..., value]: the readings' residuals [..., reading], which are standard
@@ -65,14 +72,11 @@ class Likelihood(ABC):
 
 @dataclass(frozen=True, eq=False)
 class NormalLikelihood(Likelihood):
-    """The residuals are `weights` @ (`readings` - values), so the fit can take them in closed form.
-
-    If it is `robust`, the fit leaves out a reading that all others contradict.
-    """
+    """The residuals are `weights` @ (`readings` - values), which has a closed-form solution."""
 
     readings: Floats
     weights: Floats
-    robust: bool
+    robust: bool = True
 
     def residuals(self, values: Floats) -> tuple[Floats, Floats]:
         return (self.readings - values) @ self.weights.T, -self.weights
@@ -98,13 +102,15 @@ class Measurement(ABC):
     """`slots` has the place of each of its readings among all the numbers of its kind's `fields`.
 
     A kind's `fields` are the names in a `Result` with their sizes, of which 0 is a single number
-    and None is any length. Only the kinds that `need_ions` count as measurements.
+    and None is any length. Only the kinds that `need_ions` count as measurements. `minute` is its
+    time, counted from the latest of those.
     """
 
     id: str
     program: Program
     likelihood: Likelihood
     slots: Integers
+    minute: float = field(default=0.0, kw_only=True)
 
     kind: ClassVar[str]
     fields: ClassVar[Mapping[str, int | None]]

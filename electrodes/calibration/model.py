@@ -16,6 +16,7 @@ from dxcore.request import Goal
 from dxcore.units import Floats, Integers
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.conditions import Conditions
+from electrodes.errors.ensembles import Ensemble
 from electrodes.errors.kinds import KnownErrors, kind_named, kinds_of
 from electrodes.errors.space import Change, ErrorSpace
 from electrodes.motion.noise import noise_quanta
@@ -62,16 +63,21 @@ class CalibrationOptions:
     """`priors` has the rms of any error, by its name in `ERROR_KINDS`, in place of the typical one.
 
     The lab cannot make the measurements in `without`. Static measurements and waveform trials count
-    toward `max_measurements`; probes need no ions, and do not.
+    toward `max_measurements`; probes need no ions, and do not. The thermometer reads no higher than
+    `hottest_quanta`. If the lab's jitter or drift would limit the result and `method_is_free`, the
+    calibration moves to the method "tolerant".
     """
 
     max_measurements: int = 150
     priors: Mapping[str, float] = field(default_factory=dict)
     precisions: Precisions = field(default_factory=Precisions)
     without: Collection[str] = ()
+    hottest_quanta: float = 1000.0
+    method_is_free: bool = False
 
     def __post_init__(self) -> None:
         require_between("max_measurements", self.max_measurements, 1, 1000)
+        require_between("hottest_quanta", self.hottest_quanta, 2, 1e6)
         for name, size in self.priors.items():
             try:
                 largest = kind_named(name).largest
@@ -116,14 +122,21 @@ class Nuisance:
 class LabModel:
     """`player` has the rig as it is described, and where the ions start.
 
-    `places` says where each kind of error and each nuisance parameter lies in a vector.
+    `places` says where each kind of error and each nuisance parameter lies in a vector. The
+    `ensemble` has the errors that the waveform is to tolerate.
     """
 
     def __init__(
-        self, player: Player, goal: Goal, options: CalibrationOptions, nuisances: list[Nuisance]
+        self,
+        player: Player,
+        goal: Goal,
+        options: CalibrationOptions,
+        nuisances: list[Nuisance],
+        ensemble: Ensemble,
     ) -> None:
         self.player, self.rig, self.goal, self.options = player, player.rig, goal, options
         self.space, self.nuisances = ErrorSpace(self.rig, kinds_of(self.rig)), nuisances
+        self.ensemble = ensemble
         after = enumerate(nuisances, self.space.size)
         self.places = self.space.places | {each.name: slice(n, n + 1) for n, each in after}
         self.size = self.space.size + len(nuisances)
@@ -136,10 +149,32 @@ class LabModel:
         rms = np.append(self.space.vector(sizes), [each.rms for each in self.nuisances])
         return Gaussian(np.zeros(self.size), np.diag(rms))
 
+    @property
+    def layout(self) -> dict[str, int]:
+        """The size of each kind in a vector, in order."""
+        return {name: place.stop - place.start for name, place in self.places.items()}
+
+    def laid_out(self, other: Gaussian, layout: Mapping[str, int]) -> Gaussian:
+        """A distribution with another `layout`, in this one. A kind that it lacks has the prior."""
+        if list(self.layout.items()) == list(layout.items()):
+            return other
+        prior, spread, end = self.prior(), np.zeros((self.size, other.root.shape[1])), 0
+        for name, size in layout.items():
+            source, end = slice(end, end + size), end + size
+            if self.layout.get(name) == size:
+                place = self.places[name]
+                prior.mean[place], spread[place] = other.mean[source], other.root[source]
+                prior.root[place] = 0
+        return prior.widened(spread)
+
     def drift(self, named: Mapping[str, float]) -> Floats:
         """How far each component may have moved since an earlier calibration, as a root."""
         sizes = {k.name: named.get(k.name, k.drift * k.typical) for k in self.space.kinds}
         return np.diag(np.append(self.space.vector(sizes), [each.drift for each in self.nuisances]))
+
+    def drift_rates(self) -> dict[str, float]:
+        """By unit, how far the errors that wander typically get in a minute."""
+        return {kind.unit: kind.drift_rate for kind in self.space.kinds if kind.wanders}
 
     def at(self, vector: Floats) -> "Lab":
         return Lab(self, vector)

@@ -8,13 +8,14 @@ import io
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
+from datetime import datetime
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from dxcore import Constraints, Ion, Protocol
+from dxcore import Constraints, Ion, Protocol, Tolerance
 from dxcore.wells import Wells
 from electrodes.calibration.candidates import model_of
 from electrodes.calibration.gaussian import Gaussian
@@ -43,6 +44,7 @@ _CLASSES: dict[str, type] = {
     "probe": Probe,
     "hold": Hold,
     "play": Play,
+    "tolerance": Tolerance,
     "result": Result,
     "milestone": Milestone,
 }
@@ -66,10 +68,16 @@ def pack(state: State, model: LabModel) -> bytes:
             return {"tuple": [plain(each) for each in value]}
         return {"plain": value}
 
-    header = {"layout": _layout(model), "content": plain(state)}
-    text = json.dumps(header, default=lambda value: np.asarray(value).tolist()).encode()
+    header = {"layout": model.layout, "content": plain(state)}
+    text = json.dumps(header, default=_as_json).encode()
     np.savez_compressed(file := io.BytesIO(), header=np.frombuffer(text, np.uint8), **arrays)
     return file.getvalue()
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
 
 
 def unpack(data: bytes, setup: CalibrationSetup) -> State:
@@ -91,29 +99,8 @@ def unpack(data: bytes, setup: CalibrationSetup) -> State:
         header = json.loads(arrays["header"].tobytes())
         state = built(header["content"])
     model, layout = model_of(setup, state.candidate), header["layout"]
-    prior, posterior = (laid_out(each, layout, model) for each in (state.prior, state.posterior))
+    prior, posterior = (model.laid_out(each, layout) for each in (state.prior, state.posterior))
     return replace(state, prior=prior, posterior=posterior)
-
-
-def laid_out(stored: Gaussian, layout: Mapping[str, int], model: LabModel) -> Gaussian:
-    """A stored distribution over the model's errors. A kind that it lacks has the model's prior.
-
-    `layout` has the size of each kind in the stored vector, in order.
-    """
-    if list(_layout(model).items()) == list(layout.items()):
-        return stored
-    prior, spread, end = model.prior(), np.zeros((model.size, stored.root.shape[1])), 0
-    for name, size in layout.items():
-        source, end = slice(end, end + size), end + size
-        if _layout(model).get(name) == size:
-            place = model.places[name]
-            prior.mean[place], spread[place] = stored.mean[source], stored.root[source]
-            prior.root[place] = 0
-    return prior.widened(spread)
-
-
-def _layout(model: LabModel) -> dict[str, int]:
-    return {name: place.stop - place.start for name, place in model.places.items()}
 
 
 def _from_format_2(setup: CalibrationSetup, **old: Any) -> State:

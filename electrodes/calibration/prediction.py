@@ -5,24 +5,30 @@ With the observed amplitudes a, their derivatives J and the posterior's root L,
     mean quanta = heat + |a|^2 + |J L|^2 + |J_field x jitter|^2
 """
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dxcore.units import Floats
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.model import LabModel
+from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.trials import HEAT, KICK, PER_ION, SWAP, observe_trial, quanta_of
 from electrodes.errors.ensembles import STRAY_FIELD
+from electrodes.errors.kinds import Errors, conditions_with
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.programs import Program
-from electrodes.motion.playback import Player, Trial
+from electrodes.motion.playback import FinalMotion, Player, Trial
+from electrodes.motion.verdict import played_quanta
 
 FLOOR = "noise, heating and the coolant"
 JITTER = "the field's jitter"
+MOTION = "motion that the codes cannot remove"
 UNCERTAINTY = "what is still unknown of the lab"
 
 _DRAWS = 2000
+_WEEK = 7 * 24 * 60
 _SETTLED = 8  # time constants
 
 
@@ -31,7 +37,9 @@ class Prediction:
     """`quanta` [draw] is the axial result. On top comes what no trial measures: the `unseen` radial
     motion, and that from lines which have yet to settle. `parts` add up to the mean of both.
 
-    `uncertainty` [4, any] @ z is how the kick and the swap may differ from the likeliest.
+    `uncertainty` [4, any] @ z is how the kick and the swap may differ from the likeliest, and
+    `slopes` are the derivatives of all amplitudes. `tolerated` is the result in the likeliest lab
+    under the errors that the request wants tolerated, or 0.
     """
 
     program: Program
@@ -39,6 +47,8 @@ class Prediction:
     parts: dict[str, float]
     unseen: float
     uncertainty: Floats
+    slopes: Floats
+    tolerated: float
 
     @property
     def mean(self) -> float:
@@ -52,7 +62,9 @@ class Prediction:
         return float(np.mean(self.quanta + self.unseen < target))
 
 
-def predict(model: LabModel, posterior: Gaussian, program: Program) -> Prediction:
+def predict(
+    model: LabModel, posterior: Gaussian, program: Program, tolerating: bool = True
+) -> Prediction:
     lab, initial = model.at(posterior.mean), model.goal.initial_quanta
     observed = observe_trial(lab, program, initial)
     values, slopes = observed.values[:PER_ION], np.nan_to_num(observed.slopes()[:PER_ION])
@@ -71,11 +83,59 @@ def predict(model: LabModel, posterior: Gaussian, program: Program) -> Predictio
     parts = {
         FLOOR: float(values[HEAT]),
         JITTER: float(np.sum(jitter**2)),
-        "motion that the codes cannot remove": motion,
+        MOTION: motion,
         UNCERTAINTY: float(np.sum(spread[:HEAT] ** 2)),
     }
     quanta = quanta_of(draws)[:, 0]
-    return Prediction(program, quanta, parts | unseen, sum(unseen.values()), spread[KICK + SWAP])
+    ensemble, tolerated = model.ensemble, 0.0
+    if ensemble.training and tolerating:
+        worst = played_quanta(under_errors(lab, program, ensemble.training))
+        tolerated = parts[FLOOR] + float(np.percentile(np.minimum(worst, 1e9), ensemble.percentile))
+    unmeasured, uncertainty = sum(unseen.values()), spread[KICK + SWAP]
+    return Prediction(
+        program, quanta, parts | unseen, unmeasured, uncertainty, slopes[:HEAT], tolerated
+    )
+
+
+def under_errors(lab: Lab, program: Program, cases: Sequence[Errors]) -> FinalMotion:
+    amplitude, rig = lab.model.goal.initial_quanta**0.5, lab.model.rig
+    trials = (Trial(conditions_with(rig, each, lab.conditions), amplitude) for each in cases)
+    return lab.model.player.play(program.codes, trials)
+
+
+def expected_with(model: LabModel, posterior: Gaussian, program: Program, more: Errors) -> float:
+    """The mean axial quanta if the lab changes by `more` errors."""
+    shift = np.pad(model.space.vector(more), (0, len(model.nuisances)))
+    observed = observe_trial(model.at(posterior.mean + shift), program, model.goal.initial_quanta)
+    if not np.isfinite(quanta := quanta_of(observed.values)[0]):
+        return math.inf
+    return float(quanta + np.sum((observed.slopes()[:HEAT] @ posterior.root) ** 2))
+
+
+def lifetime_minutes(
+    model: LabModel, posterior: Gaussian, program: Program, rates: Mapping[str, float]
+) -> float:
+    """Until drift at these `rates` is expected to take the result to the target; at most a week.
+
+    Each error that wanders adds its own mean, for which playback at a few sizes is interpolated.
+    """
+    now, rates = expected_with(model, posterior, program, {}), model.drift_rates() | dict(rates)
+    sampled, minutes = np.geomspace(10, _WEEK, 4), np.geomspace(1, _WEEK, 200)
+    deviates, weights = np.polynomial.hermite_e.hermegauss(8)
+    expected = np.full(len(minutes), now)
+    for kind in (kind for kind in model.space.kinds if kind.wanders):
+        sizes = np.minimum(rates[kind.unit] * np.sqrt(sampled), kind.largest / 2)
+        both = [
+            [expected_with(model, posterior, program, {kind.name: way * size}) for way in (-1, 1)]
+            for size in sizes
+        ]
+        added = np.clip(np.mean(both, axis=1) - now, 1e-6, 1e9)
+        # The excess over the square of the size is constant for a small error, and smooth beyond.
+        reached = np.outer(minutes, deviates**2)
+        slopes = np.interp(np.log(reached), np.log(sampled), np.log(added / sampled))
+        expected += reached * np.exp(slopes) @ weights / weights.sum()
+    met = np.count_nonzero(np.maximum.accumulate(expected) < model.goal.target_quanta)
+    return float(f"{minutes[met - 1]:.2g}") if met else 0.0
 
 
 def slowest_us(hardware: Hardware) -> float:

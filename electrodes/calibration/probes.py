@@ -1,11 +1,11 @@
-"""A probe: the step response of one line, which says where its poles are.
+"""A probe: the step response of one line, up to where it enters the vacuum.
 
 A trace is far from linear in the poles, so it is fitted on its own first. What is then observed is
-the logarithm of each pole, with the covariance of that fit.
+the logarithm of each pole and the sizes of the slow tails, with the covariance of that fit.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import ClassVar, Self
 
@@ -14,6 +14,7 @@ from scipy.optimize import least_squares
 
 from dxcore import DesignError
 from dxcore.units import Floats
+from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import (
     Measurement,
     NormalLikelihood,
@@ -23,24 +24,40 @@ from electrodes.calibration.measurements import (
 )
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.conditions import Conditions
+from electrodes.hardware.chain import TAIL_TIMES_US, TAILS
+from electrodes.hardware.channels import Hardware
 from electrodes.hardware.filters import LineFilter
 from electrodes.hardware.programs import SampleProgram
 from electrodes.hardware.step_response import MOST_RESIDUAL, step_terms
 
 _FEWEST_POINTS, _MOST_POINTS = 50, 50_000
-_POLE_RMS = 0.5  # a loose prior, which keeps poles that the trace does not show from running away
-_MOST_DELAY_RATIO = 1.5  # between the fitted line and the described one
-_LEAST_NOISE = 1e-5  # of the step: no digitiser is better
+_POLE_RMS = 0.15  # This loose prior keeps poles that the trace does not show from running away.
+_MOST_RATIO = 1.6  # A pole that is off by more than this factor is not the described one.
+_LEAST_NOISE = 1e-5  # No digitiser resolves a smaller share of the step.
+_KNOWN = 0.015  # A line with a pole that is known better than this has been probed before.
+_DELAYS = (8, 150)  # A record lasts so many of the line's delays: it settles, and its rise shows.
 
 
 @dataclass(frozen=True)
 class Probe:
-    """Record one line's answer to a step of its codes. It needs no ions."""
+    """Record one line's answer to a step of its codes. It needs no ions.
+
+    The record should go on for `duration_us` after the step, which shows a slow tail too.
+    """
 
     kind: ClassVar[str] = "probe"
     id: str
     channel: int
     electrode: str
+    duration_us: float | None = None
+
+
+def probe_of(hardware: Hardware, channel: int) -> Probe:
+    shortest, longest = np.multiply(_DELAYS, delay_us(hardware.filters[channel].probed))
+    duration_us = float(f"{np.clip(1.6 * TAIL_TIMES_US.max(), shortest, longest):.2g}")
+    return Probe(
+        f"probe-{channel + 1}", channel, hardware.channels[channel].electrodes[0], duration_us
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +94,9 @@ class ProbeMeasurement(Measurement):
         if not (trace := trace[:, np.isfinite(trace[:2]).all(axis=0)]).size:
             return None
         line, loading = hardware.filters[probe.channel], model.options.precisions.probe_time_scale
-        likelihood = _fit_trace(line, trace.tobytes(), loading)
+        if not line.probed.poles:
+            return None
+        likelihood = _fit_trace(line.probed, trace.tobytes(), loading)
         if isinstance(likelihood, str):
             return likelihood
         step = np.outer([0, 1], np.eye(len(hardware.channels))[probe.channel])
@@ -85,22 +104,31 @@ class ProbeMeasurement(Measurement):
 
     @classmethod
     def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
-        channels = range(len(lab.model.rig.hardware.channels))
-        own = [_observed(lab.conditions, channel) for channel in channels]
-        ends = np.cumsum([len(each) for each in own])
+        return _observations(lab, [each.channel for each in measurements])
 
-        def change(other: Conditions) -> Floats:
-            shares = np.zeros((len(own) + 1, ends[-1]))
-            if other.chain.filters is not lab.conditions.chain.filters:
-                for n, end in enumerate(ends):
-                    shares[n, end - len(own[n]) : end] = _observed(other, n) - own[n]
-            return shares
 
-        every = cache(lambda: np.split(lab.derivatives(change), ends))
-        return [
-            Observation(own[each.channel], partial(lambda n: every()[n], each.channel))
-            for each in measurements
-        ]
+def unprobed_channels(model: LabModel, prior: Gaussian) -> list[int]:
+    """Those with a line that a probe can see, and of whose poles not one is known yet."""
+    hardware = model.rig.hardware
+    visible = [n for n, line in enumerate(hardware.filters) if line.probed.poles]
+    found = _observations(model.at(prior.mean), visible)
+    rms = [np.linalg.norm(each.slopes()[:-TAILS:2] @ prior.root, axis=1) for each in found]
+    return [n for n, each in zip(visible, rms, strict=True) if each.min() > _KNOWN]
+
+
+def _observations(lab: Lab, channels: Sequence[int]) -> list[Observation]:
+    own = [_observed(lab.conditions, n) for n in range(len(lab.model.rig.hardware.channels))]
+    ends, chain = np.cumsum([len(each) for each in own]), lab.conditions.chain
+
+    def change(other: Conditions) -> Floats:
+        shares = np.zeros((len(own) + 1, ends[-1]))
+        if other.chain.filters is not chain.filters or other.chain.tails is not chain.tails:
+            for n, end in enumerate(ends):
+                shares[n, end - len(own[n]) : end] = _observed(other, n) - own[n]
+        return shares
+
+    every = cache(lambda: np.split(lab.derivatives(change), ends))
+    return [Observation(own[n], partial(lambda n: every()[n], n)) for n in channels]
 
 
 def delay_us(line: LineFilter) -> float:
@@ -115,13 +143,23 @@ def step_response(line: LineFilter, time_us: Floats) -> Floats:
 
 
 def _observed(conditions: Conditions, channel: int) -> Floats:
-    filters = conditions.chain.filters
-    return _logarithms(filters.lines[channel], filters.speed[channel])
+    filters, tails = conditions.chain.filters, conditions.chain.tails.sizes[channel]
+    line = filters.lines[channel]
+    poles = line.poles[: len(line.poles) - line.vacuum_poles]
+    return np.append(_logarithms(poles, filters.speed[channel]), tails)
 
 
-def _logarithms(line: LineFilter, speed: float = 1.0) -> Floats:
+def tail_responses(line: LineFilter, time_us: Floats) -> Floats:
+    """[time, tail]: what each slow tail of size 1 adds to the step response."""
+    slower = (replace(line, poles=(*line.poles, -1 / each)) for each in TAIL_TIMES_US.tolist())
+    return np.transpose(
+        [step_response(each, time_us) for each in slower] - step_response(line, time_us)
+    )
+
+
+def _logarithms(poles: Sequence[complex], speed: float = 1.0) -> Floats:
     """Of each pole, as its real and its imaginary part."""
-    return np.log(-speed * np.array(line.poles, complex)).view(float)
+    return np.log(-speed * np.array(poles, complex)).view(float)
 
 
 @lru_cache(maxsize=128)
@@ -150,17 +188,30 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
     bounds = np.r_[[-0.8] * order, -np.inf], np.r_[[4.0] * order, np.inf]
     fit = least_squares(residuals, start, bounds=bounds, x_scale=0.01, max_nfev=40)
     misfit, found = fit.fun[: len(level)], fit.x[:-1]
-    slower = delay_us(line.with_pole_errors(found)) / delay
-    if np.std(misfit * noise) > MOST_RESIDUAL or max(slower, 1 / slower) > _MOST_DELAY_RATIO:
+    fitted, fits = line.with_pole_errors(found), np.std(misfit * noise) < MOST_RESIDUAL
+    if fits and 1 + found.max() > _MOST_RATIO:
+        return (
+            "It shows fewer poles than were declared, or a much faster one. If a stage lies beyond "
+            "the probe, as in a cryostat, mark it with in_vacuum."
+        )
+    if not fits or delay_us(fitted) > _MOST_RATIO * delay or 1 + found.min() < 1 / _MOST_RATIO:
         return "The likeliest cause is another filter on that line, or times that are not in us."
 
     def at(errors: Floats) -> Floats:
-        return _logarithms(line.with_pole_errors(errors))
+        return _logarithms(line.with_pole_errors(errors).poles)
 
     slopes = np.transpose([(at(found + 1e-6 * unit) - at(found)) / 1e-6 for unit in np.eye(order)])
-    by_value = fit.jac[: len(level), :-1] @ np.linalg.pinv(slopes) / max(np.std(misfit), 1.0)
-    # Marginalise over the step's time, and over the probe's loading, which scales all poles alike.
-    alike = by_value[:, ::2].sum(axis=1) * loading
-    whole = np.column_stack([fit.jac[: len(level), -1], alike, by_value])
-    triangle = np.asarray(np.linalg.qr(np.vstack([whole, np.eye(1, whole.shape[1], 1)]), "r"))
-    return NormalLikelihood(at(found), triangle[2:, 2:], robust=False)
+    by_pole = fit.jac[: len(level), :-1] @ np.linalg.pinv(slopes)
+    since_us = time_us - delay * fit.x[-1]
+    levels = np.column_stack([step_response(fitted, since_us), np.ones(len(level))])
+    # The tails are small, and so enter linearly. Marginalise over the levels, the step's time and
+    # the probe's loading, which scales all poles alike.
+    unknown = [levels / noise[:, None], fit.jac[: len(level), -1]]
+    wanted = np.column_stack([by_pole, tail_responses(fitted, since_us) / noise[:, None]])
+    whole = np.column_stack([*unknown, loading * by_pole[:, ::2].sum(axis=1), wanted, -misfit])
+    left = misfit - whole[:, :-1] @ np.linalg.lstsq(whole[:, :-1], misfit, 1e-9)[0]
+    whole = np.vstack([whole / max(np.std(left), 1.0), np.eye(1, whole.shape[1], 3)])
+    rows = np.asarray(np.linalg.qr(whole, "r"))[4:, 4:]
+    shift = np.linalg.lstsq(rows[:, :-1], rows[:, -1], 1e-9)[0]
+    readings = np.append(at(found), 0 * TAIL_TIMES_US) + shift
+    return NormalLikelihood(readings, rows[:-1, :-1], robust=False)

@@ -8,6 +8,8 @@ import numpy as np
 from dxcore.units import V_PER_M, Floats
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
+from electrodes.calibration.rounds import State
+from electrodes.calibration.statics import CAMERA_ORIGIN, CAMERA_SCALE, Camera, Hold
 from electrodes.conditions import Conditions
 from electrodes.trap.taylor import LINEAR
 
@@ -29,15 +31,32 @@ class Finding:
     rms: float
 
 
-def findings(model: LabModel, posterior: Gaussian) -> list[Finding]:
+def findings(model: LabModel, state: State) -> list[Finding]:
+    posterior, made = state.posterior, [each for each in state.log if isinstance(each[0], Hold)]
     draws = posterior.draws(np.random.default_rng(0), _DRAWS)
     described, likeliest, *plausible = (
         _quantities(model, model.at(vector).conditions)
         for vector in (0 * posterior.mean, posterior.mean, *draws)
     )
-    return [
+    found = [
         Finding(*key, described[key], value, float(np.std([each[key] for each in plausible])))
         for key, value in likeliest.items()
+    ]
+    if any(result.x_um is not None for _, result in made):
+        found += _of_the_camera(model, posterior, Camera.of(made, model.rig.basis.frame))  # type: ignore[arg-type]
+    return found
+
+
+def _of_the_camera(model: LabModel, posterior: Gaussian, camera: Camera) -> list[Finding]:
+    frame, lab = model.rig.basis.frame, model.at(posterior.mean)
+    origin, scale = (
+        float(posterior.rms[model.places[e.name]][0]) for e in (CAMERA_ORIGIN, CAMERA_SCALE)
+    )
+    centre = camera.origin_um + camera.direction * lab[CAMERA_ORIGIN]
+    signed = camera.direction * frame.direction * (1 + lab[CAMERA_SCALE])
+    return [
+        Finding("camera reading where the ions meet", None, "um", frame.origin_um, centre, origin),
+        Finding("camera scale", None, "", 1.0, signed, scale),
     ]
 
 

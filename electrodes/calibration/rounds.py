@@ -1,9 +1,10 @@
 """One round of a calibration: fit the log, then choose the next experiments or end.
 
 1. Probes and static measurements come first. They move inward as the wells become known.
-2. The candidate waveform is then designed anew, for the lab as it has been found.
-3. Trials of it with known offsets measure what is left, and each round corrects it.
-4. Once it probably meets the target, it is played as it is. Only those readings count as success.
+2. While the lines are too uncertain for the waveform to be tried, bursts measure them.
+3. The candidate waveform is then designed anew, for the lab as it has been found.
+4. Trials of it with known offsets measure what is left, and each round corrects it.
+5. Once it probably meets the target, it is played as it is, until `verification.py` is satisfied.
 """
 
 from collections.abc import Mapping
@@ -12,36 +13,51 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dxcore import DesignError
+from dxcore import DesignError, Tolerance
 from dxcore.progress import Progress
+from dxcore.units import Floats
 from electrodes.calibration import candidates
 from electrodes.calibration.correction import Correction
 from electrodes.calibration.diagnosis import unexplained
 from electrodes.calibration.fit import fit
 from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.line_design import choose_bursts
 from electrodes.calibration.log import KINDS, Data, Experiment, Log, count
 from electrodes.calibration.model import CalibrationSetup, ends_of
-from electrodes.calibration.prediction import FLOOR, UNCERTAINTY, Prediction, predict
-from electrodes.calibration.probes import Probe
+from electrodes.calibration.prediction import (
+    FLOOR,
+    MOTION,
+    UNCERTAINTY,
+    Prediction,
+    lifetime_minutes,
+    predict,
+)
+from electrodes.calibration.probes import Probe, probe_of, unprobed_channels
 from electrodes.calibration.static_design import choose_statics
 from electrodes.calibration.statics import Hold
-from electrodes.calibration.trial_design import HOTTER, choose_offsets
-from electrodes.calibration.trials import HEAT, Play, TrialMeasurement, observe_trial
+from electrodes.calibration.trial_design import HOTTER, choose_offsets, with_field
+from electrodes.calibration.trials import HEAT, Play, observe_trial, quanta_of
+from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS, Evidence
 from electrodes.design.optimisation import Candidate
 from electrodes.hardware.programs import Program
 from electrodes.voltages.sampling import MappedProtocol
 
 Status = Literal["measuring", "done", "failed"]
+_Trials = list[tuple[Program, float]]  # Each program has the hot ion's initial energy.
 
-_STATICS_PER_ROUND = 6
+# These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
+_STATICS_PER_ROUND, _BURSTS_PER_ROUND = 6, 8
 _STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
 _CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
-_LIKELY, _SURE = 0.9, 0.97  # With these chances the candidate is confirmed, and is accepted.
-_CONFIRMATIONS, _MANY_CONFIRMATIONS, _MOST_CONFIRMATIONS = 2, 6, 12
+_LINEAR = 20.0  # With more quanta of uncertainty than this, the waveform is not yet tried.
+_LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL = 0.15  # With less uncertainty than this, in targets, it is the heat that needs measuring.
-_FINE = 0.03  # Less uncertainty than this is not worth three trials.
-_FAIR_CHANCE = 18  # So many trials are made before a calibration gives up.
-_DISAGREES = 3.0  # Trials with a larger rms residual disagree with the model.
+_FINE = 0.1  # Less uncertainty than this, in targets, is not worth three trials.
+_AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
+_RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
+_FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
+_PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
+_DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
 
 @dataclass(frozen=True)
@@ -56,9 +72,10 @@ class Milestone:
 class State:
     """A calibration between two rounds. The `log` is its truth.
 
-    The `posterior`, the `residuals` and the `outliers` follow from the log and the `prior`. The
-    `candidate` is the best waveform so far. It is designed anew when the `trials` begin, unless it
-    is `inherited` from an earlier calibration.
+    The `posterior`, the `drift_rates`, the `residuals` and the `outliers` follow from the log and
+    the `prior`. The `candidate` is the best waveform so far. It is designed anew when its `trials`
+    begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
+    has moved to a more tolerant protocol than the request's.
     """
 
     candidate: Candidate
@@ -73,42 +90,43 @@ class State:
     outliers: tuple[str, ...] = ()
     status: Status = "measuring"
     reason: str | None = None
+    tolerance: Tolerance | None = None
+    drift_rates: Mapping[str, float] = field(default_factory=dict)
+    lifetime_minutes: float | None = None
+    remarks: tuple[str, ...] = ()
 
 
 class Round:
     """From a state whose log is complete, to the next state. It depends on nothing else."""
 
     def __init__(self, setup: CalibrationSetup, state: State, progress: Progress) -> None:
-        self.setup, self.state, self.progress = setup, state, progress
-        self.model = candidates.model_of(setup, state.candidate)
+        self.setup = candidates.with_tolerance(setup, state.tolerance)
+        self.state, self.progress = state, progress
+        self.model = candidates.model_of(self.setup, state.candidate)
         self.data, self.target = Data.of(state.log, self.model), setup.request.target_quanta
         self.random = np.random.default_rng(len(state.log))
 
-    def run(self, probing: bool = False) -> State:
-        self._update(experiments=(), status="measuring", reason=None)
-        if self.state.log:
+    def run(self) -> State:
+        self._update(experiments=(), status="measuring", reason=None, lifetime_minutes=None)
+        try:
             self.progress("fitting the lab", 0.0)
-            self._fit()
-        if self.state.status == "measuring" and not self.state.trials:
-            self.progress("choosing static measurements", 0.3)
-            self._update(experiments=(*self._probes(probing), *self._statics()))
-            if not (self.state.experiments or self.state.inherited):
-                self.progress("designing for the measured lab", 0.4)
-                self._redesign()
-        if self.state.status == "measuring" and not self.state.experiments:
-            self.progress("choosing waveform trials", 0.6)
-            self._ask_for_trials()
+            reason = self.fit() or self._survey() or self._try_the_waveform()
+        except np.linalg.LinAlgError:  # It comes from the NaN of an ion that is lost.
+            reason = (
+                "The measurements led the fit to a lab that cannot hold the ions. Check the latest "
+                "results, and any outliers."
+            )
+        if isinstance(reason, str):
+            self._update(status="failed", reason=reason, experiments=())
         return self.state
 
-    def _update(self, **changes: Any) -> None:
-        self.state = replace(self.state, **changes)
-
-    def _fail(self, reason: str) -> None:
-        self._update(status="failed", reason=reason)
-
-    def _fit(self) -> None:
+    def fit(self) -> str | None:
+        """Update the posterior, or say why the measurements cannot be used."""
         state, measurements = self.state, self.data.measurements
-        found = fit(self.model, state.prior, measurements, state.posterior, self.random)
+        if not state.log:
+            return None
+        guess = state.posterior, state.drift_rates
+        found = fit(self.model, state.prior, measurements, *guess, self.random)
         residuals = {
             each.id: np.full(sum(size or 1 for size in KINDS[each.kind].fields.values()), np.nan)
             for each, _ in state.log
@@ -124,13 +142,20 @@ class Round:
             },
             outliers=(*self.data.unusable, *found.outliers),
         )
-        if reason := unexplained(self.model, state.prior, state.log, self.data, found):
-            self._fail(reason)
-        else:
-            self._update(posterior=found.posterior)
+        reason = unexplained(self.model, state.prior, state.log, self.data, found)
+        if not (reason := reason or self._evidence.fault()):
+            self._update(posterior=found.posterior, drift_rates=found.drift_rates)
+        return reason
+
+    def _update(self, **changes: Any) -> None:
+        self.state = replace(self.state, **changes)
 
     def _made(self, kind: type) -> int:
         return sum(isinstance(each, kind) for each, _ in self.state.log)
+
+    @property
+    def _evidence(self) -> Evidence:
+        return Evidence(self.model, self.data, self.state.residuals)
 
     @property
     def _left(self) -> int:
@@ -141,99 +166,193 @@ class Round:
     def _record_prediction(self, quanta: float) -> None:
         now = count(self.state.log)
         earlier = [each for each in self.state.history if each.measurements < now]
-        self._update(history=(*earlier, Milestone(now, quanta if quanta < 1e9 else 1e9)))
+        self._update(history=(*earlier, Milestone(now, float(quanta) if quanta < 1e9 else 1e9)))
 
-    def _probes(self, probing: bool) -> list[Probe]:
-        """Every line at the start, and once more any whose trace was unusable."""
-        hardware, asked = self.model.rig.hardware, [each.id for each, _ in self.state.log]
-        probes = [
-            Probe(f"probe-{n + 1}", n, hardware.channels[n].electrodes[0])
-            for n, line in enumerate(hardware.filters)
-            if line.poles and "probes" not in self.setup.options.without
+    def _ask(self, trials: _Trials, positions_um: Floats | tuple[float, float]) -> bool:
+        """A control goes first until one has agreed. Trials that would be off scale are dropped."""
+        model, lab = self.model, self.model.at(self.state.posterior.mean)
+        in_range = [
+            each
+            for each in trials
+            if quanta_of(observe_trial(lab, *each).values)[0] < model.options.hottest_quanta
         ]
-        again = [replace(p, id=f"{p.id}-again") for p in probes if p.id in self.data.unusable]
-        return probes if probing else [each for each in again if each.id not in asked]
-
-    def _statics(self) -> list[Hold]:
-        state, model = self.state, self.model
-        # Linearise about the prior mean, for which the candidate waveform was designed.
-        lab, initial = model.at(state.prior.mean), model.goal.initial_quanta
-        observed = observe_trial(lab, state.candidate.program, initial)
-        slopes = observed.slopes()[:HEAT]
-        self._record_prediction(
-            observed.values[HEAT] + np.sum((slopes @ state.posterior.root) ** 2)
+        if in_range and not (evidence := self._evidence).has_control:
+            in_range = [evidence.control(in_range[0][0]), *in_range * (not evidence.controls)]
+        hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
+        asked = tuple(
+            Play(
+                f"play-{n}", program.codes, model.rig.hardware.dac.period_ns, quanta, (hot, coolant)
+            )
+            for n, (program, quanta) in enumerate(in_range[: self._left], self._made(Play) + 1)
         )
-        losses, made = sum(result.lost for _, result in state.log), self._made(Hold)
+        self._update(experiments=asked)
+        return bool(asked)
+
+    # Before the waveform is tried. These steps return why they failed, or whether they asked.
+
+    def _survey(self) -> str | bool:
+        state, model = self.state, self.model
+        if state.trials:
+            return False
+        self.progress("choosing static measurements", 0.3)
+        # Linearise about the prior mean, for which the candidate waveform was designed.
+        lab, mapped = model.at(state.prior.mean), self._mapped()
+        observed = observe_trial(lab, state.candidate.program, model.goal.initial_quanta)
+        slopes = observed.slopes()[:HEAT]
+        uncertainty = np.sum((slopes @ state.posterior.root) ** 2)
+        self._record_prediction(observed.values[HEAT] + uncertainty)
+        statics = [] if self._made(Play) else self._statics(mapped, slopes)
+        self._update(experiments=(*self._probes(), *statics))
+        if self.state.experiments:
+            return True
+        bursts = self._bursts(mapped.program, slopes) if uncertainty > self._linear else []
+        if self._ask(bursts, mapped.positions_um):
+            return True
+        return False if state.inherited else self._redesign()
+
+    @property
+    def _linear(self) -> float:
+        """The quanta of uncertainty up to which trials of the waveform stay on the scale."""
+        return min(_LINEAR, self.model.options.hottest_quanta / 16)
+
+    def _probes(self) -> list[Probe]:
+        """At the start every line that is not known, and once more any whose trace was unusable."""
+        hardware, asked = self.model.rig.hardware, [each.id for each, _ in self.state.log]
+        if "probes" in self.setup.options.without:
+            return []
+        if not asked:
+            return [probe_of(hardware, n) for n in unprobed_channels(self.model, self.state.prior)]
+        unusable = [each for each, _ in self.state.log if each.id in self.data.unusable]
+        again = [
+            replace(each, id=f"{each.id}-again") for each in unusable if isinstance(each, Probe)
+        ]
+        return [each for each in again if each.id not in asked]
+
+    def _statics(self, mapped: MappedProtocol, slopes: Floats) -> list[Hold]:
+        losses, made = sum(result.lost for _, result in self.state.log), self._made(Hold)
         return choose_statics(
-            model,
-            state.posterior,
-            self._mapped(),
+            self.model,
+            self.state.posterior,
+            mapped,
             slopes,
             first=made + 1,
-            most=min(_STATICS_PER_ROUND, self._left, model.options.max_measurements // 2 - made),
+            most=min(
+                _STATICS_PER_ROUND, self._left, self.setup.options.max_measurements // 2 - made
+            ),
             enough=_STATICS_ENOUGH * self.target,
-            caution=_CAUTION ** min(3, losses + (not state.log)),
+            caution=_CAUTION ** min(3, losses + (not self.state.log)),
             random=self.random,
         )
+
+    def _bursts(self, program: Program, slopes: Floats) -> _Trials:
+        if self._has_stalled(0.0):
+            return []
+        self.progress("choosing bursts", 0.4)
+        first, most = program.codes[0].astype(float), min(_BURSTS_PER_ROUND, self._left)
+        return [
+            (each, 0.0)
+            for each in choose_bursts(self.model, self.state.posterior, first, slopes, most)
+        ]
 
     def _mapped(self) -> MappedProtocol:
         """The candidate's protocol on the lab as it now seems, or else as it did at the start."""
         state, model, sample = self.state, self.model, ends_of(self.setup).sample
-        now, before = (
-            model.measured(model.rig, each.mean) for each in (state.posterior, state.prior)
-        )
+        now, before = (model.measured(model.rig, e.mean) for e in (state.posterior, state.prior))
         try:
             return sample(now, state.candidate.protocol, model.goal)
         except DesignError:
             return sample(before, state.candidate.protocol, model.goal)
 
-    def _redesign(self) -> None:
+    def _redesign(self) -> str | bool:
+        self.progress("designing for the measured lab", 0.5)
         state = self.state
         try:
             found = candidates.redesigned(self.setup, state.candidate, state.posterior, self.random)
         except DesignError as error:
-            self._fail(f"The lab as it was measured cannot meet the request. {error}")
-        else:
-            self.model = candidates.model_of(self.setup, found)
-            self._update(candidate=found)
+            return f"The lab as it was measured cannot meet the request. {error}"
+        self.model = candidates.model_of(self.setup, found)
+        self._update(candidate=found)
+        return False
 
-    def _ask_for_trials(self) -> None:
-        best, initial = self._best_program(), self.model.goal.initial_quanta
+    # Trials of the waveform.
+
+    def _try_the_waveform(self) -> str | None:
+        self.progress("choosing waveform trials", 0.6)
+        best = self._best_program()
+        if self._becomes_more_tolerant(best) or self._is_far_off(best):
+            if reason := self._redesign():
+                return str(reason)
+            best = self._best_program()
         self._update(trials=True, candidate=replace(self.state.candidate, program=best.program))
         self._record_prediction(best.mean)
-        confirmations = self._confirmations(best.program)
-        enough = _SURE if len(confirmations) < _MANY_CONFIRMATIONS else _LIKELY
-        measured = self._measured(confirmations) + best.unseen
-        if measured < self.target and best.chance(self.target) >= enough:
-            self._update(status="done")
-            return
-        if self._is_ready(best) and len(confirmations) < _MOST_CONFIRMATIONS:
-            trials = [(best.program, initial)] * _CONFIRMATIONS
+        evidence, initial = self._evidence, self.model.goal.initial_quanta
+        agreeing, others = evidence.confirmations(best.program)
+        cold = evidence.measured_quanta(best.program) + best.unseen < self.target
+        verified = evidence.has_control and evidence.has_warm_reading
+        least_known = self._least_known(best)
+        if cold and verified and self._is_ready(best, _SURE if len(agreeing) < 6 else 0.9):
+            rates = self.state.drift_rates
+            lifetime = lifetime_minutes(self.model, self.state.posterior, best.program, rates)
+            self._update(status="done", lifetime_minutes=lifetime)
+            return None
+        if self._has_stalled(best.parts[FLOOR]):
+            return self._limiting_term(f"The last {_PATIENCE} measurements made no progress.", best)
+        if least_known is not best:
+            trials = self._with_offsets(least_known)
+        elif self._is_worth_confirming(best) and len(agreeing) + others < MOST_CONFIRMATIONS:
+            trials = [(best.program, initial)] * CONFIRMATIONS
+            trials += [] if evidence.has_warm_reading else self._kicked(best, evidence.warm_quanta)
+        elif self._is_stuck(best):
+            trials = []
+        elif best.parts[UNCERTAINTY] > self._linear:
+            trials = self._bursts(best.program, best.slopes) or self._with_offsets(best)
         else:
-            trials = [] if self._is_stuck(best) else self._with_offsets(best)
-        if not trials or self._left < min(len(trials), 3):
-            self._fail(self._limiting_term(best, bool(trials)))
-            return
-        rig, positions = self.model.rig, self.state.candidate.positions_um
-        hot, coolant = rig.basis.frame.outward(positions).tolist()
-        asked = (
-            Play(f"play-{n}", program.codes, rig.hardware.dac.period_ns, quanta, (hot, coolant))
-            for n, (program, quanta) in enumerate(trials[: self._left], self._made(Play) + 1)
-        )
-        self._update(experiments=tuple(asked))
+            trials = self._with_offsets(best)
+        if self._left < min(len(trials), 3):
+            most = self.setup.options.max_measurements
+            return self._limiting_term(
+                f"The {most} measurements are used up or were skipped.", best
+            )
+        if not self._ask(trials, self.state.candidate.positions_um):
+            return self._limiting_term("No further measurement would help.", best)
+        return None
 
-    def _is_ready(self, prediction: Prediction) -> bool:
-        """Whether to play the program as it is."""
+    def _is_ready(self, prediction: Prediction, chance: float) -> bool:
+        return prediction.chance(self.target) >= chance and prediction.tolerated < self.target
+
+    def _is_worth_confirming(self, prediction: Prediction) -> bool:
         known = prediction.parts[UNCERTAINTY] < _SMALL * self.target
-        return prediction.chance(self.target) >= _LIKELY or (
-            known and prediction.total < self.target
-        )
+        meets = max(prediction.total, prediction.tolerated) < self.target
+        return self._is_ready(prediction, _LIKELY) or (known and meets)
 
     def _is_stuck(self, best: Prediction) -> bool:
         """Whether what is known to be left exceeds the target, after a fair number of trials."""
-        known = best.total - best.parts[UNCERTAINTY]
+        known = max(best.total - best.parts[UNCERTAINTY], best.tolerated)
         tried = self._made(Play) >= _FAIR_CHANCE
-        return tried and known > self.target and best.parts[UNCERTAINTY] < _SMALL * known
+        return tried and known > self.target and best.parts[UNCERTAINTY] < _SMALL * known / 2
+
+    def _is_far_off(self, best: Prediction) -> bool:
+        """Whether the fit has moved so far that no correction follows it."""
+        left = max(best.parts[MOTION], best.tolerated - best.parts[FLOOR])
+        return self.state.trials and not left < max(self.target, best.parts[UNCERTAINTY])
+
+    def _has_stalled(self, floor: float) -> bool:
+        history, recently = self.state.history, count(self.state.log) - _PATIENCE
+        before = [each.predicted_hot_quanta for each in history if each.measurements <= recently]
+        since = [each.predicted_hot_quanta for each in history if each.measurements > recently]
+        return bool(before) and min(since) - floor > (min(before) - floor) / 2
+
+    def _becomes_more_tolerant(self, best: Prediction) -> bool:
+        """If the field's jitter, or its drift during a round, would limit the result."""
+        minutes = np.sort([each.minute for each in self.data.measurements if each.need_ions])
+        rate = (self.model.drift_rates() | dict(self.state.drift_rates))["V/m"]
+        drift = rate * np.sqrt(-minutes[-_STATICS_PER_ROUND:].min(initial=0.0))
+        if not (found := candidates.more_tolerant(self.setup, best, float(drift))):
+            return False
+        tolerance, remark = found
+        self.setup = candidates.with_tolerance(self.setup, tolerance)
+        self._update(tolerance=tolerance, remarks=(*self.state.remarks, remark))
+        return True
 
     def _best_program(self) -> Prediction:
         """The present program if it will do. Else the best of it, and a small and a full change.
@@ -242,16 +361,35 @@ class Round:
         """
         model, posterior, program = self.model, self.state.posterior, self.state.candidate.program
         present = predict(model, posterior, program)
-        if self._is_ready(present) and self._confirmations(program):
+        floor, confirmed = present.parts[FLOOR], any(self._evidence.confirmations(program))
+        removable = max(present.parts[MOTION], (present.tolerated - floor) / _AT_THE_BOUNDS)
+        if not (present.total < np.inf and removable > _FINE * self.target):
+            return present
+        if confirmed and self._is_worth_confirming(present):
             return present
         correction = Correction(model, posterior, program, model.goal.initial_quanta, self.random)
         changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
-        return min([present, *changed], key=lambda each: each.total)
+        return min([present, *changed], key=lambda e: e.total + e.tolerated / _AT_THE_BOUNDS)
 
-    def _with_offsets(self, best: Prediction) -> list[tuple[Program, float]]:
+    def _least_known(self, best: Prediction) -> Prediction:
+        """The best program, or the same at a bound of the tolerated field if that is less known."""
+        tolerance, model = self.setup.request.tolerance, self.model
+        field = tolerance.stray_field_v_per_m if tolerance else 0.0
+        affordable = self._left > model.options.max_measurements * _RESERVE
+        if not (field and affordable and best.parts[UNCERTAINTY] < 10 * self.target):
+            return best
+        programs = (with_field(model, best.program, way * field) for way in (-1, 1))
+        bounds = [predict(model, self.state.posterior, each, False) for each in programs if each]
+        room = self.target - best.parts[FLOOR]
+        bounds = [each for each in bounds if room < each.parts[UNCERTAINTY] < self._linear]
+        return max([best, *bounds], key=lambda each: each.parts[UNCERTAINTY])
+
+    def _with_offsets(self, best: Prediction) -> _Trials:
+        if not np.isfinite(best.total):
+            return []
         model, initial, trials = self.model, self.model.goal.initial_quanta, []
-        floor, precisions, fine = best.parts[FLOOR], model.options.precisions, _FINE * self.target
-        offsets = choose_offsets(best.uncertainty, floor, initial, fine, precisions, self.random)
+        floor, fine = best.parts[FLOOR], _FINE * self.target
+        offsets = choose_offsets(best.uncertainty, floor, initial, fine, model.options, self.random)
         for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
             if sizes := [offset.size for offset in offsets if offset.hot == hot]:
                 about = Correction(model, self.state.posterior, best.program, quanta, self.random)
@@ -259,42 +397,31 @@ class Round:
                 trials += [(about.offset(**aim), quanta) for aim in aims]
         return trials
 
-    def _confirmations(self, program: Program) -> list[TrialMeasurement]:
-        """The trials of this very program at the request's initial energy, the coldest first."""
-        found = [
-            each
-            for each in self.data.measurements
-            if isinstance(each, TrialMeasurement)
-            and each.initial_quanta == self.model.goal.initial_quanta
-            and np.array_equal(each.program.codes, program.codes)
-            and np.isfinite(each.readings[0])
-        ]
-        return sorted(found, key=lambda each: each.readings[0])
+    def _kicked(self, best: Prediction, quanta: float) -> _Trials:
+        about = Correction(self.model, self.state.posterior, best.program, 0.0, self.random)
+        return [(about.offset(kick=quanta**0.5), 0.0)]
 
-    def _measured(self, trials: list[TrialMeasurement]) -> float:
-        """Their mean, or infinity if they are too few. Enough others excuse one wild reading."""
-        if len(trials) > 2 * _CONFIRMATIONS and trials[-1].id in self.state.outliers:
-            trials = trials[:-1]
-        enough = len(trials) >= _CONFIRMATIONS
-        return float(np.mean([each.readings[0] for each in trials])) if enough else np.inf
-
-    def _limiting_term(self, best: Prediction, out_of_measurements: bool) -> str:
+    def _limiting_term(self, why: str, best: Prediction) -> str:
+        if not np.isfinite(best.total):
+            return f"{why} The best waveform loses an ion in the lab as it was measured."
         name = max(best.parts, key=lambda each: best.parts[each])
-        why = (
-            f"The {self.setup.options.max_measurements} measurements are used up or were skipped."
-            if out_of_measurements
-            else "No further measurement would help."
-        )
-        trials = [each.id for each, _ in self.state.log if isinstance(each, Play)]
-        residuals = [value for id in trials for value in self.state.residuals[id] if value]
-        misfit = float(np.sqrt(np.mean(np.square(residuals)))) if residuals else 0.0
-        disagreement = (
-            f" The temperatures differ from the model by {misfit:.2g} times their precision, so "
-            "the lab has heat, a drift or an error that the model lacks. Check "
-            "heating_quanta_per_s, the DAC's noise and its period."
-        )
-        return (
+        sentences = [
             f"{why} The best waveform is expected to leave {best.total:.2g} quanta, and was not "
             f"shown to meet the target of {self.target:g}. The largest part is {name}, with "
-            f"{best.parts[name]:.2g}.{disagreement * (misfit > _DISAGREES)}"
+            f"{best.parts[name]:.2g}."
+        ]
+        if best.tolerated > max(self.target, best.total):
+            sentences.append(f"Under the errors to be tolerated it leaves {best.tolerated:.2g}.")
+        return " ".join([*sentences, self.disagreement() or ""]).rstrip()
+
+    def disagreement(self) -> str | None:
+        """What to say if the trials as a whole disagree with the model."""
+        residuals = [
+            r for each in self._evidence.trials for r in self.state.residuals[each.id] if r
+        ]
+        if not residuals or np.mean(np.abs(residuals) > _DISAGREES) < _MANY:
+            return None
+        return (
+            "Many temperatures differ from the model by far more than their precision. Check the "
+            "outliers, the thermometer's precision and range, and the heating rate."
         )

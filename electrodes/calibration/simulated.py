@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +13,9 @@ from electrodes.calibration.crystals import Crystals
 from electrodes.calibration.log import Experiment
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationOptions
-from electrodes.calibration.probes import Probe, delay_us, step_response
+from electrodes.calibration.probes import Probe, delay_us, step_response, tail_responses
 from electrodes.calibration.statics import FIELDS, Hold, available, default_rms
-from electrodes.calibration.trials import HOTTEST_READING, Play
+from electrodes.calibration.trials import Play
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import conditions_with, kinds_of
@@ -22,16 +24,21 @@ from electrodes.motion.rest import find_rest
 from electrodes.motion.verdict import Start, Verdict, judge
 from electrodes.rig import Rig
 
-_TRACE_POINTS, _TRACE_NOISE = 1000, 1e-4
+_TRACE_POINTS, _TRACE_NOISE = 2000, 1e-4
+_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _REACH = 2.0  # of the ions' first positions
 
 
 class SimulatedLab:
     """`rig` with a random error of every kind, as large as the `options` expect, and their noise.
 
-    `errors` has them by name and `random` draws the noise; both may be changed. Trials are in the
-    pseudopotential. The lab is made of the model's own errors, so it shows that the loop works, and
-    not that the model is right.
+    `errors` has them by name, and `random` draws the noise. The camera reads `camera_origin_um`
+    plus `camera_scale` times a position. The errors that wander do so at `drift` times their
+    typical rate, and each measurement with ions then takes a minute and reports its time. The
+    coolant starts with `coolant_quanta`. All of these may be changed.
+
+    Trials are in the pseudopotential. The lab is made of the model's own errors, so it shows that
+    the loop works, and not that the model is right.
     """
 
     def __init__(self, rig: Rig, seed: int = 0, options: CalibrationOptions | None = None) -> None:
@@ -46,10 +53,26 @@ class SimulatedLab:
             )
             for kind in kinds_of(rig)
         }
+        self.camera_origin_um, self.camera_scale = 0.0, 1.0
+        self.drift, self.coolant_quanta, self._minutes = 0.0, 0.0, 0.0
+
+    def wait(self, minutes: float) -> None:
+        """Let the lab drift."""
+        self._minutes += minutes
+        for kind in (kind for kind in kinds_of(self.rig) if kind.wanders):
+            step = self._noise(self.drift * kind.drift_rate * math.sqrt(minutes), ())
+            self.errors[kind.name] = np.add(self.errors.get(kind.name, 0.0), step)
 
     def measure(self, experiment: Experiment) -> Result:
         if isinstance(experiment, Probe):
             return self._probe(experiment)
+        if not self.drift:
+            return self._with_ions(experiment)
+        self.wait(1.0)
+        time = _EPOCH + timedelta(minutes=self._minutes)
+        return replace(self._with_ions(experiment), measured_at=time.isoformat())
+
+    def _with_ions(self, experiment: Hold | Play) -> Result:
         jitter = {STRAY_FIELD: self._noise(self.options.precisions.field_jitter_v_per_m, ())}
         if isinstance(experiment, Hold):
             return self._hold(experiment, jitter)
@@ -66,11 +89,13 @@ class SimulatedLab:
         return self._judge(codes, near_um, initial_quanta, {}, wait_us, real_rf=True)
 
     def _probe(self, probe: Probe) -> Result:
-        filters = self._conditions(self.rig, {}).chain.filters
+        chain = self._conditions(self.rig, {}).chain
+        filters, tails = chain.filters, chain.tails.sizes[probe.channel]
         speed = filters.speed[probe.channel] * self._probe_scales[probe.channel]
-        line = filters.lines[probe.channel].faster_by(speed - 1)
-        time = np.linspace(-1, 8, _TRACE_POINTS) * delay_us(line)
-        trace = step_response(line, time) + self._noise(_TRACE_NOISE, len(time))
+        line = filters.lines[probe.channel].probed.faster_by(speed - 1)
+        time = np.linspace(-1 / 8, 1, _TRACE_POINTS) * (probe.duration_us or 8 * delay_us(line))
+        trace = step_response(line, time) + tail_responses(line, time) @ tails
+        trace += self._noise(_TRACE_NOISE, len(time))
         return Result(probe.id, time_us=time.tolist(), response=trace.tolist())
 
     def _hold(self, hold: Hold, jitter: Mapping[str, ArrayLike]) -> Result:
@@ -79,7 +104,7 @@ class SimulatedLab:
         near = frame.inward([hold.near_um])
         crystals = Crystals.at_rest(self.rig, conditions, hold.codes[None], near)
         readings = crystals.readings()[0] + default_rms(self.options) * self._noise(1.0, 12)
-        readings[:2] = frame.outward(readings[:2])
+        readings[:2] = self.camera_origin_um + self.camera_scale * frame.outward(readings[:2])
         if not (np.isfinite(readings).all() and crystals.is_stable[0]):
             return Result(hold.id, lost=True)
         offered = available(self.options, self.rig)
@@ -94,7 +119,7 @@ class SimulatedLab:
         heat, p = verdict.hot_noise_quanta + verdict.hot_heating_quanta, self.options.precisions
         quanta = heat + np.array([verdict.hot_quanta, verdict.coolant_quanta])
         quanta += np.hypot(p.quanta, p.quanta_fraction * quanta) * self._noise(1.0, 2)
-        hot, coolant = np.clip(quanta, 0, HOTTEST_READING).tolist()
+        hot, coolant = np.clip(quanta, 0, self.options.hottest_quanta).tolist()
         lacks = "coolant_quanta" in self.options.without
         return Result(play.id, hot_quanta=hot, coolant_quanta=None if lacks else coolant)
 
@@ -114,7 +139,7 @@ class SimulatedLab:
         if not math.isfinite(omega := float(rest.omega[0, 0, 0])):
             return Verdict(math.inf, math.inf, math.inf, math.inf, False)
         player = Player(rig, near, omega, wait_us=wait_us)
-        return judge(player, codes, conditions, Start(quanta), real_rf)
+        return judge(player, codes, conditions, Start(quanta, self.coolant_quanta), real_rf)
 
     def _conditions(self, rig: Rig, more: Mapping[str, ArrayLike]) -> Conditions:
         return conditions_with(rig, more, conditions_with(rig, self.errors))

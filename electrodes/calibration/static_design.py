@@ -21,7 +21,14 @@ from electrodes.calibration.crystals import Crystals
 from electrodes.calibration.gaussian import Gaussian, narrowed
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.prediction import slowest_us
-from electrodes.calibration.statics import AXIAL_MODES, DISTINCT, Hold, available, default_rms
+from electrodes.calibration.statics import (
+    AXIAL_MODES,
+    DISTINCT,
+    Hold,
+    available,
+    default_rms,
+    slopes_of,
+)
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import blank_program, held_until
@@ -37,7 +44,7 @@ _STIFF_SHARE, _STIFFEST = 0.5, 3.0  # Some are stiffer, and hold the ions in a l
 _DRAWS = 12  # Each must keep the ions in so many labs that are drawn from the posterior.
 _STRAY = 0.15  # Ions that may be further off than this share of their distance may share a well.
 _FEWEST_CHOICES = 12  # If fewer are that safe, the safest will have to do.
-_LEAST_GAIN = 0.02  # One that removes a smaller share of the uncertainty is not worth its time.
+_LEAST_GAIN = 0.05  # One that removes a smaller share of the uncertainty is not worth its time.
 _WATCHED, _PHASE_SHARE = 24, 1 / 3  # So many stand for this share of the waveform's motional phase.
 _WAY_IN_CYCLES, _WAY_IN_SETTLING = 25, 6  # The approach lasts so many cycles and time constants.
 
@@ -64,9 +71,10 @@ def choose_statics(
     if not len(path.codes):
         return []
     crystals = Crystals.at_rest(rig, lab.conditions, path.codes, path.near_um)
-    slopes = lab.derivatives(crystals.change_of_readings).reshape(len(path.codes), 12, -1)
+    slopes = slopes_of(lab, crystals)
     # Where plausible labs are far from linear, a reading teaches less; if one loses an ion, none.
     errors = caution * (posterior.draws(random, _DRAWS) - posterior.mean)
+    errors[:, model.space.size :] = 0
     others = [
         Crystals.at_rest(rig, model.at(posterior.mean + each).conditions, path.codes, path.near_um)
         for each in errors

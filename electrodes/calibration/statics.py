@@ -1,10 +1,15 @@
 """A static measurement: the positions and the normal modes of both ions at rest.
 
-It has up to twelve readings, and holds those that were taken, each with its own error bar.
+It has up to twelve readings, and holds those that were taken, each with its own error bar. A camera
+gives distances and not the trap's centre, so it reads
+
+    x_um = origin + scale x position
+
+where the origin may be anywhere, and the scale is near 1, or near -1 for a mirrored image.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import ClassVar, Self
@@ -22,14 +27,20 @@ from electrodes.calibration.measurements import (
     Result,
     read,
 )
-from electrodes.calibration.model import CalibrationOptions, Lab, LabModel
+from electrodes.calibration.model import CalibrationOptions, Lab, LabModel, Nuisance
 from electrodes.hardware.programs import ConstantProgram
 from electrodes.rig import Rig
+from electrodes.trap.basis import Frame
 
 FIELDS = {"x_um": 2, "y_um": 2, "z_um": 2, "axial_modes_mhz": 2, "radial_modes_mhz": 4}
 AXIAL_MODES, RADIAL_MODES = range(6, 8), range(8, 12)  # among the twelve
 DISTINCT = 3.0  # standard deviations, between two modes that cannot be mistaken for each other
 
+# These are relative to the rough `Camera` that the first readings give.
+CAMERA_ORIGIN = Nuisance("camera origin", 30.0, 30.0)
+CAMERA_SCALE = Nuisance("camera scale", 0.04, 0.002)
+
+_FIRST_READINGS = 5
 _CLOSEST_UM, _FARTHEST_UM, _MOST_ACROSS_UM = 0.5, 5000.0, 20.0
 _SLOWEST_MHZ = 0.005
 _GAPS = np.diff(np.eye(12), axis=0)[[6, 8, 9, 10]]  # between neighbouring modes
@@ -67,19 +78,41 @@ def available(options: CalibrationOptions, rig: Rig) -> Flags:
     return np.repeat([name not in lacks for name in names], list(FIELDS.values()))
 
 
+@dataclass(frozen=True)
+class Camera:
+    """Roughly where a camera has the place at which the ions meet, and which way its x runs."""
+
+    origin_um: float
+    direction: int
+
+    @classmethod
+    def of(cls, made: Sequence[tuple[Hold, Result]], frame: Frame) -> "Camera":
+        """From the first readings, by their medians."""
+        pairs = [(read(result, "x_um", 2)[0], frame.inward(hold.near_um)) for hold, result in made]
+        pairs = [pair for pair in pairs if np.isfinite(pair[0]).any()][:_FIRST_READINGS]
+        if not pairs:
+            return cls(frame.origin_um, frame.direction)
+        seen, near = np.swapaxes(pairs, 0, 1)
+        direction = int(np.sign(np.nansum(np.sign(np.diff(seen))))) or frame.direction
+        return cls(float(np.nanmedian(seen - direction * near)), direction)
+
+
 @dataclass(frozen=True, eq=False)
 class StaticMeasurement(Measurement):
     """`readings` and `rms` have all twelve, and NaN for those that were not taken.
 
-    Modes are in rising order. Like `near_um`, x is in the basis's own frame.
+    Modes are in rising order. Like `near_um`, x is in the basis's own frame, as far as the rough
+    `camera` tells.
     """
 
     readings: Floats
     rms: Floats
     near_um: Floats
+    camera: Camera
 
     kind = Hold.kind
     fields = FIELDS
+    nuisances = (CAMERA_ORIGIN, CAMERA_SCALE)
 
     @classmethod
     def check(cls, readings: Mapping[str, Floats], rf_frequency_mhz: float) -> None:
@@ -101,35 +134,35 @@ class StaticMeasurement(Measurement):
     def of(cls, made: Sequence[tuple[Hold, Result]], model: LabModel) -> list[Self | None]:
         inward, found = model.rig.basis.frame.inward, list[Self | None]()
         usable = available(replace(model.options, without=()), model.rig)
+        camera = Camera.of(made, model.rig.basis.frame)
         for hold, result in made:
             readings, rms = np.hstack([read(result, name, size) for name, size in FIELDS.items()])
             for modes in (AXIAL_MODES, RADIAL_MODES):
                 order = modes.start + np.argsort(readings[modes])
                 readings[modes], rms[modes] = readings[order], rms[order]
-            readings[:2], readings[~usable] = inward(readings[:2]), np.nan
+            readings[:2] = camera.direction * (readings[:2] - camera.origin_um)
+            readings[~usable] = np.nan
             rms = np.where(np.isnan(rms), default_rms(model.options), rms)
             slots = np.flatnonzero(np.isfinite(readings))
             likelihood = NormalLikelihood(readings[slots], np.diag(1 / rms[slots]), robust=True)
             program, near = ConstantProgram(hold.codes[None].astype(float), 1), inward(hold.near_um)
-            taken = cls(hold.id, program, likelihood, slots, readings, rms, near)
+            taken = cls(hold.id, program, likelihood, slots, readings, rms, near, camera)
             found.append(taken if len(slots) else None)
         return found
 
     @classmethod
     def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
         codes, readings, near = columns(measurements)
-        crystals = Crystals.as_seen(lab.model.rig, lab.conditions, codes, near, readings[:, :2])
-        every = cache(
-            lambda: lab.derivatives(crystals.change_of_readings).reshape(len(codes), 12, -1)
-        )
+        seen = (readings[:, :2] - lab[CAMERA_ORIGIN]) / (1 + lab[CAMERA_SCALE])
+        crystals = Crystals.as_seen(lab.model.rig, lab.conditions, codes, near, seen)
+        values, every = crystals.readings(), cache(lambda: slopes_of(lab, crystals))
+        values[:, :2] = lab[CAMERA_ORIGIN] + (1 + lab[CAMERA_SCALE]) * values[:, :2]
         return [
-            each._observation(values, partial(lambda n: every()[n], number))
-            for number, (each, values) in enumerate(
-                zip(measurements, crystals.readings(), strict=True)
-            )
+            each._observation(values[number], partial(lambda n: every()[n], number))
+            for number, each in enumerate(measurements)
         ]
 
-    def _observation(self, values: Floats, slopes: "partial[Floats]") -> Observation:
+    def _observation(self, values: Floats, slopes: Callable[[], Floats]) -> Observation:
         """From the twelve values of the model. A mode that was read is matched to the nearest."""
         matched = list(self.slots[self.slots < AXIAL_MODES.start])
         for modes in (AXIAL_MODES, RADIAL_MODES):
@@ -158,6 +191,15 @@ class StaticMeasurement(Measurement):
         share = max(misfit[:2].max() / (values[1] - values[0]), misfit[6:8].max() / values[6])
         nonlinearity = np.diag(np.sqrt(_FIELD_MEANS @ misfit**2)[matched] * np.nan_to_num(share))
         return Observation(values[matched], lambda: slopes()[matched], ambiguity, nonlinearity)
+
+
+def slopes_of(lab: Lab, crystals: Crystals) -> Floats:
+    """The derivatives [crystal, reading, component] of what the lab would read."""
+    slopes = lab.derivatives(crystals.change_of_readings).reshape(len(crystals.codes), 12, -1)
+    slopes[:, :2] *= 1 + lab[CAMERA_SCALE]
+    slopes[:, :2, lab.model.places[CAMERA_ORIGIN.name]] = 1
+    slopes[:, :2, lab.model.places[CAMERA_SCALE.name]] = crystals.positions[..., :1]
+    return slopes
 
 
 def columns(measurements: Sequence[StaticMeasurement]) -> tuple[Integers, Floats, Floats]:

@@ -6,21 +6,25 @@ A temperature has no phase. But if a known offset c is added to an unknown ampli
 
 says how the two line up. So the trials are copies of the waveform with three such offsets to its
 kick, or to what its swap leaves, of about the size of what is still unknown.
+
+What is learnt so holds near the lab's present field. For a waveform that is to tolerate a field,
+the trials are also made with that field added, by constant voltages.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore.units import Floats
-from electrodes.calibration.model import Precisions
-from electrodes.calibration.trials import HOTTEST_READING
+from dxcore.units import V_PER_M, Floats
+from electrodes.calibration.model import CalibrationOptions, LabModel
+from electrodes.hardware.programs import Program
 
 HOTTER = 4.0  # A start that is so much hotter shows more of the swap, beside the same kick.
 
 _DRAWS = 600
 _TURNS = np.exp(2j * np.pi * np.arange(3) / 3)  # Three offsets fix a phase and a size.
 _SIZES = (0.7, 1.0, 1.5, 2.2)  # The best of these multiples of the unknown's rms is taken.
+_UNEVEN = 0.3  # An added field may vary by this share along the ions' way.
 _MOST_SHORTFALL = 0.25  # Beyond this share of the initial amplitude, the swap is far from linear.
 
 
@@ -37,7 +41,7 @@ def choose_offsets(
     heat: float,
     initial_quanta: float,
     enough: float,
-    precisions: Precisions,
+    options: CalibrationOptions,
     random: np.random.Generator,
 ) -> list[Offset]:
     """Three for the kick and three for the swap, if each helps and is uncertain by over `enough`.
@@ -45,6 +49,7 @@ def choose_offsets(
     `unknown` [4, any] @ z is the kick and what the swap leaves of the request's initial energy,
     each as a real and an imaginary part.
     """
+    precisions = options.precisions
     factor = np.linalg.qr(unknown.T, mode="r")
     draws = random.normal(size=(_DRAWS, len(factor))) @ factor
     kick, swap = draws[:, 0] + 1j * draws[:, 1], draws[:, 2] + 1j * draws[:, 3]
@@ -59,7 +64,7 @@ def choose_offsets(
         """The variance that remains after the best linear use of these readings."""
         quanta = np.column_stack([reading(offset) for offset in offsets])
         spread = np.hypot(precisions.quanta, precisions.quanta_fraction * quanta)
-        read = np.minimum(quanta + spread * noise[:, : len(offsets)], HOTTEST_READING)
+        read = np.minimum(quanta + spread * noise[:, : len(offsets)], options.hottest_quanta)
         columns = np.column_stack([read, np.ones(_DRAWS)])
         return float(
             np.sum(np.abs(part - columns @ np.linalg.lstsq(columns, part)[0]) ** 2) / _DRAWS
@@ -87,3 +92,22 @@ def choose_offsets(
         if variance > enough and (left([*chosen, *best], part) < variance / 3 or not chosen):
             chosen += best
     return chosen
+
+
+def with_field(model: LabModel, program: Program, field_v_per_m: float) -> Program | None:
+    """The program with constant voltages that add an axial field; None if they overstep a limit.
+
+    Each changed channel brings the unknown weights of its bits, so the furthest ones are preferred.
+    """
+    hardware, (left, right) = model.rig.hardware, model.player.positions_um
+    along = np.linspace(left, right, 8).reshape(-1, 2)
+    slopes = model.rig.matrices(along, ((1, 0, 0),))[0].reshape(along.size, -1)
+    per_code = -slopes * hardware.volts_per_code / V_PER_M
+    strengths = np.linalg.norm(per_code, axis=0)
+    for weakest in (0.5, 1.0):
+        used = strengths <= np.quantile(strengths, weakest)
+        steps = np.rint(np.linalg.pinv(per_code * used, 0.1).sum(axis=1) * field_v_per_m)
+        if np.std(fields := per_code @ steps / field_v_per_m) < _UNEVEN * np.mean(fields):
+            shifted = program.fitted_to(program.render() + steps).quantise()
+            return shifted if shifted.keeps_limits(hardware) else None
+    return None

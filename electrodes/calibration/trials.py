@@ -24,9 +24,6 @@ from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.motion.playback import HARMONICS, PHASES, Trial
 from electrodes.motion.sensitivity import Sensitivity
 
-HOTTEST_READING = 1000.0
-"""A thermometer reads no higher, so this means at least so many quanta."""
-
 # Each ion has the real parts of its harmonics, then their imaginary parts, and then its heat.
 PER_ION = 2 * PHASES + 1
 KICK, SWAP, HEAT = [0, PHASES], [1, PHASES + 1], PER_ION - 1
@@ -67,7 +64,7 @@ def observe_trial(lab: Lab, program: Program, initial_quanta: float) -> Observat
     mean, heat = harmonics.mean(axis=0).T, harmonics.var(axis=0).sum(axis=0)
     if np.isfinite(heat).all():
         heat += model.heat(program.codes, lab.conditions) + lab[UNNAMED_HEAT]
-        heat[0] += model.goal.coolant_quanta
+        heat += model.goal.coolant_quanta  # Laser cooling leaves this in either ion.
 
     @cache
     def slopes() -> Floats:
@@ -86,17 +83,18 @@ class ThermometerLikelihood(Likelihood):
     """`readings` of some `ions`, each with a noise of hypot(`floor`, `fraction` x quanta).
 
     On the scale arcsinh(quanta x fraction / floor) / fraction, that noise is 1 everywhere. A
-    reading at the top of the scale agrees with anything that is hotter.
+    reading of `hottest`, the top of the scale, agrees with anything that is hotter.
     """
 
     ions: Integers
     readings: Floats
     floor: Floats
     fraction: Floats
+    hottest: float
 
     def residuals(self, values: Floats) -> tuple[Floats, Floats]:
         quanta = quanta_of(values)[..., self.ions]
-        beyond = (self.readings >= HOTTEST_READING) & (quanta > HOTTEST_READING)
+        beyond = (self.readings >= self.hottest) & (quanta > self.hottest)
         read, expected = (
             np.arcsinh(each * self.fraction / self.floor) / self.fraction
             for each in (self.readings, quanta)
@@ -126,17 +124,18 @@ class TrialMeasurement(Measurement):
 
     @classmethod
     def of(cls, made: Sequence[tuple[Play, Result]], model: LabModel) -> list[Self | None]:
-        p, found = model.options.precisions, list[Self | None]()
+        p, hottest = model.options.precisions, model.options.hottest_quanta
+        found = list[Self | None]()
         for play, result in made:
             readings, own = np.hstack([read(result, name, 1) for name in cls.fields])
             # A lost ion was at least as hot as a thermometer reads.
-            readings[0] = HOTTEST_READING if result.lost else readings[0]
-            readings = np.minimum(readings, HOTTEST_READING)
+            readings[0] = hottest if result.lost else readings[0]
+            readings = np.minimum(readings, hottest)
             ions = np.flatnonzero(np.isfinite(readings))
             # The lab's own error bar sets the noise at its reading, and scales it elsewhere.
             scale = np.nan_to_num(own / np.hypot(p.quanta, p.quanta_fraction * readings), nan=1.0)
             noise = p.quanta * scale[ions], p.quanta_fraction * scale[ions]
-            likelihood = ThermometerLikelihood(ions, readings[ions], *noise)
+            likelihood = ThermometerLikelihood(ions, readings[ions], *noise, hottest)
             program = SampleProgram(play.codes.astype(float))
             taken = cls(play.id, program, likelihood, ions, play.initial_quanta, readings)
             found.append(taken if len(ions) else None)

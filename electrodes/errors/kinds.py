@@ -59,6 +59,11 @@ class ErrorKind:
     def bounded(self) -> bool:
         return not self.per_channel and self.parts is None
 
+    @property
+    def drift_rate(self) -> float:
+        """How far one that `wanders` typically gets in a minute."""
+        return float(self.drift * self.typical / np.sqrt(24 * 60))
+
     def shape(self, rig: Rig) -> tuple[int, ...]:
         channels = (len(rig.hardware.channels),) if self.per_channel else ()
         return (*channels, self.parts(rig)) if self.parts else channels

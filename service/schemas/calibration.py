@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, StrictBool, create_model
+from pydantic import AwareDatetime, Field, StrictBool, create_model
 
 from electrodes import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions
 from service.problems import Problem
@@ -40,6 +40,8 @@ class CalibrationRequest(Strict):
             max_length=20, description=f"What the lab lacks: {', '.join(OPTIONAL_MEASUREMENTS)}."
         ),
     ] = []
+    hottest_quanta: Number = CalibrationOptions.hottest_quanta
+    """The top of the thermometer's scale. No trial is asked for that should read higher."""
     key: Name | None = None
     """Any text of your own. The same body with the same key is the same calibration."""
     simulated: Annotated[Whole, Field(ge=0, le=2**31)] | None = None
@@ -52,6 +54,8 @@ class ProbeExperiment(Described):
     kind: Literal["probe"] = "probe"
     id: str
     electrode: str
+    duration_us: float | None = None
+    """How long to record after the step, which shows a slow tail too."""
 
 
 class HoldExperiment(Described):
@@ -105,10 +109,12 @@ class Measured(Strict):
     radial_modes_mhz: _Few | None = None
     """All four."""
     hot_quanta: Number | None = None
-    """A reading of 1000 means at least that."""
+    """A reading of `hottest_quanta` means at least that."""
     coolant_quanta: Number | None = None
     rms: Annotated[dict[Name, Number | _Trace | None], Field(max_length=20)] | None = None
     """Your own error bars, by the readings' names and in their shapes. Default: `precisions`."""
+    measured_at: AwareDatetime | None = None
+    """Default: when the result arrives. Give it for all results or for none."""
 
 
 class Results(Strict):

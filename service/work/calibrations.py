@@ -114,7 +114,7 @@ def log_of(lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, R
 
 def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
     if isinstance(experiment, Probe):
-        return schema.ProbeExperiment(id=experiment.id, electrode=experiment.electrode)
+        return schema.ProbeExperiment.model_validate(vars(experiment))
     columns, fields = documents.channel_of_each_electrode(hardware), vars(experiment)
     codes = {k: v[..., columns].tolist() for k, v in fields.items() if isinstance(v, np.ndarray)}
     kind = schema.HoldExperiment if isinstance(experiment, Hold) else schema.PlayExperiment
@@ -125,7 +125,7 @@ def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
     channels = documents.channel_of_each_electrode(hardware)
     if isinstance(experiment, schema.ProbeExperiment):
         channel = channels[documents.electrodes_of(hardware).index(experiment.electrode)]
-        return Probe(experiment.id, channel, experiment.electrode)
+        return Probe(experiment.id, channel, experiment.electrode, experiment.duration_us)
     columns = [channels.index(number) for number in range(len(hardware.channels))]
     codes, (hot, coolant) = np.array(experiment.codes)[..., columns], experiment.near_um
     if isinstance(experiment, schema.HoldExperiment):

@@ -34,7 +34,9 @@ def test_slow_hardware_gets_a_weaker_well_and_a_given_value_is_kept():
     assert pinned.protocol.constraints.beta_max_n_per_m3 == 0.7e-3
     assert pinned.protocol.constraints.inner_distance_dc > 1.05
     assert free.duration_us < pinned.duration_us
-    assert any("cutoff frequencies must be right within 0.0" in warning for warning in free.warnings)
+    assert any(
+        "cutoff frequencies must be right within 0.0" in warning for warning in free.warnings
+    )
 
 
 def test_steps_do_not_drive_radial_modes_whose_frequency_is_a_little_off():

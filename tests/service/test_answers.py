@@ -163,7 +163,7 @@ def test_a_first_swap_that_just_misses_is_refined_rather_than_passed_over(api):
                     "tolerate": {"stray_field_v_per_m": 0.5, "cutoff_error": 0.01},
                 },
             },
-            "corners",
+            "cutoff frequencies",
         ),
     ],
 )

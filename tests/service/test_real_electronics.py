@@ -141,7 +141,9 @@ def test_each_lines_own_corner_is_budgeted_and_warned_of(api):
 
     floor = document["summary"]["expected_hot_quanta"] - document["summary"]["hot_quanta"]
     assert worse_sign(0.85 * limit) < 0.1 - floor < worse_sign(1.25 * limit)
-    assert any("each line's own cutoff frequencies must be right" in each for each in document["warnings"])
+    assert any(
+        "each line's own cutoff frequencies must be right" in each for each in document["warnings"]
+    )
 
 
 def test_a_stored_waveform_is_played_through_other_filters(api, fastino):

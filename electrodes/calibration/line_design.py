@@ -1,0 +1,149 @@
+"""The choice of bursts, with which the ions measure lines that no probe has.
+
+A short burst at the axial frequency, in the waveform's first wells, displaces each ion by
+
+    a = sum over the channels of c_j g_j (1 + e_j)
+
+where c_j is the burst's complex amplitude on line j, g_j that line's effect in the model and e_j
+its error. If the forces cancel in the model but for a known offset, the temperature is linear in
+the errors, however large they are, and the amplitudes set its size. A thermometer's precision is
+relative, so the best burst maximises a Rayleigh quotient: the uncertainty of the waveform that the
+reading removes, over the reading's own variance.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from dxcore.units import Floats
+from electrodes.calibration.gaussian import Gaussian, narrowed
+from electrodes.calibration.model import Lab, LabModel
+from electrodes.calibration.prediction import slowest_us
+from electrodes.calibration.trials import KICK, PER_ION, observe_trial
+from electrodes.hardware.programs import Program, blank_program, held_until
+
+_CYCLES, _RING_DOWN = (
+    5,
+    3,
+)  # A burst lasts so many motional cycles, and so many time constants more.
+_SPREAD = 2.0  # The unknown displacement gets this rms, in roots of quanta: far above the noise.
+_OFFSET = 2.5  # The known one is so many times that, which fixes its sign.
+_ROUNDING = 0.2  # The unknown weights of the bits displace an ion by about this much.
+_MOST_VOLTAGE = 0.05  # No burst takes a larger share of a channel's range.
+_UNIT_CODES = 20  # The derivatives are taken for bursts of this amplitude.
+_EACH_LINE = 0.3  # Each line's own effect counts so much, since a new design will use them anew.
+_LEAST_GAIN = 0.04  # A burst that removes a smaller share of the uncertainty is not made.
+_OF_LINES = ("channel_cutoff_errors", "pole_errors", "vacuum_pole_errors")
+_KICKS = [*KICK, *(PER_ION + row for row in KICK)]
+
+
+def choose_bursts(
+    model: LabModel, posterior: Gaussian, first_codes: Floats, wanted: Floats, most: int
+) -> list[Program]:
+    """Up to `most`, about `first_codes` [channel]; none unless they halve the uncertainty.
+
+    `wanted` [row, component] are the derivatives of the waveform's final amplitudes.
+    """
+    bursts = _Bursts(model.at(posterior.mean), first_codes)
+    if not np.isfinite(bursts.effects).all():
+        return []
+    goal = np.vstack([wanted, *(_EACH_LINE * wanted * mask for mask in _lines(model))])
+    goal, before = goal @ posterior.root, bursts.slopes @ posterior.root  # [amplitude, kick, z]
+    rows, start, chosen = before, np.sum(goal**2), list[Program]()
+    while len(chosen) < most:
+        options = [bursts.best_for(ion, goal, rows, before) for ion in (0, 1)]
+        left = [np.sum(narrowed(goal, readings) ** 2) for _, _, readings in options]
+        amplitudes, offsets, readings = options[int(np.argmin(left))]
+        program = bursts.aimed(amplitudes, offsets)
+        if min(left) > (1 - _LEAST_GAIN) * np.sum(goal**2) or program is None:
+            break
+        chosen.append(program)
+        goal, rows = narrowed(goal, readings), narrowed(rows, readings)
+    return chosen if np.sum(goal**2) < start / 2 else []
+
+
+def _lines(model: LabModel) -> Floats:
+    """[channel, component]: which components are the errors of each line's own filter."""
+    channels = len(model.rig.hardware.channels)
+    masks = np.zeros((channels, model.size))
+    for place in (model.places[name] for name in _OF_LINES if name in model.places):
+        masks[:, place] = np.repeat(np.eye(channels), (place.stop - place.start) // channels, 1)
+    return masks
+
+
+class _Bursts:
+    """A burst has a cosine and a sine amplitude on each channel, in units of that channel's room.
+
+    `effects` [amplitude, kick] is what each does to both ions, and `slopes` has its derivatives.
+    """
+
+    def __init__(self, lab: Lab, first_codes: Floats) -> None:
+        model, hardware = lab.model, lab.model.rig.hardware
+        self.lab, self.hardware, self.first = lab, hardware, first_codes
+        omega = model.player.rest(first_codes[None], [lab.conditions]).omega[0, :, 0].mean()
+        radians = float(np.nan_to_num(omega, nan=model.player.axial_omega)) * hardware.period_us
+        steps = np.arange(math.ceil(_CYCLES * math.tau / radians) + 1)
+        carrier = np.sin(np.pi * steps / steps[-1]) ** 2 * np.exp(1j * radians * steps)
+        self.shapes = np.round([carrier.real, carrier.imag], 12).T
+        settling = math.ceil(_RING_DOWN * slowest_us(hardware) / hardware.period_us)
+        self.cycles = hardware.dac.padded_length(len(steps) + settling)
+        low, high = hardware.code_range
+        slew = hardware.largest_step_v / np.abs(hardware.volts_per_code) / min(radians, 2)
+        room = np.minimum.reduce([first_codes - low, high - first_codes, slew]) / 2
+        self.room = np.tile(np.clip(room, 1e-3, _MOST_VOLTAGE * (high - low)), 2)
+        idle, *each = (
+            observe_trial(lab, self.program(unit * _UNIT_CODES / self.room), 0.0)
+            for unit in np.eye(len(self.room) + 1, len(self.room), -1)
+        )
+        scale = (self.room / _UNIT_CODES)[:, None]
+        self.effects = scale * [(one.values - idle.values)[_KICKS] for one in each]
+        self.slopes = np.zeros((*self.effects.shape, model.size))
+        if np.isfinite(self.effects).all():
+            self.slopes += scale[..., None] * [
+                (one.slopes() - idle.slopes())[_KICKS] for one in each
+            ]
+            self.slopes[..., model.places["bit_weight_errors_steps"]] = 0  # These are not linear.
+
+    def program(self, amplitudes: Floats) -> Program:
+        codes = self.first + self.shapes @ (self.room * amplitudes).reshape(2, -1)
+        return held_until(blank_program(self.hardware, len(codes)).fitted_to(codes), self.cycles)
+
+    def best_for(
+        self, ion: int, goal: Floats, rows: Floats, now: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The amplitudes that teach most through one ion, both ions' offsets, and their readings.
+
+        `rows` are the slopes in deviates once the bursts chosen so far are made, and `now` before.
+        """
+        options, cancelling = self.lab.model.options, linalg.null_space(self.effects.T)
+        if not cancelling.size:
+            return 0 * self.room, np.zeros(4), 0 * goal[:1]
+        own = cancelling.T @ rows[:, 2 * ion]
+        overlap, variance = own @ goal.T, own @ own.T + _SPREAD**2 * np.eye(len(own))
+        amplitudes = cancelling @ linalg.eigh(overlap @ overlap.T, variance)[1][:, -1]
+        spreads = np.linalg.norm(np.tensordot(amplitudes, now, 1), axis=1).reshape(2, 2).max(axis=1)
+        spread = min(_SPREAD, math.sqrt(options.hottest_quanta) / (_OFFSET + 2))
+        scale = min(spread / spreads.max(), 0.5 / np.abs(amplitudes).max())
+        sizes = np.maximum(_OFFSET * scale * spreads, 5 * _ROUNDING)
+        offsets = np.outer(sizes, [1, 0]).ravel()
+        amplitudes = scale * amplitudes + offsets @ np.linalg.pinv(self.effects)
+        along, across = np.tensordot(amplitudes, rows, 1).reshape(2, 2, -1).swapaxes(0, 1)
+        noise = np.linalg.norm(
+            [
+                options.precisions.quanta_fraction * sizes / 2,
+                np.sum(across**2, axis=1) / sizes / math.sqrt(2),
+                np.full(2, _ROUNDING),
+            ],
+            axis=0,
+        )
+        read = [True, "coolant_quanta" not in options.without]
+        return amplitudes, offsets, (along / noise[:, None])[read]
+
+    def aimed(self, amplitudes: Floats, offsets: Floats) -> Program | None:
+        """The burst with these offsets as it is played, or None if it oversteps a limit."""
+        for _ in range(2):
+            kicks = observe_trial(self.lab, self.program(amplitudes), 0.0).values[_KICKS]
+            amplitudes = amplitudes + np.nan_to_num(offsets - kicks) @ np.linalg.pinv(self.effects)
+        program = self.program(amplitudes).quantise()
+        return program if program.keeps_limits(self.hardware) else None

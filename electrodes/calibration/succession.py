@@ -1,0 +1,142 @@
+"""How a calibration starts: from the description of the lab, or from what an earlier one found."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dxcore import DesignError, TargetMissedError
+from dxcore.progress import Progress, silent
+from electrodes.calibration import candidates
+from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.model import CalibrationSetup, LabModel
+from electrodes.calibration.prediction import FLOOR, JITTER, predict
+from electrodes.calibration.rounds import Round, State
+from electrodes.rig import Rig
+from electrodes.trap.frames import seen_from
+
+
+def first_state(
+    setup: CalibrationSetup, earlier: tuple[CalibrationSetup, State] | None, progress: Progress
+) -> State:
+    if earlier is None:
+        candidate = candidates.first_candidate(setup, setup.rig, progress)
+        prior = candidates.model_of(setup, candidate).prior()
+        return _tolerating_jitter(setup, State(candidate, prior, prior), progress)
+    before, state = earlier
+    check_same_lab(before.rig, setup.rig)
+    if state.status == "failed":
+        before, state = _refitted(before, state, setup.rig)
+    model = candidates.model_of(setup, state.candidate)
+    prior = posterior_for(setup, before, state).widened(model.drift(setup.options.priors))
+    first = State(
+        state.candidate, prior, prior, drift_rates=state.drift_rates, remarks=state.remarks
+    )
+    if state.trials and _purpose(setup) == _purpose(before):
+        # The same waveform keeps its codes, of which the trials have taught much.
+        return replace(first, inherited=True, tolerance=state.tolerance)
+    candidate = candidates.first_candidate(setup, model.measured(setup.rig, prior.mean), progress)
+    return _tolerating_jitter(setup, replace(first, candidate=candidate), progress)
+
+
+def posterior_for(setup: CalibrationSetup, before: CalibrationSetup, state: State) -> Gaussian:
+    """What an earlier calibration knows, in the errors and the frame of another setup."""
+    check_same_lab(before.rig, setup.rig)
+    model, posterior = candidates.model_of(before, state.candidate), state.posterior
+    if before.rig.basis.frame != setup.rig.basis.frame:
+        signs = _mirror(model)
+        posterior = Gaussian(signs * posterior.mean, signs[:, None] * posterior.root)
+    return candidates.model_of(setup, state.candidate).laid_out(posterior, model.layout)
+
+
+def check_same_lab(own: Rig, other: Rig) -> None:
+    """The measured errors must mean the same in both. The limits and the hot side may differ."""
+    frame = own.basis.frame
+    side = "left" if frame.direction == 1 else "right"
+    other = replace(other, basis=seen_from(other.basis, other.basis.frame.origin_um, side))
+
+    def facts(rig: Rig) -> dict[str, object]:
+        hardware, dac = rig.hardware, rig.hardware.dac
+        return {
+            "DAC": (dac.preset, dac.bits, dac.codes_per_volt, dac.zero_code),
+            "wiring": [(c.number, c.electrodes, c.gain, c.offset_v) for c in hardware.channels],
+            "filters or output stage": [(line.poles, line.zeros) for line in hardware.filters],
+        }
+
+    differing = [name for name, fact in facts(own).items() if fact != facts(other)[name]]
+    if not (
+        differing
+        or (own.table.shape == other.table.shape and np.allclose(own.table, other.table, 1e-9, 0))
+    ):
+        differing = ["trap, centre, background voltages or known fields"]
+    if differing:
+        message = f"it measured another lab: the {differing[0]} must be as in its request."
+        raise DesignError("calibration", message)
+
+
+def _refitted(before: CalibrationSetup, state: State, rig: Rig) -> tuple[CalibrationSetup, State]:
+    """A calibration that failed or was cancelled, with as much of its log as a model explains.
+
+    Its filters are taken from `rig`, which may say better which stages are in the vacuum.
+    """
+    hardware = before.rig.hardware
+    pairs = zip(hardware.channels, rig.hardware.channels, strict=True)
+    channels = tuple(replace(own, filter=other.filter) for own, other in pairs)
+    layout = candidates.model_of(before, state.candidate).layout
+    before = replace(before, rig=replace(before.rig, hardware=replace(hardware, channels=channels)))
+    prior, remarks = (
+        candidates.model_of(before, state.candidate).laid_out(state.prior, layout),
+        state.remarks,
+    )
+    guess = state.posterior if len(state.posterior.mean) == len(prior.mean) else prior
+    log = state.log
+    for kind, name in (
+        ("play", "waveform trials"),
+        ("hold", "static measurements"),
+        ("probe", "probes"),
+    ):
+        step = Round(before, replace(state, prior=prior, posterior=guess, log=log), silent)
+        if not (reason := step.fit() or step.disagreement()):
+            return before, replace(step.state, remarks=remarks)
+        if len(kept := tuple(each for each in log if each[0].kind != kind)) < len(log):
+            remarks = (*remarks, f"The earlier calibration's {name} were left out. {reason}")
+        log, guess = kept, prior
+    return before, replace(state, posterior=prior, trials=False, remarks=remarks)
+
+
+def _tolerating_jitter(setup: CalibrationSetup, state: State, progress: Progress) -> State:
+    """With a more tolerant protocol if the field's jitter needs one, or else a refusal."""
+    model = candidates.model_of(setup, state.candidate)
+    prediction = predict(model, state.prior, state.candidate.program)
+    if found := candidates.more_tolerant(setup, prediction):
+        setup, rig = (
+            candidates.with_tolerance(setup, found[0]),
+            model.measured(setup.rig, state.prior.mean),
+        )
+        candidate = candidates.first_candidate(setup, rig, progress)
+        return replace(
+            state, candidate=candidate, tolerance=found[0], remarks=(*state.remarks, found[1])
+        )
+    if prediction.parts[FLOOR] + prediction.parts[JITTER] >= setup.request.target_quanta:
+        raise TargetMissedError(
+            "method",
+            f"the field's jitter alone leaves {prediction.parts[JITTER]:.2g} quanta with this "
+            "protocol. Leave the method and the duration out, or ask for 'tolerant'.",
+        )
+    return state
+
+
+def _purpose(setup: CalibrationSetup) -> tuple[object, ...]:
+    hardware = setup.rig.hardware
+    dac = replace(hardware.dac, event_spreading=False, dma_event_ns=None)
+    limits = [(each.min_v, each.max_v, each.slew_v_per_us) for each in hardware.channels]
+    return setup.request, setup.ramps, setup.park, setup.rig.rf, dac, limits
+
+
+def _mirror(model: LabModel) -> np.ndarray:
+    """The sign of each component when the axis is reversed."""
+    signs = np.ones(model.size)
+    for kind in model.space.kinds:
+        signs[model.places[kind.name]].reshape(-1, *kind.shape(model.rig)[-1:])[
+            ..., list(kind.odd_parts)
+        ] = -1
+    return signs
