@@ -135,6 +135,11 @@ class Calibration:
         """Once it is done: how long the codes are expected to meet the target as the lab drifts."""
         return self._state.lifetime_minutes
 
+    @property
+    def tolerated_quanta(self) -> float | None:
+        """The mean result at the worst of the errors that the request wants tolerated, if any."""
+        return self._state.tolerated_quanta
+
     def findings(self) -> list[Finding]:
         return findings(self._model, self._state)
 

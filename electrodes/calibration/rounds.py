@@ -93,6 +93,7 @@ class State:
     tolerance: Tolerance | None = None
     drift_rates: Mapping[str, float] = field(default_factory=dict)
     lifetime_minutes: float | None = None
+    tolerated_quanta: float | None = None
     remarks: tuple[str, ...] = ()
 
 
@@ -285,6 +286,7 @@ class Round:
             best = self._best_program()
         self._update(trials=True, candidate=replace(self.state.candidate, program=best.program))
         self._record_prediction(best.mean)
+        self._update(tolerated_quanta=best.tolerated or None)
         evidence, initial = self._evidence, self.model.goal.initial_quanta
         agreeing, others = evidence.confirmations(best.program)
         cold = evidence.measured_quanta(best.program) + best.unseen < self.target

@@ -86,8 +86,8 @@ class Evidence:
             coolant = f", and the coolant {last.readings[1]:.3g}" * (len(last.slots) > 1)
             return (
                 f"The thermometer or the initial excitation does not work. In {last.id} the hot "
-                f"ion was to be given {last.initial_quanta:g} quanta and was not moved, but it read "
-                f"{last.readings[0]:.3g}{coolant}. Check both, and which ion is which."
+                f"ion was to be given {last.initial_quanta:g} quanta and was not moved, but it "
+                f"read {last.readings[0]:.3g}{coolant}. Check both, and which ion is which."
             )
         hot = [each for each in self.trials if each.initial_quanta and each not in self.controls]
         cold = [each for each in hot if np.sum(each.readings) < each.initial_quanta / 3]
