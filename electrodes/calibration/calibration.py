@@ -137,7 +137,7 @@ class Calibration:
 
     @property
     def tolerated_quanta(self) -> float | None:
-        """The mean result at the worst of the errors that the request wants tolerated, if any."""
+        """Once it is done: the mean result at the worst of the errors to be tolerated, if any."""
         return self._state.tolerated_quanta
 
     def findings(self) -> list[Finding]:

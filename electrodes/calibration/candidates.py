@@ -1,6 +1,7 @@
 """The candidate waveforms of a calibration: the first, and the one for the lab as it was found."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,15 @@ from dxcore.progress import Progress, silent
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import KINDS
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
-from electrodes.calibration.prediction import FLOOR, Prediction, slowest_us, under_errors
+from electrodes.calibration.prediction import (
+    FLOOR,
+    JITTER,
+    Prediction,
+    nonlinearity,
+    predict,
+    slowest_us,
+    under_errors,
+)
 from electrodes.calibration.verification import MOST_CONFIRMATIONS
 from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, describe, player_for
@@ -26,6 +35,7 @@ from electrodes.waveform import Spread, Waveform
 _INNER_DISTANCE_DC = 1.2
 _HEADROOM = 0.05  # This share of each channel's range is kept free at either end, for corrections.
 _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
+_NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
@@ -144,15 +154,41 @@ def more_tolerant(
 def redesigned(
     setup: CalibrationSetup, candidate: Candidate, posterior: Gaussian, random: np.random.Generator
 ) -> Candidate:
-    """The same setting if the measured lab can play it, and else the first that it can."""
+    """The same setting if the measured lab can play it, and else the first that it can.
+
+    The errors of the lines act in proportion to the voltages. If they take the waveform far from
+    linear, its trials would mislead, and so the well is made weaker while the heat allows it.
+    """
     rig = _with_noise(model_of(setup, candidate).measured(setup.rig, posterior.mean))
+
+    def settled(found: Candidate) -> Candidate:
+        program = _settled(model_of(setup, found), posterior, found.program, random)
+        return replace(found, program=program)
+
+    def with_well(found: Candidate, share: float) -> Candidate:
+        request = _pinned(setup.request, found, share)
+        return settled(find_candidate(rig, request, ends_of(setup), silent, smooth=True).candidate)
+
+    def misfit(found: Candidate) -> float:
+        return nonlinearity(model_of(setup, found), posterior, found.program)
+
     try:
-        request = _pinned(setup.request, candidate)
-        candidate = find_candidate(rig, request, ends_of(setup), silent, smooth=True).candidate
+        best = with_well(candidate, 1.0)
     except DesignError:
-        candidate = first_candidate(setup, rig, silent)
-    program = _settled(model_of(setup, candidate), posterior, candidate.program, random)
-    return replace(candidate, program=program)
+        best = settled(first_candidate(setup, rig, silent))
+    with suppress(DesignError):
+        while _well_is_free(setup) and (before := misfit(best)) > _NEARLY_LINEAR:
+            weaker = with_well(best, _WEAKER)
+            parts = predict(model_of(setup, weaker), posterior, weaker.program, False).parts
+            heat = parts[FLOOR] + parts[JITTER]
+            if not (heat < _COMFORTABLE * setup.request.target_quanta and misfit(weaker) < before):
+                break
+            best = weaker
+    return best
+
+
+def _well_is_free(setup: CalibrationSetup) -> bool:
+    return setup.request.beta_is_free and not (setup.ramps or setup.request.duration_us)
 
 
 def finished(setup: CalibrationSetup, candidate: Candidate, posterior: Gaussian) -> Waveform:
@@ -175,11 +211,13 @@ def finished(setup: CalibrationSetup, candidate: Candidate, posterior: Gaussian)
     return replace(waveform, spread=Spread(median, most, worst, len(axial)))
 
 
-def _pinned(request: CoolingRequest, candidate: Candidate) -> CoolingRequest:
+def _pinned(request: CoolingRequest, candidate: Candidate, share: float) -> CoolingRequest:
     c = candidate.protocol.constraints
     return replace(
         request,
-        beta_max_n_per_m3=c.beta_max_n_per_m3,
+        beta_max_n_per_m3=c.beta_max_n_per_m3
+        if share == 1
+        else float(f"{share * c.beta_max_n_per_m3:.2g}"),
         axial_frequency_mhz=None,
         beta_share=c.beta_share,
         inner_distance_dc=None if request.inner_distance_um else c.inner_distance_dc,

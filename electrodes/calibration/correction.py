@@ -138,6 +138,22 @@ class Correction:
         return np.asarray(share * program.free[:, None])
 
 
+def recompensated(model: LabModel, program: Program, before: Floats, now: Floats) -> Program:
+    """The program that gives the electrodes, with the errors `now`, the voltages that this one gave
+    them with the errors `before`.
+
+    That removes the cause of a large motion, which a correction would only cancel at the end.
+    """
+    old, new = (model.at(each).conditions for each in (before, now))
+    timing, codes = model.player.timing(new, program.cycles), program.render()
+    missing = old.chain.forward(codes, timing) - new.chain.forward(codes, timing)
+    middles = timing.starts + np.diff(timing.starts).min() // 2
+    compensator = Compensator(new.chain, program, model.player.axial_omega / math.tau)
+    change = compensator.apply(missing[middles, 0] - missing[0, 0])
+    changed = program.with_parameters(program.parameters + change).quantise()
+    return changed if changed.keeps_limits(model.rig.hardware, SPARE_CODES) else program
+
+
 class _SettledObjective(Objective):
     """Also wants no kick from the lines as they ring down.
 

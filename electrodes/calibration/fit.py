@@ -7,15 +7,17 @@ own moment. With the unknowns u = (z, w), which are standard normal a priori, th
 
 where f_i is the observable and r_i gives the residuals of its likelihood. Each step takes the
 observables as linear in u, which they nearly are. The normal likelihoods then have a closed form.
-`minima.py` solves the others, within what the normal ones leave open.
+`minima.py` solves the others, within what the normal ones leave open. Where the observables are
+far from linear, that can end in a false minimum, and the fit then starts again from other points.
 
 The errors are those at the time of the latest measurement. The fluctuations are the axial field's
 jitter, and the random walk of the errors that wander, back from that time. Its rates are learnt
 too, from the marginal likelihood of the linearised problem.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -30,14 +32,18 @@ from electrodes.calibration.measurements import (
     Observation,
 )
 from electrodes.calibration.minima import Minima, robust
-from electrodes.calibration.model import LabModel
+from electrodes.calibration.model import Lab, LabModel
 from electrodes.errors.ensembles import STRAY_FIELD
 
-OUTLIER = 5.0  # standard deviations
+AGREES, OUTLIER = 3.5, 5.0  # A reading within so many standard deviations agrees, or is kept.
 
 _MOST_OUTLIERS = 0.2  # Beyond this share of the readings, they are no outliers, but the rule.
 _SETTLED = 1.0  # A smaller gain in chi^2 is not worth another linearisation.
-_MOST_STEPS, _MOST_SHORTENINGS = 20, 3
+_MOST_STEPS, _MOST_SHORTENINGS = 30, 3
+_STILL_LINEAR = (
+    0.05  # Derivatives serve again if they foretold a step to this share of it, or of 1.
+)
+_DRAWS, _RESTARTS, _WIDER = 96, 4, 1.5  # New starts are the best of so many draws, so much wider.
 _WALK_MODES = 20  # A random walk is represented by so many of its slowest modes.
 _RATE_SPREAD = 3.0  # A priori, a rate of drift is within this factor of the typical one.
 
@@ -63,18 +69,48 @@ def fit(
     measurements: Sequence[Measurement],
     guess: Gaussian,
     drift_rates: Mapping[str, float],
+    suspects: Collection[str],
     random: np.random.Generator,
 ) -> Fit:
-    """`guess` and `drift_rates` are where to start, such as what fewer measurements gave."""
+    """`guess` and `drift_rates` are where to start, such as what fewer measurements gave.
+
+    The `suspects` are the IDs of measurements that disagreed with that already.
+    """
     rates = model.drift_rates() | dict(drift_rates)
     for _ in range(2):  # The second time is for rates that turn out to be far off.
-        descent = _Relinearising(_Problem(model, prior, measurements, rates), guess, random)
-        levenberg_marquardt(descent, 0.0, _MOST_STEPS)
-        found = descent.linear.result(descent.here)
+        problem = _Problem(model, prior, measurements, rates)
+        descent = _Relinearising(problem, guess, random).run()
+        if len(new := [each for each in descent.disagreeing() if each.id not in suspects]) > 1:
+            for start in _other_starts(model, guess, new, random):
+                other = _Relinearising(problem, start, random).run()
+                descent = min(descent, other, key=lambda each: each.chi2)
+        found, suspects = descent.linear.result(descent.here), [e.id for e in measurements]
         if all(0.5 < found.drift_rates[unit] / rate < 2 for unit, rate in rates.items()):
             break
         guess, rates = found.posterior, found.drift_rates
     return found
+
+
+def _other_starts(
+    model: LabModel, guess: Gaussian, hard: Sequence[Measurement], random: np.random.Generator
+) -> list[Gaussian]:
+    """The draws from the `guess` that come nearest to explaining the `hard` measurements."""
+    hard, draws = hard[-6:], guess.mean + _WIDER * (guess.draws(random, _DRAWS) - guess.mean)
+
+    def misfit(vector: Floats) -> float:
+        pairs = zip(hard, _observe(model.at(vector), hard), strict=True)
+        residuals = np.hstack([m.likelihood.residuals(seen.values)[0] for m, seen in pairs])
+        return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
+
+    return [replace(guess, mean=each) for each in sorted(draws, key=misfit)[:_RESTARTS]]
+
+
+def _observe(lab: Lab, measurements: Sequence[Measurement]) -> list[Observation]:
+    found: dict[str, Observation] = {}
+    for kind in dict.fromkeys(type(each) for each in measurements):
+        these = [each for each in measurements if type(each) is kind]
+        found |= zip([each.id for each in these], kind.observe(lab, these), strict=True)
+    return [found[each.id] for each in measurements]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +148,7 @@ class _Problem:
 
     def at(self, unknowns: Floats) -> _Point:
         lab = self.model.at(self.prior.mean + self.prior.root @ unknowns[: self.model.size])
-        found: dict[str, Observation] = {}
-        for kind in dict.fromkeys(type(each) for each in self.measurements):
-            these = [each for each in self.measurements if type(each) is kind]
-            found |= zip([each.id for each in these], kind.observe(lab, these), strict=True)
-        return _Point(unknowns, [found[each.id] for each in self.measurements])
+        return _Point(unknowns, _observe(lab, self.measurements))
 
 
 class _Relinearising(Descent):
@@ -130,17 +162,33 @@ class _Relinearising(Descent):
         self.here = problem.at(np.pad(deviates, (0, problem.fluctuations.shape[2])))
         self.shortenings, self.ambiguous = 0, -1
 
+    def run(self) -> Self:
+        levenberg_marquardt(self, 0.0, _MOST_STEPS)
+        return self
+
+    @property
+    def chi2(self) -> float:
+        """A measurement in which the model loses an ion counts as far off."""
+        lost = len(self.here.observations) - len(self.linear.normal) - len(self.linear.others)
+        return self.linear.chi2(self.here) + lost * 2 * OUTLIER**2
+
+    def disagreeing(self) -> list[Measurement]:
+        """Of those whose likelihoods are not normal."""
+        linear = self.linear
+        off = (t for t in linear.others if np.abs(linear.residuals([t], self.here)).max() > AGREES)
+        return [self.problem.measurements[each.number] for each in off]
+
     def step(self, starts: Integers, damping: Floats) -> Floats:
         if not self.shortenings:
             self.linear = _Linearised(self.problem, self.here, self.root, self.random)
             self.root = self.linear.root_of_errors
-        move = (self.linear.solution - self.here.unknowns) / (1 + damping[0])
-        trial = self.problem.at(self.here.unknowns + move)
+        trial = self.problem.at(self.here.unknowns + self.linear.move(damping[0]))
         gain = self.linear.chi2(self.here) - self.linear.chi2(trial)
         if not gain > 0 and self.shortenings < _MOST_SHORTENINGS:
             self.shortenings, damping[0] = self.shortenings + 1, max(damping[0], 1 / 3)
             return np.array([-1.0])
-        self.here, self.shortenings = trial if gain > 0 else self.here, 0
+        self.here = self.linear.with_known_slopes(trial) if gain > 0 else self.here
+        self.shortenings = 0
         resolving = self.linear.ambiguous not in (0, self.ambiguous)
         self.ambiguous = self.linear.ambiguous
         return np.array([1.0 if gain > _SETTLED or resolving else np.nan])
@@ -174,7 +222,7 @@ class _Linearised:
         if self.normal:
             self.rows, self.values = self._weigh(root)
             unknowns = unknowns.given(self.rows, self.values)
-        self.solution = unknowns.mean
+        self.solution, self.of_normal = unknowns.mean, unknowns
         self.root_of_errors = problem.prior.root @ unknowns.root[: problem.model.size]
         if self.others:
             slopes = np.vstack([each.slopes for each in self.others])
@@ -184,15 +232,34 @@ class _Linearised:
             self.minima = Minima(likelihoods, central, slopes @ unknowns.root, here, random)
             self.solution = unknowns.mean + unknowns.root @ self.minima.best
 
+    def move(self, damping: float) -> Floats:
+        """Toward the solution. That may be a distant minimum, so damping seeks a nearer one."""
+        goal = self.solution
+        if damping and self.others:
+            goal = self.of_normal.mean + self.of_normal.root @ self.minima.nearby(5 * damping**2)
+        return (goal - self.at.unknowns) / (1 + damping / (3 if self.others else 1))
+
     def chi2(self, point: _Point) -> float:
         """With this step's weights. It is infinite if a trial loses an ion that it had kept."""
         total = point.unknowns @ point.unknowns
         if self.normal:
-            now, before = (self._residuals(self.normal, each) for each in (point, self.at))
+            now, before = (self.residuals(self.normal, each) for each in (point, self.at))
             total += np.sum((self.whitening @ np.where(np.isnan(now), before, now)) ** 2)
         if self.others:
-            total += np.sum(robust(self._residuals(self.others, point))[0] ** 2)
+            total += np.sum(robust(self.residuals(self.others, point))[0] ** 2)
         return float(np.nan_to_num(total, nan=np.inf))
+
+    def with_known_slopes(self, point: _Point) -> _Point:
+        """Derivatives cost far more than values, so they are kept where they still hold."""
+        move, size = point.unknowns - self.at.unknowns, self.problem.model.size
+        observations = list(point.observations)
+        for term in self.others:
+            before, now = self.at.observations[term.number], observations[term.number]
+            error = now.values - before.values - term.slopes[:, :size] @ move[:size]
+            change = np.linalg.norm(now.values - before.values)
+            if np.linalg.norm(error) < _STILL_LINEAR * max(change, 1.0):
+                observations[term.number] = replace(now, slopes=before.slopes)
+        return _Point(point.unknowns, observations)
 
     def result(self, point: _Point) -> Fit:
         problem, size = self.problem, self.problem.model.size
@@ -200,12 +267,12 @@ class _Linearised:
         residuals = {each.id: np.full(len(each.slots), np.nan) for each in problem.measurements}
         outliers, start = [], 0
         for term in self.normal:
-            own = self._residuals([term], point)
+            own = self.residuals([term], point)
             rows, start = slice(start, start + len(own)), start + len(own)
             residuals[ids[term.number]] = own / np.sqrt(1 + self.ambiguity[rows])
             outliers += [ids[term.number]] * bool(self.dropped[rows].any())
         for term in self.others:
-            residuals[ids[term.number]] = own = self._residuals([term], point)
+            residuals[ids[term.number]] = own = self.residuals([term], point)
             outliers += [ids[term.number]] * bool((np.abs(own) > OUTLIER).any())
         mean, root = problem.prior.mean + problem.prior.root @ deviates, self.root_of_errors
         if self.others:
@@ -249,7 +316,7 @@ class _Linearised:
                 likelihood = problem.measurements[number].likelihood
                 yield _Term(number, likelihood, observed.values + by_w @ w, by_u)
 
-    def _residuals(self, terms: Sequence[_Term], point: _Point) -> Floats:
+    def residuals(self, terms: Sequence[_Term], point: _Point) -> Floats:
         """The fluctuations are small, and act through this step's slopes."""
         size, found = self.problem.model.size, []
         for term in terms:

@@ -60,9 +60,16 @@ class Minima:
         starts = random.normal(size=(_STARTS, kept.sum()))
         starts[0] = (near - values) @ self._slopes / (squares[kept] + (5 * _NEGLIGIBLE) ** 2)
         starts[1], starts[2 : _STARTS // 2] = 0.0, starts[0] + 0.3 * starts[2 : _STARTS // 2]
+        self._start = starts[:1].copy()
         self._points, self._costs = self._solve(starts, 0 * starts, 0.0, _SEARCH)
         self._best = self._points[np.argmin(self._costs)]
         self.best = self._directions @ self._best
+
+    def nearby(self, stiffness: float) -> Floats:
+        """The likeliest y if it also pays `stiffness` x its squared distance from the start."""
+        centre = self._start * stiffness / (1 + stiffness)
+        found = self._solve(self._start, centre, 0.0, _SEARCH, 1 + stiffness)[0]
+        return np.asarray(self._directions @ found[0])
 
     def moments(self, root: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
         """For errors that are `root` @ y: the way from `best` to their mean, and their new root."""
@@ -89,13 +96,18 @@ class Minima:
         return seen @ laplace @ mean, np.hstack([root - seen @ self._directions.T, seen @ inner])
 
     def _solve(
-        self, starts: Floats, centres: Floats, noise: Floats | float, stop: Stopping
+        self,
+        starts: Floats,
+        centres: Floats,
+        noise: Floats | float,
+        stop: Stopping,
+        ridge: float = 1.0,
     ) -> tuple[Floats, Floats]:
         def linearise(offsets: Floats, numbers: Integers) -> tuple[Floats, Jacobians]:
             own = noise if isinstance(noise, float) else noise[numbers]
             return self._linearise(centres[numbers] + offsets, own)
 
-        offsets, costs = least_squares(linearise, starts - centres, stop, 1e-6, ridge=1.0)
+        offsets, costs = least_squares(linearise, starts - centres, stop, 1e-6, ridge)
         return centres + offsets, costs
 
     def _linearise(self, points: Floats, noise: Floats | float) -> tuple[Floats, Jacobians]:

@@ -140,7 +140,7 @@ class LabModel:
         after = enumerate(nuisances, self.space.size)
         self.places = self.space.places | {each.name: slice(n, n + 1) for n, each in after}
         self.size = self.space.size + len(nuisances)
-        self._heat: dict[int, float] = {}
+        self._heat: dict[bytes, float] = {}
 
     def prior(self) -> Gaussian:
         # An error that is ruled out keeps a trace of spread, so that the root has an inverse.
@@ -187,12 +187,12 @@ class LabModel:
         return replace(rig, known=KnownErrors(self.errors(vector)))
 
     def heat(self, codes: Integers, conditions: Conditions) -> float:
-        """What noise and heating add to each ion. Programs of one length hardly differ in that."""
-        if not np.isfinite(self._heat.get(len(codes), np.nan)):
+        """What noise and heating add to each ion. Plausible labs hardly differ in that."""
+        if not np.isfinite(self._heat.get(key := codes.tobytes(), np.nan)):
             elapsed_us = len(codes) * self.rig.hardware.period_us + self.player.wait_us
             noise = noise_quanta(self.player, codes, conditions)
-            self._heat[len(codes)] = noise + self.rig.heating_quanta_per_s * 1e-6 * elapsed_us
-        return self._heat[len(codes)]
+            self._heat[key] = noise + self.rig.heating_quanta_per_s * 1e-6 * elapsed_us
+        return self._heat[key]
 
 
 class Lab:

@@ -27,7 +27,7 @@ JITTER = "the field's jitter"
 MOTION = "motion that the codes cannot remove"
 UNCERTAINTY = "what is still unknown of the lab"
 
-_DRAWS = 2000
+_DRAWS, _PLAYED = 2000, 12
 _WEEK = 7 * 24 * 60
 _SETTLED = 8  # time constants
 
@@ -97,6 +97,16 @@ def predict(
     )
 
 
+def nonlinearity(model: LabModel, posterior: Gaussian, program: Program) -> float:
+    """The quanta by which plausible labs differ from the linear prediction: the upper quartile."""
+    initial, draws = model.goal.initial_quanta, posterior.draws(np.random.default_rng(0), _PLAYED)
+    likeliest = observe_trial(model.at(posterior.mean), program, initial)
+    linear = likeliest.values + (draws - posterior.mean) @ np.nan_to_num(likeliest.slopes()).T
+    played = [observe_trial(model.at(each), program, initial).values for each in draws]
+    misfits = np.sum((played - linear)[:, :HEAT] ** 2, axis=1)
+    return float(np.quantile(np.nan_to_num(misfits, nan=1e9), 0.75))
+
+
 def under_errors(lab: Lab, program: Program, cases: Sequence[Errors]) -> FinalMotion:
     amplitude, rig = lab.model.goal.initial_quanta**0.5, lab.model.rig
     trials = (Trial(conditions_with(rig, each, lab.conditions), amplitude) for each in cases)
@@ -110,6 +120,13 @@ def expected_with(model: LabModel, posterior: Gaussian, program: Program, more: 
     if not np.isfinite(quanta := quanta_of(observed.values)[0]):
         return math.inf
     return float(quanta + np.sum((observed.slopes()[:HEAT] @ posterior.root) ** 2))
+
+
+def tolerated_quanta(model: LabModel, posterior: Gaussian, program: Program) -> float | None:
+    """The mean axial quanta at the worst of the errors that are to be tolerated, if any."""
+    ensemble = model.ensemble
+    each = [min(expected_with(model, posterior, program, e), 1e9) for e in ensemble.training]
+    return float(np.percentile(each, ensemble.percentile)) if each else None
 
 
 def lifetime_minutes(

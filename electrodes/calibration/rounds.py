@@ -17,9 +17,9 @@ from dxcore import DesignError, Tolerance
 from dxcore.progress import Progress
 from dxcore.units import Floats
 from electrodes.calibration import candidates
-from electrodes.calibration.correction import Correction
+from electrodes.calibration.correction import Correction, recompensated
 from electrodes.calibration.diagnosis import unexplained
-from electrodes.calibration.fit import fit
+from electrodes.calibration.fit import AGREES, fit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.line_design import choose_bursts
 from electrodes.calibration.log import KINDS, Data, Experiment, Log, count
@@ -31,6 +31,7 @@ from electrodes.calibration.prediction import (
     Prediction,
     lifetime_minutes,
     predict,
+    tolerated_quanta,
 )
 from electrodes.calibration.probes import Probe, probe_of, unprobed_channels
 from electrodes.calibration.static_design import choose_statics
@@ -50,6 +51,7 @@ _STATICS_PER_ROUND, _BURSTS_PER_ROUND = 6, 8
 _STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
 _CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
 _LINEAR = 20.0  # With more quanta of uncertainty than this, the waveform is not yet tried.
+_FAR = 1.0  # With more quanta of motion than this, a correction begins with the lines.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL = 0.15  # With less uncertainty than this, in targets, it is the heat that needs measuring.
 _FINE = 0.1  # Less uncertainty than this, in targets, is not worth three trials.
@@ -102,13 +104,14 @@ class Round:
 
     def __init__(self, setup: CalibrationSetup, state: State, progress: Progress) -> None:
         self.setup = candidates.with_tolerance(setup, state.tolerance)
-        self.state, self.progress = state, progress
+        self.state, self.progress, self.before = state, progress, state.posterior
         self.model = candidates.model_of(self.setup, state.candidate)
         self.data, self.target = Data.of(state.log, self.model), setup.request.target_quanta
         self.random = np.random.default_rng(len(state.log))
 
     def run(self) -> State:
-        self._update(experiments=(), status="measuring", reason=None, lifetime_minutes=None)
+        self._update(experiments=(), status="measuring", reason=None)
+        self._update(lifetime_minutes=None, tolerated_quanta=None)
         try:
             self.progress("fitting the lab", 0.0)
             reason = self.fit() or self._survey() or self._try_the_waveform()
@@ -126,7 +129,8 @@ class Round:
         state, measurements = self.state, self.data.measurements
         if not state.log:
             return None
-        guess = state.posterior, state.drift_rates
+        off = [id for id, row in state.residuals.items() if any(abs(r or 0) > AGREES for r in row)]
+        guess = state.posterior, state.drift_rates, off
         found = fit(self.model, state.prior, measurements, *guess, self.random)
         residuals = {
             each.id: np.full(sum(size or 1 for size in KINDS[each.kind].fields.values()), np.nan)
@@ -273,6 +277,7 @@ class Round:
             return f"The lab as it was measured cannot meet the request. {error}"
         self.model = candidates.model_of(self.setup, found)
         self._update(candidate=found)
+        self.before = state.posterior
         return False
 
     # Trials of the waveform.
@@ -286,16 +291,11 @@ class Round:
             best = self._best_program()
         self._update(trials=True, candidate=replace(self.state.candidate, program=best.program))
         self._record_prediction(best.mean)
-        self._update(tolerated_quanta=best.tolerated or None)
         evidence, initial = self._evidence, self.model.goal.initial_quanta
         agreeing, others = evidence.confirmations(best.program)
-        cold = evidence.measured_quanta(best.program) + best.unseen < self.target
-        verified = evidence.has_control and evidence.has_warm_reading
         least_known = self._least_known(best)
-        if cold and verified and self._is_ready(best, _SURE if len(agreeing) < 6 else 0.9):
-            rates = self.state.drift_rates
-            lifetime = lifetime_minutes(self.model, self.state.posterior, best.program, rates)
-            self._update(status="done", lifetime_minutes=lifetime)
+        if least_known is best and self._is_shown_to_cool(best):
+            self._finish(best.program)
             return None
         if self._has_stalled(best.parts[FLOOR]):
             return self._limiting_term(f"The last {_PATIENCE} measurements made no progress.", best)
@@ -318,6 +318,19 @@ class Round:
         if not self._ask(trials, self.state.candidate.positions_um):
             return self._limiting_term("No further measurement would help.", best)
         return None
+
+    def _is_shown_to_cool(self, best: Prediction) -> bool:
+        """The confirmations must be cold, and either they or the fit must leave little doubt."""
+        evidence = self._evidence
+        mean, error = evidence.measured_quanta(best.program)
+        room = self.target - best.unseen - mean
+        sure = self._is_ready(best, _SURE) or (room > 2 * error and self._is_ready(best, 0.5))
+        return room > 0 and sure and evidence.has_control and evidence.has_warm_reading
+
+    def _finish(self, program: Program) -> None:
+        state, known = self.state, (self.model, self.state.posterior, program)
+        lifetime, tolerated = lifetime_minutes(*known, state.drift_rates), tolerated_quanta(*known)
+        self._update(status="done", lifetime_minutes=lifetime, tolerated_quanta=tolerated)
 
     def _is_ready(self, prediction: Prediction, chance: float) -> bool:
         return prediction.chance(self.target) >= chance and prediction.tolerated < self.target
@@ -346,6 +359,8 @@ class Round:
 
     def _becomes_more_tolerant(self, best: Prediction) -> bool:
         """If the field's jitter, or its drift during a round, would limit the result."""
+        if self.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * self.target:
+            return False  # Until then, the sensitivity to the field is not known.
         minutes = np.sort([each.minute for each in self.data.measurements if each.need_ions])
         rate = (self.model.drift_rates() | dict(self.state.drift_rates))["V/m"]
         drift = rate * np.sqrt(-minutes[-_STATICS_PER_ROUND:].min(initial=0.0))
@@ -369,7 +384,12 @@ class Round:
             return present
         if confirmed and self._is_worth_confirming(present):
             return present
-        correction = Correction(model, posterior, program, model.goal.initial_quanta, self.random)
+        initial, far = model.goal.initial_quanta, present.parts[MOTION] > _FAR
+        starts = [program]
+        if far and self.state.trials:
+            starts.append(recompensated(model, program, self.before.mean, posterior.mean))
+            starts.sort(key=lambda each: predict(model, posterior, each, False).parts[MOTION])
+        correction = Correction(model, posterior, starts[0], initial, self.random)
         changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
         return min([present, *changed], key=lambda e: e.total + e.tolerated / _AT_THE_BOUNDS)
 

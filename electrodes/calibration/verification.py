@@ -9,10 +9,12 @@ instruments give:
 - Every confirmation must agree with the model, and so the coolant must have gained what it should.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from electrodes.calibration.fit import AGREES
 from electrodes.calibration.log import Data
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.trials import TrialMeasurement
@@ -21,7 +23,6 @@ from electrodes.hardware.programs import ConstantProgram, Program
 CONFIRMATIONS = 2  # So many are needed, and as many more for each one that disagrees.
 MOST_CONFIRMATIONS = 12
 
-_AGREES = 3.5  # A reading agrees with the model within so many standard deviations.
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
 
 
@@ -45,7 +46,7 @@ class Evidence:
 
     def agrees(self, trial: TrialMeasurement) -> bool:
         own = [self.residuals[trial.id][slot] for slot in trial.slots]
-        return all(each is not None and abs(each) < _AGREES for each in own)
+        return all(each is not None and abs(each) < AGREES for each in own)
 
     @property
     def has_control(self) -> bool:
@@ -74,10 +75,14 @@ class Evidence:
         agreeing = [float(each.readings[0]) for each in own if self.agrees(each)]
         return agreeing, len(own) - len(agreeing)
 
-    def measured_quanta(self, program: Program) -> float:
-        """The mean of the confirmations, or infinity if they are too few."""
-        agreeing, others = self.confirmations(program)
-        return float(np.mean(agreeing)) if len(agreeing) >= CONFIRMATIONS * (1 + others) else np.inf
+    def measured_quanta(self, program: Program) -> tuple[float, float]:
+        """The mean of the confirmations and its standard error; infinite if they are too few."""
+        (agreeing, others), p = self.confirmations(program), self.model.options.precisions
+        if len(agreeing) < CONFIRMATIONS * (1 + others):
+            return np.inf, np.inf
+        mean, scatter = float(np.mean(agreeing)), float(np.std(agreeing, ddof=1))
+        noise = max(math.hypot(p.quanta, p.quanta_fraction * mean), scatter)
+        return mean, noise / math.sqrt(len(agreeing))
 
     def fault(self) -> str | None:
         """What the trials show to be wrong with the instruments, if anything."""

@@ -63,8 +63,8 @@ class Sensitivity:
         points, by_table = self._by_table
         if other.table is not own.table:
             visited = slice(points[0], points[-1] + 1)
-            table = other.table[visited] - own.table[visited]
-            columns = (table[:, :, None] @ by_table).sum(axis=0)[:, 0]
+            table = (other.table[visited] - own.table[visited]).swapaxes(0, 1)
+            columns = (table.reshape(len(table), 1, -1) @ self._by_column)[:, 0]
             shares += columns[:-1]
             shares[-1] += columns[-1]
         if other.field_v_per_m is not own.field_v_per_m:
@@ -171,6 +171,12 @@ class Sensitivity:
             np.tensordot(weights[points == p], by_potential[points == p], (0, 0)) for p in visited
         ]
         return visited, np.array(sums)
+
+    @cached_property
+    def _by_column(self) -> Floats:
+        """The same as [column, point x term, row]."""
+        by_table = self._by_table[1].swapaxes(0, 1)
+        return by_table.reshape(len(by_table), -1, self._rows)
 
     @cached_property
     def _by_settled_line(self) -> Floats:
