@@ -12,18 +12,19 @@ far from linear, that can end in a false minimum, and the fit then starts again 
 
 The errors are those at the time of the latest measurement. The fluctuations are the axial field's
 jitter, and the random walk of the errors that wander, back from that time. Its rates are learnt
-too, from the marginal likelihood of the linearised problem.
+too, in `drift.py`.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from dxcore.solver import Descent, levenberg_marquardt
 from dxcore.units import Flags, Floats, Integers
+from electrodes.calibration.drift import DriftRate, random_walk, rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import (
     Likelihood,
@@ -43,9 +44,14 @@ _MOST_STEPS, _MOST_SHORTENINGS = 30, 3
 _STILL_LINEAR = (
     0.05  # Derivatives serve again if they foretold a step to this share of it, or of 1.
 )
-_DRAWS, _RESTARTS, _WIDER = 96, 4, 1.5  # New starts are the best of so many draws, so much wider.
-_WALK_MODES = 20  # A random walk is represented by so many of its slowest modes.
-_RATE_SPREAD = 3.0  # A priori, a rate of drift is within this factor of the typical one.
+_DRAWS, _RESTARTS, _WIDER = 48, 4, 1.3  # New starts are the best of so many draws, so much wider.
+
+
+class Estimate(NamedTuple):
+    """What is known of a lab: its errors, and any rates of drift that are not the typical ones."""
+
+    errors: Gaussian
+    drift: tuple[DriftRate, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,56 +59,59 @@ class Fit:
     """`residuals` has those of each measurement's readings, by its ID, in standard deviations.
 
     They are NaN where the model loses an ion. The `outliers` have a reading that the others
-    contradict. `prior_chi2` is |z|^2. `drift_rates` are by unit, in a minute.
+    contradict. `prior_chi2` is |z|^2.
     """
 
-    posterior: Gaussian
+    posterior: Estimate
     residuals: dict[str, Floats]
     outliers: list[str]
     prior_chi2: float
-    drift_rates: dict[str, float]
 
 
 def fit(
     model: LabModel,
-    prior: Gaussian,
+    prior: Estimate,
     measurements: Sequence[Measurement],
-    guess: Gaussian,
-    drift_rates: Mapping[str, float],
+    guess: Estimate,
     suspects: Collection[str],
     random: np.random.Generator,
 ) -> Fit:
-    """`guess` and `drift_rates` are where to start, such as what fewer measurements gave.
+    """`guess` is where to start, such as what fewer measurements gave.
 
     The `suspects` are the IDs of measurements that disagreed with that already.
     """
-    rates = model.drift_rates() | dict(drift_rates)
-    for _ in range(2):  # The second time is for rates that turn out to be far off.
-        problem = _Problem(model, prior, measurements, rates)
-        descent = _Relinearising(problem, guess, random).run()
+    for _ in range(2):  # The second time is for rates of drift that turn out to be far off.
+        problem, start = _Problem(model, prior, measurements, guess.drift), guess.errors
+        descent = _Relinearising(problem, start, random).run()
         if len(new := [each for each in descent.disagreeing() if each.id not in suspects]) > 1:
-            for start in _other_starts(model, guess, new, random):
-                other = _Relinearising(problem, start, random).run()
-                descent = min(descent, other, key=lambda each: each.chi2)
+            for other in _other_starts(model, (start, descent.linear.given_normal), new, random):
+                again = _Relinearising(problem, other, random).run(_MOST_STEPS // 2)
+                descent = min(descent, again, key=lambda each: each.chi2)
+                if all(each.id in suspects for each in descent.disagreeing()):
+                    break
         found, suspects = descent.linear.result(descent.here), [e.id for e in measurements]
-        if all(0.5 < found.drift_rates[unit] / rate < 2 for unit, rate in rates.items()):
+        guess = found.posterior
+        if all(0.5 < each.rate / problem.rates[each.unit].rate < 2 for each in guess.drift):
             break
-        guess, rates = found.posterior, found.drift_rates
     return found
 
 
 def _other_starts(
-    model: LabModel, guess: Gaussian, hard: Sequence[Measurement], random: np.random.Generator
+    model: LabModel,
+    guesses: Sequence[Gaussian],
+    hard: Sequence[Measurement],
+    random: np.random.Generator,
 ) -> list[Gaussian]:
-    """The draws from the `guess` that come nearest to explaining the `hard` measurements."""
-    hard, draws = hard[-6:], guess.mean + _WIDER * (guess.draws(random, _DRAWS) - guess.mean)
+    """The draws from the `guesses` that come nearest to explaining the `hard` measurements."""
+    hard = hard[-6:]
+    draws = [g.mean + _WIDER * (d - g.mean) for g in guesses for d in g.draws(random, _DRAWS)]
 
     def misfit(vector: Floats) -> float:
         pairs = zip(hard, _observe(model.at(vector), hard), strict=True)
         residuals = np.hstack([m.likelihood.residuals(seen.values)[0] for m, seen in pairs])
         return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
-    return [replace(guess, mean=each) for each in sorted(draws, key=misfit)[:_RESTARTS]]
+    return [replace(guesses[0], mean=each) for each in sorted(draws, key=misfit)[:_RESTARTS]]
 
 
 def _observe(lab: Lab, measurements: Sequence[Measurement]) -> list[Observation]:
@@ -128,20 +137,20 @@ class _Problem:
     def __init__(
         self,
         model: LabModel,
-        prior: Gaussian,
+        prior: Estimate,
         measurements: Sequence[Measurement],
-        rates: Mapping[str, float],
+        drift: Sequence[DriftRate],
     ) -> None:
-        self.model, self.prior, self.measurements, self.rates = model, prior, measurements, rates
-        ages = -np.array([each.minute for each in measurements])
-        variances, modes = np.linalg.eigh(np.minimum.outer(ages, ages))
-        walk = (modes * np.sqrt(np.abs(variances)))[:, variances > 1e-3][:, -_WALK_MODES:]
+        self.model, self.prior, self.measurements = model, prior.errors, measurements
+        self.prior_rates = rates_by_unit(model.space.kinds, prior.drift)
+        self.rates = rates_by_unit(model.space.kinds, drift)
+        walk = random_walk(ages := -np.array([each.minute for each in measurements]))
         jitter = np.eye(len(ages))[:, np.flatnonzero([each.need_ions for each in measurements])]
         jitter *= model.options.precisions.field_jitter_v_per_m
         kinds = [kind for kind in model.space.kinds if kind.wanders]
         names = [STRAY_FIELD, *(kind.name for kind in kinds)]
         self.fluctuating = [model.places[name].start for name in names]
-        every = block_diag(jitter, *(rates[kind.unit] * walk for kind in kinds))
+        every = block_diag(jitter, *(self.rates[kind.unit].rate * walk for kind in kinds))
         self.fluctuations = every.reshape(len(names), len(ages), every.shape[1]).swapaxes(0, 1)
         units = [kind.unit for kind in kinds for _ in walk.T]
         self.walks = np.array([None] * (model.size + jitter.shape[1]) + units)
@@ -162,8 +171,8 @@ class _Relinearising(Descent):
         self.here = problem.at(np.pad(deviates, (0, problem.fluctuations.shape[2])))
         self.shortenings, self.ambiguous = 0, -1
 
-    def run(self) -> Self:
-        levenberg_marquardt(self, 0.0, _MOST_STEPS)
+    def run(self, most_steps: int = _MOST_STEPS) -> Self:
+        levenberg_marquardt(self, 0.0, most_steps)
         return self
 
     @property
@@ -181,7 +190,7 @@ class _Relinearising(Descent):
     def step(self, starts: Integers, damping: Floats) -> Floats:
         if not self.shortenings:
             self.linear = _Linearised(self.problem, self.here, self.root, self.random)
-            self.root = self.linear.root_of_errors
+            self.root = self.linear.given_normal.root
         trial = self.problem.at(self.here.unknowns + self.linear.move(damping[0]))
         gain = self.linear.chi2(self.here) - self.linear.chi2(trial)
         if not gain > 0 and self.shortenings < _MOST_SHORTENINGS:
@@ -223,7 +232,10 @@ class _Linearised:
             self.rows, self.values = self._weigh(root)
             unknowns = unknowns.given(self.rows, self.values)
         self.solution, self.of_normal = unknowns.mean, unknowns
-        self.root_of_errors = problem.prior.root @ unknowns.root[: problem.model.size]
+        prior, size = problem.prior, problem.model.size
+        self.given_normal = Gaussian(
+            prior.mean + prior.root @ unknowns.mean[:size], prior.root @ unknowns.root[:size]
+        )
         if self.others:
             slopes = np.vstack([each.slopes for each in self.others])
             here = np.concatenate([each.values for each in self.others])
@@ -274,15 +286,15 @@ class _Linearised:
         for term in self.others:
             residuals[ids[term.number]] = own = self.residuals([term], point)
             outliers += [ids[term.number]] * bool((np.abs(own) > OUTLIER).any())
-        mean, root = problem.prior.mean + problem.prior.root @ deviates, self.root_of_errors
+        mean, root = problem.prior.mean + problem.prior.root @ deviates, self.given_normal.root
         if self.others:
             shift, root = self.minima.moments(root, self.random)
             mean = mean + shift
         posterior, chi2 = Gaussian(mean, root).widened(root[:, :0]), float(deviates @ deviates)
-        return Fit(posterior, residuals, outliers, chi2, self._drift_rates())
+        return Fit(Estimate(posterior, self._drift_rates()), residuals, outliers, chi2)
 
-    def _drift_rates(self) -> dict[str, float]:
-        """The geometric mean of each rate's posterior, with the other rates as they are."""
+    def _drift_rates(self) -> tuple[DriftRate, ...]:
+        """The posterior of each rate, with the other rates as they are."""
         rows, values, problem = [self.rows], [self.values], self.problem
         for term in self.others:
             at_solution = term.values + term.slopes @ (self.solution - self.at.unknowns)
@@ -290,19 +302,15 @@ class _Linearised:
             weights = robust(residuals)[0] / (residuals + 1e-12)
             rows.append(weights[:, None] * by_value @ term.slopes)
             values.append(rows[-1] @ self.solution - weights * residuals)
-        stacked, logs, rates = np.vstack(rows), np.linspace(-3, 4, 57), {}
-        for unit, typical in problem.model.drift_rates().items():
-            walk = stacked[:, problem.walks == unit] * typical / problem.rates[unit]
-            rest = stacked[:, problem.walks != unit]
-            weighed = np.linalg.solve(rest @ rest.T + np.eye(len(rest)), walk)
-            strengths, vectors = np.linalg.eigh(walk.T @ weighed)
-            seen = (np.concatenate(values) @ weighed @ vectors) ** 2
-            squares = _RATE_SPREAD ** (2 * logs[:, None])
-            spread = 1 + squares * np.abs(strengths)
-            evidence = (np.sum(squares * seen / spread - np.log(spread), axis=1) - logs**2) / 2
-            chances = np.exp(evidence - evidence.max())
-            rates[unit] = float(typical * _RATE_SPREAD ** np.average(logs, weights=chances))
-        return rates
+        stacked, readings = np.vstack(rows), np.concatenate(values)
+        return tuple(
+            prior.given(
+                stacked[:, problem.walks == unit] / problem.rates[unit].rate,
+                stacked[:, problem.walks != unit],
+                readings,
+            )
+            for unit, prior in problem.prior_rates.items()
+        )
 
     def _terms(self) -> Iterator[_Term]:
         problem, w = self.problem, self.at.unknowns[self.problem.model.size :]

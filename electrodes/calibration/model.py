@@ -172,10 +172,6 @@ class LabModel:
         sizes = {k.name: named.get(k.name, k.drift * k.typical) for k in self.space.kinds}
         return np.diag(np.append(self.space.vector(sizes), [each.drift for each in self.nuisances]))
 
-    def drift_rates(self) -> dict[str, float]:
-        """By unit, how far the errors that wander typically get in a minute."""
-        return {kind.unit: kind.drift_rate for kind in self.space.kinds if kind.wanders}
-
     def at(self, vector: Floats) -> "Lab":
         return Lab(self, vector)
 

@@ -18,6 +18,7 @@ import numpy as np
 from dxcore import Constraints, Ion, Protocol, Tolerance
 from dxcore.wells import Wells
 from electrodes.calibration.candidates import model_of
+from electrodes.calibration.drift import DriftRate
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Experiment
 from electrodes.calibration.measurements import Result
@@ -41,6 +42,7 @@ _CLASSES: dict[str, type] = {
     "ion": Ion,
     "wells": Wells,
     "belief": Gaussian,
+    "drift rate": DriftRate,
     "probe": Probe,
     "hold": Hold,
     "play": Play,

@@ -6,12 +6,13 @@ With the observed amplitudes a, their derivatives J and the posterior's root L,
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dxcore.units import Floats
+from electrodes.calibration.drift import DriftRate, rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.trials import HEAT, KICK, PER_ION, SWAP, observe_trial, quanta_of
@@ -130,18 +131,21 @@ def tolerated_quanta(model: LabModel, posterior: Gaussian, program: Program) -> 
 
 
 def lifetime_minutes(
-    model: LabModel, posterior: Gaussian, program: Program, rates: Mapping[str, float]
+    model: LabModel, posterior: Gaussian, program: Program, drift: Sequence[DriftRate]
 ) -> float:
-    """Until drift at these `rates` is expected to take the result to the target; at most a week.
+    """Until the `drift` is expected to take the result to the target; at most a week.
 
     Each error that wanders adds its own mean, for which playback at a few sizes is interpolated.
     """
-    now, rates = expected_with(model, posterior, program, {}), model.drift_rates() | dict(rates)
+    now, rates = (
+        expected_with(model, posterior, program, {}),
+        rates_by_unit(model.space.kinds, drift),
+    )
     sampled, minutes = np.geomspace(10, _WEEK, 4), np.geomspace(1, _WEEK, 200)
     deviates, weights = np.polynomial.hermite_e.hermegauss(8)
     expected = np.full(len(minutes), now)
     for kind in (kind for kind in model.space.kinds if kind.wanders):
-        sizes = np.minimum(rates[kind.unit] * np.sqrt(sampled), kind.largest / 2)
+        sizes = np.minimum(rates[kind.unit].root_mean_square * np.sqrt(sampled), kind.largest / 2)
         both = [
             [expected_with(model, posterior, program, {kind.name: way * size}) for way in (-1, 1)]
             for size in sizes

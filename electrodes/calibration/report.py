@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import V_PER_M, Floats
+from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.rounds import State
@@ -32,7 +33,7 @@ class Finding:
 
 
 def findings(model: LabModel, state: State) -> list[Finding]:
-    posterior, made = state.posterior, [each for each in state.log if isinstance(each[0], Hold)]
+    posterior, made = state.posterior, [(e, r) for e, r in state.log if isinstance(e, Hold)]
     draws = posterior.draws(np.random.default_rng(0), _DRAWS)
     described, likeliest, *plausible = (
         _quantities(model, model.at(vector).conditions)
@@ -43,7 +44,12 @@ def findings(model: LabModel, state: State) -> list[Finding]:
         for key, value in likeliest.items()
     ]
     if any(result.x_um is not None for _, result in made):
-        found += _of_the_camera(model, posterior, Camera.of(made, model.rig.basis.frame))  # type: ignore[arg-type]
+        found += _of_the_camera(model, posterior, Camera.of(made, model.rig.basis.frame))
+    typical = rates_by_unit(model.space.kinds, ())
+    for unit, each in rates_by_unit(model.space.kinds, state.drift).items():
+        quantity = f"drift of {'the fields' if unit else 'the rf amplitude'} in a minute"
+        rms = each.rate * math.sinh(each.spread)
+        found.append(Finding(quantity, None, unit, typical[unit].rate, each.rate, rms))
     return found
 
 

@@ -19,7 +19,8 @@ from dxcore.units import Floats
 from electrodes.calibration import candidates
 from electrodes.calibration.correction import Correction, recompensated
 from electrodes.calibration.diagnosis import unexplained
-from electrodes.calibration.fit import AGREES, fit
+from electrodes.calibration.drift import DriftRate, rates_by_unit
+from electrodes.calibration.fit import AGREES, Estimate, fit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.line_design import choose_bursts
 from electrodes.calibration.log import KINDS, Data, Experiment, Log, count
@@ -74,8 +75,8 @@ class Milestone:
 class State:
     """A calibration between two rounds. The `log` is its truth.
 
-    The `posterior`, the `drift_rates`, the `residuals` and the `outliers` follow from the log and
-    the `prior`. The `candidate` is the best waveform so far. It is designed anew when its `trials`
+    The `posterior`, the `drift`, the `residuals` and the `outliers` follow from the log and
+    the priors. The `candidate` is the best waveform so far. It is designed anew when its `trials`
     begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
     has moved to a more tolerant protocol than the request's.
     """
@@ -93,7 +94,8 @@ class State:
     status: Status = "measuring"
     reason: str | None = None
     tolerance: Tolerance | None = None
-    drift_rates: Mapping[str, float] = field(default_factory=dict)
+    prior_drift: tuple[DriftRate, ...] = ()
+    drift: tuple[DriftRate, ...] = ()
     lifetime_minutes: float | None = None
     tolerated_quanta: float | None = None
     remarks: tuple[str, ...] = ()
@@ -130,8 +132,11 @@ class Round:
         if not state.log:
             return None
         off = [id for id, row in state.residuals.items() if any(abs(r or 0) > AGREES for r in row)]
-        guess = state.posterior, state.drift_rates, off
-        found = fit(self.model, state.prior, measurements, *guess, self.random)
+        prior, guess = (
+            Estimate(state.prior, state.prior_drift),
+            Estimate(state.posterior, state.drift),
+        )
+        found = fit(self.model, prior, measurements, guess, off, self.random)
         residuals = {
             each.id: np.full(sum(size or 1 for size in KINDS[each.kind].fields.values()), np.nan)
             for each, _ in state.log
@@ -149,7 +154,7 @@ class Round:
         )
         reason = unexplained(self.model, state.prior, state.log, self.data, found)
         if not (reason := reason or self._evidence.fault()):
-            self._update(posterior=found.posterior, drift_rates=found.drift_rates)
+            self._update(posterior=found.posterior.errors, drift=found.posterior.drift)
         return reason
 
     def _update(self, **changes: Any) -> None:
@@ -329,7 +334,7 @@ class Round:
 
     def _finish(self, program: Program) -> None:
         state, known = self.state, (self.model, self.state.posterior, program)
-        lifetime, tolerated = lifetime_minutes(*known, state.drift_rates), tolerated_quanta(*known)
+        lifetime, tolerated = lifetime_minutes(*known, state.drift), tolerated_quanta(*known)
         self._update(status="done", lifetime_minutes=lifetime, tolerated_quanta=tolerated)
 
     def _is_ready(self, prediction: Prediction, chance: float) -> bool:
@@ -362,7 +367,7 @@ class Round:
         if self.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * self.target:
             return False  # Until then, the sensitivity to the field is not known.
         minutes = np.sort([each.minute for each in self.data.measurements if each.need_ions])
-        rate = (self.model.drift_rates() | dict(self.state.drift_rates))["V/m"]
+        rate = rates_by_unit(self.model.space.kinds, self.state.drift)["V/m"].rate
         drift = rate * np.sqrt(-minutes[-_STATICS_PER_ROUND:].min(initial=0.0))
         if not (found := candidates.more_tolerant(self.setup, best, float(drift))):
             return False

@@ -45,6 +45,7 @@ _DRAWS = 12  # Each must keep the ions in so many labs that are drawn from the p
 _STRAY = 0.15  # Ions that may be further off than this share of their distance may share a well.
 _FEWEST_CHOICES = 12  # If fewer are that safe, the safest will have to do.
 _LEAST_GAIN = 0.05  # One that removes a smaller share of the uncertainty is not worth its time.
+_NEAR, _LEAST_LATE_GAIN = 5, 0.3  # Within this factor of enough, it must do as well as a trial.
 _WATCHED, _PHASE_SHARE = 24, 1 / 3  # So many stand for this share of the waveform's motional phase.
 _WAY_IN_CYCLES, _WAY_IN_SETTLING = 25, 6  # The approach lasts so many cycles and time constants.
 
@@ -102,7 +103,7 @@ def choose_statics(
         overlap, normal = rows @ goal.T, rows @ rows.swapaxes(1, 2) + np.eye(12)
         gains = np.sum(overlap * np.linalg.solve(normal, overlap), axis=(1, 2))
         best = int(np.argmax(gains))
-        if gains[best] <= _LEAST_GAIN * left:
+        if gains[best] <= (_LEAST_GAIN if left > _NEAR * enough else _LEAST_LATE_GAIN) * left:
             break
         if (way_in := path.way_in(best)) is not None:
             hot, coolant = rig.basis.frame.outward(crystals.positions[best, :, 0]).tolist()

@@ -28,8 +28,9 @@ def first_state(
         before, state = _refitted(before, state, setup.rig)
     model = candidates.model_of(setup, state.candidate)
     prior = posterior_for(setup, before, state).widened(model.drift(setup.options.priors))
+    drift = tuple(each.later() for each in state.drift)
     first = State(
-        state.candidate, prior, prior, drift_rates=state.drift_rates, remarks=state.remarks
+        state.candidate, prior, prior, prior_drift=drift, drift=drift, remarks=state.remarks
     )
     if state.trials and _purpose(setup) == _purpose(before):
         # The same waveform keeps its codes, of which the trials have taught much.

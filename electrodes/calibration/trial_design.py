@@ -25,6 +25,7 @@ _DRAWS = 600
 _TURNS = np.exp(2j * np.pi * np.arange(3) / 3)  # Three offsets fix a phase and a size.
 _SIZES = (0.7, 1.0, 1.5, 2.2)  # The best of these multiples of the unknown's rms is taken.
 _UNEVEN = 0.3  # An added field may vary by this share along the ions' way.
+_DROWNING = 0.5  # Beside a kick of this share of the initial energy, the swap does not show.
 _MOST_SHORTFALL = 0.25  # Beyond this share of the initial amplitude, the swap is far from linear.
 
 
@@ -71,25 +72,23 @@ def choose_offsets(
         )
 
     chosen: list[Offset] = []
+    kicked = float(np.mean(np.abs(kick) ** 2))
     finest = np.sqrt(precisions.quanta / precisions.quanta_fraction)  # where both noises are equal
     for hot, part in ((False, kick), (True, swap)):
         variance = float(np.mean(np.abs(part) ** 2))
-        scale = max(
-            np.sqrt(HOTTER * variance + np.mean(np.abs(kick) ** 2) if hot else variance), finest
-        )
+        scale = max(np.sqrt(HOTTER * variance + kicked if hot else variance), finest)
         most = _MOST_SHORTFALL * np.sqrt(HOTTER * initial_quanta) if hot else np.inf
         turn = np.exp(2j * np.pi * random.uniform())
         triples = [
             [Offset(min(size * scale, most) * turn * t, hot) for t in _TURNS] for size in _SIZES
         ]
         best = min(triples, key=lambda triple: left([*chosen, *triple], part))
-        if (
-            hot
-            and chosen
-            and np.mean(np.abs(kick) ** 2) > HOTTER * initial_quanta * _MOST_SHORTFALL**2
-        ):
-            break  # the kick would drown what the swap leaves
-        if variance > enough and (left([*chosen, *best], part) < variance / 3 or not chosen):
+        if hot and chosen and kicked > HOTTER * initial_quanta * _DROWNING:
+            break  # The kick would drown what the swap leaves.
+        # A swap that is far off bends the kick too, so the kick alone would mislead the fit.
+        far_off = variance > _MOST_SHORTFALL**2 * initial_quanta
+        helps = left([*chosen, *best], part) < variance / 3
+        if variance > enough and (helps or far_off or not chosen):
             chosen += best
     return chosen
 
