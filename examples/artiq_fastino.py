@@ -36,10 +36,11 @@ class ExchangeCooling(EnvExperiment):
 
     def prepare(self):
         log2_width = int(self.fastino.width).bit_length() - 1
-        crate = {"log2_width": log2_width}
+        client, crate = Client(self.url), {"log2_width": log2_width}
         if int(artiq.__version__.split(".")[0]) < 9:
-            crate["dma_event_ns"] = ARTIQ_8_EVENT_NS
-        waveform = json.loads(Client(self.url).export(self.waveform_id, "fastino", **crate))
+            requested = client.get(self.waveform_id)["request"]["dac"].get("dma_event_ns")
+            crate["dma_event_ns"] = max(requested or 0, ARTIQ_8_EVENT_NS)
+        waveform = json.loads(client.export(self.waveform_id, "fastino", **crate))
         if waveform["mode"] == "unsafe":
             raise ValueError(waveform["warnings"][0])
         if waveform["underflow_after_samples"] is not None:

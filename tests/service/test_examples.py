@@ -174,6 +174,19 @@ def test_the_artiq_experiment_refuses_what_would_underflow_on_artiq_8(monkeypatc
         run_experiment(monkeypatch, server, api.design(FASTINO_BENCH), Crate(1), version="8.8")
 
 
+def test_the_artiq_experiment_counts_the_larger_event_cost_on_artiq_8(monkeypatch, server, api):
+    def run(event_ns, width):
+        dac = {**FASTINO_BENCH["dac"], "dma_event_ns": event_ns}
+        document = api.design({**FASTINO_BENCH, "dac": dac})
+        run_experiment(monkeypatch, server, document, Crate(width), version="8.8")
+
+    run(65, width=2)
+    with pytest.raises(ValueError, match="events of 195 ns"):
+        run(65, width=1)
+    with pytest.raises(ValueError, match="events of 600 ns"):
+        run(600, width=2)
+
+
 @pytest.mark.parametrize("underflows", [False, True])
 def test_the_artiq_experiment_ends_on_the_first_sample_and_waits_for_it(
     monkeypatch, server, api, underflows
