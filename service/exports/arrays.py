@@ -17,13 +17,14 @@ from service.schemas.document import WaveformDocument
 
 
 def _arrays(document: WaveformDocument) -> dict[str, np.ndarray]:
-    samples = document.samples
+    """An unknown `meets_target` is left out, since any value would test as true or as false."""
+    samples, meets_target = document.samples, document.summary.meets_target
     return {
         "codes": np.array(samples.codes, np.int32),
         "volts": np.array(samples.volts),
         "channels": np.array(samples.channels, np.int32),
         "period_ns": np.array(samples.period_ns),
-        "meets_target": np.array(bool(document.summary.meets_target)),
+        **({} if meets_target is None else {"meets_target": np.array(meets_target)}),
     }
 
 

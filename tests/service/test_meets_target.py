@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from service.cli import main
+from service.exports import ExportOptions, export
 from service.store.results import Selection
 from service.store.store import Store
 from tests.service.conftest import FASTINO, FASTINO_BENCH
@@ -55,3 +56,13 @@ def test_it_is_derived_for_what_earlier_releases_stored(tmp_path, format, meets)
     id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
     assert results.entry(id).summary.meets_target is meets
     assert all(entry.summary.expected_hot_quanta for entry in results.page(Selection(), 50, 0)[0])
+
+
+def test_an_unknown_outcome_reads_as_neither_true_nor_false(tmp_path):
+    zipfile.ZipFile(STORES / "v1.zip").extractall(tmp_path)
+    id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
+    stored = Store(tmp_path).results.get(id).body
+    npz, hdf5 = (export(stored, each, ExportOptions()).content for each in ("npz", "hdf5"))
+    assert "meets_target" not in np.load(io.BytesIO(npz))
+    with h5py.File(io.BytesIO(hdf5)) as file:
+        assert ("meets_target" in file, file.attrs["meets_target"]) == (False, "unknown")
