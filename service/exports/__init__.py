@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from dxcore import Progress
 from service.exports import arrays, dwc, fastino, ioncontrol
-from service.exports.common import ExportOptions, outcome
+from service.exports.common import ExportOptions, outcome_headers
 from service.problems import refuse
-from service.schemas.document import WaveformDocument
+from service.schemas.document import WaveformDocument, WaveformHead
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def export(
     """A stored document in a format that fits its DAC."""
     chosen = find_format(name)
     if chosen.write is None:
-        return Export(stored, {})
+        return Export(stored, outcome_headers(WaveformHead.of(stored)))
     document = WaveformDocument.model_validate_json(stored)
     preset = document.request.dac.preset
     if chosen.preset not in (None, preset):
@@ -82,6 +82,5 @@ def export(
             f"and this one was made for {preset!r}. Rounding or resampling it again would undo "
             f"the cooling, so request a new one. It fits {', '.join(formats_for(preset))}.",
         )
-    headers = {f"X-Dxwave-{k.title().replace('_', '-')}": v for k, v in outcome(document).items()}
-    headers |= chosen.headers(document) if chosen.headers else {}
+    headers = outcome_headers(document) | (chosen.headers(document) if chosen.headers else {})
     return Export(chosen.write(document, options), headers)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from service.schemas.document import WaveformDocument
+from service.schemas.document import WaveformDocument, WaveformHead
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,17 @@ class ExportOptions:
     dma_event_ns: float | None = None
 
 
-def outcome(document: WaveformDocument) -> dict[str, str]:
+def outcome(document: WaveformHead) -> dict[str, str]:
     """What the lab should expect of the waveform."""
     summary = document.summary
     return {
         "meets_target": {True: "true", False: "false", None: "unknown"}[summary.meets_target],
         "expected_hot_quanta": f"{summary.expected_hot_quanta:.3g}",
     }
+
+
+def outcome_headers(document: WaveformHead) -> dict[str, str]:
+    return {f"X-Dxwave-{k.title().replace('_', '-')}": v for k, v in outcome(document).items()}
 
 
 def provenance(document: WaveformDocument) -> dict[str, str]:

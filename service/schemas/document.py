@@ -225,7 +225,9 @@ class MeasuredLab(Described):
     """The likeliest lab, which simulations start from. Many are known only in combination."""
 
 
-class WaveformDocument(Described):
+class WaveformHead(Described):
+    """A waveform's document up to its long arrays."""
+
     id: str
     status: Literal["done"]
     request: WaveformRequest
@@ -239,8 +241,11 @@ class WaveformDocument(Described):
     """The attempts in order. The last is this waveform."""
     calibration: MeasuredLab | None = None
     provenance: WaveformProvenance
-    protocol: ProtocolCurves
-    samples: Samples
+
+    @staticmethod
+    def of(stored: bytes) -> "WaveformHead":
+        """Read a stored document, without parsing its arrays."""
+        return WaveformHead.model_validate_json(stored[: stored.rindex(b',"protocol":')] + b"}")
 
     @model_validator(mode="after")
     def _complete_the_summary(self) -> Self:
@@ -257,6 +262,11 @@ class WaveformDocument(Described):
             f"{protocol.initial_quanta:g} quanta to {summary.expected_hot_quanta:.2g} in "
             f"{summary.duration_us:.4g} us (simulated)"
         )
+
+
+class WaveformDocument(WaveformHead):
+    protocol: ProtocolCurves  # `WaveformHead.of` cuts a stored document here
+    samples: Samples
 
 
 class JobProgress(Described):

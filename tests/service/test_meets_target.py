@@ -26,7 +26,7 @@ def test_the_document_the_list_the_exports_and_the_commands_agree(api, server, c
     assert api.get(f"/v1/waveforms?id={id}").json()["items"][0]["summary"]["meets_target"] is meets
     assert api.post(f"/v1/waveforms/{id}/simulate").json()["meets_target_with_noise"] is meets
 
-    formats = ("csv", "npz", "hdf5", "raw", "fastino")
+    formats = ("json", "csv", "npz", "hdf5", "raw", "fastino")
     files = {each: api.get(f"/v1/waveforms/{id}?format={each}") for each in formats}
     assert {each.headers["x-dxwave-meets-target"] for each in files.values()} == {word}
     assert files["csv"].text.splitlines()[1] == f"# meets_target={word}"
@@ -62,6 +62,7 @@ def test_an_unknown_outcome_reads_as_neither_true_nor_false(tmp_path):
     zipfile.ZipFile(STORES / "v1.zip").extractall(tmp_path)
     id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
     stored = Store(tmp_path).results.get(id).body
+    assert export(stored, "json", ExportOptions()).headers["X-Dxwave-Meets-Target"] == "unknown"
     npz, hdf5 = (export(stored, each, ExportOptions()).content for each in ("npz", "hdf5"))
     assert "meets_target" not in np.load(io.BytesIO(npz))
     with h5py.File(io.BytesIO(hdf5)) as file:

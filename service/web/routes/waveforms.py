@@ -5,6 +5,7 @@ import hashlib
 from datetime import datetime
 from functools import partial
 from typing import Annotated
+from weakref import WeakKeyDictionary
 
 from fastapi import Query, Request, Response
 from pydantic import Field
@@ -54,6 +55,8 @@ Moment = Annotated[
     Query(description="A date or a time; UTC unless it says otherwise."),
 ]
 _SMALL = 2**19  # bytes of a document that is read without leaving the event loop
+# A document's headers are kept for as long as the store keeps the document in memory.
+_OUTCOMES: WeakKeyDictionary[Stored, dict[str, str]] = WeakKeyDictionary()
 
 
 @router.get(
@@ -300,6 +303,10 @@ async def _remove(request: Request, kind: str, id: str) -> None:
 
 async def _document_response(request: Request, stored: Stored, status: int = 200) -> Response:
     headers = _location(request, stored.kind, stored.id) if request.method == "POST" else {}
+    if stored.kind == "waveform":
+        if stored not in _OUTCOMES:
+            _OUTCOMES[stored] = export(stored.body, "json", ExportOptions()).headers
+        headers |= _OUTCOMES[stored]
     return await cacheable(
         request,
         stored.body,
