@@ -7,8 +7,8 @@ Put the service's client beside this file, and start it with artiq_run, which lo
 
 All of a sample must reach the outputs in one frame. So this plays one write for each sample, or
 holds the channels and updates them together, and refuses a waveform that allows neither. It also
-refuses one that would underflow the crate's event queue, and one that misses its target unless
-`allow_missed_target` is set.
+refuses one that would underflow the crate's event queue, one from a calibration's dry run, and one
+that misses its target unless `allow_missed_target` is set.
 
 It compiles with ARTIQ 9 and was run against a stand-in, but not on a crate: check it on an
 oscilloscope first.
@@ -41,6 +41,11 @@ class ExchangeCooling(EnvExperiment):
             requested = client.get(self.waveform_id)["request"]["dac"].get("dma_event_ns")
             crate["dma_event_ns"] = max(requested or 0, ARTIQ_8_EVENT_NS)
         waveform = json.loads(client.export(self.waveform_id, "fastino", **crate))
+        if waveform["dry_run"]:
+            raise ValueError(
+                "these codes are for the simulated lab of a dry run, and would not cool a real "
+                "ion. Calibrate without `simulated`, and play that calibration's waveform."
+            )
         if waveform["mode"] == "unsafe":
             raise ValueError(waveform["warnings"][0])
         if waveform["underflow_after_samples"] is not None:

@@ -25,6 +25,7 @@ def _arrays(document: WaveformDocument) -> dict[str, np.ndarray]:
         "channels": np.array(samples.channels, np.int32),
         "period_ns": np.array(samples.period_ns),
         **({} if meets_target is None else {"meets_target": np.array(meets_target)}),
+        "dry_run": np.array(document.dry_run),
     }
 
 

@@ -30,6 +30,7 @@ def outcome(document: WaveformHead) -> dict[str, str]:
     return {
         "meets_target": {True: "true", False: "false", None: "unknown"}[summary.meets_target],
         "expected_hot_quanta": f"{summary.expected_hot_quanta:.3g}",
+        "dry_run": str(document.dry_run).lower(),
     }
 
 

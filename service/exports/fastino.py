@@ -34,6 +34,7 @@ def write(document: WaveformDocument, options: ExportOptions) -> bytes:
     content = {
         "id": document.id,
         "meets_target": document.summary.meets_target,
+        "dry_run": document.dry_run,
         "log2_width": options.log2_width,
         "machine_unit_ns": frame_ns / _FRAME_MU,
         "period_mu": frames * _FRAME_MU,

@@ -11,6 +11,9 @@ from service.schemas.request import ProtocolRequest, WaveformRequest
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
+# In every release, a warning that begins so is what marks the document of a dry run.
+_DRY_RUN = "These codes are for the simulated lab"
+
 
 class ProtocolSummary(Described):
     hot_mass_u: float
@@ -252,6 +255,11 @@ class WaveformHead(Described):
         predicted = self.calibration.predicted_hot_quanta if self.calibration else None
         self.summary.complete(self.request.protocol.target_quanta, predicted)
         return self
+
+    @property
+    def dry_run(self) -> bool:
+        """Whether the codes are for the simulated lab of a calibration with `simulated`."""
+        return any(warning.startswith(_DRY_RUN) for warning in self.warnings)
 
     @property
     def headline(self) -> str:

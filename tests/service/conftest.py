@@ -1,6 +1,12 @@
+from contextlib import closing
+
 import httpx
 import pytest
 
+from service.schemas.document import WaveformDocument
+from service.store.store import Store
+from service.work import calibrations
+from service.work.tasks import waveform_result
 from tests.support.server import Server
 
 FASTINO = {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}}
@@ -69,3 +75,14 @@ def api(server):
 @pytest.fixture
 def fastino(api):
     return api.design(FASTINO)
+
+
+@pytest.fixture
+def dry_run(api, server):
+    """A stored waveform that is marked as a dry run's are. A real dry run would take a minute."""
+    document = WaveformDocument.model_validate(api.design(FASTINO_BENCH) | {"id": "d" * 32})
+    document.warnings.insert(0, calibrations._REHEARSED)
+    with closing(Store(server.data_dir)) as store:
+        store.results.put(document.id, waveform_result(document, as_asked=False))
+    yield api.status(document.id)
+    api.delete(f"/v1/waveforms/{document.id}")

@@ -169,6 +169,13 @@ def test_the_artiq_experiment_plays_what_misses_its_target_only_if_told_to(
     assert len(crate.played) == len(fastino["samples"]["codes"])
 
 
+def test_the_artiq_experiment_never_plays_a_dry_run(monkeypatch, server, dry_run):
+    crate = Crate(16)
+    with pytest.raises(ValueError, match="simulated lab of a dry run"):
+        run_experiment(monkeypatch, server, dry_run, crate, allow_missed_target=True)
+    assert not crate.writes
+
+
 def test_the_artiq_experiment_refuses_what_would_underflow_on_artiq_8(monkeypatch, server, api):
     with pytest.raises(ValueError, match="underflows after 11 of 25 samples"):
         run_experiment(monkeypatch, server, api.design(FASTINO_BENCH), Crate(1), version="8.8")

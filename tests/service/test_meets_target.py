@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from service.cli import main
-from service.exports import ExportOptions, export
+from service.exports import ExportOptions, export, formats_for
+from service.schemas.document import WaveformDocument
 from service.store.results import Selection
 from service.store.store import Store
 from tests.service.conftest import FASTINO, FASTINO_BENCH
@@ -39,6 +40,20 @@ def test_the_document_the_list_the_exports_and_the_commands_agree(api, server, c
     assert main(["list", "--url", server.url]) == 0
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith(id))
     assert row.split()[1] == ("met" if meets else "MISSED")
+
+
+def test_every_export_says_whether_it_is_of_a_dry_run(api, fastino, dry_run):
+    # The first sentence is what earlier releases stored, so it must go on being recognised.
+    released = "These codes are for the simulated lab of a rehearsal."
+    assert WaveformDocument.model_validate(fastino | {"warnings": [released]}).dry_run
+    for document, flag in ((fastino, False), (dry_run, True)):
+        route, word = f"/v1/waveforms/{document['id']}", str(flag).lower()
+        files = {each: api.get(f"{route}?format={each}") for each in formats_for("fastino")}
+        assert {each.headers["x-dxwave-dry-run"] for each in files.values()} == {word}
+        assert f"# dry_run={word}" in files["csv"].text.splitlines()
+        assert np.load(io.BytesIO(files["npz"].content))["dry_run"] == flag
+        assert h5py.File(io.BytesIO(files["hdf5"].content))["dry_run"][()] == flag
+        assert files["fastino"].json()["dry_run"] is flag
 
 
 def test_a_sweeps_table_has_it_after_the_released_columns(api):
