@@ -153,6 +153,17 @@ def _export_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--format", choices=FORMATS, help="overrides the suffix (default: json)")
     _log2_width(command)
     command.add_argument(
+        "--dma-event-ns",
+        type=_within(float, 1, 1e4),
+        metavar="NS",
+        help="for fastino: what one DMA event costs, in place of the request's",
+    )
+    command.add_argument(
+        "--event-spreading",
+        action=argparse.BooleanOptionalAction,
+        help="for fastino: whether the crate has sed_spread_enable=1, in place of the request's",
+    )
+    command.add_argument(
         "--no-comments",
         dest="comments",
         action="store_false",

@@ -3,6 +3,7 @@
 import json
 import re
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from service.cli.console import (
 from service.cli.request_files import read_request, set_filter
 from service.client import Client
 from service.exports import FORMATS
+from service.exports.common import ExportOptions
 from service.problems import bad_field, refuse
 from service.request.parsing import parse_json, validated, with_fields
 from service.schemas.document import WaveformDocument
@@ -127,7 +129,8 @@ def _export_format(options: Namespace) -> str:
 
 
 def _export(client: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
-    content = client.export(id, format, log2_width=options.log2_width, comments=options.comments)
+    query = {field.name: getattr(options, field.name) for field in fields(ExportOptions)}
+    content = client.export(id, format, **query)
     if format == "fastino":
         say(None, [warning for warning in json.loads(content)["warnings"] if warning not in said])
     write_whole(options.output, content)

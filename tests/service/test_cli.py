@@ -13,7 +13,7 @@ from service import Client, DxwaveError
 from service.cli import main
 from service.cli.request_files import read_request
 from service.problems import ProblemError
-from tests.service.conftest import FASTINO
+from tests.service.conftest import FASTINO, FASTINO_BENCH
 from tests.support import oracle, trap_files
 
 REQUEST = {"protocol": {"hot_ion": "40Ca+", "target_quanta": 0.05}, "dac": {"period_ns": 20}}
@@ -193,3 +193,18 @@ def test_an_oscilloscopes_files_are_the_filters(server, tmp_path):
         }
         assert oracle.play(document, poles_khz=poles)[0].sum() < 0.01
     assert main(["design", *files[:2] * 2, "--url", server.url]) == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "played"),
+    [
+        ([], None),
+        (["--dma-event-ns", "195"], 11),
+        (["--dma-event-ns", "195", "--event-spreading"], None),
+        (["--dma-event-ns", "195", "--no-event-spreading"], 11),
+    ],
+)
+def test_flags_describe_the_crate_of_an_export(api, server, tmp_path, flags, played):
+    id, file = api.design(FASTINO_BENCH)["id"], tmp_path / "out.fastino.json"
+    assert main(["get", id, "--url", server.url, "-o", str(file), *flags]) == 0
+    assert json.loads(file.read_text())["underflow_after_samples"] == played
