@@ -30,6 +30,17 @@ BASES = {
     "an ideal tolerant protocol": {
         "protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 0.5}}
     },
+    # The field is so large that the open search starts from a stronger and wider well. The easy
+    # target only makes the design quick.
+    "a tolerant waveform in another well": {
+        "dac": {"period_ns": 100},
+        "protocol": {
+            "method": "tolerant",
+            "tolerate": {"stray_field_v_per_m": 3.5},
+            "initial_quanta": 2,
+            "target_quanta": 1.5,
+        },
+    },
 }
 PINS = [(), ("beta_max_n_per_m3", "inner_distance_dc"), ("outer_distance_dc",)]
 
@@ -63,6 +74,7 @@ def ask(store, base, pins):
 @settings(max_examples=25)
 @given(st.sampled_from(list(BASES)), st.permutations(PINS))
 @example("the defaults work", PINS)
+@example("a tolerant waveform in another well", PINS)
 def test_two_requests_get_the_same_answers_in_either_order(base, pins):
     answers = []
     for pair in itertools.permutations(pins[:2]):
@@ -71,6 +83,11 @@ def test_two_requests_get_the_same_answers_in_either_order(base, pins):
             answers.append({each: ask(store, BASES[base], each) for each in pair})
             store.close()
     assert answers[0] == answers[1]
+
+
+def test_the_open_tolerant_request_takes_other_values_than_the_pinned_ones(tmp_path):
+    document = ask(Store(tmp_path), BASES["a tolerant waveform in another well"], ())
+    assert all(document["request"]["protocol"][name] != DEFAULTS[name] for name in PINS[1])
 
 
 def test_a_tolerant_request_with_given_values_is_not_led_to_the_open_ones_waveform(tmp_path):
