@@ -33,7 +33,7 @@ class Cost:
 
 def _harmonic(constraints: Constraints, wells: Wells, duration: float, eta: float) -> Complexes:
     """E_q+ + E_q-; the second vanishes for equal masses."""
-    return final_mode_amplitudes(constraints, wells, duration, 0.0)[:, :2]
+    return final_mode_amplitudes(constraints, wells, duration, None)
 
 
 def _nonrobust(constraints: Constraints, wells: Wells, duration: float, eta: float) -> Complexes:

@@ -17,34 +17,33 @@ from dxcore.wells import Wells
 
 
 def mode_centres(
-    constraints: Constraints, wells: Wells, duration_us: float, eta: float
-) -> tuple[Floats, Floats, Floats]:
-    """q, q' and the distance q - F / Omega^2 from the mode's minimum, each [mode, design, step].
+    constraints: Constraints, wells: Wells, duration_us: float, eta: float | None
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """q, q', the force F and Omega^2, each [mode, design, step].
 
-    The modes are the stretch, the centre of mass, and the centre of mass under the perturbation.
+    The modes are the stretch, the centre of mass, and the centre of mass under the perturbation,
+    which is left out if `eta` is None.
     """
     spacing = duration_us / (wells.distance.shape[-1] - 1)
-    stretch, com = _drives(constraints, wells.positions, spacing)
-    shifts, angle = _perturbation(constraints, wells, eta)
-    perturbed = com + angle * stretch + _drives(constraints, shifts, spacing)[1]
-    forces = np.stack([stretch, com, perturbed])
-    squares = mode_squares(constraints, wells)
+    drives = [*_drives(constraints, wells.positions, spacing)]
+    if eta is not None:
+        (stretch, com), (shifts, angle) = drives, _perturbation(constraints, wells, eta)
+        drives.append(com + angle * stretch + _drives(constraints, shifts, spacing)[1])
+    forces, squares = (
+        np.stack(drives),
+        np.full((len(drives), *wells.distance.shape), constraints.com_square),
+    )
+    squares[0] += constraints.coupling / wells.distance**3
     q, rate = _oscillate(squares, forces, 2 * spacing)
-    return q, rate, q - (forces / squares)[..., ::2]
-
-
-def mode_squares(constraints: Constraints, wells: Wells) -> Floats:
-    """Omega^2 [mode, design, node]."""
-    com = np.full_like(wells.distance, constraints.com_square)
-    return np.stack([com + constraints.coupling / wells.distance**3, com, com])
+    return q, rate, forces[..., ::2], squares[..., ::2]
 
 
 def final_mode_amplitudes(
-    constraints: Constraints, wells: Wells, duration_us: float, eta: float
+    constraints: Constraints, wells: Wells, duration_us: float, eta: float | None
 ) -> Complexes:
     """Amplitudes [design, mode] whose squares are the final E_q in units of hbar omega_0."""
-    q, rate, _ = mode_centres(constraints, wells, duration_us, eta)
-    omega = np.sqrt(mode_squares(constraints, wells)[..., -1])
+    q, rate, _, squares = mode_centres(constraints, wells, duration_us, eta)
+    omega = np.sqrt(squares[..., -1])
     scale = np.sqrt(2 * HBAR * constraints.omega)
     return np.asarray((omega * q[..., -1] + 1j * rate[..., -1]).T / scale)
 

@@ -14,7 +14,7 @@ from dxcore.constraints import Constraints
 from dxcore.costs import COSTS, DEFAULT_ETA
 from dxcore.errors import DesignError
 from dxcore.methods.paper import cooling_branch
-from dxcore.modes import mode_centres, mode_squares
+from dxcore.modes import mode_centres
 from dxcore.motion import Disturbance, final_amplitudes, hot_starts
 from dxcore.protocol import Protocol
 from dxcore.request import CoolingRequest
@@ -183,9 +183,8 @@ def auxiliary_functions(protocol: Protocol, eta: float = DEFAULT_ETA) -> Auxilia
     shape = shape_of(c, protocol.parameters["A"], protocol.parameters["B"])
     rho = scaling(c, shape[None], duration)[0][0]
     rho, slope = rho[::2], np.gradient(rho, protocol.time_us)[::2]
-    q, rate, offset = (part[:, 0] for part in mode_centres(c, wells, duration, eta))
-    squares = mode_squares(c, wells)[:, 0, ::2]
-    energies = (rate**2 + squares * offset**2) / (2 * HBAR * c.omega)
+    q, rate, force, squares = (part[:, 0] for part in mode_centres(c, wells, duration, eta))
+    energies = (rate**2 + squares * (q - force / squares) ** 2) / (2 * HBAR * c.omega)
     first = squares[0, 0]
     ground = (slope**2 + squares[0] * rho**2 + first / rho**2) / (4 * np.sqrt(first) * c.omega)
     plus, minus = np.sqrt(squares[:2]) / (2 * np.pi)
