@@ -48,6 +48,7 @@ from electrodes.importers.importing import (
     read_layout,
 )
 from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions, PseudopotentialScale
+from electrodes.importers.scope.clipping import check_not_clipped
 from electrodes.importers.scope.trace import Trace, check_trace, read_trace
 from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
@@ -110,6 +111,7 @@ __all__ = [
     "butterworth",
     "calibrate",
     "capability",
+    "check_not_clipped",
     "check_result",
     "check_trace",
     "cutoff_warnings",

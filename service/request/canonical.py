@@ -60,6 +60,7 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
     with refusals():
         protocol = _canonical_protocol(request.protocol, basis.beta_max_n_per_m3)
         basis = seen_from(basis, request.centre_um, protocol.hot_side)
+        wiring.check_step_responses(wiring.filters_of(request))
         wired = wiring.plan(request.wiring, basis)
         dac = wiring.device(request.dac, wired)
         rf = drive_for(basis, cooling_request(protocol).ions, **dict(request.rf))

@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -21,6 +21,7 @@ from service.schemas.request import (
     RcFilter,
     SeriesFilter,
     StepResponseFilter,
+    WaveformRequest,
     Wiring,
 )
 
@@ -215,6 +216,32 @@ def canonical_filter(spec: Filter | None) -> Filter | None:
     if isinstance(spec, RcFilter):
         return spec.model_copy(update={"cutoffs_khz": sorted(spec.cutoffs_khz)})
     return spec
+
+
+def filters_of(request: WaveformRequest) -> dict[str, Filter | None]:
+    """A request's filters by their fields."""
+    lines = request.wiring.lines.items()
+    return {"filter": request.filter} | {f"wiring.lines.{n}.filter": x.filter for n, x in lines}
+
+
+def step_responses(filters: dict[str, Filter | None]) -> Iterator[tuple[str, StepResponseFilter]]:
+    """The step responses among these filters and their stages, each with its field."""
+    for field, spec in filters.items():
+        if isinstance(spec, SeriesFilter):
+            yield from step_responses(
+                {f"{field}.filters.{n}": x for n, x in enumerate(spec.filters)}
+            )
+        elif isinstance(spec, StepResponseFilter):
+            yield field, spec
+
+
+def check_step_responses(filters: dict[str, Filter | None]) -> None:
+    """Refuse a clipped trace. The fit does not, so that a stored waveform can still be played."""
+    for field, spec in step_responses(filters):
+        try:
+            electrodes.check_not_clipped(spec.time_us, spec.response)
+        except DesignError as error:
+            raise DesignError(f"{field}.response", error.message) from None
 
 
 def step_fit(spec: StepResponseFilter) -> StepFit:

@@ -26,12 +26,7 @@ from service.request import wiring
 from service.request.canonical import brief
 from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
-from service.schemas.request import (
-    ProtocolRequest,
-    SeriesFilter,
-    StepResponseFilter,
-    WaveformRequest,
-)
+from service.schemas.request import ProtocolRequest, WaveformRequest
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
 from service.work.traps import BUILT_IN
 
@@ -140,19 +135,11 @@ def _trap_warnings(trap: TrapDocument, request: WaveformRequest) -> list[str]:
 
 
 def _fitted_filters(request: WaveformRequest) -> list[str]:
-    places = {"filter": request.filter}
-    places |= {
-        f"wiring.lines.{name}.filter": line.filter for name, line in request.wiring.lines.items()
-    }
-    for place, spec in list(places.items()):
-        if isinstance(spec, SeriesFilter):
-            places |= {f"{place}.filters.{n}": each for n, each in enumerate(spec.filters)}
     found = []
-    for place, spec in places.items():
-        if isinstance(spec, StepResponseFilter):
-            fit = wiring.step_fit(spec)
-            played = f"The step response in {place} was played as the filter fitted to it."
-            found.append(" ".join([played, described_fit(fit), *cutoff_warnings(fit.filter, "us")]))
+    for field, spec in wiring.step_responses(wiring.filters_of(request)):
+        fit = wiring.step_fit(spec)
+        played = f"The step response in {field} was played as the filter fitted to it."
+        found.append(" ".join([played, described_fit(fit), *cutoff_warnings(fit.filter, "us")]))
     return found
 
 

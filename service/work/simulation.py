@@ -62,7 +62,9 @@ def simulate(
 def _rewired(replay: Replay, document: WaveformDocument, request: SimulationRequest) -> Replay:
     """The same codes on the filters that the simulation names."""
     rig, dac = replay.rig, replay.rig.hardware.dac
-    specs = [request.filter, *request.line_filters.values()]
+    lines = {f"line_filters.{name}": spec for name, spec in request.line_filters.items()}
+    wiring.check_step_responses({"filter": request.filter, **lines})
+    specs = [request.filter, *lines.values()]
     numbers = {name: number for number, name in enumerate(request.line_filters, 1)}
     chosen = [specs[int(number)] for number in rig.per_channel(numbers, "line_filters")]
     channels = tuple(

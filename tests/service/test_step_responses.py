@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from electrodes import check_not_clipped, read_trace
 from service import Client
 from service.cli import main
-from tests.electrodes.test_scope_files import rows
-from tests.electrodes.test_step_response import saved
+from tests.electrodes.test_scope_files import captured, rows, saved_columns
+from tests.electrodes.test_step_response import one_pole, saved
 
 SKIPPED = [
     "Skipped 'n': it only counts the rows.",
@@ -45,3 +46,29 @@ def test_the_client_and_the_command_line_pass_the_warnings_on(server, file, tmp_
         assert main(["design", *["--step-response", str(file)] * 2, *where]) == 1
         said = capsys.readouterr().err
         assert all(text in said for text in [*SKIPPED, "with times in ms"])
+
+
+def test_a_clipped_step_response_in_a_request_is_refused_by_its_field(api, fastino):
+    time = np.linspace(-2, 10, 600)
+    level = np.minimum(captured(one_pole(200, time), 2e-3, 4e-3), 0.9)
+    clipped = {"type": "step_response", "time_us": time.tolist(), "response": level.tolist()}
+    series = {"type": "series", "filters": [{"type": "rc", "cutoffs_khz": [500]}, clipped]}
+    design, simulate = "/v1/waveforms", f"/v1/waveforms/{fastino['id']}/simulate"
+    for route, body, field in (
+        (design, {"filter": clipped}, "filter"),
+        (design, {"filter": series}, "filter.filters.1"),
+        (design, {"wiring": {"lines": {"Q17": {"filter": clipped}}}}, "wiring.lines.Q17.filter"),
+        (simulate, {"line_filters": {"Q17": clipped}}, "line_filters.Q17"),
+    ):
+        assert f"{field}.response: the trace is clipped" in api.refusal(body, route)["detail"]
+    uneven = clipped | {"time_us": time[1:].tolist()}
+    assert "one value for each time" in api.refusal({"filter": uneven})["detail"]
+
+
+@pytest.mark.parametrize("code", [1 / 200, 1 / 50])
+@pytest.mark.parametrize("noise_codes", [0, 0.1, 1])
+def test_the_means_of_a_long_record_are_not_taken_for_clipped(tmp_path, code, noise_codes):
+    time = np.arange(-4, 20, 0.002)
+    level = captured(one_pole(200, time), noise_codes * code, code)
+    trace = read_trace(saved_columns(tmp_path, "Time (us),V", time, level))
+    check_not_clipped(trace.time_us, trace.response)
