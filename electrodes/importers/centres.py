@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.signal import find_peaks
 
 from dxcore import DesignError
 from electrodes.importers.capability import capability
@@ -60,6 +59,8 @@ def _reach(basis: Basis) -> float:
 
 def _promising(site: Site) -> list[float]:
     """The highest peaks of the quartic strength; of those that are about as high, the nearest."""
+    from scipy.signal import find_peaks  # slow to import, and seldom needed
+
     (x, potentials), feature = site.fields.whole_axis(), site.fields.feature_um
     fit = [name not in site.basis.unfit for name in site.fields.names]
     margin = min(_ROOM * feature, np.ptp(x) / 4)
