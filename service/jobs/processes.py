@@ -2,20 +2,15 @@
 
 import contextlib
 import multiprocessing
-import os
-import signal
 import threading
 import time
 from collections.abc import Callable
-from multiprocessing.connection import Connection
 from typing import Any
-
-from threadpoolctl import threadpool_limits
 
 from dxcore import Progress
 from service.jobs.job import Task, WorkerLostError, log
+from service.jobs.worker import serve
 from service.problems import Problem
-from service.work import tasks
 
 _POLL_S = 0.1
 _IDLE_S = 20.0
@@ -38,7 +33,7 @@ class Worker:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
         process = context.Process(
-            target=_serve, args=(theirs, warm_up), name="dxwave worker", daemon=True
+            target=serve, args=(theirs, warm_up), name="dxwave worker", daemon=True
         )
         process.start()
         self._process = process
@@ -125,26 +120,3 @@ class ProcessPool:
 def _send(pipe: Any, task: Task) -> None:
     with contextlib.suppress(OSError):
         pipe.send(task)
-
-
-def _serve(pipe: Connection, warm_up: bool) -> None:
-    for sign in (signal.SIGINT, signal.SIGTERM):  # the service decides when its workers end
-        signal.signal(sign, signal.SIG_IGN)
-    threading.Thread(target=_die_with_parent, daemon=True).start()
-    if hasattr(os, "nice"):
-        os.nice(10)  # a fetch matters more than any computation
-    threadpool_limits(1)  # threads would only contend, and could change the last bits
-    if warm_up:
-        tasks.warm_up()
-    with contextlib.suppress(EOFError, OSError):
-        pipe.send(("ready", None))
-        while True:
-            task = pipe.recv()
-            pipe.send(("outcome", task.attempt(lambda *report: pipe.send(("progress", report)))))
-
-
-def _die_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(0)
