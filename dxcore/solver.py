@@ -172,4 +172,4 @@ class _GaussNewton(Descent):
 
     def _cost(self, residuals: Floats, points: Floats) -> Floats:
         costs = np.sum(residuals**2, axis=1) + self._ridge * np.sum(points**2, axis=1)
-        return np.asarray(np.nan_to_num(costs, nan=np.inf, posinf=np.inf))
+        return np.asarray(np.fmin(costs, np.inf))  # NaN becomes infinite

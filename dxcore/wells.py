@@ -35,12 +35,12 @@ class Wells:
         """alpha, beta and gamma, on a new first axis."""
         alpha, s = self.alpha, self.centre
         gamma = -s * (2 * alpha + self.beta * (3 * self.distance**2 + 4 * s**2))
-        return np.stack([alpha, self.beta, gamma])
+        return np.array([alpha, self.beta, gamma])
 
     @property
     def positions(self) -> Floats:
         """The hot ion's and the coolant's equilibrium, on a new first axis."""
-        return np.stack([self.centre - self.distance / 2, self.centre + self.distance / 2])
+        return np.array([self.centre - self.distance / 2, self.centre + self.distance / 2])
 
     @property
     def curvatures(self) -> Floats:
