@@ -10,6 +10,10 @@ serve: .venv/has-core
 quick: .venv/has-test,lint
 	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
 
+# glibc would hand the memory of large temporary arrays back at once, and fault it in again.
+test: export MALLOC_TOP_PAD_ = 16777216
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test: export MALLOC_TRIM_THRESHOLD_ = 268435456
 test: .venv/has-test,lint
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 

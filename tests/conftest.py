@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -50,6 +52,10 @@ def pytest_sessionstart():
     import scipy.linalg  # noqa: F401 - loads the BLAS that is to be limited
 
     threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the tests last to the end, so no collection need visit them
 
 
 def subject(item):

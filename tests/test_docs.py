@@ -46,7 +46,7 @@ def test_the_examples_run(server, tmp_path, page):
         done = subprocess.run(
             [*command, script],
             cwd=tmp_path,
-            env=clean_environment(PATH=path),
+            env=clean_environment(PATH=path, OPENBLAS_NUM_THREADS="1"),
             capture_output=True,
             text=True,
         )
