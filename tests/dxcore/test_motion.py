@@ -61,7 +61,8 @@ def test_the_normal_modes_match_the_full_motion_where_it_is_harmonic(coolant):
     c = CoolingRequest(coolant_ion=coolant, inner_distance_dc=3).constraints()
     bump = np.sin(np.linspace(0, np.pi, 1201)) ** 4
     wells = c.wells(c.outer_distance_um - 0.5 * bump[None])
-    modes = np.abs(final_mode_amplitudes(c, wells, 3.1, 0.0)[0, :2]) ** 2
+    modes = np.abs(final_mode_amplitudes(c, wells, 3.1, None)[0]) ** 2
+    assert np.array_equal(modes, np.abs(final_mode_amplitudes(c, wells, 3.1, 0.0)[0, :2]) ** 2)
     full = np.abs(final_amplitudes(c, wells, 3.1, hot_starts(0, 1))) ** 2
     assert modes.sum() == pytest.approx(full.sum(), rel=0.03)
     assert full.sum() > 0.05
