@@ -303,6 +303,7 @@ def test_dwc(api):
     assert pytest.approx(np.array(document["samples"]["codes"]), abs=1e-6) == codes[:16].T
     assert (len(codes), codes[16:].any(), int(waveform["uid"], 16) < 2**31) == (32, False, True)
     assert "slowdown=4" in waveform["description"]
+    assert "dry_run=false" in waveform["description"]
 
 
 @pytest.mark.parametrize("format", ["ioncontrol", "dwc"])

@@ -70,6 +70,9 @@ def test_it_is_derived_for_what_earlier_releases_stored(tmp_path, format, meets)
     results = Store(tmp_path).results
     id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
     assert results.entry(id).summary.meets_target is meets
+    headers = export(results.get(id).body, "json", ExportOptions()).headers
+    assert headers["X-Dxwave-Meets-Target"] == ("unknown" if meets is None else "false")
+    assert headers["X-Dxwave-Dry-Run"] == "false"
     assert all(entry.summary.expected_hot_quanta for entry in results.page(Selection(), 50, 0)[0])
 
 
@@ -77,7 +80,6 @@ def test_an_unknown_outcome_reads_as_neither_true_nor_false(tmp_path):
     zipfile.ZipFile(STORES / "v1.zip").extractall(tmp_path)
     id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
     stored = Store(tmp_path).results.get(id).body
-    assert export(stored, "json", ExportOptions()).headers["X-Dxwave-Meets-Target"] == "unknown"
     npz, hdf5 = (export(stored, each, ExportOptions()).content for each in ("npz", "hdf5"))
     assert "meets_target" not in np.load(io.BytesIO(npz))
     with h5py.File(io.BytesIO(hdf5)) as file:
