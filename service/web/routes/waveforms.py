@@ -304,9 +304,9 @@ async def _remove(request: Request, kind: str, id: str) -> None:
 async def _document_response(request: Request, stored: Stored, status: int = 200) -> Response:
     headers = _location(request, stored.kind, stored.id) if request.method == "POST" else {}
     if stored.kind == "waveform":
-        if stored not in _OUTCOMES:
-            _OUTCOMES[stored] = export(stored.body, "json", ExportOptions()).headers
-        headers |= _OUTCOMES[stored]
+        if (outcome := _OUTCOMES.get(stored)) is None:
+            outcome = _OUTCOMES[stored] = export(stored.body, "json", ExportOptions()).headers
+        headers |= outcome
     return await cacheable(
         request,
         stored.body,
