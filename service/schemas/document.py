@@ -11,6 +11,9 @@ from service.schemas.request import ProtocolRequest, WaveformRequest
 
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
+# In every release, a warning that begins so is what marks the document of a dry run.
+_DRY_RUN = "These codes are for the simulated lab"
+
 
 class ProtocolSummary(Described):
     hot_mass_u: float
@@ -225,7 +228,9 @@ class MeasuredLab(Described):
     """The likeliest lab, which simulations start from. Many are known only in combination."""
 
 
-class WaveformDocument(Described):
+class WaveformHead(Described):
+    """A waveform's document up to its long arrays."""
+
     id: str
     status: Literal["done"]
     request: WaveformRequest
@@ -239,14 +244,22 @@ class WaveformDocument(Described):
     """The attempts in order. The last is this waveform."""
     calibration: MeasuredLab | None = None
     provenance: WaveformProvenance
-    protocol: ProtocolCurves
-    samples: Samples
+
+    @staticmethod
+    def of(stored: bytes) -> "WaveformHead":
+        """Read a stored document, without parsing its arrays."""
+        return WaveformHead.model_validate_json(stored[: stored.rindex(b',"protocol":')] + b"}")
 
     @model_validator(mode="after")
     def _complete_the_summary(self) -> Self:
         predicted = self.calibration.predicted_hot_quanta if self.calibration else None
         self.summary.complete(self.request.protocol.target_quanta, predicted)
         return self
+
+    @property
+    def dry_run(self) -> bool:
+        """Whether the codes are for the simulated lab of a calibration with `simulated`."""
+        return any(warning.startswith(_DRY_RUN) for warning in self.warnings)
 
     @property
     def headline(self) -> str:
@@ -257,6 +270,11 @@ class WaveformDocument(Described):
             f"{protocol.initial_quanta:g} quanta to {summary.expected_hot_quanta:.2g} in "
             f"{summary.duration_us:.4g} us (simulated)"
         )
+
+
+class WaveformDocument(WaveformHead):
+    protocol: ProtocolCurves  # `WaveformHead.of` cuts a stored document here
+    samples: Samples
 
 
 class JobProgress(Described):

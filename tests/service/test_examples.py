@@ -169,9 +169,29 @@ def test_the_artiq_experiment_plays_what_misses_its_target_only_if_told_to(
     assert len(crate.played) == len(fastino["samples"]["codes"])
 
 
+def test_the_artiq_experiment_never_plays_a_dry_run(monkeypatch, server, dry_run):
+    crate = Crate(16)
+    with pytest.raises(ValueError, match="simulated lab of a dry run"):
+        run_experiment(monkeypatch, server, dry_run, crate, allow_missed_target=True)
+    assert not crate.writes
+
+
 def test_the_artiq_experiment_refuses_what_would_underflow_on_artiq_8(monkeypatch, server, api):
     with pytest.raises(ValueError, match="underflows after 11 of 25 samples"):
         run_experiment(monkeypatch, server, api.design(FASTINO_BENCH), Crate(1), version="8.8")
+
+
+def test_the_artiq_experiment_counts_the_larger_event_cost_on_artiq_8(monkeypatch, server, api):
+    def run(event_ns, width):
+        dac = {**FASTINO_BENCH["dac"], "dma_event_ns": event_ns}
+        document = api.design({**FASTINO_BENCH, "dac": dac})
+        run_experiment(monkeypatch, server, document, Crate(width), version="8.8")
+
+    run(65, width=2)
+    with pytest.raises(ValueError, match="events of 195 ns"):
+        run(65, width=1)
+    with pytest.raises(ValueError, match="events of 600 ns"):
+        run(600, width=2)
 
 
 @pytest.mark.parametrize("underflows", [False, True])

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from service.cli import main
+from service.exports import ExportOptions, export, formats_for
+from service.schemas.document import WaveformDocument
 from service.store.results import Selection
 from service.store.store import Store
 from tests.service.conftest import FASTINO, FASTINO_BENCH
@@ -25,7 +27,7 @@ def test_the_document_the_list_the_exports_and_the_commands_agree(api, server, c
     assert api.get(f"/v1/waveforms?id={id}").json()["items"][0]["summary"]["meets_target"] is meets
     assert api.post(f"/v1/waveforms/{id}/simulate").json()["meets_target_with_noise"] is meets
 
-    formats = ("csv", "npz", "hdf5", "raw", "fastino")
+    formats = ("json", "csv", "npz", "hdf5", "raw", "fastino")
     files = {each: api.get(f"/v1/waveforms/{id}?format={each}") for each in formats}
     assert {each.headers["x-dxwave-meets-target"] for each in files.values()} == {word}
     assert files["csv"].text.splitlines()[1] == f"# meets_target={word}"
@@ -38,6 +40,20 @@ def test_the_document_the_list_the_exports_and_the_commands_agree(api, server, c
     assert main(["list", "--url", server.url]) == 0
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith(id))
     assert row.split()[1] == ("met" if meets else "MISSED")
+
+
+def test_every_export_says_whether_it_is_of_a_dry_run(api, fastino, dry_run):
+    # The first sentence is what earlier releases stored, so it must go on being recognised.
+    released = "These codes are for the simulated lab of a rehearsal."
+    assert WaveformDocument.model_validate(fastino | {"warnings": [released]}).dry_run
+    for document, flag in ((fastino, False), (dry_run, True)):
+        route, word = f"/v1/waveforms/{document['id']}", str(flag).lower()
+        files = {each: api.get(f"{route}?format={each}") for each in formats_for("fastino")}
+        assert {each.headers["x-dxwave-dry-run"] for each in files.values()} == {word}
+        assert f"# dry_run={word}" in files["csv"].text.splitlines()
+        assert np.load(io.BytesIO(files["npz"].content))["dry_run"] == flag
+        assert h5py.File(io.BytesIO(files["hdf5"].content))["dry_run"][()] == flag
+        assert files["fastino"].json()["dry_run"] is flag
 
 
 def test_a_sweeps_table_has_it_after_the_released_columns(api):
@@ -54,4 +70,17 @@ def test_it_is_derived_for_what_earlier_releases_stored(tmp_path, format, meets)
     results = Store(tmp_path).results
     id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
     assert results.entry(id).summary.meets_target is meets
+    headers = export(results.get(id).body, "json", ExportOptions()).headers
+    assert headers["X-Dxwave-Meets-Target"] == ("unknown" if meets is None else "false")
+    assert headers["X-Dxwave-Dry-Run"] == "false"
     assert all(entry.summary.expected_hot_quanta for entry in results.page(Selection(), 50, 0)[0])
+
+
+def test_an_unknown_outcome_reads_as_neither_true_nor_false(tmp_path):
+    zipfile.ZipFile(STORES / "v1.zip").extractall(tmp_path)
+    id = json.loads((tmp_path / "expected.json").read_text())["waveforms"][0]
+    stored = Store(tmp_path).results.get(id).body
+    npz, hdf5 = (export(stored, each, ExportOptions()).content for each in ("npz", "hdf5"))
+    assert "meets_target" not in np.load(io.BytesIO(npz))
+    with h5py.File(io.BytesIO(hdf5)) as file:
+        assert ("meets_target" in file, file.attrs["meets_target"]) == (False, "unknown")
