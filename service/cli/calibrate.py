@@ -11,7 +11,7 @@ from typing import Any
 from service.cli.console import backend_of, print_table, say, whole_id, write_whole
 from service.cli.request_files import read_request
 from service.client import Client
-from service.problems import ProblemError, invalid, refuse, within
+from service.problems import bad_field, refuse, within
 from service.request.parsing import validated
 from service.schemas.calibration import Measured
 
@@ -57,10 +57,10 @@ def _opened(backend: Client, options: Namespace) -> Document:
     if not path.exists():
         if any(options.folder.glob(f"*{_FORM}")):
             message = "it has the results of another calibration. Name a new folder."
-            raise ProblemError(invalid((str(options.folder), message)))
+            raise bad_field(str(options.folder), message)
         settings = (read_request(options.settings) if options.settings else {}) | settings
         if "request" in settings:
-            raise ProblemError(invalid(("--settings", "give the request with --request.")))
+            raise bad_field("--settings", "give the request with --request.")
         request = read_request(options.request) if options.request else {}
         if isinstance(earlier := settings.get("start_from"), str):
             settings["start_from"] = whole_id(backend.calibrations, earlier, "calibration")
@@ -70,7 +70,7 @@ def _opened(backend: Client, options: Namespace) -> Document:
         return calibration
     if settings or options.request or options.settings:
         message = "it has a calibration already. Name the folder alone to go on, or a new one."
-        raise ProblemError(invalid((str(options.folder), message)))
+        raise bad_field(str(options.folder), message)
     return backend.calibration(str(read_request(str(path)).get("id")))
 
 
@@ -96,7 +96,7 @@ def _filled_in(experiment: str, path: Path) -> Document | None:
         name: value for name, value in form.items() if value is not None and value is not False
     }
     if not isinstance(skip, bool) or (skip and given):
-        raise ProblemError(invalid((path.name, "`skip` is false, or true and with no readings.")))
+        raise bad_field(path.name, "`skip` is false, or true and with no readings.")
     if not (given or skip):
         return None
     with within(path.name):

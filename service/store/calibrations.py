@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Row, delete, func, select, update
 from sqlalchemy.dialects.sqlite import insert
 
 from electrodes import Result, check_result
-from service.problems import ProblemError, invalid, refuse, within
+from service.problems import ProblemError, bad_field, refuse, within
 from service.request.translation import refusals
 from service.schemas import calibration as schema
 from service.schemas.calibration import CalibrationRequest, Measured
@@ -97,14 +97,14 @@ class Calibrations:
         with self._database.reading() as connection:
             row = connection.execute(select(calibrations).where(calibrations.c.id == id)).first()
         if row is None:
-            raise ProblemError(invalid((field, f"there is no calibration with the ID {id!r}.")))
+            raise bad_field(field, f"there is no calibration with the ID {id!r}.")
         saved = _saved(row)
         if row.status in _UNFINISHED:
             message = f"the calibration {id} is still {row.status}. Finish it, or cancel it."
-            raise ProblemError(invalid((field, message)))
+            raise bad_field(field, message)
         if not saved.outcome.waveform_id:
             message = f"the calibration {id} ended before it had found the lab. Start a new one."
-            raise ProblemError(invalid((field, message)))
+            raise bad_field(field, message)
         return saved
 
     def add_results(self, id: str, results: Sequence[Measured], simulated: bool = False) -> None:
@@ -225,4 +225,4 @@ def _misplaced(
     still_open = ", ".join(each for each in asked if each not in known) or "none"
     why = "already has another result" if name in asked else "was never asked for"
     message = f"{name!r} {why}. Still open: {still_open}."
-    return ProblemError(invalid((f"results.{number}.experiment", message)))
+    return bad_field(f"results.{number}.experiment", message)
