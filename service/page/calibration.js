@@ -1,4 +1,4 @@
-// Starting a calibration, and following it. The page itself drives a rehearsal from round to round.
+// Starting a calibration, and following it. The page itself drives a dry run from round to round.
 
 import { Refusal, download, draw, json, pathOf } from "./api.js";
 import { $, button, fillTable, link, showProgress, showTrouble } from "./dom.js";
@@ -49,7 +49,7 @@ addView("calibration", async (given, view) => {
 
 function showStanding({ simulated, status, measurements, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
   const expectation = quanta == null ? "" : `, ${short(quanta, 2)} quanta expected`;
-  $("#calibration h2").textContent = `${simulated ? "Rehearsal" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
+  $("#calibration h2").textContent = `${simulated ? "Dry run" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
   const best = status === "done" ? "The waveform that was measured to meet the target is " : "The best waveform so far is ";
   $("#standing").replaceChildren(
     simulated ? "The lab is simulated, with typical errors that the calibration is not told. " : "",

@@ -15,12 +15,12 @@ def draw(calibration: CalibrationDocument, format: str) -> bytes:
     report = calibration.report or _EMPTY
 
     def plot(figure: Figure) -> None:
-        (quanta, residuals), (gains, corners) = figure.subplots(2, 2)
+        (quanta, residuals), (gains, cutoffs) = figure.subplots(2, 2)
         _quanta(quanta, report, calibration.settings.request.protocol.target_quanta)
         quanta.set_title(f"{calibration.status} after {calibration.measurements} measurements")
         _residuals(residuals, report)
         _per_line(gains, report, "gain", "Gains")
-        _per_line(corners, report, "corner", "Corners")
+        _per_line(cutoffs, report, "corner", "Cutoff frequencies")
 
     return render(plot, (10, 6.4), format)
 
@@ -46,7 +46,7 @@ def _residuals(axes: Axes, report: Report) -> None:
         colour = HOT if id in report.outliers else COOLANT
         axes.plot([number] * len(values), np.array(values, float), ".", color=colour)
     title = "Residuals" + " (orange: with an outlier)" * bool(report.outliers)
-    axes.set(title=title, xlabel="holds, then plays", ylabel="over the precision")
+    axes.set(title=title, xlabel="measurement", ylabel="standard deviations")
 
 
 def _per_line(axes: Axes, report: Report, quantity: str, title: str) -> None:
@@ -60,10 +60,10 @@ def _per_line(axes: Axes, report: Report, quantity: str, title: str) -> None:
             [100 * each.rms / each.described for each in these],
             fmt="o",
             ms=3,
-            label=kind,
+            label=kind.replace("corner", "cutoff frequency"),
         )
     axes.axhline(0, color=MUTED, linewidth=0.8)
     axes.set_xticks(range(len(names)), names, rotation=90)
-    axes.set(title=title, ylabel="% above the described")
+    axes.set(title=title, ylabel="% above the described value")
     if len(kinds) > 1:
         axes.legend()

@@ -28,7 +28,7 @@ class CalibrationRequest(Strict):
     request: WaveformRequest = WaveformRequest()
     """The lab as it is described, and the cooling that is wanted."""
     max_measurements: Whole = CalibrationOptions.max_measurements
-    """Of holds and plays together."""
+    """The most static measurements and waveform trials together. Probes do not count."""
     start_from: Name | None = None
     """The ID of a finished calibration of the same lab, which may have drifted since."""
     priors: Annotated[dict[Name, Number], Field(max_length=50)] = {}
@@ -45,11 +45,11 @@ class CalibrationRequest(Strict):
     key: Name | None = None
     """Any text of your own. The same body with the same key is the same calibration."""
     simulated: Annotated[Whole, Field(ge=0, le=2**31)] | None = None
-    """The seed of a simulated lab, for a rehearsal: `POST .../rehearse` makes its experiments."""
+    """The seed of a simulated lab, for a dry run: `POST .../rehearse` makes its experiments."""
 
 
 class ProbeExperiment(Described):
-    """Record one line's answer to a step of its codes. It needs no ions."""
+    """Record one line's response to a step of its codes. It needs no ions."""
 
     kind: Literal["probe"] = "probe"
     id: str
@@ -59,7 +59,7 @@ class ProbeExperiment(Described):
 
 
 class HoldExperiment(Described):
-    """Measure both ions at rest under constant codes."""
+    """A static measurement: measure both ions at rest under constant codes."""
 
     kind: Literal["hold"] = "hold"
     id: str
@@ -72,7 +72,7 @@ class HoldExperiment(Described):
 
 
 class PlayExperiment(Described):
-    """Prepare the hot ion at `initial_quanta`, play the codes, and take both ions' temperature."""
+    """A waveform trial: give the hot ion `initial_quanta`, play the codes, and measure both ions."""
 
     kind: Literal["play"] = "play"
     id: str
@@ -100,14 +100,14 @@ class Measured(Strict):
     response: _Trace | None = None
     """In any unit, and from any level."""
     x_um: _Few | None = None
-    """Of the hot ion and the coolant, from the trap's centre."""
+    """The axial positions of the hot ion and the coolant, as the camera reads them."""
     y_um: _Few | None = None
-    """Likewise from the rf null, as is `z_um`."""
+    """Their positions across the axis, counted from the rf null, as is `z_um`."""
     z_um: _Few | None = None
     axial_modes_mhz: _Few | None = None
     """Both modes of the pair, in any order."""
     radial_modes_mhz: _Few | None = None
-    """All four."""
+    """All four radial modes of the pair, in any order."""
     hot_quanta: Number | None = None
     """A reading of `hottest_quanta` means at least that."""
     coolant_quanta: Number | None = None
@@ -119,7 +119,7 @@ class Measured(Strict):
 
 class Results(Strict):
     results: Annotated[list[Measured], Field(max_length=1000)]
-    """Of any of the open experiments. One that was sent before is ignored."""
+    """The results of any of the open experiments. One that was sent before is ignored."""
 
 
 class Finding(Described):
@@ -137,7 +137,7 @@ class Milestone(Described):
 
 
 class Reading(Described):
-    """A play from the request's own initial energy, as the lab's measurement number so many."""
+    """A trial from the request's own initial energy. `measurements` is its number in the run."""
 
     measurements: int
     hot_quanta: float
@@ -146,7 +146,7 @@ class Reading(Described):
 class Report(Described):
     findings: list[Finding]
     residuals: dict[str, list[float | None]]
-    """Each hold's twelve numbers and each play's two, less the model's, over their precisions."""
+    """By experiment, each reading less the model's value, in standard deviations."""
     outliers: list[str]
     history: list[Milestone]
     readings: list[Reading]
@@ -156,9 +156,9 @@ class Standing(Described):
     """What a round has come to."""
 
     measurements: int = 0
-    """The holds and plays that have been taken in."""
+    """The static measurements and waveform trials that have been fitted."""
     waveform_id: str | None = None
-    """The best so far; null until the holds are over."""
+    """The best waveform so far. It is null until one has been designed for the measured lab."""
     predicted_hot_quanta: float | None = None
     """Its mean axial result over all labs that fit the measurements."""
     reason: str | None = None
@@ -178,7 +178,7 @@ class CalibrationEntry(Standing):
     status: Status
     created: datetime
     simulated: bool = False
-    """Whether it is only a rehearsal."""
+    """Whether it is only a dry run."""
 
 
 class CalibrationDocument(Outcome, CalibrationEntry):

@@ -112,9 +112,7 @@ class Calibrations:
         with self._database.writing() as connection:
             row = _row(connection, id)
             if results and not simulated and _identity(row)["simulated"]:
-                raise refuse(
-                    409, f"The calibration {id} is a rehearsal, and takes no measurements."
-                )
+                raise refuse(409, f"The calibration {id} is a dry run, and takes no measurements.")
             rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
             assert rf_mhz is not None  # the stored request is canonical
             query = select(*experiments.c["id", "kind", "result"]).where(_of(id))

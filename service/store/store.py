@@ -54,7 +54,7 @@ class Store:
             self._check_same_trap(body.start_from, "start_from", request.trap)
             earlier = self.calibrations.finished(body.start_from, "start_from").settings
             if earlier.simulated is not None and body.simulated is None:
-                message = "that was a rehearsal on a simulated lab, which says nothing of yours."
+                message = "that was a dry run on a simulated lab, which says nothing of yours."
                 raise bad_field("start_from", message)
         rig = translation.rig(request, self.traps.named_in_request(request.trap).basis, fit=False)
         outcome = Outcome(electrodes=electrodes_of(rig.hardware), asked=brief(request, rig.basis))

@@ -18,7 +18,7 @@ from service.work import documents
 from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
-_REHEARSED = "These codes are for the simulated lab of a rehearsal. Do not play them in a real one."
+_DRY_RUN = "These codes are for the simulated lab of a dry run. Do not play them in a real one."
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def _stored(
     )
     document = documents.waveform_document(id, request, trap.document, waveform, lab)
     if not real:
-        document.warnings.insert(0, _REHEARSED)
+        document.warnings.insert(0, _DRY_RUN)
     elif not measured:
         document.warnings.insert(
             0,

@@ -223,7 +223,7 @@ def test_the_loop_can_be_rehearsed(server, api, tmp_path, done, capsys):
 
     id = waveform["calibration"]["id"]
     real = {"request": LAB, "start_from": id}
-    assert "rehearsal" in api.refusal(real, "/v1/calibrations")["detail"]
+    assert "dry run" in api.refusal(real, "/v1/calibrations")["detail"]
     measured = {"results": [{"experiment": "play-1", "hot_quanta": 1}]}
     assert api.post(f"/v1/calibrations/{id}/results", json=measured).status_code == 409
     assert api.post(f"/v1/calibrations/{done[1]['id']}/rehearse").status_code == 409

@@ -247,13 +247,13 @@ def test_a_sweep_is_run_and_plotted(page, server, fastino):
     expect(field(page, "protocol.inner_distance_dc")).to_have_value("1.1")
 
 
-def test_a_rehearsal_is_followed_to_its_waveform(page, server, api):
+def test_a_dry_run_is_followed_to_its_waveform(page, server, api):
     page.goto(f"{server.url}/?waveform={api.design(LAB)['id']}")
     expect(field(page, "filter.cutoffs_khz")).to_have_value("150 400")
     page.click("text=Calibrate this request")
     page.fill('[name="max_measurements"]', "14")
     page.click("#rehearse")
-    expect(page.locator("#calibration h2")).to_contain_text("Rehearsal: failed", timeout=400_000)
+    expect(page.locator("#calibration h2")).to_contain_text("Dry run: failed", timeout=400_000)
     expect(page.locator("#reason")).to_contain_text("The 14 measurements are used up")
     expect(page.locator("#findings")).to_contain_text("rf amplitude")
     expect(page.locator("#calibration img[src]")).to_be_visible()

@@ -72,7 +72,7 @@ async def add_results(request: Request, id: str, body: Results, wait: Wait = 30)
 
 @router.post("/{id}/rehearse", response_model=CalibrationDocument)
 async def rehearse_calibration(request: Request, id: str, wait: Wait = 30) -> Response:
-    """Make the open experiments in the simulated lab of a calibration with `simulated`."""
+    """One round of a dry run: the simulated lab of a `simulated` calibration measures it."""
     app = context(request)
     document = await asyncio.to_thread(app.calibrations.document, id)
     trap = await asyncio.to_thread(app.store.traps.named_in_request, document.settings.request.trap)
@@ -95,7 +95,7 @@ def export_calibration(request: Request, id: str) -> Response:
 async def plot_calibration(
     request: Request, id: str, format: plots.ImageFormat = "png"
 ) -> Response:
-    """Quanta against measurements, the residuals, and each line's gain and corners."""
+    """Quanta against measurements, the residuals, and each line's gain and cutoff frequencies."""
     app = context(request)
     document = await asyncio.to_thread(app.calibrations.document, id)
     image = await app.compute(request, plots.plot_calibration, document, format)
