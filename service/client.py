@@ -22,6 +22,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
+from datetime import datetime
 from email.message import Message
 from pathlib import Path
 from typing import Any
@@ -356,6 +357,8 @@ def _dumps(value: Any) -> str:
             return [item.real, item.imag]
         if isinstance(item, bytes):
             return item.decode()
+        if isinstance(item, datetime):
+            return item.isoformat()
         if not hasattr(item, "tolist"):
             raise TypeError(f"{item!r} cannot be sent as JSON")
         return item.tolist()

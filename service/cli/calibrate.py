@@ -95,13 +95,14 @@ def _filled_in(experiment: str, path: Path) -> Document | None:
     given = {
         name: value for name, value in form.items() if value is not None and value is not False
     }
-    if not isinstance(skip, bool) or (skip and given):
+    has_readings = bool(given.keys() - {"measured_at"})
+    if not isinstance(skip, bool) or (skip and has_readings):
         raise bad_field(path.name, "`skip` is false, or true and with no readings.")
-    if not (given or skip):
+    if not (has_readings or skip):
         return None
     with within(path.name):
         result = validated(Measured, {**given, "experiment": experiment})
-    return result.model_dump(exclude_defaults=True)
+    return result.model_dump(mode="json", exclude_defaults=True)
 
 
 def _ask(folder: Path, calibration: Document) -> None:
@@ -109,8 +110,8 @@ def _ask(folder: Path, calibration: Document) -> None:
         id, kind = experiment["id"], experiment["kind"]
         _keep(folder / f"{id}.json", {**experiment, "electrodes": calibration["electrodes"]})
         if not (form := folder / f"{id}{_FORM}").exists():
-            lost = {} if kind == "probe" else {"lost": False}
-            blank = {**dict.fromkeys(_BLANKS[kind]), **lost, "skip": False}
+            with_ions = {} if kind == "probe" else {"measured_at": None, "lost": False}
+            blank = {**dict.fromkeys(_BLANKS[kind]), **with_ions, "skip": False}
             write_whole(form, json.dumps(blank, indent=1).encode())
     names = ", ".join(experiment["id"] for experiment in calibration["experiments"])
     say(f"Make {names}. Fill in each one's .result.json in {folder}, and run this again.", [])

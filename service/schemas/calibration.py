@@ -114,7 +114,7 @@ class Measured(Strict):
     rms: Annotated[dict[Name, Number | _Trace | None], Field(max_length=20)] | None = None
     """Your own error bars, by the readings' names and in their shapes. Default: `precisions`."""
     measured_at: AwareDatetime | None = None
-    """Default: when the result arrives. Give it for all results or for none."""
+    """An RFC 3339 time with its zone, from which drift is fitted. Default: when it arrives."""
 
 
 class Results(Strict):
@@ -150,6 +150,8 @@ class Report(Described):
     outliers: list[str]
     history: list[Milestone]
     readings: list[Reading]
+    remarks: list[str] = []
+    """What the calibration has decided on its own, and why."""
 
 
 class Standing(Described):
@@ -193,7 +195,9 @@ class CalibrationDocument(Outcome, CalibrationEntry):
 class LogLine(Described):
     experiment: AnyExperiment
     result: Measured | None
+    """As it was sent."""
     received: datetime | None
+    """When the result arrived. That is its time, unless it has `measured_at` or is a dry run's."""
 
 
 class CalibrationExport(CalibrationDocument):

@@ -120,7 +120,11 @@ class Calibrations:
             known = {name: each.result for name, each in asked.items() if each.result}
             for number, result in enumerate(results):
                 name, text = result.experiment, result.model_dump_json(exclude_defaults=True)
-                if name not in asked or known.get(name, text) != text:
+                # Parsed results are compared, since one time has many spellings.
+                if (
+                    name not in asked
+                    or Measured.model_validate_json(known.get(name, text)) != result
+                ):
                     raise _misplaced(number, name, asked, known)
                 with within(f"results.{number}"), refusals(prefix=""):
                     check_result(asked[name].kind, Result(**result.model_dump()), rf_mhz)

@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from statistics import median_high
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
 _DRY_RUN = "These codes are for the simulated lab of a dry run. Do not play them in a real one."
+_FURTHEST = timedelta(days=365)  # No calibration lasts so long, so such a time is a wrong clock's.
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,39 @@ class Saved:
     def opened(self, trap: Trap) -> Calibration:
         assert self.state is not None
         return Calibration.from_bytes(translation.setup(self.settings, trap.basis), self.state)
+
+    def log(self, lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, Result]]:
+        """The experiments that have results, as the physics takes them."""
+        times, _ = self.times(lines)
+        return [
+            (
+                from_schema(line.experiment, hardware),
+                Result(**line.result.model_dump() | {"measured_at": times.get(line.experiment.id)}),
+            )
+            for line in lines
+            if line.result
+        ]
+
+    def times(self, lines: list[LogLine]) -> tuple[dict[str, datetime], list[str]]:
+        """When each experiment with ions was made, and a remark on any times that are left out.
+
+        A dry run has no time of arrival, so that it gives the same codes however long it takes.
+        """
+        real = self.settings.simulated is None
+        times = {
+            line.experiment.id: time
+            for line in lines
+            if line.result and line.experiment.kind != "probe"
+            if (time := line.result.measured_at or (line.received if real else None))
+        }
+        middle = median_high(times.values()) if times else datetime.min
+        if not (absurd := [id for id, time in times.items() if abs(time - middle) > _FURTHEST]):
+            return times, []
+        return {id: time for id, time in times.items() if id not in absurd}, [
+            f"The times of {', '.join(absurd)} were left out of the fit of the drift, because they "
+            f"are more than a year from {middle.date()}, when the others were measured. Check the "
+            "clock that gives `measured_at`."
+        ]
 
 
 @dataclass(frozen=True)
@@ -60,7 +96,7 @@ def advance(
             setup = translation.setup(saved.settings, trap.basis)
             now = Calibration.start(setup, earlier.opened(trap) if earlier else None, progress)
         else:
-            now = before.with_log(log_of(lines, before.setup.rig.hardware), progress)
+            now = before.with_log(saved.log(lines, before.setup.rig.hardware), progress)
     progress("writing the report", 0.9)
     predicted, waveform = now.history[-1].predicted_hot_quanta, None
     if now.has_waveform and not _only_confirms(now, before):
@@ -81,6 +117,7 @@ def advance(
             outliers=list(now.outliers),
             history=[schema.Milestone(**asdict(each)) for each in now.history],
             readings=_readings(lines, now.setup.request.initial_quanta),
+            remarks=[*now.remarks, *saved.times(lines)[1]],
         ),
     )
     experiments = [as_schema(each, now.setup.rig.hardware) for each in now.experiments]
@@ -102,14 +139,6 @@ def fingerprint(lines: list[LogLine]) -> str:
     """Changes whenever an experiment is added, or a result is given or replaced."""
     results = (line.result and line.result.model_dump_json(exclude_defaults=True) for line in lines)
     return digest(*results)
-
-
-def log_of(lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, Result]]:
-    return [
-        (from_schema(line.experiment, hardware), Result(**line.result.model_dump()))
-        for line in lines
-        if line.result
-    ]
 
 
 def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
