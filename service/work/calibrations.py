@@ -13,7 +13,7 @@ from service.request import translation
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
 from service.schemas import calibration as schema
-from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine, Measured
+from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine
 from service.schemas.document import MeasuredLab
 from service.schemas.request import WaveformRequest
 from service.work import documents
@@ -116,7 +116,7 @@ def advance(
             residuals=dict(now.residuals),
             outliers=list(now.outliers),
             history=[schema.Milestone(**asdict(each)) for each in now.history],
-            readings=_readings(lines, now.setup.request.initial_quanta),
+            readings=_readings(now),
             remarks=[*now.remarks, *saved.times(lines)[1]],
         ),
     )
@@ -171,15 +171,21 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     return np.array_equal(now.codes, before.codes)
 
 
-def _readings(lines: list[LogLine], initial_quanta: float) -> list[schema.Reading]:
-    count, readings = 0, []
-    for line in lines:
-        asked, result = line.experiment, line.result or Measured(experiment=line.experiment.id)
-        count += asked.kind != "probe" and result != Measured(experiment=asked.id)
-        own = isinstance(asked, schema.PlayExperiment) and asked.initial_quanta == initial_quanta
-        if own and result.hot_quanta is not None:
-            readings.append(schema.Reading(measurements=count, hot_quanta=result.hot_quanta))
-    return readings
+def _readings(now: Calibration) -> list[schema.Reading]:
+    """A control trial, whose codes are constant, says nothing of the cooling and is left out."""
+    made = [each for each in now.log if each[0].kind != "probe" and not _is_skipped(each[1])]
+    return [
+        schema.Reading(measurements=number, hot_quanta=result.hot_quanta)
+        for number, (asked, result) in enumerate(made, 1)
+        if isinstance(asked, Play) and result.hot_quanta is not None
+        if asked.initial_quanta == now.request.initial_quanta and np.ptp(asked.codes, axis=0).any()
+    ]
+
+
+def _is_skipped(result: Result) -> bool:
+    others = ("experiment", "lost", "rms", "measured_at")
+    readings = (value for name, value in vars(result).items() if name not in others)
+    return not result.lost and all(np.isnan(np.array(each, float)).all() for each in readings)
 
 
 def _stored(
