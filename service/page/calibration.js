@@ -13,9 +13,11 @@ const POLL_MS = 1500;
 onSubmit(
   $("#calibrate-form"),
   async (pressed) => {
-    const { simulated, max_measurements: most } = $("#calibrate-form").elements;
-    const body = { request: await readRequest(), max_measurements: parsed(most.value.trim()) };
-    if (pressed.id === "rehearse") body.simulated = parsed(simulated.value.trim());
+    const [inputs, request] = [$("#calibrate-form").elements, await readRequest()];
+    const names = ["max_measurements", "hottest_quanta", ...(pressed.id === "rehearse" ? ["simulated"] : [])];
+    const body = { request, ...Object.fromEntries(names.map((name) => [name, parsed(inputs[name].value.trim())])) };
+    // The form always names a method, which would keep the calibration from changing it.
+    if (inputs.method_is_free.checked && request.protocol.method === "exact") delete request.protocol.method;
     const { id } = await json("calibrations?wait=0", "POST", body);
     openView("calibration", id).catch(showTrouble);
   },

@@ -78,14 +78,22 @@ def ramps(request: WaveformRequest) -> Ramps | None:
     return Ramps(**request.ramps.model_dump()) if request.ramps else None
 
 
-def calibration_options(settings: CalibrationRequest) -> CalibrationOptions:
-    precisions = Precisions(**dict(settings.precisions))
+def calibration_options(
+    settings: CalibrationRequest, method_is_free: bool = False
+) -> CalibrationOptions:
     return CalibrationOptions(
-        settings.max_measurements, settings.priors, precisions, tuple(settings.without)
+        max_measurements=settings.max_measurements,
+        priors=settings.priors,
+        precisions=Precisions(**dict(settings.precisions)),
+        without=tuple(settings.without),
+        hottest_quanta=settings.hottest_quanta,
+        method_is_free=method_is_free,
     )
 
 
-def setup(settings: CalibrationRequest, basis: Basis) -> CalibrationSetup:
-    request, options = settings.request, calibration_options(settings)
+def setup(
+    settings: CalibrationRequest, basis: Basis, method_is_free: bool = False
+) -> CalibrationSetup:
+    request, options = settings.request, calibration_options(settings, method_is_free)
     cooling = cooling_request(request.protocol)
     return CalibrationSetup(rig(request, basis), cooling, options, ramps(request), request.park)

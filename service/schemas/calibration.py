@@ -172,6 +172,8 @@ class Outcome(Standing):
     """The order of the codes."""
     asked: dict[str, Any] | None = None
     """The request of `settings`, without all that would be chosen anyway."""
+    method_is_free: bool = False
+    """Whether the request named no method, so that the calibration may move to `tolerant`."""
     report: Report | None = None
 
 

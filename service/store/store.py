@@ -57,7 +57,12 @@ class Store:
                 message = "that was a dry run on a simulated lab, which says nothing of yours."
                 raise bad_field("start_from", message)
         rig = translation.rig(request, self.traps.named_in_request(request.trap).basis, fit=False)
-        outcome = Outcome(electrodes=electrodes_of(rig.hardware), asked=brief(request, rig.basis))
+        outcome = Outcome(
+            electrodes=electrodes_of(rig.hardware),
+            asked=brief(request, rig.basis),
+            # The canonical request always names a method, and a key is matched on that request.
+            method_is_free="method" not in body.request.protocol.model_fields_set,
+        )
         return self.calibrations.create(settings, outcome)
 
     def _check_same_trap(self, calibration: str, field: str, trap_id: str) -> None:

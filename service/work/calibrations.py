@@ -8,7 +8,17 @@ from statistics import median_high
 import numpy as np
 
 from dxcore import DesignError, Progress
-from electrodes import Calibration, Experiment, Hardware, Hold, Play, Probe, Result, Waveform
+from electrodes import (
+    Calibration,
+    CalibrationSetup,
+    Experiment,
+    Hardware,
+    Hold,
+    Play,
+    Probe,
+    Result,
+    Waveform,
+)
 from service.request import translation
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
@@ -33,9 +43,12 @@ class Saved:
     state: bytes | None
     outcome: schema.Outcome
 
+    def setup(self, trap: Trap) -> CalibrationSetup:
+        return translation.setup(self.settings, trap.basis, self.outcome.method_is_free)
+
     def opened(self, trap: Trap) -> Calibration:
         assert self.state is not None
-        return Calibration.from_bytes(translation.setup(self.settings, trap.basis), self.state)
+        return Calibration.from_bytes(self.setup(trap), self.state)
 
     def log(self, lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, Result]]:
         """The experiments that have results, as the physics takes them."""
@@ -93,8 +106,9 @@ def advance(
     before = None if saved.state is None else saved.opened(trap)
     with refusals(names={"calibration": "start_from"}):
         if before is None:
-            setup = translation.setup(saved.settings, trap.basis)
-            now = Calibration.start(setup, earlier.opened(trap) if earlier else None, progress)
+            now = Calibration.start(
+                saved.setup(trap), earlier.opened(trap) if earlier else None, progress
+            )
         else:
             now = before.with_log(saved.log(lines, before.setup.rig.hardware), progress)
     progress("writing the report", 0.9)
@@ -107,6 +121,7 @@ def advance(
     outcome = schema.Outcome(
         electrodes=saved.outcome.electrodes,
         asked=saved.outcome.asked,
+        method_is_free=saved.outcome.method_is_free,
         measurements=now.measurements,
         waveform_id=waveform.id if waveform else saved.outcome.waveform_id,
         predicted_hot_quanta=predicted,
