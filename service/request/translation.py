@@ -21,7 +21,7 @@ from service.problems import bad_field
 from service.request import wiring
 from service.schemas.calibration import CalibrationRequest
 from service.schemas.equipment import TrapOptions
-from service.schemas.request import ProtocolRequest, WaveformRequest
+from service.schemas.request import ProtocolRequest, Tolerate, WaveformRequest
 
 
 @contextmanager
@@ -49,6 +49,16 @@ def cooling_request(protocol: ProtocolRequest) -> CoolingRequest:
 def _tolerance(sizes: dict[str, float]) -> Tolerance:
     others = {name: sizes.pop(name) for name in tolerable_kinds()}
     return Tolerance(**sizes, others={name: size for name, size in others.items() if size})
+
+
+def with_method_of(request: WaveformRequest, cooling: CoolingRequest) -> WaveformRequest:
+    """`request`, with the method and the tolerance that a calibration has moved to."""
+    sizes = cooling.tolerance
+    tolerate = sizes and Tolerate(
+        stray_field_v_per_m=sizes.stray_field_v_per_m, **sizes.of_hardware
+    )
+    protocol = request.protocol.model_copy(update={"method": cooling.method, "tolerate": tolerate})
+    return request.model_copy(update={"protocol": protocol})
 
 
 def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:

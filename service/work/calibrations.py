@@ -115,9 +115,9 @@ def advance(
     predicted, waveform = now.history[-1].predicted_hot_quanta, None
     if now.has_waveform and not _only_confirms(now, before):
         id = digest(saved.id, fingerprint(lines))[:ID_LENGTH]
-        with suppress(DesignError):  # codes that lose an ion are no one's best waveform
-            best = now.waveform()
-            waveform = _stored(id, saved.settings.request, trap, best, saved, now, predicted)
+        request = translation.with_method_of(saved.settings.request, now.request)
+        with suppress(DesignError):  # Codes that lose an ion are not worth keeping.
+            waveform = _stored(id, request, trap, now.waveform(), saved, now, predicted)
     outcome = schema.Outcome(
         electrodes=saved.outcome.electrodes,
         asked=saved.outcome.asked,
