@@ -5,6 +5,7 @@ Each run hands in the results that it finds there, and writes the experiments th
 
 import json
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from service.schemas.calibration import Measured
 Document = dict[str, Any]
 
 _FORM = ".result.json"
+_WEEK_MINUTES = 10_000  # A lifetime has two digits, and is never more than a week.
 _SETTINGS = ("max_measurements", "start_from", "without", "simulated")
 _BLANKS = {
     "probe": ("time_us", "response"),
@@ -36,7 +38,8 @@ def calibrate(options: Namespace) -> None:
     else:
         calibration = _hand_in(backend, folder, calibration)
     _keep(folder / "calibration.json", calibration)
-    say(_standing(calibration), [])
+    for line in (_standing(calibration), *_outlook(calibration)):
+        say(line, [])
     if calibration["status"] == "measuring":
         _ask(folder, calibration)
         return
@@ -123,6 +126,15 @@ def _standing(calibration: Document) -> str:
         f"{calibration['id']}: {calibration['status']} after {calibration['measurements']} "
         "measurements" + (f", {quanta:.2g} quanta expected" if quanta is not None else "")
     )
+
+
+def _outlook(calibration: Document) -> Iterator[str]:
+    yield from (calibration["report"] or {}).get("remarks", [])
+    if (quanta := calibration.get("tolerated_quanta")) is not None:
+        yield f"At the worst of the errors to be tolerated, {quanta:.2g} quanta are expected."
+    if (minutes := calibration.get("lifetime_minutes")) is not None:
+        span = "at least a week" if minutes >= _WEEK_MINUTES else f"about {minutes:g} minutes"
+        yield f"As the lab drifts, the codes should meet the target for {span}."
 
 
 def _print_findings(findings: list[Document]) -> None:

@@ -1,7 +1,7 @@
 // Starting a calibration, and following it. The page itself drives a dry run from round to round.
 
 import { Refusal, download, draw, json, pathOf } from "./api.js";
-import { $, button, fillTable, link, showProgress, showTrouble } from "./dom.js";
+import { $, button, element, fillTable, link, showProgress, showTrouble } from "./dom.js";
 import { onSubmit, parsed } from "./forms.js";
 import { fillRequest, form, readRequest } from "./request.js";
 import { listCalibrations, listStored } from "./stored.js";
@@ -9,6 +9,7 @@ import { addView, openView } from "./views.js";
 import { short } from "./words.js";
 
 const POLL_MS = 1500;
+const WEEK_MINUTES = 10000; // A lifetime has two digits, and is never more than a week.
 
 onSubmit(
   $("#calibrate-form"),
@@ -37,6 +38,7 @@ addView("calibration", async (given, view) => {
     const isOver = now.status === "done" || now.status === "failed";
     showProgress(isOver ? null : (now.progress ?? { stage: now.status, fraction: 0 }), cancel);
     showStanding(now, path);
+    showOutlook(now);
     view.reveal("#calibration");
     if (now.status !== "computing" && shown !== (shown = `${now.status} ${now.measurements}`)) {
       const plot = now.report && draw($("#calibration img"), `${path}/plot?format=svg`);
@@ -65,6 +67,16 @@ function showStanding({ simulated, status, measurements, predicted_hot_quanta: q
   );
   const found = (report?.findings ?? []).map((each) => [each.quantity, each.electrode, short(each.described, 6), short(each.value, 6), short(each.rms, 2), each.unit]);
   fillTable($("#findings"), ["Quantity", "Line", "Described", "Found", "rms", "Unit"], found);
+}
+
+function showOutlook({ report, tolerated_quanta: quanta, lifetime_minutes: minutes }) {
+  const span = minutes >= WEEK_MINUTES ? "at least a week" : `about ${minutes} minutes`;
+  const sentences = [
+    ...(report?.remarks ?? []),
+    quanta != null && `At the worst of the errors to be tolerated, ${short(quanta, 2)} quanta are expected.`,
+    minutes != null && `As the lab drifts, the codes should meet the target for ${span}.`,
+  ];
+  $("#outlook").replaceChildren(...sentences.filter(Boolean).map((text) => element("li", {}, text)));
 }
 
 onSubmit($("#hand-in"), async () => {

@@ -163,6 +163,13 @@ class Standing(Described):
     """The best waveform so far. It is null until one has been designed for the measured lab."""
     predicted_hot_quanta: float | None = None
     """Its mean axial result over all labs that fit the measurements."""
+    tolerated_quanta: float | None = None
+    """Its mean result at the worst of the errors that are to be tolerated, if there are any."""
+    lifetime_minutes: float | None = None
+    """Once it is done: how long its codes are expected to meet the target as the lab drifts.
+
+    It has two digits. The largest is 10000, which means at least a week.
+    """
     reason: str | None = None
     """Why it has failed."""
 

@@ -31,6 +31,7 @@ from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
 _DRY_RUN = "These codes are for the simulated lab of a dry run. Do not play them in a real one."
+_LOST = 1e9  # These quanta stand for a lost ion, since JSON has no infinity.
 _FURTHEST = timedelta(days=365)  # No calibration lasts so long, so such a time is a wrong clock's.
 
 
@@ -125,6 +126,8 @@ def advance(
         measurements=now.measurements,
         waveform_id=waveform.id if waveform else saved.outcome.waveform_id,
         predicted_hot_quanta=predicted,
+        tolerated_quanta=now.tolerated_quanta and min(_LOST, now.tolerated_quanta),
+        lifetime_minutes=now.lifetime_minutes,
         reason=now.reason,
         report=schema.Report(
             findings=[schema.Finding(**asdict(each)) for each in now.findings()],
