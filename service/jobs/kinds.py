@@ -47,8 +47,9 @@ def _waveform_task(store: Store, order: Order) -> Task:
 def _round_task(store: Store, order: Order) -> Task:
     # In this order, a round that another process stores in between makes the log out of date.
     lines, saved = store.calibrations.log(order.id), store.calibrations.saved(order.id)
-    start_from = None if saved.state else saved.settings.start_from
-    earlier = store.calibrations.finished(start_from, "start_from") if start_from else None
+    earlier = None
+    if saved.state is None and (id := saved.settings.start_from):
+        earlier = store.calibrations.finished(id, "start_from"), store.calibrations.log(id)
     return Task(calibrations.advance, (saved, _trap_of(store, order), lines, earlier))
 
 

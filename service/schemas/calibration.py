@@ -30,7 +30,7 @@ class CalibrationRequest(Strict):
     max_measurements: Whole = CalibrationOptions.max_measurements
     """The most static measurements and waveform trials together. Probes do not count."""
     start_from: Name | None = None
-    """The ID of a finished calibration of the same lab, which may have drifted since."""
+    """The ID of a done, failed or cancelled calibration of this lab, which may have drifted."""
     priors: Annotated[dict[Name, Number], Field(max_length=50)] = {}
     """The rms of any error, by its name in a waveform's budget, in place of the typical one."""
     precisions: PrecisionsRequest = PrecisionsRequest()

@@ -93,17 +93,28 @@ class Calibrations:
             return _saved(_row(connection, id, calibrations.c.state))
 
     def finished(self, id: str, field: str) -> Saved:
-        """One that the request's `field` names. It must have found the lab, and be over."""
+        """One that the request's `field` names. It must be over, as it also is if its job failed.
+
+        A waveform needs one that has found the lab, whereas `start_from` can use any measurements.
+        """
+        with_job = calibrations.outerjoin(jobs, jobs.c.id == calibrations.c.id)
+        query = select(calibrations, jobs.c.error).select_from(with_job)
         with self._database.reading() as connection:
-            row = connection.execute(select(calibrations).where(calibrations.c.id == id)).first()
+            row = connection.execute(query.where(calibrations.c.id == id)).first()
         if row is None:
             raise bad_field(field, f"there is no calibration with the ID {id!r}.")
         saved = _saved(row)
-        if row.status in _UNFINISHED:
+        if row.status in _UNFINISHED and not row.error:
             message = f"the calibration {id} is still {row.status}. Finish it, or cancel it."
             raise bad_field(field, message)
-        if not saved.outcome.waveform_id:
-            message = f"the calibration {id} ended before it had found the lab. Start a new one."
+        if saved.state is None:
+            message = f"the calibration {id} ended before its first experiment. Leave it out."
+            raise bad_field(field, message)
+        if field != "start_from" and not saved.outcome.waveform_id:
+            message = (
+                f"the calibration {id} ended before it had found the lab. Start a new one with "
+                "`start_from`."
+            )
             raise bad_field(field, message)
         return saved
 

@@ -101,14 +101,18 @@ class Advance:
 
 
 def advance(
-    saved: Saved, trap: Trap, lines: list[LogLine], earlier: Saved | None, progress: Progress
+    saved: Saved,
+    trap: Trap,
+    lines: list[LogLine],
+    earlier: tuple[Saved, list[LogLine]] | None,
+    progress: Progress,
 ) -> Advance:
     """The round that follows from the stored log, all of whose `lines` have their results."""
     before = None if saved.state is None else saved.opened(trap)
     with refusals(names={"calibration": "start_from"}):
         if before is None:
             now = Calibration.start(
-                saved.setup(trap), earlier.opened(trap) if earlier else None, progress
+                saved.setup(trap), _ended(*earlier, trap) if earlier else None, progress
             )
         else:
             now = before.with_log(saved.log(lines, before.setup.rig.hardware), progress)
@@ -180,6 +184,13 @@ def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
         return Hold(experiment.id, codes, way_in, experiment.period_ns, (hot, coolant))
     quanta = experiment.initial_quanta
     return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant))
+
+
+def _ended(saved: Saved, lines: list[LogLine], trap: Trap) -> Calibration:
+    """Unless it is done, it has every stored result, also those of a round that was left open."""
+    if (calibration := saved.opened(trap)).status == "done":
+        return calibration
+    return calibration.cancelled(saved.log(lines, calibration.setup.rig.hardware))
 
 
 def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
