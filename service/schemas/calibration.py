@@ -72,7 +72,7 @@ class HoldExperiment(Described):
 
 
 class PlayExperiment(Described):
-    """A waveform trial: give the hot ion `initial_quanta`, play the codes, and measure both ions."""
+    """A waveform trial: give the hot ion `initial_quanta`, play the codes, and read both ions."""
 
     kind: Literal["play"] = "play"
     id: str
