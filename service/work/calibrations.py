@@ -14,6 +14,7 @@ from electrodes import (
     Experiment,
     Hardware,
     Hold,
+    KnownErrors,
     Play,
     Probe,
     Result,
@@ -229,11 +230,13 @@ def _stored(
     request = request.model_copy(update={"calibration": saved.id})
     real = saved.settings.simulated is None
     measured = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)
+    known = waveform.rig.known  # For the other hot side, this mirrors the calibration's errors.
+    assert isinstance(known, KnownErrors)
     lab = MeasuredLab(
         id=saved.id,
         predicted_hot_quanta=predicted,
         confirmed=real and measured,
-        errors={name: size.tolist() for name, size in calibration.errors.items()},
+        errors={name: np.asarray(size).tolist() for name, size in known.errors.items()},
     )
     document = documents.waveform_document(id, request, trap.document, waveform, lab)
     if not real:
