@@ -27,7 +27,10 @@ export const trapName = (id) => nameOf.get(id) ?? id;
 
 export async function readRequest() {
   const request = readForm(form);
+  const inVacuum = request.filter?.vacuum_khz;
+  if (inVacuum) delete request.filter.vacuum_khz;
   if (request.filter?.type === "step_response" && !request.filter.response) request.filter = await measuredFilter();
+  if (inVacuum) request.filter = { type: "series", filters: [request.filter, { type: "rc", cutoffs_khz: inVacuum, in_vacuum: true }] };
   if (typeof request.calibration === "string") request.calibration = (await pathOf("calibration", request.calibration)).split("/")[1];
   return request;
 }
@@ -39,13 +42,20 @@ export function fillRequest(request, settled = {}) {
   // A measured trace has no input but the one for its file.
   const traced = request.filter?.type === "step_response";
   const dac = { period_ns: settled.dac?.period_ns, ...request.dac };
-  fillForm(form, { ...request, trap, dac, filter: traced ? null : (request.filter ?? null) });
+  fillForm(form, { ...request, trap, dac, filter: traced ? null : asInputs(request.filter ?? null) });
   if (traced) setOtherFields(form, { ...otherFields(form), filter: request.filter });
   if ("filter" in otherFields(form)) form.elements["filter.type"].value = "other";
   for (const field of form.querySelectorAll("[placeholder^=chosen]")) {
     const value = valueAt(settled, field.name);
     field.placeholder = value == null ? "chosen" : `chosen: ${short(value, 4)}`;
   }
+}
+
+// The form has inputs for one kind of series: one of its own filters, and then RC poles in the vacuum.
+function asInputs(filter) {
+  const [first, second, ...others] = filter?.filters ?? [];
+  const fits = ["rc", "rc_ladder", "butterworth"].includes(first?.type) && second?.type === "rc" && second.in_vacuum;
+  return fits && !others.length && !filter.in_vacuum ? { ...first, vacuum_khz: second.cutoffs_khz } : filter;
 }
 
 async function measuredFilter() {
