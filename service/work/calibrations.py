@@ -24,7 +24,7 @@ from service.request import translation
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
 from service.schemas import calibration as schema
-from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine
+from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine, Measured
 from service.schemas.document import MeasuredLab
 from service.schemas.request import WaveformRequest
 from service.work import documents
@@ -65,7 +65,7 @@ class Saved:
         ]
 
     def times(self, lines: list[LogLine]) -> tuple[dict[str, datetime], list[str]]:
-        """When each experiment with ions was made, and a remark on any times that are left out.
+        """When each measurement with ions was made, and a remark on any times that are left out.
 
         A dry run has no time of arrival, so that it gives the same codes however long it takes.
         """
@@ -73,7 +73,7 @@ class Saved:
         times = {
             line.experiment.id: time
             for line in lines
-            if line.result and line.experiment.kind != "probe"
+            if line.result and _is_measurement(line.experiment.kind, line.result)
             if (time := line.result.measured_at or (line.received if real else None))
         }
         middle = median_high(times.values()) if times else datetime.min
@@ -203,7 +203,7 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
 
 def _readings(now: Calibration) -> list[schema.Reading]:
     """A control trial, whose codes are constant, says nothing of the cooling and is left out."""
-    made = [each for each in now.log if each[0].kind != "probe" and not _is_skipped(each[1])]
+    made = [each for each in now.log if _is_measurement(each[0].kind, each[1])]
     return [
         schema.Reading(measurements=number, hot_quanta=result.hot_quanta)
         for number, (asked, result) in enumerate(made, 1)
@@ -212,10 +212,12 @@ def _readings(now: Calibration) -> list[schema.Reading]:
     ]
 
 
-def _is_skipped(result: Result) -> bool:
+def _is_measurement(kind: str, result: Result | Measured) -> bool:
+    """Whether it was made with ions, and not skipped."""
     others = ("experiment", "lost", "rms", "measured_at")
     readings = (value for name, value in vars(result).items() if name not in others)
-    return not result.lost and all(np.isnan(np.array(each, float)).all() for each in readings)
+    taken = (np.isfinite(np.array(each, float)).any() for each in readings)
+    return kind != "probe" and (result.lost or any(taken))
 
 
 def _stored(
