@@ -164,7 +164,7 @@ class Standing(Described):
     predicted_hot_quanta: float | None = None
     """Its mean axial result over all labs that fit the measurements."""
     tolerated_quanta: float | None = None
-    """Its mean result at the worst of the errors that are to be tolerated, if there are any."""
+    """Once it is done: its mean result at the worst of any errors that are to be tolerated."""
     lifetime_minutes: float | None = None
     """Once it is done: how long its codes are expected to meet the target as the lab drifts.
 
