@@ -1,6 +1,17 @@
+import sqlite3
+import uuid
+from contextlib import closing
+from dataclasses import replace
+
 import httpx
 import pytest
 
+from dxcore import Tolerance
+from service.client import Client
+from service.store.database import FILE_NAME
+from service.store.store import Store
+from service.work.traps import built_in
+from tests.support.lab import LAB, Bench
 from tests.support.server import Server
 
 FASTINO = {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}}
@@ -43,8 +54,23 @@ class Api(httpx.Client):
         assert response.status_code == 202, response.text[:500]
         return response.json()["id"]
 
+    def calibration(self, **body):
+        response = self.post("/v1/calibrations?wait=600", json={"request": LAB, **body})
+        assert response.status_code in (200, 201), response.text
+        return response.json()
+
+    def hand_in(self, calibration, results, wait=600):
+        route = f"/v1/calibrations/{calibration['id']}/results?wait={wait}"
+        return self.post(route, json={"results": results})
+
     def status(self, id, wait=0):
         return self.get(f"/v1/waveforms/{id}?wait={wait}").json()
+
+
+def stored(server, calibration):
+    """The calibration as its next round would open it."""
+    with closing(Store(server.data_dir)) as store:
+        return store.calibrations.saved(calibration["id"]).opened(built_in())
 
 
 @pytest.fixture(scope="session")
@@ -69,3 +95,41 @@ def api(server):
 @pytest.fixture
 def fastino(api):
     return api.design(FASTINO)
+
+
+@pytest.fixture(scope="session")
+def done(server):
+    """A simulated lab, and the calibration that the client has finished in it."""
+    client, made = Client(server.url), []
+    bench = Bench(client.start_calibration(LAB, key="done"), 1)
+
+    def measure(experiment):
+        made.append(experiment["kind"])
+        return bench.measure(experiment)
+
+    calibration = client.calibrate(LAB, measure, key="done")
+    assert calibration["measurements"] == len(made) - made.count("probe")
+    return bench, calibration
+
+
+@pytest.fixture(scope="session")
+def tolerant(server, done):
+    """A copy of `done` that has moved to a tolerance so small that its codes already meet it.
+
+    Its last round is computed again. A real move would cost more than the whole calibration.
+    """
+    calibration, ids = stored(server, done[1]), {"old": done[1]["id"], "new": uuid.uuid4().hex}
+    state = replace(calibration._state, tolerance=Tolerance(0.01), remarks=("It has moved.",))
+    with closing(sqlite3.connect(server.data_dir / FILE_NAME, 60)) as connection, connection:
+        connection.execute(
+            "INSERT INTO calibrations (id, created, trap, settings, status, outcome, state) SELECT "
+            ":new, created, trap, settings, 'computing', outcome, :state FROM calibrations "
+            "WHERE id = :old",
+            ids | {"state": replace(calibration, _state=state).to_bytes()},
+        )
+        connection.execute(
+            "INSERT INTO experiments SELECT NULL, :new, id, kind, body, result, received "
+            "FROM experiments WHERE calibration_id = :old ORDER BY number",
+            ids,
+        )
+    return Client(server.url).calibration(ids["new"])

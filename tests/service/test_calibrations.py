@@ -1,6 +1,7 @@
 """Calibrations on a real server, through the client and through files."""
 
 import json
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -11,21 +12,11 @@ from service.jobs.kinds import JOB_KINDS
 from service.request.canonical import calibration_order
 from service.schemas.calibration import CalibrationRequest, Measured
 from service.store.store import Store
-from tests.service.conftest import Api
-from tests.support.lab import LAB, Bench
+from tests.service.conftest import Api, stored
+from tests.support.lab import LAB, UNFILTERED, Bench
 from tests.support.server import Server
 
 ROUTE = "/v1/calibrations"
-
-
-def start(api, **settings):
-    response = api.post(f"{ROUTE}?wait=600", json={"request": LAB, **settings})
-    assert response.status_code in (200, 201), response.text
-    return response.json()
-
-
-def send(api, calibration, results, wait=600):
-    return api.post(f"{ROUTE}/{calibration['id']}/results?wait={wait}", json={"results": results})
 
 
 def truly_left(bench, document):
@@ -37,20 +28,7 @@ def truly_left(bench, document):
 @pytest.fixture(scope="module")
 def opened(server):
     with Api(server) as api:
-        return start(api)
-
-
-@pytest.fixture(scope="module")
-def done(server, opened):
-    bench, made = Bench(opened, 1), []
-
-    def measure(experiment):
-        made.append(experiment["kind"])
-        return bench.measure(experiment)
-
-    calibration = Client(server.url).calibrate(LAB, measure)
-    assert calibration["measurements"] == len(made) - made.count("probe")
-    return bench, calibration
+        return api.calibration(key="opened", hottest_quanta=500)
 
 
 def test_the_waveform_of_a_finished_calibration_cools_in_that_lab(api, done):
@@ -61,6 +39,8 @@ def test_the_waveform_of_a_finished_calibration_cools_in_that_lab(api, done):
     assert document["calibration"]["confirmed"]
     assert truly_left(bench, document) < 0.1
     assert calibration["predicted_hot_quanta"] < 0.1
+    assert (calibration["lifetime_minutes"] > 0, calibration["tolerated_quanta"]) == (True, None)
+    assert document["request"]["protocol"]["method"] == "exact"
     # On the lab as it was described, these codes would leave thousands.
     assert api.post(f"/v1/waveforms/{document['id']}/simulate").json()["meets_target"]
 
@@ -86,6 +66,9 @@ def test_the_report_the_plot_and_the_export(api, done):
     assert b"Residuals" in api.get(f"{route}/plot?format=svg").content
     log = api.get(f"{route}/export").json()["log"]
     assert len(log) == 16 + calibration["measurements"] == 16 + len(report["residuals"])
+    control = next(line for line in log if line["experiment"]["kind"] == "play")
+    assert control["result"]["hot_quanta"] > 5
+    assert control["result"]["hot_quanta"] not in [e["hot_quanta"] for e in report["readings"]]
     assert all(line["result"]["experiment"] == line["experiment"]["id"] for line in log)
     assert calibration["id"] in [each["id"] for each in api.get(ROUTE).json()["items"]]
     assert api.post(f"{route}/cancel").status_code == 409
@@ -96,14 +79,86 @@ def test_other_waveforms_for_the_measured_lab_say_how_sure_they_are(api, done, o
     request = {**LAB, "protocol": {"initial_quanta": 5}, "calibration": calibration["id"]}
     document = api.design(request)
     assert "not measured" in document["warnings"][0]
-    assert truly_left(bench, document) < min(
-        10, 5 * document["calibration"]["predicted_hot_quanta"]
-    )
-    assert "another lab" in api.refusal({**request, "stray_field_v_per_m": 1})["detail"]
+    predicted = document["calibration"]["predicted_hot_quanta"]
+    assert truly_left(bench, document) < min(1, 5 * predicted)
+    assert "known fields" in api.refusal({**request, "stray_field_v_per_m": 1})["detail"]
     assert "still measuring" in api.refusal({**request, "calibration": opened["id"]})["detail"]
-    following = start(api, start_from=calibration["id"])
-    assert "probe" not in [each["kind"] for each in following["experiments"]]
+
+
+def test_the_same_lab_may_have_the_other_hot_side_but_no_other_dac(api, done, opened):
+    id, mirrored = done[1]["id"], {**LAB, "protocol": {"hot_side": "right"}}
+    document = api.design({**mirrored, "calibration": id})
+    played = api.post(f"/v1/waveforms/{document['id']}/simulate").json()
+    document["samples"]["rest_positions_um"].reverse()  # The bench excites the ion on the left.
+    assert truly_left(done[0], document) < 3 * document["calibration"]["predicted_hot_quanta"]
+    assert played["meets_target"]
+    following = api.calibration(request=mirrored, start_from=id)
+    assert {each["kind"] for each in following["experiments"]} <= {"hold", "play"}
     assert following["predicted_hot_quanta"] < opened["predicted_hot_quanta"] / 10
+    other = api.calibration(request={**LAB, "dac": {**LAB["dac"], "bits": 18}}, start_from=id)
+    assert other["status"] == "failed"
+    assert other["reason"].startswith("start_from: it measured another lab: the DAC")
+
+
+def test_a_jittery_field_changes_the_method_only_if_none_was_named(api):
+    jitter = {"precisions": {"field_jitter_v_per_m": 0.6}}
+    protocol = {"target_quanta": 1, "inner_distance_dc": 1.2}
+    free = api.calibration(request={**LAB, "park": False, "protocol": protocol}, **jitter)
+    assert (free["status"], free["method_is_free"]) == ("measuring", True)
+    assert "tolerate 2 V/m" in free["report"]["remarks"][0]
+    protocol["method"] = "exact"
+    named = api.calibration(request={**LAB, "park": False, "protocol": protocol}, **jitter)
+    assert (named["status"], named["method_is_free"]) == ("failed", False)
+    assert "jitter alone" in named["reason"]
+
+
+def test_a_waveform_shows_the_method_that_its_calibration_has_moved_to(api, tolerant):
+    protocol = api.status(tolerant["waveform_id"])["request"]["protocol"]
+    assert (protocol["method"], protocol["tolerate"]["stray_field_v_per_m"]) == ("tolerant", 0.01)
+    assert tolerant["settings"]["request"]["protocol"]["method"] == "exact"
+    assert (tolerant["status"], tolerant["report"]["remarks"]) == ("done", ["It has moved."])
+    assert 0 < tolerant["tolerated_quanta"] < 0.1
+
+
+def test_the_options_are_stored_and_naming_the_default_method_finds_the_same(server, api, opened):
+    calibration = stored(server, opened)
+    options = calibration.setup.options
+    assert (options.hottest_quanta, options.method_is_free) == (500, True)
+    request = {**LAB, "protocol": {"method": "exact"}}
+    assert api.calibration(request=request, key="opened", hottest_quanta=500) == opened
+    assert opened["experiments"][0]["duration_us"] == calibration.experiments[0].duration_us > 0
+
+
+def test_results_have_times_and_a_wrong_clock_is_left_out(server, api, done):
+    first = api.calibration(without=["probes"])
+    results, now = done[0].results(first), datetime.now(UTC)
+    ids, earlier = [each["experiment"] for each in results], now - timedelta(days=3)
+    results[0]["measured_at"] = earlier
+    results[1]["measured_at"] = "1970-01-01T00:00:00Z"
+    results[2]["measured_at"] = "9999-12-31T23:59:59-12:00"
+    second = Client(server.url).send_results(first["id"], results)
+    assert (second["status"], second["measurements"]) == ("measuring", len(results))
+    assert f"The times of {ids[1]}, {ids[2]} were left out" in second["report"]["remarks"][0]
+
+    log = api.get(f"{ROUTE}/{first['id']}/export").json()["log"][: len(results)]
+    times = [earlier, None, None, *(datetime.fromisoformat(e["received"]) for e in log[3:])]
+    kept = [result.measured_at for _, result in stored(server, first).log]
+    assert [time and datetime.fromisoformat(time) for time in kept] == times
+    results[0]["measured_at"] = earlier.astimezone(timezone(timedelta(hours=2))).isoformat()
+    assert api.hand_in(first, results).json() == second
+    results[0]["measured_at"] = now.isoformat()
+    assert "already has another result" in api.hand_in(first, results).json()["detail"]
+
+
+def test_a_cancelled_calibration_hands_on_the_results_of_its_open_round(api, done):
+    first = api.calibration()
+    api.hand_in(first, done[0].results(first)[:-1])
+    api.post(f"{ROUTE}/{first['id']}/cancel")
+    following = api.calibration(start_from=first["id"])
+    assert {each["kind"] for each in following["experiments"]} == {"hold"}
+    assert following["predicted_hot_quanta"] < first["predicted_hot_quanta"] / 10
+    request = {**LAB, "calibration": first["id"]}
+    assert "before it had found the lab" in api.refusal(request)["detail"]
 
 
 @pytest.mark.parametrize(
@@ -113,11 +168,12 @@ def test_other_waveforms_for_the_measured_lab_say_how_sure_they_are(api, done, o
         ({"experiment": "hold-1", "lost": True}, "results.1.experiment"),
         ({"experiment": "hold-2", "axial_modes_mhz": [450, 460]}, "results.1.axial_modes_mhz"),
         ({"experiment": "hold-2", "x_um": ["1", 2]}, "results.1.x_um.0"),
+        ({"experiment": "hold-2", "measured_at": "2026-03-01T14:05"}, "results.1.measured_at"),
         ({"experiment": "hold-2", "x_mm": [1, 2]}, "results.1.x_mm"),
     ],
 )
 def test_a_bad_result_changes_nothing(api, opened, bad, field):
-    response = send(api, opened, [{"experiment": "hold-1", "x_um": [-25, 25]}, bad])
+    response = api.hand_in(opened, [{"experiment": "hold-1", "x_um": [-25, 25]}, bad])
     assert (response.status_code, response.json()["errors"][0]["field"]) == (422, field)
     assert api.get(f"{ROUTE}/{opened['id']}").json() == opened
 
@@ -126,6 +182,7 @@ def test_a_bad_result_changes_nothing(api, opened, bad, field):
     ("body", "field"),
     [
         ({"max_measurements": 0}, "max_measurements"),
+        ({"hottest_quanta": 1}, "hottest_quanta"),
         ({"priors": {"gremlins": 1}}, "priors.gremlins"),
         ({"precisions": {"x_um": 0}}, "precisions.x_um"),
         ({"without": ["ions"]}, "without"),
@@ -137,35 +194,40 @@ def test_bad_settings_are_refused(api, body, field):
     assert api.refusal(body, ROUTE)["errors"][0]["field"] == field
 
 
-def test_a_request_that_cannot_be_met_fails_before_any_measurement(api):
-    failed = start(api, request={"protocol": {"duration_us": 5}})
-    assert (failed["status"], failed["error"]["status"], failed["experiments"]) == (
-        "failed",
-        422,
-        [],
-    )
-    assert "duration_us" in failed["reason"]
+@pytest.mark.parametrize(
+    ("body", "reason"),
+    [
+        ({"request": {"protocol": {"duration_us": 5}}}, "duration_us"),
+        ({"precisions": {"quanta": 8}}, "no calibration could show"),
+    ],
+)
+def test_a_request_that_cannot_be_met_fails_before_any_measurement(api, body, reason):
+    failed = api.calibration(**body)
+    assert (failed["error"]["status"], failed["experiments"]) == (422, [])
+    for each in (failed, *api.get(f"{ROUTE}?id={failed['id']}").json()["items"]):
+        assert (each["status"], each["measurements"]) == ("failed", 0)
+        assert reason in each["reason"]
+    following = {"request": LAB, "start_from": failed["id"]}
+    assert "before its first experiment" in api.refusal(following, ROUTE)["detail"]
 
 
 def test_no_measurement_is_lost_or_counted_twice_when_the_service_is_killed(tmp_path):
-    with Server(tmp_path / "data") as server:
+    with Server(tmp_path / "data", "--workers", "1") as server:
         api = Api(server)
-        first = start(api, key="monday")
+        first = api.calibration(key="monday")
         results = Bench(first, 6).results(first)
-        assert len(send(api, first, results[:-2]).json()["experiments"]) == 2
-        assert send(api, first, results[-3:], wait=0).json()["status"] == "computing"
+        assert len(api.hand_in(first, results[:-2]).json()["experiments"]) == 2
+        assert api.hand_in(first, results[-3:], wait=0).json()["status"] == "computing"
         server.kill()
-    with Server(tmp_path / "data") as server:
+    with Server(tmp_path / "data", "--workers", "1") as server:
         api, route = Api(server), f"{ROUTE}/{first['id']}"
         second = api.get(f"{route}?wait=600").json()
         assert (second["status"], second["measurements"]) == ("measuring", len(results) - 16)
-        assert send(api, first, results).json() == second == start(api, key="monday")
+        assert api.hand_in(first, results).json() == second == api.calibration(key="monday")
         cancelled = api.post(f"{route}/cancel").json()
         assert (cancelled["status"], cancelled["experiments"]) == ("failed", [])
-        following = {"request": LAB, "start_from": first["id"]}
-        assert "before it had found the lab" in api.refusal(following, ROUTE)["detail"]
         late = {"experiment": second["experiments"][0]["id"], "lost": True}
-        assert send(api, first, [late]).json() == cancelled
+        assert api.hand_in(first, [late]).json() == cancelled
         kept = [line["result"] for line in api.get(f"{route}/export").json()["log"]]
         assert kept[: len(results)] == results
         assert kept[len(results)]["lost"]
@@ -176,7 +238,7 @@ def test_no_measurement_is_lost_or_counted_twice_when_the_service_is_killed(tmp_
 
 def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     folder, request = tmp_path / "run", tmp_path / "request.json"
-    request.write_text(json.dumps(LAB))
+    request.write_text(json.dumps(UNFILTERED))
     command = ["calibrate", str(folder), "--data-dir", str(tmp_path / "data")]
     settings = ["--request", str(request), "--max-measurements", "4", "--without", "probes"]
     (tmp_path / "settings.toml").write_text("precisions.axial_mhz = 2e-4")
@@ -192,7 +254,7 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     form.write_text(json.dumps({**result, "x_um": [-2e-5, 2e-5]}))
     assert main(command) == 1
     assert "Are these in um" in capsys.readouterr().err
-    form.write_text(json.dumps(result))
+    form.write_text(json.dumps({**result, "measured_at": datetime.now(UTC).isoformat()}))
     assert main(command) == 0
     assert "Make hold-2." in capsys.readouterr().err
     (folder / "hold-2.result.json").write_text('{"skip": true}')
@@ -211,7 +273,7 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     assert "results of another calibration" in capsys.readouterr().err
 
 
-def test_the_loop_can_be_rehearsed(server, api, tmp_path, done, capsys):
+def test_a_dry_run_goes_through_the_loop_without_a_clock(server, api, tmp_path, done, capsys):
     (tmp_path / "request.json").write_text(json.dumps(LAB))
     command = ["calibrate", str(tmp_path / "run"), "--url", server.url, "--simulated", "1"]
     settings = ["--request", str(tmp_path / "request.json"), "--start-from", done[1]["id"][:8]]
@@ -222,6 +284,7 @@ def test_the_loop_can_be_rehearsed(server, api, tmp_path, done, capsys):
     assert "Do not play them" in waveform["warnings"][0]
 
     id = waveform["calibration"]["id"]
+    assert {result.measured_at for _, result in stored(server, {"id": id}).log} == {None}
     real = {"request": LAB, "start_from": id}
     assert "dry run" in api.refusal(real, "/v1/calibrations")["detail"]
     measured = {"results": [{"experiment": "play-1", "hot_quanta": 1}]}
@@ -229,6 +292,15 @@ def test_the_loop_can_be_rehearsed(server, api, tmp_path, done, capsys):
     assert api.post(f"/v1/calibrations/{done[1]['id']}/rehearse").status_code == 409
     (listed,) = api.get(f"/v1/calibrations?id={id[:8]}").json()["items"]
     assert (listed["id"], listed["simulated"]) == (id, True)
+
+
+def test_the_command_says_what_to_expect_of_the_codes(server, tolerant, tmp_path, capsys):
+    (tmp_path / "calibration.json").write_text(json.dumps(tolerant))
+    assert main(["calibrate", str(tmp_path), "--url", server.url]) == 0
+    printed = capsys.readouterr().err
+    assert "It has moved." in printed
+    assert f"tolerated, {tolerant['tolerated_quanta']:.2g} quanta" in printed
+    assert f"meet the target for about {tolerant['lifetime_minutes']:g} minutes" in printed
 
 
 def test_a_round_that_another_process_has_stored_meanwhile_changes_nothing(tmp_path):

@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from tests.service.conftest import FASTINO, FASTINO_BENCH
 from tests.service.test_cli import scope_file
 from tests.support import trap_files
-from tests.support.lab import LAB
+from tests.support.lab import UNFILTERED
 
 HOSTILE = '<img src=x onerror="window.attacked=1">'
 expect.set_options(timeout=120_000)
@@ -200,6 +200,23 @@ def test_opening_a_waveform_fills_the_form_with_its_request(page, server, api, r
     assert (answer.value.status, answer.value.json()["id"]) == (200, id)
 
 
+@pytest.mark.usefixtures("blank_plots")
+@pytest.mark.parametrize("whole", [True, False])
+def test_a_filter_or_its_last_poles_can_be_in_the_vacuum(page, server, api, whole):
+    outside = {"type": "rc", "cutoffs_khz": [500]}
+    inside = {"type": "rc", "cutoffs_khz": [500 if whole else 900], "in_vacuum": True}
+    series = {"type": "series", "filters": [outside, inside]}
+    id = api.design({"filter": inside if whole else series})["id"]
+    page.goto(f"{server.url}/?waveform={id}")
+    expect(field(page, "filter.cutoffs_khz")).to_have_value("500")
+    expect(field(page, "filter.in_vacuum")).to_be_checked(checked=whole)
+    expect(field(page, "filter.vacuum_khz")).to_have_value("" if whole else "900")
+    expect(field(page, "more")).to_have_value("")
+    with page.expect_response(lambda response: response.request.method == "POST") as answer:
+        page.click("text=Design the waveform")
+    assert (answer.value.status, answer.value.json()["id"]) == (200, id)
+
+
 def test_simulating_filtering_and_comparing(page, server, api):
     ids = [api.design({"heating_quanta_per_s": rate})["id"] for rate in (111, 222)]
     for id in ids:
@@ -247,22 +264,36 @@ def test_a_sweep_is_run_and_plotted(page, server, fastino):
     expect(field(page, "protocol.inner_distance_dc")).to_have_value("1.1")
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_dry_run_is_followed_to_its_waveform(page, server, api):
-    page.goto(f"{server.url}/?waveform={api.design(LAB)['id']}")
-    expect(field(page, "filter.cutoffs_khz")).to_have_value("150 400")
+    page.goto(f"{server.url}/?waveform={api.design(UNFILTERED)['id']}")
+    expect(field(page, "dac.period_ns")).to_have_value("200")
     page.click("text=Calibrate this request")
-    page.fill('[name="max_measurements"]', "14")
-    page.click("#rehearse")
+    page.fill('[name="max_measurements"]', "2")
+    page.fill('[name="hottest_quanta"]', "800")
+    with page.expect_response(lambda response: response.request.method == "POST") as answer:
+        page.click("#rehearse")
+    started = answer.value.json()
+    assert (started["method_is_free"], started["settings"]["hottest_quanta"]) == (True, 800)
     expect(page.locator("#calibration h2")).to_contain_text("Dry run: failed", timeout=400_000)
-    expect(page.locator("#reason")).to_contain_text("The 14 measurements are used up")
+    expect(page.locator("#reason")).to_contain_text("The 2 measurements are used up")
     expect(page.locator("#findings")).to_contain_text("rf amplitude")
     expect(page.locator("#calibration img[src]")).to_be_visible()
     page.click("#standing a")
     expect(page.locator("#warnings")).to_contain_text("Do not play them")
 
 
+@pytest.mark.usefixtures("blank_plots")
+def test_a_calibration_shows_what_to_expect_of_its_codes(page, server, tolerant):
+    page.goto(f"{server.url}/?calibration={tolerant['id']}")
+    expect(page.locator("#outlook li")).to_contain_text(
+        ["It has moved.", "errors to be tolerated, 0.0", "should meet the target for about"]
+    )
+
+
+@pytest.mark.usefixtures("blank_plots")
 def test_a_real_calibration_takes_results_from_a_file(page, server, api, tmp_path):
-    started = api.post("/v1/calibrations?wait=600", json={"request": LAB}).json()
+    started = api.calibration(request=UNFILTERED)
     first, *others = (experiment["id"] for experiment in started["experiments"])
     page.goto(f"{server.url}/?calibration={started['id'][:8]}")
     expect(page.locator("#open")).to_contain_text(f"for {first},")

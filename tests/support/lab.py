@@ -16,6 +16,7 @@ LAB = {
     "heating_quanta_per_s": 300,
     "park": True,
 }
+UNFILTERED = {"dac": {"period_ns": 200, "noise_nv_per_rthz": 1}}  # Its rounds are the cheapest.
 
 
 class Bench:
