@@ -1,4 +1,4 @@
-"""Stores of every format open, whole. `stores/vN.zip` never changes once it is released."""
+"""Stores of every format open, whole. No file in `stores` changes once it is released."""
 
 import hashlib
 import json
@@ -19,10 +19,27 @@ from service.store.store import Store
 from service.store.tables import metadata
 from tests.service.conftest import Api
 from tests.service.test_traps import upload
+from tests.support.lab import Bench
 from tests.support.server import Server, until
 
 STORES = Path(__file__).parent / "stores"
 _ON_THE_REAL_CLOCK = [0.76, 0.0102]
+
+
+def has(found, expected):
+    """Whether all that is expected is there, beside any fields that were added since."""
+    if isinstance(expected, dict):
+        return all(name in found and has(found[name], each) for name, each in expected.items())
+    if isinstance(expected, list):
+        return len(found) == len(expected) and all(map(has, found, expected))
+    return found == expected
+
+
+def go_on(api, calibration, results):
+    """Hand in results as of the day of the stored ones, or the lab would have drifted since."""
+    log = api.get(f"/v1/calibrations/{calibration['id']}/export").json()["log"]
+    then = max(line["received"] for line in log if line["received"])
+    return api.hand_in(calibration, [{**each, "measured_at": then} for each in results]).json()
 
 
 def test_the_migrations_make_the_tables_that_the_code_uses_and_have_a_fixture(tmp_path):
@@ -41,7 +58,7 @@ def test_a_store_of_each_format_opens_whole(tmp_path, fixture):
         for path, sha256 in expected["unchanged"].items():
             assert hashlib.sha256(api.get(path).content).hexdigest() == sha256, path
         for path, fields in expected["fields"].items():
-            assert api.get(path).json().items() >= fields.items(), path
+            assert has(api.get(path).json(), fields), path
         assert api.status(expected["pending"], 600)["status"] == "done"
         for id in expected["waveforms"]:
             played = api.post(f"/v1/waveforms/{id}/simulate").json()
@@ -54,10 +71,31 @@ def test_a_store_of_each_format_opens_whole(tmp_path, fixture):
             assert api.get(f"/v1/waveforms/{id}?format=npz").status_code == 200
         for route, results in expected.get("last results", {}).items():
             before = api.get(route).json()
-            after = api.post(f"{route}/results?wait=600", json={"results": results}).json()
+            after = go_on(api, before, results)
             assert after["status"] == "measuring"
             assert after["measurements"] > before["measurements"]
             assert after["predicted_hot_quanta"] < before["predicted_hot_quanta"]
+
+
+def test_the_calibrations_of_a_release_go_on_and_serve_as_a_start(tmp_path):
+    """That release stored one in the middle of its waveform trials, and one that is done."""
+    zipfile.ZipFile(STORES / "calibrations-8cac658.zip").extractall(tmp_path / "data")
+    expected = json.loads((tmp_path / "data" / "expected.json").read_text())
+    with Server(tmp_path / "data", "--workers", "1") as server:
+        api = Api(server)
+        half, whole = (api.calibration(key=key) for key in ("half", "whole"))
+        assert (half["id"], whole["id"]) == (expected["half"]["id"], expected["whole"]["id"])
+        assert has(half["experiments"], expected["half"]["experiments"])
+        assert (half["status"], whole["status"]) == ("measuring", "done")
+        bench = Bench(half, 0)
+        bench.lab.errors = expected["half"]["errors"]
+        after = go_on(api, half, bench.results(half))
+        assert (after["status"], after["method_is_free"]) == ("measuring", False)
+        assert after["predicted_hot_quanta"] < half["predicted_hot_quanta"]
+        assert after["report"]["outliers"] == []
+        following = api.calibration(start_from=whole["id"])
+        assert {each["kind"] for each in following["experiments"]} <= {"hold", "play"}
+        assert following["predicted_hot_quanta"] < 100
 
 
 def test_a_store_from_a_newer_release_is_refused_untouched(tmp_path):
