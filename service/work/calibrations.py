@@ -1,7 +1,7 @@
 """The tasks of a calibration: one round, and another waveform for the lab that it measured."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta
 from statistics import median_high
 
@@ -58,7 +58,7 @@ class Saved:
         return [
             (
                 from_schema(line.experiment, hardware),
-                Result(**line.result.model_dump() | {"measured_at": times.get(line.experiment.id)}),
+                replace(Result(**dict(line.result)), measured_at=times.get(line.experiment.id)),
             )
             for line in lines
             if line.result
@@ -118,7 +118,7 @@ def advance(
         else:
             now = before.with_log(saved.log(lines, before.setup.rig.hardware), progress)
     progress("writing the report", 0.9)
-    predicted, waveform = now.history[-1].predicted_hot_quanta, None
+    predicted, waveform = now.history[-1].predicted_hot_quanta if now.history else _LOST, None
     if now.has_waveform and not _only_confirms(now, before):
         id = digest(saved.id, fingerprint(lines))[:ID_LENGTH]
         request = translation.with_method_of(saved.settings.request, now.request)
