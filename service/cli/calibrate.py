@@ -5,19 +5,21 @@ Each run hands in the results that it finds there, and writes the experiments th
 
 import json
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from service.cli.console import backend_of, print_table, say, whole_id, write_whole
 from service.cli.request_files import read_request
 from service.client import Client
-from service.problems import ProblemError, invalid, refuse, within
+from service.problems import bad_field, refuse, within
 from service.request.parsing import validated
 from service.schemas.calibration import Measured
 
 Document = dict[str, Any]
 
 _FORM = ".result.json"
+_WEEK_MINUTES = 10_000  # A lifetime has two digits, and is never more than a week.
 _SETTINGS = ("max_measurements", "start_from", "without", "simulated")
 _BLANKS = {
     "probe": ("time_us", "response"),
@@ -36,7 +38,8 @@ def calibrate(options: Namespace) -> None:
     else:
         calibration = _hand_in(backend, folder, calibration)
     _keep(folder / "calibration.json", calibration)
-    say(_standing(calibration), [])
+    for line in (_standing(calibration), *_outlook(calibration)):
+        say(line, [])
     if calibration["status"] == "measuring":
         _ask(folder, calibration)
         return
@@ -57,10 +60,10 @@ def _opened(backend: Client, options: Namespace) -> Document:
     if not path.exists():
         if any(options.folder.glob(f"*{_FORM}")):
             message = "it has the results of another calibration. Name a new folder."
-            raise ProblemError(invalid((str(options.folder), message)))
+            raise bad_field(str(options.folder), message)
         settings = (read_request(options.settings) if options.settings else {}) | settings
         if "request" in settings:
-            raise ProblemError(invalid(("--settings", "give the request with --request.")))
+            raise bad_field("--settings", "give the request with --request.")
         request = read_request(options.request) if options.request else {}
         if isinstance(earlier := settings.get("start_from"), str):
             settings["start_from"] = whole_id(backend.calibrations, earlier, "calibration")
@@ -70,7 +73,7 @@ def _opened(backend: Client, options: Namespace) -> Document:
         return calibration
     if settings or options.request or options.settings:
         message = "it has a calibration already. Name the folder alone to go on, or a new one."
-        raise ProblemError(invalid((str(options.folder), message)))
+        raise bad_field(str(options.folder), message)
     return backend.calibration(str(read_request(str(path)).get("id")))
 
 
@@ -95,13 +98,14 @@ def _filled_in(experiment: str, path: Path) -> Document | None:
     given = {
         name: value for name, value in form.items() if value is not None and value is not False
     }
-    if not isinstance(skip, bool) or (skip and given):
-        raise ProblemError(invalid((path.name, "`skip` is false, or true and with no readings.")))
-    if not (given or skip):
+    has_readings = bool(given.keys() - {"measured_at"})
+    if not isinstance(skip, bool) or (skip and has_readings):
+        raise bad_field(path.name, "`skip` is false, or true and with no readings.")
+    if not (has_readings or skip):
         return None
     with within(path.name):
         result = validated(Measured, {**given, "experiment": experiment})
-    return result.model_dump(exclude_defaults=True)
+    return result.model_dump(mode="json", exclude_defaults=True)
 
 
 def _ask(folder: Path, calibration: Document) -> None:
@@ -109,8 +113,8 @@ def _ask(folder: Path, calibration: Document) -> None:
         id, kind = experiment["id"], experiment["kind"]
         _keep(folder / f"{id}.json", {**experiment, "electrodes": calibration["electrodes"]})
         if not (form := folder / f"{id}{_FORM}").exists():
-            lost = {} if kind == "probe" else {"lost": False}
-            blank = {**dict.fromkeys(_BLANKS[kind]), **lost, "skip": False}
+            with_ions = {} if kind == "probe" else {"measured_at": None, "lost": False}
+            blank = {**dict.fromkeys(_BLANKS[kind]), **with_ions, "skip": False}
             write_whole(form, json.dumps(blank, indent=1).encode())
     names = ", ".join(experiment["id"] for experiment in calibration["experiments"])
     say(f"Make {names}. Fill in each one's .result.json in {folder}, and run this again.", [])
@@ -122,6 +126,15 @@ def _standing(calibration: Document) -> str:
         f"{calibration['id']}: {calibration['status']} after {calibration['measurements']} "
         "measurements" + (f", {quanta:.2g} quanta expected" if quanta is not None else "")
     )
+
+
+def _outlook(calibration: Document) -> Iterator[str]:
+    yield from (calibration["report"] or {}).get("remarks", [])
+    if (quanta := calibration.get("tolerated_quanta")) is not None:
+        yield f"At the worst of the errors to be tolerated, {quanta:.2g} quanta are expected."
+    if (minutes := calibration.get("lifetime_minutes")) is not None:
+        span = "at least a week" if minutes >= _WEEK_MINUTES else f"about {minutes:g} minutes"
+        yield f"As the lab drifts, the codes should meet the target for {span}."
 
 
 def _print_findings(findings: list[Document]) -> None:

@@ -1,7 +1,7 @@
-// Starting a calibration, and following it. The page itself drives a rehearsal from round to round.
+// Starting a calibration, and following it. The page itself drives a dry run from round to round.
 
 import { Refusal, download, draw, json, pathOf } from "./api.js";
-import { $, button, fillTable, link, showProgress, showTrouble } from "./dom.js";
+import { $, button, element, fillTable, link, showProgress, showTrouble } from "./dom.js";
 import { onSubmit, parsed } from "./forms.js";
 import { fillRequest, form, readRequest } from "./request.js";
 import { listCalibrations, listStored } from "./stored.js";
@@ -9,13 +9,16 @@ import { addView, openView } from "./views.js";
 import { short } from "./words.js";
 
 const POLL_MS = 1500;
+const WEEK_MINUTES = 10000; // A lifetime has two digits, and is never more than a week.
 
 onSubmit(
   $("#calibrate-form"),
   async (pressed) => {
-    const { simulated, max_measurements: most } = $("#calibrate-form").elements;
-    const body = { request: await readRequest(), max_measurements: parsed(most.value.trim()) };
-    if (pressed.id === "rehearse") body.simulated = parsed(simulated.value.trim());
+    const [inputs, request] = [$("#calibrate-form").elements, await readRequest()];
+    const names = ["max_measurements", "hottest_quanta", ...(pressed.id === "rehearse" ? ["simulated"] : [])];
+    const body = { request, ...Object.fromEntries(names.map((name) => [name, parsed(inputs[name].value.trim())])) };
+    // The form always names a method, which would keep the calibration from changing it.
+    if (inputs.method_is_free.checked && request.protocol.method === "exact") delete request.protocol.method;
     const { id } = await json("calibrations?wait=0", "POST", body);
     openView("calibration", id).catch(showTrouble);
   },
@@ -35,6 +38,7 @@ addView("calibration", async (given, view) => {
     const isOver = now.status === "done" || now.status === "failed";
     showProgress(isOver ? null : (now.progress ?? { stage: now.status, fraction: 0 }), cancel);
     showStanding(now, path);
+    showOutlook(now);
     view.reveal("#calibration");
     if (now.status !== "computing" && shown !== (shown = `${now.status} ${now.measurements}`)) {
       const plot = now.report && draw($("#calibration img"), `${path}/plot?format=svg`);
@@ -49,7 +53,7 @@ addView("calibration", async (given, view) => {
 
 function showStanding({ simulated, status, measurements, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
   const expectation = quanta == null ? "" : `, ${short(quanta, 2)} quanta expected`;
-  $("#calibration h2").textContent = `${simulated ? "Rehearsal" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
+  $("#calibration h2").textContent = `${simulated ? "Dry run" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
   const best = status === "done" ? "The waveform that was measured to meet the target is " : "The best waveform so far is ";
   $("#standing").replaceChildren(
     simulated ? "The lab is simulated, with typical errors that the calibration is not told. " : "",
@@ -63,6 +67,16 @@ function showStanding({ simulated, status, measurements, predicted_hot_quanta: q
   );
   const found = (report?.findings ?? []).map((each) => [each.quantity, each.electrode, short(each.described, 6), short(each.value, 6), short(each.rms, 2), each.unit]);
   fillTable($("#findings"), ["Quantity", "Line", "Described", "Found", "rms", "Unit"], found);
+}
+
+function showOutlook({ report, tolerated_quanta: quanta, lifetime_minutes: minutes }) {
+  const span = minutes >= WEEK_MINUTES ? "at least a week" : `about ${minutes} minutes`;
+  const sentences = [
+    ...(report?.remarks ?? []),
+    quanta != null && `At the worst of the errors to be tolerated, ${short(quanta, 2)} quanta are expected.`,
+    minutes != null && `As the lab drifts, the codes should meet the target for ${span}.`,
+  ];
+  $("#outlook").replaceChildren(...sentences.filter(Boolean).map((text) => element("li", {}, text)));
 }
 
 onSubmit($("#hand-in"), async () => {

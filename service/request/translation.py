@@ -21,7 +21,7 @@ from service.problems import bad_field
 from service.request import wiring
 from service.schemas.calibration import CalibrationRequest
 from service.schemas.equipment import TrapOptions
-from service.schemas.request import ProtocolRequest, WaveformRequest
+from service.schemas.request import ProtocolRequest, Tolerate, WaveformRequest
 
 
 @contextmanager
@@ -51,6 +51,16 @@ def _tolerance(sizes: dict[str, float]) -> Tolerance:
     return Tolerance(**sizes, others={name: size for name, size in others.items() if size})
 
 
+def with_method_of(request: WaveformRequest, cooling: CoolingRequest) -> WaveformRequest:
+    """`request`, with the method and the tolerance that a calibration has moved to."""
+    sizes = cooling.tolerance
+    tolerate = sizes and Tolerate(
+        stray_field_v_per_m=sizes.stray_field_v_per_m, **sizes.of_hardware
+    )
+    protocol = request.protocol.model_copy(update={"method": cooling.method, "tolerate": tolerate})
+    return request.model_copy(update={"protocol": protocol})
+
+
 def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
     """The rig of a canonical request."""
     basis = seen_from(basis, request.centre_um, request.protocol.hot_side)
@@ -78,14 +88,22 @@ def ramps(request: WaveformRequest) -> Ramps | None:
     return Ramps(**request.ramps.model_dump()) if request.ramps else None
 
 
-def calibration_options(settings: CalibrationRequest) -> CalibrationOptions:
-    precisions = Precisions(**dict(settings.precisions))
+def calibration_options(
+    settings: CalibrationRequest, method_is_free: bool = False
+) -> CalibrationOptions:
     return CalibrationOptions(
-        settings.max_measurements, settings.priors, precisions, tuple(settings.without)
+        max_measurements=settings.max_measurements,
+        priors=settings.priors,
+        precisions=Precisions(**dict(settings.precisions)),
+        without=tuple(settings.without),
+        hottest_quanta=settings.hottest_quanta,
+        method_is_free=method_is_free,
     )
 
 
-def setup(settings: CalibrationRequest, basis: Basis) -> CalibrationSetup:
-    request, options = settings.request, calibration_options(settings)
+def setup(
+    settings: CalibrationRequest, basis: Basis, method_is_free: bool = False
+) -> CalibrationSetup:
+    request, options = settings.request, calibration_options(settings, method_is_free)
     cooling = cooling_request(request.protocol)
     return CalibrationSetup(rig(request, basis), cooling, options, ramps(request), request.park)

@@ -28,9 +28,9 @@ class CalibrationRequest(Strict):
     request: WaveformRequest = WaveformRequest()
     """The lab as it is described, and the cooling that is wanted."""
     max_measurements: Whole = CalibrationOptions.max_measurements
-    """Of holds and plays together."""
+    """The most static measurements and waveform trials together. Probes do not count."""
     start_from: Name | None = None
-    """The ID of a finished calibration of the same lab, which may have drifted since."""
+    """The ID of a done, failed or cancelled calibration of this lab, which may have drifted."""
     priors: Annotated[dict[Name, Number], Field(max_length=50)] = {}
     """The rms of any error, by its name in a waveform's budget, in place of the typical one."""
     precisions: PrecisionsRequest = PrecisionsRequest()
@@ -45,11 +45,11 @@ class CalibrationRequest(Strict):
     key: Name | None = None
     """Any text of your own. The same body with the same key is the same calibration."""
     simulated: Annotated[Whole, Field(ge=0, le=2**31)] | None = None
-    """The seed of a simulated lab, for a rehearsal: `POST .../rehearse` makes its experiments."""
+    """The seed of a simulated lab, for a dry run: `POST .../rehearse` makes its experiments."""
 
 
 class ProbeExperiment(Described):
-    """Record one line's answer to a step of its codes. It needs no ions."""
+    """Record one line's response to a step of its codes. It needs no ions."""
 
     kind: Literal["probe"] = "probe"
     id: str
@@ -59,7 +59,7 @@ class ProbeExperiment(Described):
 
 
 class HoldExperiment(Described):
-    """Measure both ions at rest under constant codes."""
+    """A static measurement: measure both ions at rest under constant codes."""
 
     kind: Literal["hold"] = "hold"
     id: str
@@ -72,7 +72,7 @@ class HoldExperiment(Described):
 
 
 class PlayExperiment(Described):
-    """Prepare the hot ion at `initial_quanta`, play the codes, and take both ions' temperature."""
+    """A waveform trial: give the hot ion `initial_quanta`, play the codes, and read both ions."""
 
     kind: Literal["play"] = "play"
     id: str
@@ -100,26 +100,26 @@ class Measured(Strict):
     response: _Trace | None = None
     """In any unit, and from any level."""
     x_um: _Few | None = None
-    """Of the hot ion and the coolant, from the trap's centre."""
+    """The axial positions of the hot ion and the coolant, as the camera reads them."""
     y_um: _Few | None = None
-    """Likewise from the rf null, as is `z_um`."""
+    """Their positions across the axis, counted from the rf null, as is `z_um`."""
     z_um: _Few | None = None
     axial_modes_mhz: _Few | None = None
     """Both modes of the pair, in any order."""
     radial_modes_mhz: _Few | None = None
-    """All four."""
+    """All four radial modes of the pair, in any order."""
     hot_quanta: Number | None = None
     """A reading of `hottest_quanta` means at least that."""
     coolant_quanta: Number | None = None
     rms: Annotated[dict[Name, Number | _Trace | None], Field(max_length=20)] | None = None
     """Your own error bars, by the readings' names and in their shapes. Default: `precisions`."""
     measured_at: AwareDatetime | None = None
-    """Default: when the result arrives. Give it for all results or for none."""
+    """An RFC 3339 time with its zone, from which drift is fitted. Default: when it arrives."""
 
 
 class Results(Strict):
     results: Annotated[list[Measured], Field(max_length=1000)]
-    """Of any of the open experiments. One that was sent before is ignored."""
+    """The results of any of the open experiments. One that was sent before is ignored."""
 
 
 class Finding(Described):
@@ -137,7 +137,7 @@ class Milestone(Described):
 
 
 class Reading(Described):
-    """A play from the request's own initial energy, as the lab's measurement number so many."""
+    """A trial from the request's own initial energy. `measurements` is its number in the run."""
 
     measurements: int
     hot_quanta: float
@@ -146,21 +146,30 @@ class Reading(Described):
 class Report(Described):
     findings: list[Finding]
     residuals: dict[str, list[float | None]]
-    """Each hold's twelve numbers and each play's two, less the model's, over their precisions."""
+    """By experiment, each reading less the model's value, in standard deviations."""
     outliers: list[str]
     history: list[Milestone]
     readings: list[Reading]
+    remarks: list[str] = []
+    """What the calibration has decided on its own, and why."""
 
 
 class Standing(Described):
     """What a round has come to."""
 
     measurements: int = 0
-    """The holds and plays that have been taken in."""
+    """The static measurements and waveform trials that have been fitted."""
     waveform_id: str | None = None
-    """The best so far; null until the holds are over."""
+    """The best waveform so far. It is null until one has been designed for the measured lab."""
     predicted_hot_quanta: float | None = None
     """Its mean axial result over all labs that fit the measurements."""
+    tolerated_quanta: float | None = None
+    """Once it is done: its mean result at the worst of any errors that are to be tolerated."""
+    lifetime_minutes: float | None = None
+    """Once it is done: how long its codes are expected to meet the target as the lab drifts.
+
+    It has two digits. The largest is 10000, which means at least a week.
+    """
     reason: str | None = None
     """Why it has failed."""
 
@@ -170,6 +179,8 @@ class Outcome(Standing):
     """The order of the codes."""
     asked: dict[str, Any] | None = None
     """The request of `settings`, without all that would be chosen anyway."""
+    method_is_free: bool = False
+    """Whether the request named no method, so that the calibration may move to `tolerant`."""
     report: Report | None = None
 
 
@@ -178,7 +189,7 @@ class CalibrationEntry(Standing):
     status: Status
     created: datetime
     simulated: bool = False
-    """Whether it is only a rehearsal."""
+    """Whether it is only a dry run."""
 
 
 class CalibrationDocument(Outcome, CalibrationEntry):
@@ -193,7 +204,9 @@ class CalibrationDocument(Outcome, CalibrationEntry):
 class LogLine(Described):
     experiment: AnyExperiment
     result: Measured | None
+    """As it was sent."""
     received: datetime | None
+    """When the result arrived. That is its time, unless it has `measured_at` or is a dry run's."""
 
 
 class CalibrationExport(CalibrationDocument):

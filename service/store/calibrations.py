@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Row, delete, func, select, update
 from sqlalchemy.dialects.sqlite import insert
 
 from electrodes import Result, check_result
-from service.problems import ProblemError, invalid, refuse, within
+from service.problems import ProblemError, bad_field, refuse, within
 from service.request.translation import refusals
 from service.schemas import calibration as schema
 from service.schemas.calibration import CalibrationRequest, Measured
@@ -93,18 +93,29 @@ class Calibrations:
             return _saved(_row(connection, id, calibrations.c.state))
 
     def finished(self, id: str, field: str) -> Saved:
-        """One that the request's `field` names. It must have found the lab, and be over."""
+        """One that the request's `field` names. It must be over, as it also is if its job failed.
+
+        A waveform needs one that has found the lab, whereas `start_from` can use any measurements.
+        """
+        with_job = calibrations.outerjoin(jobs, jobs.c.id == calibrations.c.id)
+        query = select(calibrations, jobs.c.error).select_from(with_job)
         with self._database.reading() as connection:
-            row = connection.execute(select(calibrations).where(calibrations.c.id == id)).first()
+            row = connection.execute(query.where(calibrations.c.id == id)).first()
         if row is None:
-            raise ProblemError(invalid((field, f"there is no calibration with the ID {id!r}.")))
+            raise bad_field(field, f"there is no calibration with the ID {id!r}.")
         saved = _saved(row)
-        if row.status in _UNFINISHED:
+        if row.status in _UNFINISHED and not row.error:
             message = f"the calibration {id} is still {row.status}. Finish it, or cancel it."
-            raise ProblemError(invalid((field, message)))
-        if not saved.outcome.waveform_id:
-            message = f"the calibration {id} ended before it had found the lab. Start a new one."
-            raise ProblemError(invalid((field, message)))
+            raise bad_field(field, message)
+        if saved.state is None:
+            message = f"the calibration {id} ended before its first experiment. Leave it out."
+            raise bad_field(field, message)
+        if field != "start_from" and not saved.outcome.waveform_id:
+            message = (
+                f"the calibration {id} ended before it had found the lab. Start a new one with "
+                "`start_from`."
+            )
+            raise bad_field(field, message)
         return saved
 
     def add_results(self, id: str, results: Sequence[Measured], simulated: bool = False) -> None:
@@ -112,9 +123,7 @@ class Calibrations:
         with self._database.writing() as connection:
             row = _row(connection, id)
             if results and not simulated and _identity(row)["simulated"]:
-                raise refuse(
-                    409, f"The calibration {id} is a rehearsal, and takes no measurements."
-                )
+                raise refuse(409, f"The calibration {id} is a dry run, and takes no measurements.")
             rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
             assert rf_mhz is not None  # the stored request is canonical
             query = select(*experiments.c["id", "kind", "result"]).where(_of(id))
@@ -122,7 +131,11 @@ class Calibrations:
             known = {name: each.result for name, each in asked.items() if each.result}
             for number, result in enumerate(results):
                 name, text = result.experiment, result.model_dump_json(exclude_defaults=True)
-                if name not in asked or known.get(name, text) != text:
+                # Parsed results are compared, since one time has many spellings.
+                if (
+                    name not in asked
+                    or Measured.model_validate_json(known.get(name, text)) != result
+                ):
                     raise _misplaced(number, name, asked, known)
                 with within(f"results.{number}"), refusals(prefix=""):
                     check_result(asked[name].kind, Result(**result.model_dump()), rf_mhz)
@@ -225,4 +238,4 @@ def _misplaced(
     still_open = ", ".join(each for each in asked if each not in known) or "none"
     why = "already has another result" if name in asked else "was never asked for"
     message = f"{name!r} {why}. Still open: {still_open}."
-    return ProblemError(invalid((f"results.{number}.experiment", message)))
+    return bad_field(f"results.{number}.experiment", message)

@@ -1,12 +1,25 @@
 """The tasks of a calibration: one round, and another waveform for the lab that it measured."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime, timedelta
+from statistics import median_high
 
 import numpy as np
 
 from dxcore import DesignError, Progress
-from electrodes import Calibration, Experiment, Hardware, Hold, Play, Probe, Result, Waveform
+from electrodes import (
+    Calibration,
+    CalibrationSetup,
+    Experiment,
+    Hardware,
+    Hold,
+    KnownErrors,
+    Play,
+    Probe,
+    Result,
+    Waveform,
+)
 from service.request import translation
 from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
@@ -18,7 +31,9 @@ from service.work import documents
 from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
-_REHEARSED = "These codes are for the simulated lab of a rehearsal. Do not play them in a real one."
+_DRY_RUN = "These codes are for the simulated lab of a dry run. Do not play them in a real one."
+_LOST = 1e9  # These quanta stand for a lost ion, since JSON has no infinity.
+_FURTHEST = timedelta(days=365)  # No calibration lasts so long, so such a time is a wrong clock's.
 
 
 @dataclass(frozen=True)
@@ -30,9 +45,45 @@ class Saved:
     state: bytes | None
     outcome: schema.Outcome
 
+    def setup(self, trap: Trap) -> CalibrationSetup:
+        return translation.setup(self.settings, trap.basis, self.outcome.method_is_free)
+
     def opened(self, trap: Trap) -> Calibration:
         assert self.state is not None
-        return Calibration.from_bytes(translation.setup(self.settings, trap.basis), self.state)
+        return Calibration.from_bytes(self.setup(trap), self.state)
+
+    def log(self, lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, Result]]:
+        """The experiments that have results, as the physics takes them."""
+        times, _ = self.times(lines)
+        return [
+            (
+                from_schema(line.experiment, hardware),
+                replace(Result(**dict(line.result)), measured_at=times.get(line.experiment.id)),
+            )
+            for line in lines
+            if line.result
+        ]
+
+    def times(self, lines: list[LogLine]) -> tuple[dict[str, datetime], list[str]]:
+        """When each measurement with ions was made, and a remark on any times that are left out.
+
+        A dry run has no time of arrival, so that it gives the same codes however long it takes.
+        """
+        real = self.settings.simulated is None
+        times = {
+            line.experiment.id: time
+            for line in lines
+            if line.result and _is_measurement(line.experiment.kind, line.result)
+            if (time := line.result.measured_at or (line.received if real else None))
+        }
+        middle = median_high(times.values()) if times else datetime.min
+        if not (absurd := [id for id, time in times.items() if abs(time - middle) > _FURTHEST]):
+            return times, []
+        return {id: time for id, time in times.items() if id not in absurd}, [
+            f"The times of {', '.join(absurd)} were left out of the fit of the drift, because they "
+            f"are more than a year from {middle.date()}, when the others were measured. Check the "
+            "clock that gives `measured_at`."
+        ]
 
 
 @dataclass(frozen=True)
@@ -51,36 +102,45 @@ class Advance:
 
 
 def advance(
-    saved: Saved, trap: Trap, lines: list[LogLine], earlier: Saved | None, progress: Progress
+    saved: Saved,
+    trap: Trap,
+    lines: list[LogLine],
+    earlier: tuple[Saved, list[LogLine]] | None,
+    progress: Progress,
 ) -> Advance:
     """The round that follows from the stored log, all of whose `lines` have their results."""
     before = None if saved.state is None else saved.opened(trap)
     with refusals(names={"calibration": "start_from"}):
         if before is None:
-            setup = translation.setup(saved.settings, trap.basis)
-            now = Calibration.start(setup, earlier.opened(trap) if earlier else None, progress)
+            now = Calibration.start(
+                saved.setup(trap), _ended(*earlier, trap) if earlier else None, progress
+            )
         else:
-            now = before.with_log(log_of(lines, before.setup.rig.hardware), progress)
+            now = before.with_log(saved.log(lines, before.setup.rig.hardware), progress)
     progress("writing the report", 0.9)
-    predicted, waveform = now.history[-1].predicted_hot_quanta, None
+    predicted, waveform = now.history[-1].predicted_hot_quanta if now.history else _LOST, None
     if now.has_waveform and not _only_confirms(now, before):
         id = digest(saved.id, fingerprint(lines))[:ID_LENGTH]
-        with suppress(DesignError):  # codes that lose an ion are no one's best waveform
-            best = now.waveform()
-            waveform = _stored(id, saved.settings.request, trap, best, saved, now, predicted)
+        request = translation.with_method_of(saved.settings.request, now.request)
+        with suppress(DesignError):  # Codes that lose an ion are not worth keeping.
+            waveform = _stored(id, request, trap, now.waveform(), saved, now, predicted)
     outcome = schema.Outcome(
         electrodes=saved.outcome.electrodes,
         asked=saved.outcome.asked,
+        method_is_free=saved.outcome.method_is_free,
         measurements=now.measurements,
         waveform_id=waveform.id if waveform else saved.outcome.waveform_id,
         predicted_hot_quanta=predicted,
+        tolerated_quanta=now.tolerated_quanta and min(_LOST, now.tolerated_quanta),
+        lifetime_minutes=now.lifetime_minutes,
         reason=now.reason,
         report=schema.Report(
             findings=[schema.Finding(**asdict(each)) for each in now.findings()],
             residuals=dict(now.residuals),
             outliers=list(now.outliers),
             history=[schema.Milestone(**asdict(each)) for each in now.history],
-            readings=_readings(lines, now.setup.request.initial_quanta),
+            readings=_readings(now),
+            remarks=[*now.remarks, *saved.times(lines)[1]],
         ),
     )
     experiments = [as_schema(each, now.setup.rig.hardware) for each in now.experiments]
@@ -102,14 +162,6 @@ def fingerprint(lines: list[LogLine]) -> str:
     """Changes whenever an experiment is added, or a result is given or replaced."""
     results = (line.result and line.result.model_dump_json(exclude_defaults=True) for line in lines)
     return digest(*results)
-
-
-def log_of(lines: list[LogLine], hardware: Hardware) -> list[tuple[Experiment, Result]]:
-    return [
-        (from_schema(line.experiment, hardware), Result(**line.result.model_dump()))
-        for line in lines
-        if line.result
-    ]
 
 
 def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
@@ -135,6 +187,13 @@ def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
     return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant))
 
 
+def _ended(saved: Saved, lines: list[LogLine], trap: Trap) -> Calibration:
+    """Unless it is done, it has every stored result, also those of a round that was left open."""
+    if (calibration := saved.opened(trap)).status == "done":
+        return calibration
+    return calibration.cancelled(saved.log(lines, calibration.setup.rig.hardware))
+
+
 def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     """Whether the same codes are still being measured."""
     if before is None or not before.has_waveform or now.status != "measuring":
@@ -142,15 +201,23 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     return np.array_equal(now.codes, before.codes)
 
 
-def _readings(lines: list[LogLine], initial_quanta: float) -> list[schema.Reading]:
-    count, readings = 0, []
-    for line in lines:
-        asked, result = line.experiment, line.result or Measured(experiment=line.experiment.id)
-        count += asked.kind != "probe" and result != Measured(experiment=asked.id)
-        own = isinstance(asked, schema.PlayExperiment) and asked.initial_quanta == initial_quanta
-        if own and result.hot_quanta is not None:
-            readings.append(schema.Reading(measurements=count, hot_quanta=result.hot_quanta))
-    return readings
+def _readings(now: Calibration) -> list[schema.Reading]:
+    """A control trial, whose codes are constant, says nothing of the cooling and is left out."""
+    made = [each for each in now.log if _is_measurement(each[0].kind, each[1])]
+    return [
+        schema.Reading(measurements=number, hot_quanta=result.hot_quanta)
+        for number, (asked, result) in enumerate(made, 1)
+        if isinstance(asked, Play) and result.hot_quanta is not None
+        if asked.initial_quanta == now.request.initial_quanta and np.ptp(asked.codes, axis=0).any()
+    ]
+
+
+def _is_measurement(kind: str, result: Result | Measured) -> bool:
+    """Whether it was made with ions, and not skipped."""
+    others = ("experiment", "lost", "rms", "measured_at")
+    readings = (value for name, value in vars(result).items() if name not in others)
+    taken = (np.isfinite(np.array(each, float)).any() for each in readings)
+    return kind != "probe" and (result.lost or any(taken))
 
 
 def _stored(
@@ -165,15 +232,17 @@ def _stored(
     request = request.model_copy(update={"calibration": saved.id})
     real = saved.settings.simulated is None
     measured = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)
+    known = waveform.rig.known  # For the other hot side, this mirrors the calibration's errors.
+    assert isinstance(known, KnownErrors)
     lab = MeasuredLab(
         id=saved.id,
         predicted_hot_quanta=predicted,
         confirmed=real and measured,
-        errors={name: size.tolist() for name, size in calibration.errors.items()},
+        errors={name: np.asarray(size).tolist() for name, size in known.errors.items()},
     )
     document = documents.waveform_document(id, request, trap.document, waveform, lab)
     if not real:
-        document.warnings.insert(0, _REHEARSED)
+        document.warnings.insert(0, _DRY_RUN)
     elif not measured:
         document.warnings.insert(
             0,
