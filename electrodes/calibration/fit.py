@@ -268,7 +268,7 @@ class _Linearised:
         for term in self.others:
             before, now = self.at.observations[term.number], observations[term.number]
             error = now.values - before.values - term.slopes[:, :size] @ move[:size]
-            change = np.linalg.norm(now.values - before.values)
+            change = float(np.linalg.norm(now.values - before.values))
             if np.linalg.norm(error) < _STILL_LINEAR * max(change, 1.0):
                 observations[term.number] = replace(now, slopes=before.slopes)
         return _Point(point.unknowns, observations)
