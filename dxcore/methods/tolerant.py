@@ -18,10 +18,11 @@ from dxcore.methods.base import Judged, Method
 from dxcore.motion import Disturbance, final_amplitudes, hot_starts, quanta_of
 from dxcore.progress import Progress
 from dxcore.protocol import Protocol
-from dxcore.request import Goal, Tolerance
-from dxcore.solver import minimise
+from dxcore.request import Tolerance
+from dxcore.solver import as_residuals, minimise
 from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
+from dxcore.wells import Wells
 
 _MARGIN = 0.15  # Aiming at this share of the target leaves room for real hardware.
 _HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # So many exchange times lie between the ramps.
@@ -31,6 +32,8 @@ _STEPS_PER_RADIAN = 3  # Optimising with ten changes the result by a few percent
 _RESTARTS, _ITERATIONS, _LEAST_GAIN = 8, 25, 0.85  # The solver restarts while it gains this factor.
 # A wide sweep takes the ions through wells of very different frequencies, and must kick in none.
 _WIDE_ETA, _WIDE_RAMP_CYCLES, _SMOOTHING = 0.065, 4.8, (0.02, 0.1)
+# A smooth protocol pays this price for changing its wells at these multiples of their frequency.
+_RESONANCE_PRICE, _RESONANT_BAND = 300.0, (0.5, 1.8)
 _SHARES = (0.5, 0.25, 0.125)  # These shares of beta_max are tried against errors of the voltages.
 _HARMLESS_ETA = 0.012  # The shortest sweep tolerates this anyway; for 40Ca+ it is about 0.5 V/m.
 _PARTING = 2.5  # The ions stop swapping once they are this many inner distances apart.
@@ -56,10 +59,15 @@ def spread_evenly(count: int, dimensions: int) -> Floats:
 
 @dataclass(frozen=True)
 class Tolerant(Method):
-    """`noise` stands for the errors of the hardware, which the ideal potential does not have."""
+    """`noise` stands for the errors of the hardware, which the ideal potential does not have.
+
+    A `smooth` protocol takes about a third longer. Its voltages hardly change near the ions'
+    frequency, so that the errors of the filters leave about a hundredth of the motion.
+    """
 
     tolerance: Tolerance
     noise: FieldNoise = FieldNoise()
+    smooth: bool = False
 
     def candidates(self, constraints: Constraints, progress: Progress) -> Iterator[Judged]:
         """Ever longer protocols, or the one of the given duration.
@@ -84,10 +92,7 @@ class Tolerant(Method):
             )
             ensemble = _ensemble(stray, noise, min(21, 3 + 2 * round(swaps + 0.1)))
             rough = replace(ansatz, steps_per_radian=_STEPS_PER_RADIAN)
-            protocol = ansatz.protocol(
-                self.name,
-                _optimise(rough, goal, ensemble, self.eta(constraints), self.is_wide(constraints)),
-            )
+            protocol = ansatz.protocol(self.name, _optimise(self, rough, ensemble))
             amplitudes = final_amplitudes(
                 constraints,
                 protocol.wells.batch(),
@@ -153,7 +158,7 @@ class Tolerant(Method):
         return self.eta(constraints) * asymmetry > _WIDE_ETA
 
     def _ramp_us(self, constraints: Constraints) -> float:
-        cycles = _WIDE_RAMP_CYCLES if self.is_wide(constraints) else RAMP_CYCLES
+        cycles = _WIDE_RAMP_CYCLES if self.smooth or self.is_wide(constraints) else RAMP_CYCLES
         return cycles * constraints.ramp_stretch / constraints.axial_frequency_mhz
 
     def _durations(self, constraints: Constraints) -> list[float]:
@@ -175,17 +180,30 @@ def _ensemble(stray: float, noise: FieldNoise, fields: int) -> tuple[Disturbance
     )
 
 
-def _optimise(
-    ansatz: SplineAnsatz, goal: Goal, ensemble: tuple[Disturbance, ...], eta: float, wide: bool
-) -> Floats:
+def _resonant_content(wells: Wells, constraints: Constraints, duration_us: float) -> Floats:
+    """Residuals [design, n]: the spectra of beta and of the centre near the ions' frequency."""
+    c, (low, high) = constraints, _RESONANT_BAND
+    courses = np.stack([wells.beta / c.inner_beta, wells.centre / c.inner_distance_um], axis=1)
+    cycles, nodes = duration_us * c.axial_frequency_mhz, courses.shape[-1] - 1
+    bins = np.arange(math.ceil(low * cycles), math.ceil(high * cycles))
+    spectra = np.fft.rfft(courses[..., :-1])[..., bins] * cycles / nodes / math.sqrt(len(bins))
+    return as_residuals(spectra)
+
+
+def _optimise(method: Tolerant, ansatz: SplineAnsatz, ensemble: tuple[Disturbance, ...]) -> Floats:
+    goal, constraints, duration = method.goal, ansatz.constraints, ansatz.duration_us
+    eta, wide = method.eta(constraints), method.is_wide(constraints)
     starts, aim = hot_starts(goal.initial_quanta), _MARGIN * goal.target_quanta
 
     def residuals(parameters: Floats) -> Floats:
-        amplitudes = final_amplitudes(
-            ansatz.constraints, ansatz.wells(parameters), ansatz.duration_us, starts, ensemble
-        )
+        wells = ansatz.wells(parameters)
+        amplitudes = final_amplitudes(constraints, wells, duration, starts, ensemble)
         smoothing = _SMOOTHING[wide] * math.sqrt(aim / 0.015) * ansatz.roughness(parameters)
-        return np.hstack([swap_residuals(amplitudes, starts), smoothing])
+        found = [swap_residuals(amplitudes, starts), smoothing]
+        if method.smooth:
+            price = _RESONANCE_PRICE * math.sqrt(aim / 0.015)
+            found.append(price * _resonant_content(wells, constraints, duration))
+        return np.hstack(found)
 
     # An even sweep while the ions are close, which is built up and taken back on their way.
     half, ramp = ansatz.duration_us / 2, 0.8 * ansatz.ramp_us

@@ -66,6 +66,10 @@ class Method(ABC):
         """The method for a whole search that starts from these constraints."""
         return self
 
+    def smoothed(self) -> "Method":
+        """The method with protocols that the lines' errors disturb less, where it has a choice."""
+        return self
+
     def variants(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """The constraints to design under, in turn, for one setting of the search."""
         return [setting]
@@ -140,6 +144,9 @@ class Tolerant(Method):
         steps = (float(f"{10 ** (n / 10):.2g}") for n in range(-40, 18))
         wider = replace(self.tolerance, stray_field_v_per_m=next(r for r in steps if r >= asked))
         return replace(self, ideal=replace(self.ideal, tolerance=wider))
+
+    def smoothed(self) -> "Method":
+        return replace(self, ideal=replace(self.ideal, smooth=True))
 
     def _stiffer(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """If the field would move the ions too far, keep them further apart in a stronger well."""

@@ -163,7 +163,8 @@ class _Search:
     def __init__(self, rig: Rig, request: CoolingRequest, ends: Ends, smooth: bool) -> None:
         self.rig, self.request, self.ends, self.smooth = rig, request, ends, smooth
         self.defaults = _defaults(rig, request)
-        self.method = method_of(request).fitted_to(self.defaults)
+        method = method_of(request).fitted_to(self.defaults)
+        self.method = method.smoothed() if smooth else method
         self.attempts: list[Attempt] = []
         self.obstacles: list[DesignError] = []  # Each unplayable setting adds one.
         self.retried: list[Constraints] = []
