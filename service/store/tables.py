@@ -104,7 +104,7 @@ calibrations = Table(
     Column("settings", Text, nullable=False),
     Column("status", Text, nullable=False),
     Column("outcome", Text, nullable=False),
-    Column("key", Text, unique=True),  # no longer used: the key is looked up in `settings`
+    Column("key", Text, unique=True),  # null since format 3: the key is looked up in `settings`
     Column("state", LargeBinary),
 )
 

@@ -98,6 +98,12 @@ def test_the_calibrations_of_a_release_go_on_and_serve_as_a_start(tmp_path):
         assert following["predicted_hot_quanta"] < 100
 
 
+def test_format_3_drops_the_hashed_keys(tmp_path):
+    zipfile.ZipFile(STORES / "calibrations-8cac658.zip").extractall(tmp_path)
+    with Database(tmp_path).reading() as connection:
+        assert connection.exec_driver_sql("SELECT key FROM calibrations").all() == [(None,)] * 2
+
+
 def test_a_store_from_a_newer_release_is_refused_untouched(tmp_path):
     Database(tmp_path).close()
     with closing(sqlite3.connect(tmp_path / "dxwave.sqlite3")) as connection, connection:
@@ -132,7 +138,7 @@ def test_a_calibration_is_found_by_its_key_whatever_fields_were_added_since(tmp_
     id, _ = store.begin_calibration(body)
     with closing(sqlite3.connect(tmp_path / "dxwave.sqlite3")) as connection, connection:
         connection.execute(
-            "UPDATE calibrations SET key = 'an older digest', "
+            "UPDATE calibrations SET "
             "settings = json_remove(settings, '$.simulated', '$.request.centre_um')"
         )
     assert store.begin_calibration(body) == (id, False)

@@ -10,7 +10,7 @@ from pathlib import Path
 from service.store.store import back_up
 from tests.service.conftest import FASTINO, Api
 from tests.service.test_traps import upload
-from tests.support.lab import LAB, Bench
+from tests.support.lab import Bench
 from tests.support.server import Server
 from tests.support.trap_files import table_text
 
@@ -27,11 +27,11 @@ def fill(api):
     sweep = api.post("/v1/sweeps", json=sweep).json()
     notes = {"labels": ["kept"], "note": "für immer"}
     api.patch(f"/v1/waveforms/{plain}/notes", json=notes)
-    calibration = api.post("/v1/calibrations?wait=600", json={"request": LAB}).json()
+    calibration = api.calibration(key="kept", hottest_quanta=900)
     route, bench = f"/v1/calibrations/{calibration['id']}", Bench(calibration, 0)
     for kept in (None, -1):  # one whole round, and all but one result of the next
         results = bench.results(calibration)
-        calibration = api.post(f"{route}/results?wait=600", json={"results": results[:kept]}).json()
+        calibration = api.hand_in(calibration, results[:kept]).json()
     assert [api.status(id, 600)["status"] for id in (alias, failed)] == ["done", "failed"]
     paths = [f"/v1/waveforms/{id}" for id in (plain, on_trap, alias, f"{plain}?format=raw")]
     return {
@@ -44,7 +44,10 @@ def fill(api):
             f"/v1/waveforms/{failed}": {"status": "failed"},
             "/v1/traps/line": {key: trap[key] for key in ("id", "electrodes", "centre_um")},
             f"/v1/sweeps/{sweep['id']}": {"progress": sweep["progress"]},
-            route: {key: calibration[key] for key in ("status", "experiments", "report")},
+            route: {
+                key: calibration[key]
+                for key in ("status", "experiments", "report", "settings", "method_is_free")
+            },
         },
         "waveforms": [plain, on_trap],
         "played": {
