@@ -23,7 +23,7 @@ from electrodes.trap.taylor import LINEAR, TERMS
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
 REFERENCE_MASS_U = 40
-DOUBTFUL_Q = 0.4  # the pseudopotential's radial frequency is then over 3% low
+HIGH_Q = 0.4  # the pseudopotential's radial frequency is then over 3% low
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Rig:
                     f"{self.rf.amplitude_v:g} V at {self.rf.frequency_mhz:g} MHz gives {species} "
                     f"a Mathieu q of {q:.3g}, which is unstable from {UNSTABLE_Q}. Use less than "
                     f"{self.rf.amplitude_v * UNSTABLE_Q / q:.4g} V, and better less than "
-                    f"{self.rf.amplitude_v * DOUBTFUL_Q / q:.4g} V for q = {DOUBTFUL_Q}, or a "
+                    f"{self.rf.amplitude_v * HIGH_Q / q:.4g} V for q = {HIGH_Q}, or a "
                     "higher rf frequency. With `rf` left out, a drive is chosen that holds both.",
                 )
 

@@ -9,7 +9,7 @@ from electrodes.design.diagnosis import filter_advice
 from electrodes.design.objective import RF_UNCERTAINTY
 from electrodes.errors.budget import Limit
 from electrodes.errors.kinds import STANDARD_ERRORS
-from electrodes.rig import DOUBTFUL_Q, Rig
+from electrodes.rig import HIGH_Q, Rig
 from electrodes.waveform import Waveform
 
 _FIT_SHARE = 1 / 2**2  # With this share of the margin, a fit that is off by two sigma fails.
@@ -163,8 +163,8 @@ def _about_the_model(rig: Rig) -> Iterator[str]:
             "surface trap they undo the cooling."
         )
     for species, q in dict(zip(rig.ions, rig.mathieu_q, strict=True)).items():
-        if q > DOUBTFUL_Q:
+        if q > HIGH_Q:
             yield (
                 f"The Mathieu q of {species} is {q:.2f}. The result was found in the real rf, but "
-                f"above {DOUBTFUL_Q} the budget is less exact; a lower rf amplitude makes it safer."
+                f"above {HIGH_Q} the budget is less exact; a lower rf amplitude makes it safer."
             )
