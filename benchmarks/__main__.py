@@ -5,11 +5,21 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import calibration, cluster, design, fetch, growth, mapping, methods, trap_import
+from benchmarks import (
+    calibration,
+    cluster,
+    design,
+    fetch,
+    growth,
+    labs,
+    mapping,
+    methods,
+    trap_import,
+)
 
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (design, mapping, fetch, growth, trap_import, cluster, methods, calibration)
+    for module in (design, mapping, fetch, growth, trap_import, cluster, methods, calibration, labs)
 }
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 `python -m benchmarks.labs FIRST COUNT` takes other seeds than those of the manual.
 """
 
+import copy
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -156,12 +157,15 @@ def calibrate(seed: int) -> list[Run]:
 
 
 def _judged(calibration: Calibration, lab: SimulatedLab, seconds: float) -> Run:
+    """The true result is the mean over the field's jitter, in the real rf."""
     true = np.inf
     if calibration.status == "done":
         near = calibration.waveform().rest_positions_um
-        true = lab.truth(
-            calibration.codes, near, calibration.request.initial_quanta
-        ).hot_total_quanta
+        both = [copy.deepcopy(lab), copy.deepcopy(lab)]
+        for each, way in zip(both, (-1, 1), strict=True):
+            each.errors["stray_field_v_per_m"] += way * lab.options.precisions.field_jitter_v_per_m
+        played = calibration.codes, near, calibration.request.initial_quanta
+        true = np.mean([each.truth(*played).hot_total_quanta for each in both])
     predicted = calibration.history[-1].predicted_hot_quanta
     return Run(calibration.status, calibration.measurements, true, predicted, seconds)
 
