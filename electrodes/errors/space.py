@@ -14,6 +14,7 @@ Change = Callable[[Conditions], Floats]
 """What nearby conditions do to some rows, as [column, row]: each channel's share, then the rest."""
 
 _NUDGE = 1e-3  # of the typical size: linear to about 1e-5, and far above rounding
+_FURTHEST = math.log(20)  # A fit's wild step is held within this factor, where filters still exist.
 
 
 class ErrorSpace:
@@ -37,7 +38,10 @@ class ErrorSpace:
 
     def errors(self, vector: Floats) -> dict[str, Floats]:
         parts = ((k, vector[self.places[k.name]].reshape(k.shape(self.rig))) for k in self.kinds)
-        return {kind.name: part if kind.unit else np.expm1(part) for kind, part in parts}
+        return {
+            kind.name: part if kind.unit else np.expm1(np.clip(part, -_FURTHEST, _FURTHEST))
+            for kind, part in parts
+        }
 
     def conditions(self, vector: Floats) -> Conditions:
         return conditions_with(self.rig, self.errors(vector))

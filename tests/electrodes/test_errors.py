@@ -88,7 +88,7 @@ def test_the_budget_ranks_the_errors(waveform):
 
 def test_a_set_of_errors_is_a_vector(player):
     space = ErrorSpace(player.rig, list(ERROR_KINDS.values()))
-    vector = np.random.default_rng(3).normal(size=space.size)
+    vector = np.random.default_rng(3).uniform(-2, 2, space.size)
     assert space.vector(space.errors(vector)) == pytest.approx(vector)
     assert conditions_with(player.rig, space.errors(0 * vector)) is player.rig.conditions
 
