@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dxcore.units import Floats
 from electrodes.calibration.crystals import Crystals
-from electrodes.calibration.fit import OUTLIER, Fit
+from electrodes.calibration.fit import OUTLIER, WILD, Fit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data, Log
 from electrodes.calibration.model import Lab, LabModel
@@ -24,7 +24,7 @@ from electrodes.calibration.statics import (
 )
 
 _MOST_LOST = 3
-_WILD, _MOST_WILD = 10.0, 0.15  # At most this share of the readings may be so many error bars off.
+_MOST_WILD = 0.15  # At most this share of the readings may be wild.
 _UNHELD = 0.3  # A reading counts as this share of a wild one if the model loses an ion there.
 _IMPLAUSIBLE = 12.0  # This prior chi^2 for each reading means errors five times as large as stated.
 _EXPLAINS = 0.2  # A mistake is named if it leaves less than this share of the misfit.
@@ -60,7 +60,7 @@ def unexplained(model: LabModel, prior: Gaussian, log: Log, data: Data, fit: Fit
     if not (holds := [each for each in data.measurements if isinstance(each, StaticMeasurement)]):
         return None
     residuals = np.abs(np.concatenate([fit.residuals[each.id] for each in holds]))
-    wild = np.mean(residuals > _WILD) + _UNHELD * np.mean(np.isnan(residuals))
+    wild = np.mean(residuals > WILD) + _UNHELD * np.mean(np.isnan(residuals))
     # Positions that run against the axis are taken for a mirrored camera's, if they fit as such.
     along = np.abs(np.concatenate([fit.residuals[h.id][h.slots < 2] for h in holds]))
     if (
@@ -94,7 +94,8 @@ def _wrong_unit(described: Lab, holds: list[StaticMeasurement]) -> str | None:
 
 def _wrong_wire(described: Lab, prior: Gaussian, holds: list[StaticMeasurement]) -> str | None:
     """Where the ions were seen, no force acts on them. Which other wiring would make that so?"""
-    if not (holds := [each for each in holds if np.isfinite(each.readings[:2]).all()]):
+    low, high = described.model.rig.basis.x_um[[0, -1]]
+    if not (holds := [e for e in holds if all(low < x < high for x in e.readings[:2])]):
         return None
     codes, readings, _ = columns(holds)
     model, seen = described.model, np.isfinite(readings[:, :6])
@@ -109,7 +110,7 @@ def _wrong_wire(described: Lab, prior: Gaussian, holds: list[StaticMeasurement])
             block_diag(*(crystals.stiffness * blur_um[:, None])),
         ]
     )
-    if not np.isfinite(spread).all():  # an ion was seen beyond the basis
+    if not np.isfinite(spread).all():
         return None
     whiten = np.linalg.inv(np.linalg.cholesky(spread @ spread.T))
 

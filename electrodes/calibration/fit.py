@@ -37,6 +37,7 @@ from electrodes.calibration.model import Lab, LabModel
 from electrodes.errors.ensembles import STRAY_FIELD
 
 AGREES, OUTLIER = 3.5, 5.0  # A reading within so many standard deviations agrees, or is kept.
+WILD = 10.0  # Beyond so many, no underestimate of its error bar explains a reading.
 
 _MOST_OUTLIERS = 0.2  # Beyond this share of the readings, they are no outliers, but the rule.
 _SETTLED = 1.0  # A smaller gain in chi^2 is not worth another linearisation.
@@ -282,7 +283,8 @@ class _Linearised:
             own = self.residuals([term], point)
             rows, start = slice(start, start + len(own)), start + len(own)
             residuals[ids[term.number]] = own / np.sqrt(1 + self.ambiguity[rows])
-            outliers += [ids[term.number]] * bool(self.dropped[rows].any())
+            wild = np.abs(residuals[ids[term.number]]) > WILD
+            outliers += [ids[term.number]] * bool((self.dropped[rows] | wild).any())
         for term in self.others:
             residuals[ids[term.number]] = own = self.residuals([term], point)
             outliers += [ids[term.number]] * bool((np.abs(own) > OUTLIER).any())
