@@ -24,6 +24,7 @@ CONFIRMATIONS = 2  # So many are needed, and as many more for each one that disa
 MOST_CONFIRMATIONS = 12
 
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
+_MOST_SATURATED = 12  # So many readings in a row at the top of the scale end a calibration.
 
 
 class Evidence:
@@ -100,7 +101,16 @@ class Evidence:
             return (
                 f"Energy is missing: in {cold[-1].id} the hot ion started with "
                 f"{cold[-1].initial_quanta:g} quanta, and both ions together read "
-                f"{np.sum(cold[-1].readings):.3g}. Check the coolant's thermometer and the "
-                "excitation."
+                f"{np.sum(cold[-1].readings):.3g}. Check the thermometer on both ions, and the "
+                "initial excitation."
+            )
+        latest = [each.readings[0] for each in self.trials if each not in self.controls]
+        top, latest = self.model.options.hottest_quanta, latest[-_MOST_SATURATED:]
+        if len(latest) == _MOST_SATURATED and min(latest) >= top:
+            return (
+                f"The last {_MOST_SATURATED} trials all read at the top of the thermometer's "
+                f"scale, {top:g} quanta, though none was expected to. The lines differ from their "
+                "description by more than the ions can measure. Check the filters and the DAC's "
+                "timing, and probe the lines if you can."
             )
         return None
