@@ -23,10 +23,7 @@ from electrodes.calibration.prediction import slowest_us
 from electrodes.calibration.trials import KICK, PER_ION, observe_trial
 from electrodes.hardware.programs import Program, blank_program, held_until
 
-_CYCLES, _RING_DOWN = (
-    5,
-    3,
-)  # A burst lasts so many motional cycles, and so many time constants more.
+_CYCLES, _RING_DOWN = 5, 3  # A burst lasts so many cycles, and so many time constants more.
 _SPREAD = 2.0  # The unknown displacement gets this rms, in roots of quanta: far above the noise.
 _OFFSET = 2.5  # The known one is so many times that, which fixes its sign.
 _ROUNDING = 0.2  # The unknown weights of the bits displace an ion by about this much.
@@ -48,7 +45,7 @@ def choose_bursts(
     bursts = _Bursts(model.at(posterior.mean), first_codes)
     if not np.isfinite(bursts.effects).all():
         return []
-    goal = np.vstack([wanted, *(_EACH_LINE * wanted * mask for mask in _lines(model))])
+    goal = np.vstack([wanted, *(_EACH_LINE * wanted * mask for mask in line_masks(model))])
     goal, before = goal @ posterior.root, bursts.slopes @ posterior.root  # [amplitude, kick, z]
     rows, start, chosen = before, np.sum(goal**2), list[Program]()
     while len(chosen) < most:
@@ -63,7 +60,7 @@ def choose_bursts(
     return chosen if np.sum(goal**2) < start / 2 else []
 
 
-def _lines(model: LabModel) -> Floats:
+def line_masks(model: LabModel) -> Floats:
     """[channel, component]: which components are the errors of each line's own filter."""
     channels = len(model.rig.hardware.channels)
     masks = np.zeros((channels, model.size))

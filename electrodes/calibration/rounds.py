@@ -22,7 +22,7 @@ from electrodes.calibration.diagnosis import unexplained
 from electrodes.calibration.drift import DriftRate, rates_by_unit
 from electrodes.calibration.fit import AGREES, Estimate, fit
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.line_design import choose_bursts
+from electrodes.calibration.line_design import choose_bursts, line_masks
 from electrodes.calibration.log import KINDS, Data, Experiment, Log, count
 from electrodes.calibration.model import CalibrationSetup, ends_of
 from electrodes.calibration.prediction import (
@@ -31,6 +31,7 @@ from electrodes.calibration.prediction import (
     UNCERTAINTY,
     Prediction,
     lifetime_minutes,
+    nonlinearity,
     predict,
     tolerated_quanta,
 )
@@ -52,7 +53,7 @@ _STATICS_PER_ROUND, _BURSTS_PER_ROUND = 6, 8
 _STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
 _CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
 _LINEAR = 20.0  # With more quanta of uncertainty than this, the waveform is not yet tried.
-_FAR = 1.0  # With more quanta of motion than this, a correction begins with the lines.
+_FAR = 1.0  # With more quanta of motion or of nonlinearity than this, the lines come first.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL = 0.15  # With less uncertainty than this, in targets, it is the heat that needs measuring.
 _FINE = 0.1  # Less uncertainty than this, in targets, is not worth three trials.
@@ -117,7 +118,7 @@ class Round:
         try:
             self.progress("fitting the lab", 0.0)
             reason = self.fit() or self._survey() or self._try_the_waveform()
-        except np.linalg.LinAlgError:  # It comes from the NaN of an ion that is lost.
+        except (np.linalg.LinAlgError, DesignError):  # The first comes from a lost ion's NaN.
             reason = (
                 "The measurements led the fit to a lab that cannot hold the ions. Check the latest "
                 "results, and any outliers."
@@ -311,10 +312,8 @@ class Round:
             trials += [] if evidence.has_warm_reading else self._kicked(best, evidence.warm_quanta)
         elif self._is_stuck(best):
             trials = []
-        elif best.parts[UNCERTAINTY] > self._linear:
-            trials = self._bursts(best.program, best.slopes) or self._with_offsets(best)
         else:
-            trials = self._with_offsets(best)
+            trials = self._bursts_first(best) or self._with_offsets(best)
         if self._left < min(len(trials), 3):
             most = self.setup.options.max_measurements
             return self._limiting_term(
@@ -410,6 +409,13 @@ class Round:
         room = self.target - best.parts[FLOOR]
         bounds = [each for each in bounds if room < each.parts[UNCERTAINTY] < self._linear]
         return max([best, *bounds], key=lambda each: each.parts[UNCERTAINTY])
+
+    def _bursts_first(self, best: Prediction) -> _Trials:
+        """Bursts, if trials of the waveform would be off the scale or too far from linear."""
+        uncertainty, known = best.parts[UNCERTAINTY], (self.model, self.state.posterior)
+        if uncertainty > _FAR and nonlinearity(*known, best.program) > max(_FAR, uncertainty / 2):
+            return self._bursts(best.program, best.slopes * line_masks(self.model).sum(axis=0))
+        return self._bursts(best.program, best.slopes) if uncertainty > self._linear else []
 
     def _with_offsets(self, best: Prediction) -> _Trials:
         if not np.isfinite(best.total):
