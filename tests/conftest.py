@@ -13,6 +13,7 @@ SLOW_FILES = (
     "solver_exports",
     "step_response",
     "trap_import",
+    "working_lab",
 )
 
 # The files that take longest, in falling order. They start first, so that the short ones can
@@ -20,6 +21,7 @@ SLOW_FILES = (
 LONGEST_FILES = (
     "calibration",
     "calibrations",
+    "working_lab",
     "page",
     "answers",
     "guards",

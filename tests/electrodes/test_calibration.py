@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import electrodes
-from dxcore import CoolingRequest, DesignError
+from dxcore import CoolingRequest, DesignError, TargetMissedError
 from electrodes import (
     Calibration,
     CalibrationOptions,
@@ -15,6 +15,7 @@ from electrodes import (
     Hardware,
     Hold,
     Play,
+    Precisions,
     Probe,
     Result,
     Rf,
@@ -23,7 +24,6 @@ from electrodes import (
     check_result,
     hoa2,
 )
-from electrodes.calibration import packing
 from electrodes.calibration.gaussian import Gaussian
 
 DAC = electrodes.dac(period_ns=200, noise_nv_per_rthz=8)
@@ -50,12 +50,15 @@ def first():
 
 @pytest.fixture(scope="module")
 def run(first):
-    """In a lab that also gives one wild frequency, loses the ions once and saturates once."""
+    """In a lab whose camera is off centre and mirrored, and that also gives one wild frequency,
+    loses the ions once and saturates once.
+    """
     lab, log = SimulatedLab(RIG, 1), {}
+    lab.camera_origin_um, lab.camera_scale = 40.0, -1.03
     slips = {
         "hold-2": lambda r: replace(r, radial_modes_mhz=np.add(r.radial_modes_mhz, [0, 0, 0, 0.1])),
         "hold-4": lambda r: Result(r.experiment, lost=True),
-        "play-2": lambda r: replace(r, hot_quanta=1000),
+        "play-9": lambda r: replace(r, hot_quanta=1000),
     }
 
     def measure(experiment):
@@ -91,7 +94,7 @@ def test_done_rests_on_readings_of_the_final_codes(run):
 
 
 def test_wild_readings_are_named(run):
-    assert {"hold-2", "play-2"} <= set(run[1].outliers)
+    assert {"hold-2", "play-9"} <= set(run[1].outliers)
 
 
 def test_every_experiment_keeps_the_limits_and_a_hold_is_reached_gently(run):
@@ -118,6 +121,8 @@ def test_the_findings_hold_the_truth_within_their_error_bars(run):
     scores = [(found[key].value - value) / found[key].rms for key, value in true.items()]
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.8
     assert found["rf amplitude", None].rms < 0.05
+    assert found["camera scale", None].value == pytest.approx(-1.03, abs=0.01)
+    assert found["camera reading where the ions meet", None].value == pytest.approx(40, abs=1)
     assert found["corner 1", "Q17"].rms < 0.5
 
 
@@ -158,10 +163,144 @@ def test_in_another_zone_and_from_the_other_side_all_is_in_the_traps_own_axes():
     assert calibration.findings()[0].value > 5
 
 
-def test_only_the_same_lab_can_be_followed(run):
-    other = replace(RIG, hardware=Hardware.plain(DAC, hoa2().driven, electrodes.rc([150, 500])))
-    with pytest.raises(DesignError, match="another lab"):
+def with_hardware(dac=DAC, line=(150, 400), **more):
+    return replace(RIG, hardware=Hardware.plain(dac, hoa2().driven, electrodes.rc(line)), **more)
+
+
+@pytest.mark.parametrize(
+    ("other", "difference"),
+    [
+        (with_hardware(line=(150, 500)), "filters"),
+        (with_hardware(electrodes.dac(period_ns=200, bits=18)), "DAC"),
+        (with_hardware(electrodes.dac(period_ns=200, limit_v=5)), "DAC"),
+        (with_hardware(stray_field_v_per_m=(3, 0, 0)), "known fields"),
+    ],
+)
+def test_only_the_same_lab_can_be_followed(run, other, difference):
+    with pytest.raises(DesignError, match=f"another lab.*{difference}"):
         Calibration.start(CalibrationSetup(other), start_from=run[1])
+
+
+def test_the_same_lab_can_be_followed_with_the_hot_ion_on_the_other_side(run):
+    setup = replace(SETUP, rig=RIG, request=CoolingRequest(hot_side="right"))
+    mirrored = Calibration.start(setup, start_from=run[1])
+    assert mirrored.findings()[0].value == pytest.approx(run[1].findings()[0].value, abs=1e-3)
+    # The first design knows the lab's statics, so it is far better than a design for no errors.
+    assert mirrored.history[-1].predicted_hot_quanta < 100
+
+
+BROKEN = {
+    "a thermometer that is stuck at zero": (
+        lambda lab, play: Result(play.id, hot_quanta=0.0, coolant_quanta=0.0),
+        "initial excitation",
+    ),
+    "an excitation that does nothing": (
+        lambda lab, play: lab.measure(replace(play, initial_quanta=0.0)),
+        "initial excitation",
+    ),
+    "a coolant that always reads cold": (
+        lambda lab, play: replace(lab.measure(play), coolant_quanta=0.02),
+        "Energy is missing",
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", BROKEN)
+def test_a_broken_instrument_confirms_nothing(run, fault):
+    lab, (read, reason) = SimulatedLab(RIG, 1), BROKEN[fault]
+
+    def measure(asked):
+        return read(lab, asked) if isinstance(asked, Play) else lab.measure(asked)
+
+    failed = electrodes.calibrate(SETUP, measure, start_from=run[1])
+    assert (failed.status, failed.measurements < 25) == ("failed", True)
+    assert reason in failed.reason
+
+
+def test_a_thermometer_that_hides_small_temperatures_confirms_nothing(run):
+    lab, options = SimulatedLab(RIG, 1), CalibrationOptions(max_measurements=22)
+
+    def measure(asked):
+        result = lab.measure(asked)
+        return replace(result, hot_quanta=0.0) if (result.hot_quanta or 9) < 6 else result
+
+    failed = electrodes.calibrate(replace(SETUP, options=options), measure, start_from=run[1])
+    assert failed.status == "failed"
+
+
+@pytest.mark.parametrize(
+    ("setup", "field"),
+    [
+        (replace(SETUP, rig=replace(RIG, heating_quanta_per_s=4500)), "heating_quanta_per_s"),
+        (replace(SETUP, options=CalibrationOptions(precisions=Precisions(quanta=1))), "target"),
+        (
+            replace(
+                SETUP, options=CalibrationOptions(precisions=Precisions(field_jitter_v_per_m=0.3))
+            ),
+            "method",
+        ),
+    ],
+)
+def test_a_hopeless_request_is_refused_with_its_limiting_term(setup, field):
+    with pytest.raises(TargetMissedError) as refusal:
+        Calibration.start(setup)
+    assert field in refusal.value.field
+
+
+def test_a_field_that_jitters_gets_a_tolerant_protocol_if_the_method_is_free():
+    precisions = Precisions(field_jitter_v_per_m=0.15)
+    options = CalibrationOptions(precisions=precisions, method_is_free=True)
+    calibration = Calibration.start(replace(SETUP, options=options))
+    assert calibration.request.tolerance.stray_field_v_per_m == pytest.approx(0.6)
+    assert "tolerate 0.6 V/m" in calibration.remarks[0]
+
+
+def test_a_run_whose_trials_tell_nothing_stops_early(run):
+    random, lab = np.random.default_rng(0), SimulatedLab(RIG, 1)
+
+    def measure(asked):
+        if isinstance(asked, Play) and np.ptp(asked.codes, axis=0).any():
+            return Result(asked.id, hot_quanta=1000.0, coolant_quanta=random.uniform(900, 1000))
+        return lab.measure(asked)
+
+    failed = electrodes.calibrate(SETUP, measure, start_from=run[1])
+    assert (failed.status, failed.measurements < 30) == ("failed", True)
+    assert "top of the thermometer's scale" in failed.reason
+
+
+def test_the_measurements_of_a_cancelled_run_stay_usable(first):
+    lab = SimulatedLab(RIG, 4)
+    log = [(each, lab.measure(each)) for each in first.experiments[:-1]]
+    again = Calibration.start(SETUP, start_from=first.cancelled(log))
+    assert {each.kind for each in again.experiments} == {"hold"}
+    assert again.history[0].predicted_hot_quanta < first.history[0].predicted_hot_quanta / 20
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_static_reading_crashes_a_round(first, seed):
+    random, lab = np.random.default_rng(seed), SimulatedLab(RIG, 5)
+    spoilers = {
+        "x_um": lambda x: x * random.choice([1, 0.1, 30]) + random.choice([0, 40, -900], 2),
+        "z_um": lambda z: z + random.uniform(-19, 19, 2),
+        "axial_modes_mhz": lambda f: f * random.uniform(0.05, 20, 2),
+        "radial_modes_mhz": lambda f: f * random.uniform(0.01, 4, 4),
+    }
+    field = list(spoilers)[seed % 4]
+    results = [
+        Result(each.id)
+        if isinstance(each, Probe)
+        else changed(lab, each, field, spoilers[field] if seed < 4 or n % 2 else np.array)
+        for n, each in enumerate(first.experiments)
+    ]
+    after = first.after(results)
+    assert after.outliers or "do not fit" in after.reason
+    assert after.findings()
+
+
+def test_a_probe_that_shows_fewer_poles_names_the_vacuum(first):
+    lab = SimulatedLab(with_hardware(line=[150]), 2)
+    probed = [lab.measure(e) if isinstance(e, Probe) else Result(e.id) for e in first.experiments]
+    assert "fewer poles than were declared" in first.after(probed).reason
 
 
 def swapped(lab, hold, one="Q13", other="Q15"):
@@ -309,9 +448,9 @@ def test_a_calibration_goes_on_from_its_bytes_as_if_it_had_not_stopped(first):
 
 def test_a_posterior_from_before_a_kind_of_error_existed_gets_its_prior(run):
     model, posterior = run[1]._model, run[1]._state.posterior
-    layout = {name: place.stop - place.start for name, place in model.places.items()}
+    layout = model.layout
     del layout["stray_field_v_per_m"]
-    opened = packing.laid_out(Gaussian(posterior.mean[1:], posterior.root[1:]), layout, model)
+    opened = model.laid_out(Gaussian(posterior.mean[1:], posterior.root[1:]), layout)
     assert opened.mean == pytest.approx([0, *posterior.mean[1:]])
     assert opened.rms == pytest.approx([5, *posterior.rms[1:]])
 
