@@ -156,8 +156,9 @@ class Calibration:
         """
         posterior = succession.posterior_for(setup, *self._ending)
         rig = self._model.measured(setup.rig, posterior.mean)
-        candidate = candidates.first_candidate(setup, rig, portion(progress, 0, 0.5))
-        candidate = candidates.redesigned(setup, candidate, posterior, np.random.default_rng(0))
+        candidate = candidates.first_candidate(setup, rig, portion(progress, 0, 0.5), False)
+        random = np.random.default_rng(0)
+        candidate = candidates.redesigned(setup, candidate, posterior, random, to_confirm=False)
         predicted = predict(candidates.model_of(setup, candidate), posterior, candidate.program)
         return candidates.finished(setup, candidate, posterior), predicted.mean
 

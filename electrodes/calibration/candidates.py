@@ -53,14 +53,17 @@ def model_of(setup: CalibrationSetup, candidate: Candidate) -> LabModel:
     return LabModel(player, setup.request.goal, setup.options, nuisances, ensemble)
 
 
-def first_candidate(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Candidate:
+def first_candidate(
+    setup: CalibrationSetup, rig: Rig, progress: Progress, to_confirm: bool = True
+) -> Candidate:
     """The waveform that is easiest to calibrate, of those that the request leaves open.
 
     That is a smooth one, with the ions a little further apart and some volts to spare, unless it
-    gathers too much heat. Raises `DesignError` if no calibration could show the target to be met.
+    gathers too much heat. If it is one `to_confirm`, and no calibration could show it to meet the
+    target, this raises `DesignError`.
     """
     request, hardware, target = setup.request, rig.hardware, setup.request.target_quanta
-    rig = _with_noise(rig)
+    rig = _with_noise(rig) if to_confirm else rig
     choices = [(rig, request, True), (rig, request, False)]
     if request.inner_is_free and not request.duration_us:
         low, high = hardware.volt_range
@@ -83,7 +86,8 @@ def first_candidate(setup: CalibrationSetup, rig: Rig, progress: Progress) -> Ca
     if not found:
         raise refusal
     floor, candidate = min(found, key=lambda each: sum(each[0].values()))
-    _check_margin(setup, floor)
+    if to_confirm:
+        _check_margin(setup, floor)
     return candidate
 
 
@@ -152,14 +156,19 @@ def more_tolerant(
 
 
 def redesigned(
-    setup: CalibrationSetup, candidate: Candidate, posterior: Gaussian, random: np.random.Generator
+    setup: CalibrationSetup,
+    candidate: Candidate,
+    posterior: Gaussian,
+    random: np.random.Generator,
+    to_confirm: bool = True,
 ) -> Candidate:
     """The same setting if the measured lab can play it, and else the first that it can.
 
     The errors of the lines act in proportion to the voltages. If they take the waveform far from
     linear, its trials would mislead, and so the well is made weaker while the heat allows it.
     """
-    rig = _with_noise(model_of(setup, candidate).measured(setup.rig, posterior.mean))
+    rig = model_of(setup, candidate).measured(setup.rig, posterior.mean)
+    rig = _with_noise(rig) if to_confirm else rig
 
     def settled(found: Candidate) -> Candidate:
         program = _settled(model_of(setup, found), posterior, found.program, random)
@@ -175,7 +184,7 @@ def redesigned(
     try:
         best = with_well(candidate, 1.0)
     except DesignError:
-        best = settled(first_candidate(setup, rig, silent))
+        best = settled(first_candidate(setup, rig, silent, to_confirm))
     with suppress(DesignError):
         while _well_is_free(setup) and (before := misfit(best)) > _NEARLY_LINEAR:
             weaker = with_well(best, _WEAKER)

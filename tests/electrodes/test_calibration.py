@@ -247,6 +247,12 @@ def test_a_hopeless_request_is_refused_with_its_limiting_term(setup, field):
     assert field in refusal.value.field
 
 
+def test_a_design_for_the_measured_lab_is_not_refused_for_what_no_thermometer_could_show(run):
+    setup = replace(SETUP, options=CalibrationOptions(precisions=Precisions(quanta=1)))
+    waveform, predicted = run[1].design(setup)
+    assert waveform.verdict.hot_total_quanta < min(0.1, predicted)
+
+
 def test_a_field_that_jitters_gets_a_tolerant_protocol_if_the_method_is_free():
     precisions = Precisions(field_jitter_v_per_m=0.15)
     options = CalibrationOptions(precisions=precisions, method_is_free=True)
