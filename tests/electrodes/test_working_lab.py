@@ -8,6 +8,7 @@ import pytest
 
 import electrodes
 from dxcore import CoolingRequest, Tolerance
+from dxcore.progress import silent
 from electrodes import (
     ERROR_KINDS,
     Calibration,
@@ -22,9 +23,14 @@ from electrodes import (
     in_series,
     rc,
 )
+from electrodes.calibration.candidates import model_of
 from electrodes.calibration.drift import DriftRate, random_walk
+from electrodes.calibration.line_design import line_masks
 from electrodes.calibration.minima import Minima
+from electrodes.calibration.model import ends_of
+from electrodes.calibration.prediction import predict
 from electrodes.calibration.trials import PER_ION, ThermometerLikelihood
+from electrodes.design.search import find_candidate
 
 LINE = in_series(rc([150]), rc([600]).in_vacuum())
 HARDWARE = Hardware.plain(electrodes.dac(period_ns=200, noise_nv_per_rthz=8), hoa2().driven, LINE)
@@ -58,6 +64,16 @@ def test_the_final_codes_keep_the_tolerance(run):
         shifted.errors["stray_field_v_per_m"] += field
         assert shifted.truth(calibration.codes, near, 10).hot_total_quanta < 0.15
     assert calibration.tolerated_quanta < 0.15
+
+
+def test_a_smooth_tolerant_protocol_is_far_less_sensitive_to_the_lines():
+    def quanta(smooth):
+        found = find_candidate(SETUP.rig, REQUEST, ends_of(SETUP), silent, smooth).candidate
+        model = model_of(SETUP, found)
+        slopes = predict(model, model.prior(), found.program, False).slopes
+        return np.sum((slopes * line_masks(model).sum(axis=0) * model.prior().rms) ** 2)
+
+    assert quanta(smooth=True) < quanta(smooth=False) / 10
 
 
 def test_the_lifetime_is_about_when_the_field_leaves_the_tolerance(run):
