@@ -37,8 +37,9 @@ from electrodes.calibration.prediction import (
 )
 from electrodes.calibration.probes import Probe, probe_of, unprobed_channels
 from electrodes.calibration.static_design import choose_statics
+from electrodes.calibration.static_fields import recentred, with_field
 from electrodes.calibration.statics import Hold
-from electrodes.calibration.trial_design import HOTTER, choose_offsets, with_field
+from electrodes.calibration.trial_design import HOTTER, choose_offsets
 from electrodes.calibration.trials import HEAT, Play, observe_trial, quanta_of
 from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS, Evidence
 from electrodes.design.optimisation import Candidate
@@ -388,19 +389,28 @@ class Round:
             return present
         if confirmed and self._is_worth_confirming(present):
             return present
-        initial, far = model.goal.initial_quanta, present.parts[MOTION] > _FAR
-        starts = [program]
-        if far and self.state.trials:
-            starts.append(recompensated(model, program, self.before.mean, posterior.mean))
-            starts.sort(key=lambda each: predict(model, posterior, each, False).parts[MOTION])
-        correction = Correction(model, posterior, starts[0], initial, self.random)
+        starts = [present]
+        if present.parts[MOTION] > _FAR and self.state.trials:
+            moved = recompensated(model, program, self.before.mean, posterior.mean)
+            starts.append(predict(model, posterior, moved))
+        # Ramps begin and end at voltages that the request gives.
+        field = 0.0 if self.setup.ramps else self._tolerated_field
+        if field and (shifted := recentred(model.at(posterior.mean), program, field)):
+            starts.append(predict(model, posterior, shifted))
+        start = min(starts, key=lambda each: each.parts[MOTION] + each.tolerated / _AT_THE_BOUNDS)
+        initial = model.goal.initial_quanta
+        correction = Correction(model, posterior, start.program, initial, self.random)
         changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
         return min([present, *changed], key=lambda e: e.total + e.tolerated / _AT_THE_BOUNDS)
 
+    @property
+    def _tolerated_field(self) -> float:
+        tolerance = self.setup.request.tolerance
+        return tolerance.stray_field_v_per_m if tolerance else 0.0
+
     def _least_known(self, best: Prediction) -> Prediction:
         """The best program, or the same at a bound of the tolerated field if that is less known."""
-        tolerance, model = self.setup.request.tolerance, self.model
-        field = tolerance.stray_field_v_per_m if tolerance else 0.0
+        field, model = self._tolerated_field, self.model
         affordable = self._left > model.options.max_measurements * _RESERVE
         if not (field and affordable and best.parts[UNCERTAINTY] < 10 * self.target):
             return best

@@ -6,25 +6,20 @@ A temperature has no phase. But if a known offset c is added to an unknown ampli
 
 says how the two line up. So the trials are copies of the waveform with three such offsets to its
 kick, or to what its swap leaves, of about the size of what is still unknown.
-
-What is learnt so holds near the lab's present field. For a waveform that is to tolerate a field,
-the trials are also made with that field added, by constant voltages.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore.units import V_PER_M, Floats
-from electrodes.calibration.model import CalibrationOptions, LabModel
-from electrodes.hardware.programs import Program
+from dxcore.units import Floats
+from electrodes.calibration.model import CalibrationOptions
 
 HOTTER = 4.0  # A start that is so much hotter shows more of the swap, beside the same kick.
 
 _DRAWS = 600
 _TURNS = np.exp(2j * np.pi * np.arange(3) / 3)  # Three offsets fix a phase and a size.
 _SIZES = (0.7, 1.0, 1.5, 2.2)  # The best of these multiples of the unknown's rms is taken.
-_UNEVEN = 0.3  # An added field may vary by this share along the ions' way.
 _DROWNING = 0.5  # Beside a kick of this share of the initial energy, the swap does not show.
 _MOST_SHORTFALL = 0.25  # Beyond this share of the initial amplitude, the swap is far from linear.
 
@@ -91,22 +86,3 @@ def choose_offsets(
         if variance > enough and (helps or far_off or not chosen):
             chosen += best
     return chosen
-
-
-def with_field(model: LabModel, program: Program, field_v_per_m: float) -> Program | None:
-    """The program with constant voltages that add an axial field; None if they overstep a limit.
-
-    Each changed channel brings the unknown weights of its bits, so the furthest ones are preferred.
-    """
-    hardware, (left, right) = model.rig.hardware, model.player.positions_um
-    along = np.linspace(left, right, 8).reshape(-1, 2)
-    slopes = model.rig.matrices(along, ((1, 0, 0),))[0].reshape(along.size, -1)
-    per_code = -slopes * hardware.volts_per_code / V_PER_M
-    strengths = np.linalg.norm(per_code, axis=0)
-    for weakest in (0.5, 1.0):
-        used = strengths <= np.quantile(strengths, weakest)
-        steps = np.rint(np.linalg.pinv(per_code * used, 0.1).sum(axis=1) * field_v_per_m)
-        if np.std(fields := per_code @ steps / field_v_per_m) < _UNEVEN * np.mean(fields):
-            shifted = program.fitted_to(program.render() + steps).quantise()
-            return shifted if shifted.keeps_limits(hardware) else None
-    return None
