@@ -15,6 +15,7 @@ from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
 from electrodes.calibration.prediction import (
     FLOOR,
     JITTER,
+    UNCERTAINTY,
     Prediction,
     nonlinearity,
     predict,
@@ -36,6 +37,7 @@ _INNER_DISTANCE_DC = 1.2
 _HEADROOM = 0.05  # This share of each channel's range is kept free at either end, for corrections.
 _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
 _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
+_EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
@@ -178,19 +180,24 @@ def redesigned(
         request = _pinned(setup.request, found, share)
         return settled(find_candidate(rig, request, ends_of(setup), silent, smooth=True).candidate)
 
-    def misfit(found: Candidate) -> float:
-        return nonlinearity(model_of(setup, found), posterior, found.program)
+    def judged(found: Candidate) -> tuple[float, float, float]:
+        """Its nonlinearity, how hard it is to calibrate, and its heat."""
+        known = model_of(setup, found), posterior, found.program
+        misfit, parts = nonlinearity(*known), predict(*known, False).parts
+        return misfit, misfit + parts[UNCERTAINTY] / _EASIER, parts[FLOOR] + parts[JITTER]
 
     try:
         best = with_well(candidate, 1.0)
     except DesignError:
         best = settled(first_candidate(setup, rig, silent, to_confirm))
+    if not _well_is_free(setup):
+        return best
+    misfit, hardness, _ = judged(best)
     with suppress(DesignError):
-        while _well_is_free(setup) and (before := misfit(best)) > _NEARLY_LINEAR:
-            weaker = with_well(best, _WEAKER)
-            parts = predict(model_of(setup, weaker), posterior, weaker.program, False).parts
-            heat = parts[FLOOR] + parts[JITTER]
-            if not (heat < _COMFORTABLE * setup.request.target_quanta and misfit(weaker) < before):
+        while misfit > _NEARLY_LINEAR:
+            weaker, before = with_well(best, _WEAKER), hardness
+            misfit, hardness, heat = judged(weaker)
+            if not (heat < _COMFORTABLE * setup.request.target_quanta and hardness < before):
                 break
             best = weaker
     return best
