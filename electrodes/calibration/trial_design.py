@@ -72,7 +72,8 @@ def choose_offsets(
     for hot, part in ((False, kick), (True, swap)):
         variance = float(np.mean(np.abs(part) ** 2))
         scale = max(np.sqrt(HOTTER * variance + kicked if hot else variance), finest)
-        most = _MOST_SHORTFALL * np.sqrt(HOTTER * initial_quanta) if hot else np.inf
+        most = np.sqrt(options.hottest_quanta) / 2  # The unknown part needs room on the scale too.
+        most = min(most, _MOST_SHORTFALL * np.sqrt(HOTTER * initial_quanta)) if hot else most
         turn = np.exp(2j * np.pi * random.uniform())
         triples = [
             [Offset(min(size * scale, most) * turn * t, hot) for t in _TURNS] for size in _SIZES
