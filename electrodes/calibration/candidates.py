@@ -38,6 +38,7 @@ _HEADROOM = 0.05  # This share of each channel's range is kept free at either en
 _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
 _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
+_LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
@@ -148,8 +149,9 @@ def more_tolerant(
     # The axial field is the first of the errors.
     quanta, wanted = float(np.sum((rms * prediction.slopes[:, 0]) ** 2)), float(f"{4 * rms:.1g}")
     is_open = not request.duration_us and (request.tolerance or setup.options.method_is_free)
-    room = request.target_quanta - prediction.parts[FLOOR]
-    if not (is_open and quanta > room / 2 and 50 > wanted > 1.5 * given.stray_field_v_per_m):
+    floor = prediction.parts[FLOOR]
+    limits = quanta > max((request.target_quanta - floor) / 2, _LONGER * floor)
+    if not (is_open and limits and 50 > wanted > 1.5 * given.stray_field_v_per_m):
         return None
     return replace(given, stray_field_v_per_m=wanted), (
         f"The axial field changes by {rms:.2g} V/m (rms) between measurements, which alone would "

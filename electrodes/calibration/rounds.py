@@ -64,6 +64,10 @@ _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be
 _PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
+_NONE_MORE_TOLERANT = (
+    "The axial field's changes limit the result, but no more tolerant protocol meets the target."
+)
+
 
 @dataclass(frozen=True)
 class Milestone:
@@ -292,7 +296,9 @@ class Round:
     def _try_the_waveform(self) -> str | None:
         self.progress("choosing waveform trials", 0.6)
         best = self._best_program()
-        if self._becomes_more_tolerant(best) or self._is_far_off(best):
+        if self._becomes_more_tolerant(best):
+            best = self._best_program()
+        elif self._is_far_off(best):
             if reason := self._redesign():
                 return str(reason)
             best = self._best_program()
@@ -364,6 +370,8 @@ class Round:
 
     def _becomes_more_tolerant(self, best: Prediction) -> bool:
         """If the field's jitter, or its drift during a round, would limit the result."""
+        if _NONE_MORE_TOLERANT in self.state.remarks:
+            return False
         if self.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * self.target:
             return False  # Until then, the sensitivity to the field is not known.
         minutes = np.sort([each.minute for each in self.data.measurements if each.need_ions])
@@ -371,8 +379,12 @@ class Round:
         drift = rate * np.sqrt(-minutes[-_STATICS_PER_ROUND:].min(initial=0.0))
         if not (found := candidates.more_tolerant(self.setup, best, float(drift))):
             return False
-        tolerance, remark = found
-        self.setup = candidates.with_tolerance(self.setup, tolerance)
+        (tolerance, remark), present = found, self.setup
+        self.setup = candidates.with_tolerance(present, tolerance)
+        if self._redesign():
+            self.setup = present
+            self._update(remarks=(*self.state.remarks, _NONE_MORE_TOLERANT))
+            return False
         self._update(tolerance=tolerance, remarks=(*self.state.remarks, remark))
         return True
 
