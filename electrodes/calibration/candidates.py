@@ -110,14 +110,22 @@ def _floor(rig: Rig, verdict: Verdict) -> dict[str, float]:
     }
 
 
-def _check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
+def leaves_margin(setup: CalibrationSetup, floor: float) -> bool:
     """The floor must leave room for some uncertainty, and for the thermometer's noise."""
+    target = setup.request.target_quanta
+    return floor + max(_LEAST_MARGIN * target, _resolution(setup)) < target
+
+
+def _resolution(setup: CalibrationSetup) -> float:
+    """Two standard errors of the most confirmations that are made."""
     target, p = setup.request.target_quanta, setup.options.precisions
-    resolution = (
-        2 * math.hypot(p.quanta, p.quanta_fraction * target) / math.sqrt(MOST_CONFIRMATIONS)
-    )
+    return 2 * math.hypot(p.quanta, p.quanta_fraction * target) / math.sqrt(MOST_CONFIRMATIONS)
+
+
+def _check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
+    target, resolution = setup.request.target_quanta, _resolution(setup)
     total, (noise, heating, coolant) = sum(floor.values()), floor.values()
-    if total + max(_LEAST_MARGIN * target, resolution) < target:
+    if leaves_margin(setup, total):
         return
     field = "target_quanta" if resolution > total else max(floor, key=lambda name: floor[name])
     needed = max(total / (1 - _LEAST_MARGIN), total + resolution)

@@ -29,7 +29,7 @@ class Result:
     """What one experiment gave. What was not measured is None, also within a list of readings.
 
     So a skipped experiment has only its ID. Positions are the hot ion's and then the coolant's: x
-    from the trap's centre, y and z from the rf null. Modes are those of both ions together, in any
+    as the camera reads it, y and z from the rf null. Modes are those of both ions together, in any
     order. `rms` has the lab's own error bars, by the readings' names and in their shapes.
     `measured_at` is a time, or one in RFC 3339; without it, no time has passed since the last.
     """

@@ -7,7 +7,8 @@
 5. Once it probably meets the target, it is played as it is, until `verification.py` is satisfied.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -53,20 +54,31 @@ _Trials = list[tuple[Program, float]]  # Each program has the hot ion's initial 
 _STATICS_PER_ROUND, _BURSTS_PER_ROUND = 6, 8
 _STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
 _CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
-_LINEAR = 20.0  # With more quanta of uncertainty than this, the waveform is not yet tried.
-_FAR = 1.0  # With more quanta of motion or of nonlinearity than this, the lines come first.
+_MOST_QUANTA_TO_TRY = 20.0  # With more uncertainty than this, the waveform is not yet tried.
+_LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
-_SMALL = 0.15  # With less uncertainty than this, in targets, it is the heat that needs measuring.
-_FINE = 0.1  # Less uncertainty than this, in targets, is not worth three trials.
+_SMALL_UNCERTAINTY = 0.15  # Below this, in targets, it is the heat that needs measuring.
+_NEGLIGIBLE_UNCERTAINTY = 0.1  # Less than this, in targets, is not worth three trials.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
 _PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
-_NONE_MORE_TOLERANT = (
-    "The axial field's changes limit the result, but no more tolerant protocol meets the target."
-)
+
+class CalibrationFailedError(Exception):
+    """Ends a calibration. Its message is the reason."""
+
+
+@contextmanager
+def failing_on_lost_ions() -> Iterator[None]:
+    try:
+        yield
+    except (np.linalg.LinAlgError, DesignError):  # The first comes from a lost ion's NaN.
+        raise CalibrationFailedError(
+            "The measurements led the fit to a lab that cannot hold the ions. Check the latest "
+            "results, and any outliers."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -84,7 +96,8 @@ class State:
     The `posterior`, the `drift`, the `residuals` and the `outliers` follow from the log and
     the priors. The `candidate` is the best waveform so far. It is designed anew when its `trials`
     begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
-    has moved to a more tolerant protocol than the request's.
+    has moved to a more tolerant protocol than the request's; it `is_most_tolerant` once a further
+    such move has failed.
     """
 
     candidate: Candidate
@@ -105,6 +118,7 @@ class State:
     lifetime_minutes: float | None = None
     tolerated_quanta: float | None = None
     remarks: tuple[str, ...] = ()
+    is_most_tolerant: bool = False
 
 
 class Round:
@@ -112,7 +126,7 @@ class Round:
 
     def __init__(self, setup: CalibrationSetup, state: State, progress: Progress) -> None:
         self.setup = candidates.with_tolerance(setup, state.tolerance)
-        self.state, self.progress, self.before = state, progress, state.posterior
+        self.state, self.progress, self.previous_posterior = state, progress, state.posterior
         self.model = candidates.model_of(self.setup, state.candidate)
         self.data, self.target = Data.of(state.log, self.model), setup.request.target_quanta
         self.random = np.random.default_rng(len(state.log))
@@ -121,22 +135,20 @@ class Round:
         self._update(experiments=(), status="measuring", reason=None)
         self._update(lifetime_minutes=None, tolerated_quanta=None)
         try:
-            self.progress("fitting the lab", 0.0)
-            reason = self.fit() or self._survey() or self._try_the_waveform()
-        except (np.linalg.LinAlgError, DesignError):  # The first comes from a lost ion's NaN.
-            reason = (
-                "The measurements led the fit to a lab that cannot hold the ions. Check the latest "
-                "results, and any outliers."
-            )
-        if isinstance(reason, str):
-            self._update(status="failed", reason=reason, experiments=())
+            with failing_on_lost_ions():
+                self.progress("fitting the lab", 0.0)
+                self.fit()
+                if not self._survey():
+                    self._try_the_waveform()
+        except CalibrationFailedError as reason:
+            self._update(status="failed", reason=str(reason), experiments=())
         return self.state
 
-    def fit(self) -> str | None:
-        """Update the posterior, or say why the measurements cannot be used."""
+    def fit(self) -> None:
+        """Update the posterior, unless the measurements cannot be used."""
         state, measurements = self.state, self.data.measurements
         if not state.log:
-            return None
+            return
         off = [id for id, row in state.residuals.items() if any(abs(r or 0) > AGREES for r in row)]
         prior, guess = (
             Estimate(state.prior, state.prior_drift),
@@ -159,9 +171,9 @@ class Round:
             outliers=(*self.data.unusable, *found.outliers),
         )
         reason = unexplained(self.model, state.prior, state.log, self.data, found)
-        if not (reason := reason or self._evidence.fault()):
-            self._update(posterior=found.posterior.errors, drift=found.posterior.drift)
-        return reason
+        if reason := reason or self._evidence.fault():
+            raise CalibrationFailedError(reason)
+        self._update(posterior=found.posterior.errors, drift=found.posterior.drift)
 
     def _update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)
@@ -193,7 +205,8 @@ class Round:
             if quanta_of(observe_trial(lab, *each).values)[0] < model.options.hottest_quanta
         ]
         if in_range and not (evidence := self._evidence).has_control:
-            in_range = [evidence.control(in_range[0][0]), *in_range * (not evidence.controls)]
+            # After a control that disagreed, other trials would be wasted until one agrees.
+            in_range = [evidence.control(in_range[0][0]), *([] if evidence.controls else in_range)]
         hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
         asked = tuple(
             Play(
@@ -204,9 +217,10 @@ class Round:
         self._update(experiments=asked)
         return bool(asked)
 
-    # Before the waveform is tried. These steps return why they failed, or whether they asked.
+    # Before the waveform is tried.
 
-    def _survey(self) -> str | bool:
+    def _survey(self) -> bool:
+        """Whether it has asked for probes, static measurements or bursts."""
         state, model = self.state, self.model
         if state.trials:
             return False
@@ -224,12 +238,14 @@ class Round:
         bursts = self._bursts(mapped.program, slopes) if uncertainty > self._linear else []
         if self._ask(bursts, mapped.positions_um):
             return True
-        return False if state.inherited else self._redesign()
+        if not state.inherited:
+            self._redesign()
+        return False
 
     @property
     def _linear(self) -> float:
         """The quanta of uncertainty up to which trials of the waveform stay on the scale."""
-        return min(_LINEAR, self.model.options.hottest_quanta / 16)
+        return min(_MOST_QUANTA_TO_TRY, self.model.options.hottest_quanta / 16)
 
     def _probes(self) -> list[Probe]:
         """At the start every line that is not known, and once more any whose trace was unusable."""
@@ -279,64 +295,66 @@ class Round:
         except DesignError:
             return sample(before, state.candidate.protocol, model.goal)
 
-    def _redesign(self) -> str | bool:
+    def _redesign(self) -> None:
         self.progress("designing for the measured lab", 0.5)
         state = self.state
         try:
             found = candidates.redesigned(self.setup, state.candidate, state.posterior, self.random)
         except DesignError as error:
-            return f"The lab as it was measured cannot meet the request. {error}"
+            reason = f"The lab as it was measured cannot meet the request. {error}"
+            raise CalibrationFailedError(reason) from None
         self.model = candidates.model_of(self.setup, found)
         self._update(candidate=found)
-        self.before = state.posterior
-        return False
+        self.previous_posterior = state.posterior
 
     # Trials of the waveform.
 
-    def _try_the_waveform(self) -> str | None:
+    def _try_the_waveform(self) -> None:
         self.progress("choosing waveform trials", 0.6)
         best = self._best_program()
-        if self._becomes_more_tolerant(best):
+        if self._widen_tolerance(best):
             best = self._best_program()
         elif self._is_far_off(best):
-            if reason := self._redesign():
-                return str(reason)
+            self._redesign()
             best = self._best_program()
         self._update(trials=True, candidate=replace(self.state.candidate, program=best.program))
         self._record_prediction(best.mean)
-        evidence, initial = self._evidence, self.model.goal.initial_quanta
-        agreeing, others = evidence.confirmations(best.program)
-        least_known = self._least_known(best)
-        if least_known is best and self._is_shown_to_cool(best):
+        stalled = self._has_stalled(best.parts[FLOOR])
+        trials = [] if stalled else self._at_the_bounds(best)
+        if not trials and self._is_shown_to_cool(best):
             self._finish(best.program)
-            return None
-        if self._has_stalled(best.parts[FLOOR]):
-            return self._limiting_term(f"The last {_PATIENCE} measurements made no progress.", best)
-        if least_known is not best:
-            trials = self._with_offsets(least_known)
-        elif self._is_worth_confirming(best) and len(agreeing) + others < MOST_CONFIRMATIONS:
-            trials = [(best.program, initial)] * CONFIRMATIONS
-            trials += [] if evidence.has_warm_reading else self._kicked(best, evidence.warm_quanta)
-        elif self._is_stuck(best):
-            trials = []
-        else:
+            return
+        trials = trials or self._confirming(best)
+        if stalled and not (trials and self._is_ready(best, _LIKELY)):
+            raise self._failure(f"The last {_PATIENCE} measurements made no progress.", best)
+        if not (trials or self._is_stuck(best)):
             trials = self._bursts_first(best) or self._with_offsets(best)
         if self._left < min(len(trials), 3):
             most = self.setup.options.max_measurements
-            return self._limiting_term(
-                f"The {most} measurements are used up or were skipped.", best
-            )
+            why = f"Too few of the {most} measurements are left, or too many were skipped."
+            raise self._failure(why, best)
         if not self._ask(trials, self.state.candidate.positions_um):
-            return self._limiting_term("No further measurement would help.", best)
-        return None
+            raise self._failure("No further measurement would help.", best)
+
+    def _confirming(self, best: Prediction) -> _Trials:
+        """Trials of the best program as it is and of the instruments, if it is worth them."""
+        evidence, program = self._evidence, best.program
+        made = sum(evidence.confirmations(program))
+        if made >= MOST_CONFIRMATIONS or not self._is_worth_confirming(best):
+            return []
+        trials = [(program, self.model.goal.initial_quanta)] * CONFIRMATIONS
+        if not evidence.has_warm_reading(program):
+            trials += self._kicked(best, evidence.warm_quanta)
+        return trials if evidence.reads_coolant else [*trials, evidence.control(program)]
 
     def _is_shown_to_cool(self, best: Prediction) -> bool:
-        """The confirmations must be cold, and either they or the fit must leave little doubt."""
-        evidence = self._evidence
-        mean, error = evidence.measured_quanta(best.program)
+        """The confirmations must be cold, and they or the fit must make an error unlikely."""
+        evidence, program = self._evidence, best.program
+        mean, error = evidence.measured_quanta(program)
         room = self.target - best.unseen - mean
         sure = self._is_ready(best, _SURE) or (room > 2 * error and self._is_ready(best, 0.5))
-        return room > 0 and sure and evidence.has_control and evidence.has_warm_reading
+        instruments_work = evidence.shows_excitation(program) and evidence.has_warm_reading(program)
+        return room > 0 and sure and instruments_work
 
     def _finish(self, program: Program) -> None:
         state, known = self.state, (self.model, self.state.posterior, program)
@@ -347,7 +365,7 @@ class Round:
         return prediction.chance(self.target) >= chance and prediction.tolerated < self.target
 
     def _is_worth_confirming(self, prediction: Prediction) -> bool:
-        known = prediction.parts[UNCERTAINTY] < _SMALL * self.target
+        known = prediction.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * self.target
         meets = max(prediction.total, prediction.tolerated) < self.target
         return self._is_ready(prediction, _LIKELY) or (known and meets)
 
@@ -355,7 +373,11 @@ class Round:
         """Whether what is known to be left exceeds the target, after a fair number of trials."""
         known = max(best.total - best.parts[UNCERTAINTY], best.tolerated)
         tried = self._made(Play) >= _FAIR_CHANCE
-        return tried and known > self.target and best.parts[UNCERTAINTY] < _SMALL * known / 2
+        return (
+            tried
+            and known > self.target
+            and best.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * known / 2
+        )
 
     def _is_far_off(self, best: Prediction) -> bool:
         """Whether the fit has moved so far that no correction follows it."""
@@ -368,9 +390,9 @@ class Round:
         since = [each.predicted_hot_quanta for each in history if each.measurements > recently]
         return bool(before) and min(since) - floor > (min(before) - floor) / 2
 
-    def _becomes_more_tolerant(self, best: Prediction) -> bool:
-        """If the field's jitter, or its drift during a round, would limit the result."""
-        if _NONE_MORE_TOLERANT in self.state.remarks:
+    def _widen_tolerance(self, best: Prediction) -> bool:
+        """Redesign if the field's jitter or drift would limit the result; whether it did."""
+        if self.state.is_most_tolerant:
             return False
         if self.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * self.target:
             return False  # Until then, the sensitivity to the field is not known.
@@ -381,9 +403,12 @@ class Round:
             return False
         (tolerance, remark), present = found, self.setup
         self.setup = candidates.with_tolerance(present, tolerance)
-        if self._redesign():
+        try:
+            self._redesign()
+        except CalibrationFailedError:
             self.setup = present
-            self._update(remarks=(*self.state.remarks, _NONE_MORE_TOLERANT))
+            remark = "The axial field's changes matter, but no more tolerant protocol was found."
+            self._update(is_most_tolerant=True, remarks=(*self.state.remarks, remark))
             return False
         self._update(tolerance=tolerance, remarks=(*self.state.remarks, remark))
         return True
@@ -397,13 +422,13 @@ class Round:
         present = predict(model, posterior, program)
         floor, confirmed = present.parts[FLOOR], any(self._evidence.confirmations(program))
         removable = max(present.parts[MOTION], (present.tolerated - floor) / _AT_THE_BOUNDS)
-        if not (present.total < np.inf and removable > _FINE * self.target):
+        if not (present.total < np.inf and removable > _NEGLIGIBLE_UNCERTAINTY * self.target):
             return present
         if confirmed and self._is_worth_confirming(present):
             return present
         starts = [present]
-        if present.parts[MOTION] > _FAR and self.state.trials:
-            moved = recompensated(model, program, self.before.mean, posterior.mean)
+        if present.parts[MOTION] > _LARGE_QUANTA and self.state.trials:
+            moved = recompensated(model, program, self.previous_posterior.mean, posterior.mean)
             starts.append(predict(model, posterior, moved))
         # Ramps begin and end at voltages that the request gives.
         field = 0.0 if self.setup.ramps else self._tolerated_field
@@ -420,22 +445,24 @@ class Round:
         tolerance = self.setup.request.tolerance
         return tolerance.stray_field_v_per_m if tolerance else 0.0
 
-    def _least_known(self, best: Prediction) -> Prediction:
-        """The best program, or the same at a bound of the tolerated field if that is less known."""
+    def _at_the_bounds(self, best: Prediction) -> _Trials:
+        """Trials at a bound of the tolerated field, if the result there is the least known."""
         field, model = self._tolerated_field, self.model
         affordable = self._left > model.options.max_measurements * _RESERVE
         if not (field and affordable and best.parts[UNCERTAINTY] < 10 * self.target):
-            return best
+            return []
         programs = (with_field(model, best.program, way * field) for way in (-1, 1))
         bounds = [predict(model, self.state.posterior, each, False) for each in programs if each]
-        room = self.target - best.parts[FLOOR]
-        bounds = [each for each in bounds if room < each.parts[UNCERTAINTY] < self._linear]
-        return max([best, *bounds], key=lambda each: each.parts[UNCERTAINTY])
+        least = max(self.target - best.parts[FLOOR], best.parts[UNCERTAINTY])
+        bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < self._linear]
+        return self._with_offsets(max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
 
     def _bursts_first(self, best: Prediction) -> _Trials:
         """Bursts, if trials of the waveform would be off the scale or too far from linear."""
         uncertainty, known = best.parts[UNCERTAINTY], (self.model, self.state.posterior)
-        if uncertainty > _FAR and nonlinearity(*known, best.program) > max(_FAR, uncertainty / 2):
+        if uncertainty > _LARGE_QUANTA and nonlinearity(*known, best.program) > max(
+            _LARGE_QUANTA, uncertainty / 2
+        ):
             return self._bursts(best.program, best.slopes * line_masks(self.model).sum(axis=0))
         return self._bursts(best.program, best.slopes) if uncertainty > self._linear else []
 
@@ -443,7 +470,7 @@ class Round:
         if not np.isfinite(best.total):
             return []
         model, initial, trials = self.model, self.model.goal.initial_quanta, []
-        floor, fine = best.parts[FLOOR], _FINE * self.target
+        floor, fine = best.parts[FLOOR], _NEGLIGIBLE_UNCERTAINTY * self.target
         offsets = choose_offsets(best.uncertainty, floor, initial, fine, model.options, self.random)
         for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
             if sizes := [offset.size for offset in offsets if offset.hot == hot]:
@@ -456,9 +483,11 @@ class Round:
         about = Correction(self.model, self.state.posterior, best.program, 0.0, self.random)
         return [(about.offset(kick=quanta**0.5), 0.0)]
 
-    def _limiting_term(self, why: str, best: Prediction) -> str:
+    def _failure(self, why: str, best: Prediction) -> CalibrationFailedError:
+        """With the term that limits the best program."""
         if not np.isfinite(best.total):
-            return f"{why} The best waveform loses an ion in the lab as it was measured."
+            lost = "The best waveform loses an ion in the lab as it was measured."
+            return CalibrationFailedError(f"{why} {lost}")
         name = max(best.parts, key=lambda each: best.parts[each])
         sentences = [
             f"{why} The best waveform is expected to leave {best.total:.2g} quanta, and was not "
@@ -467,7 +496,7 @@ class Round:
         ]
         if best.tolerated > max(self.target, best.total):
             sentences.append(f"Under the errors to be tolerated it leaves {best.tolerated:.2g}.")
-        return " ".join([*sentences, self.disagreement() or ""]).rstrip()
+        return CalibrationFailedError(" ".join([*sentences, self.disagreement() or ""]).rstrip())
 
     def disagreement(self) -> str | None:
         """What to say if the trials as a whole disagree with the model."""

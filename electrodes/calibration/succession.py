@@ -10,7 +10,7 @@ from electrodes.calibration import candidates
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import FLOOR, JITTER, predict
-from electrodes.calibration.rounds import Round, State
+from electrodes.calibration.rounds import CalibrationFailedError, Round, State, failing_on_lost_ions
 from electrodes.rig import Rig
 from electrodes.trap.frames import seen_from
 
@@ -24,19 +24,36 @@ def first_state(
         return _tolerating_jitter(setup, State(candidate, prior, prior), progress)
     before, state = earlier
     check_same_lab(before.rig, setup.rig)
+    remarks: tuple[str, ...] = ()
     if state.status == "failed":
-        before, state = _refitted(before, state, setup.rig)
+        before, state, remarks = _refitted(before, state, setup.rig)
     model = candidates.model_of(setup, state.candidate)
     prior = posterior_for(setup, before, state).widened(model.drift(setup.options.priors))
     drift = tuple(each.later() for each in state.drift)
-    first = State(
-        state.candidate, prior, prior, prior_drift=drift, drift=drift, remarks=state.remarks
-    )
-    if state.trials and _purpose(setup) == _purpose(before):
-        # The same waveform keeps its codes, of which the trials have taught much.
-        return replace(first, inherited=True, tolerance=state.tolerance)
+    first = State(state.candidate, prior, prior, prior_drift=drift, drift=drift, remarks=remarks)
+    if _keeps_its_codes(setup, before, state, prior):
+        if state.tolerance:
+            field = state.tolerance.stray_field_v_per_m
+            remarks += (f"As in the earlier calibration, the protocol tolerates {field:g} V/m.",)
+        return replace(first, inherited=True, tolerance=state.tolerance, remarks=remarks)
     candidate = candidates.first_candidate(setup, model.measured(setup.rig, prior.mean), progress)
     return _tolerating_jitter(setup, replace(first, candidate=candidate), progress)
+
+
+def _keeps_its_codes(
+    setup: CalibrationSetup, before: CalibrationSetup, state: State, prior: Gaussian
+) -> bool:
+    """The trials have taught much of the earlier codes, so they stay if they still serve."""
+    may_widen = setup.request.tolerance or setup.options.method_is_free
+    if not state.trials or _design_inputs(setup) != _design_inputs(before):
+        return False
+    if state.tolerance and not may_widen:
+        return False
+    if _noise_inputs(setup) == _noise_inputs(before):
+        return True
+    model = candidates.model_of(setup, state.candidate)
+    parts = predict(model, prior, state.candidate.program, False).parts
+    return candidates.leaves_margin(setup, parts[FLOOR] + parts[JITTER])
 
 
 def posterior_for(setup: CalibrationSetup, before: CalibrationSetup, state: State) -> Gaussian:
@@ -74,20 +91,21 @@ def check_same_lab(own: Rig, other: Rig) -> None:
         raise DesignError("calibration", message)
 
 
-def _refitted(before: CalibrationSetup, state: State, rig: Rig) -> tuple[CalibrationSetup, State]:
+def _refitted(
+    before: CalibrationSetup, state: State, rig: Rig
+) -> tuple[CalibrationSetup, State, tuple[str, ...]]:
     """A calibration that failed or was cancelled, with as much of its log as a model explains.
 
-    Its filters are taken from `rig`, which may say better which stages are in the vacuum.
+    Its filters are taken from `rig`, which may say better which stages are in the vacuum. The
+    remarks say what was left out.
     """
     hardware = before.rig.hardware
     pairs = zip(hardware.channels, rig.hardware.channels, strict=True)
     channels = tuple(replace(own, filter=other.filter) for own, other in pairs)
     layout = candidates.model_of(before, state.candidate).layout
     before = replace(before, rig=replace(before.rig, hardware=replace(hardware, channels=channels)))
-    prior, remarks = (
-        candidates.model_of(before, state.candidate).laid_out(state.prior, layout),
-        state.remarks,
-    )
+    prior = candidates.model_of(before, state.candidate).laid_out(state.prior, layout)
+    remarks: tuple[str, ...] = ()
     guess = state.posterior if len(state.posterior.mean) == len(prior.mean) else prior
     log = state.log
     for kind, name in (
@@ -96,12 +114,17 @@ def _refitted(before: CalibrationSetup, state: State, rig: Rig) -> tuple[Calibra
         ("probe", "probes"),
     ):
         step = Round(before, replace(state, prior=prior, posterior=guess, log=log), silent)
-        if not (reason := step.fit() or step.disagreement()):
-            return before, replace(step.state, remarks=remarks)
+        try:
+            with failing_on_lost_ions():
+                step.fit()
+            if not (reason := step.disagreement()):
+                return before, step.state, remarks
+        except CalibrationFailedError as error:
+            reason = str(error)
         if len(kept := tuple(each for each in log if each[0].kind != kind)) < len(log):
             remarks = (*remarks, f"The earlier calibration's {name} were left out. {reason}")
         log, guess = kept, prior
-    return before, replace(state, posterior=prior, trials=False, remarks=remarks)
+    return before, replace(state, posterior=prior, trials=False), remarks
 
 
 def _tolerating_jitter(setup: CalibrationSetup, state: State, progress: Progress) -> State:
@@ -126,7 +149,11 @@ def _tolerating_jitter(setup: CalibrationSetup, state: State, progress: Progress
     return state
 
 
-def _purpose(setup: CalibrationSetup) -> tuple[object, ...]:
+def _noise_inputs(setup: CalibrationSetup) -> tuple[object, ...]:
+    return setup.rig.heating_quanta_per_s, setup.options.precisions
+
+
+def _design_inputs(setup: CalibrationSetup) -> tuple[object, ...]:
     hardware = setup.rig.hardware
     dac = replace(hardware.dac, event_spreading=False, dma_event_ns=None)
     limits = [(each.min_v, each.max_v, each.slew_v_per_us) for each in hardware.channels]

@@ -132,14 +132,25 @@ class TrialMeasurement(Measurement):
             readings[0] = hottest if result.lost else readings[0]
             readings = np.minimum(readings, hottest)
             ions = np.flatnonzero(np.isfinite(readings))
-            # The lab's own error bar sets the noise at its reading, and scales it elsewhere.
+            # The lab's own error bar sets the noise at its reading, and scales it elsewhere. A wide
+            # one at a cold reading says nothing of the relative precision at a hot one.
             scale = np.nan_to_num(own / np.hypot(p.quanta, p.quanta_fraction * readings), nan=1.0)
-            noise = p.quanta * scale[ions], p.quanta_fraction * scale[ions]
+            relative = np.nan_to_num(own / np.maximum(readings, 1.0), nan=p.quanta_fraction)
+            fraction = np.minimum(
+                p.quanta_fraction * scale, np.maximum(relative, p.quanta_fraction)
+            )
+            floor = np.sqrt(np.fmax(own**2 - (fraction * readings) ** 2, (p.quanta * scale) ** 2))
+            noise = floor[ions], fraction[ions]
             likelihood = ThermometerLikelihood(ions, readings[ions], *noise, hottest)
             program = SampleProgram(play.codes.astype(float))
             taken = cls(play.id, program, likelihood, ions, play.initial_quanta, readings)
             found.append(taken if len(ions) else None)
         return found
+
+    def hot_rms(self, quanta: float) -> float:
+        """The noise of the hot ion's reading, if it has so many quanta."""
+        assert isinstance(self.likelihood, ThermometerLikelihood)
+        return math.hypot(self.likelihood.floor[0], self.likelihood.fraction[0] * quanta)
 
     @classmethod
     def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:

@@ -5,10 +5,12 @@ perfect. So besides cold readings of the final codes, there must be readings tha
 instruments give:
 
 - A control trial excites the hot ion and leaves it where it is. It must read as hot as it was made.
-- Some trial with a known kick must read a little above the target.
+- A recent trial with a known kick must read a little above the target.
 - Every confirmation must agree with the model, and so the coolant must have gained what it should.
+  Where the coolant is not read, another control trial after the confirmations takes its place.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -24,6 +26,7 @@ CONFIRMATIONS = 2  # So many are needed, and as many more for each one that disa
 MOST_CONFIRMATIONS = 12
 
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
+_RECENT = 6  # That reading must be among so many last trials of other codes.
 _MOST_SATURATED = 12  # So many readings in a row at the top of the scale end a calibration.
 
 
@@ -49,15 +52,35 @@ class Evidence:
         own = [self.residuals[trial.id][slot] for slot in trial.slots]
         return all(each is not None and abs(each) < AGREES for each in own)
 
-    @property
-    def has_control(self) -> bool:
-        return any(map(self.agrees, self.controls))
+    def passes(self, control: TrialMeasurement) -> bool:
+        """Wide error bars would let any reading agree, so it must also show most of the energy."""
+        return self.agrees(control) and bool(control.readings[0] > control.initial_quanta / 2)
 
     @property
-    def has_warm_reading(self) -> bool:
+    def has_control(self) -> bool:
+        return bool(self.controls) and self.passes(self.controls[-1])
+
+    def has_warm_reading(self, program: Program) -> bool:
+        """Among the latest trials, and after any that disagrees."""
         low, high = self.warm_quanta / 2, self.warm_quanta / 2 * _WARM[1] / _WARM[0]
-        others = (each for each in self.trials if each not in self.controls)
-        return any(self.agrees(each) and low < each.readings[0] < high for each in others)
+        own = [*self.controls, *self._of(program)]
+        others = [each for each in self.trials if each not in own][-_RECENT:]
+        latest = itertools.takewhile(self.agrees, reversed(others))
+        return any(low < each.readings[0] < high for each in latest)
+
+    def shows_excitation(self, program: Program) -> bool:
+        """Whether the hot ion is known to have been hot before this program's confirmations."""
+        own = [each for each in self._of(program) if self.agrees(each)]
+        if not (own and self.has_control):
+            return False
+        gained = any(each.readings[1] > each.initial_quanta / 2 for each in own)
+        return gained or self.trials.index(self.controls[-1]) > self.trials.index(own[-1])
+
+    @property
+    def reads_coolant(self) -> bool:
+        if not self.trials:
+            return "coolant_quanta" not in self.model.options.without
+        return bool(np.isfinite(self.trials[-1].readings[1]))
 
     def control(self, program: Program) -> tuple[Program, float]:
         """A control trial in the program's first wells, and its initial energy."""
@@ -65,29 +88,33 @@ class Evidence:
         quanta = min(self.model.goal.initial_quanta, self.model.options.hottest_quanta / 2)
         return ConstantProgram(program.codes[:1].astype(float), cycles), quanta
 
-    def confirmations(self, program: Program) -> tuple[list[float], int]:
-        """The hot ion's readings that confirm this very program, and how many disagree."""
+    def _of(self, program: Program) -> list[TrialMeasurement]:
+        """The trials of this very program, from the request's initial energy."""
         initial, codes = self.model.goal.initial_quanta, program.codes
-        own = [
+        return [
             each
             for each in self.trials
             if each.initial_quanta == initial and np.array_equal(each.program.codes, codes)
         ]
-        agreeing = [float(each.readings[0]) for each in own if self.agrees(each)]
-        return agreeing, len(own) - len(agreeing)
+
+    def confirmations(self, program: Program) -> tuple[int, int]:
+        """How many of its trials agree with the model, and how many do not."""
+        agreeing = [self.agrees(each) for each in self._of(program)]
+        return sum(agreeing), len(agreeing) - sum(agreeing)
 
     def measured_quanta(self, program: Program) -> tuple[float, float]:
         """The mean of the confirmations and its standard error; infinite if they are too few."""
-        (agreeing, others), p = self.confirmations(program), self.model.options.precisions
-        if len(agreeing) < CONFIRMATIONS * (1 + others):
+        agreeing = [each for each in self._of(program) if self.agrees(each)]
+        if len(agreeing) < CONFIRMATIONS * (1 + self.confirmations(program)[1]):
             return np.inf, np.inf
-        mean, scatter = float(np.mean(agreeing)), float(np.std(agreeing, ddof=1))
-        noise = max(math.hypot(p.quanta, p.quanta_fraction * mean), scatter)
-        return mean, noise / math.sqrt(len(agreeing))
+        readings = [each.readings[0] for each in agreeing]
+        mean, scatter = float(np.mean(readings)), float(np.std(readings, ddof=1))
+        noise = math.sqrt(np.mean([each.hot_rms(mean) ** 2 for each in agreeing]))
+        return mean, max(noise, scatter) / math.sqrt(len(agreeing))
 
     def fault(self) -> str | None:
         """What the trials show to be wrong with the instruments, if anything."""
-        if len(self.controls) > 1 and not self.has_control:
+        if len(self.controls) > 1 and not any(map(self.passes, self.controls[-2:])):
             last = self.controls[-1]
             coolant = f", and the coolant {last.readings[1]:.3g}" * (len(last.slots) > 1)
             return (
