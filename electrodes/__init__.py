@@ -14,8 +14,8 @@ from electrodes.calibration.model import (
 )
 from electrodes.calibration.probes import Probe
 from electrodes.calibration.report import Finding
-from electrodes.calibration.rounds import Milestone
 from electrodes.calibration.simulated import SimulatedLab
+from electrodes.calibration.state import Milestone
 from electrodes.calibration.statics import Hold
 from electrodes.calibration.trials import Play
 from electrodes.design.ideal import IdealDesign, design_ideal

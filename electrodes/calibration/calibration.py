@@ -15,7 +15,8 @@ from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import predict
 from electrodes.calibration.report import Finding, findings
-from electrodes.calibration.rounds import Milestone, Round, State, Status
+from electrodes.calibration.rounds import Round
+from electrodes.calibration.state import Milestone, State, Status
 from electrodes.waveform import Waveform
 
 

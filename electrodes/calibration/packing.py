@@ -24,7 +24,7 @@ from electrodes.calibration.log import Experiment
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.probes import Probe, delay_us, step_response
-from electrodes.calibration.rounds import Milestone, State
+from electrodes.calibration.state import Milestone, State
 from electrodes.calibration.statics import FIELDS, Hold
 from electrodes.calibration.trials import Play
 from electrodes.design.optimisation import Candidate

@@ -9,7 +9,7 @@ from dxcore.units import V_PER_M, Floats
 from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
-from electrodes.calibration.rounds import State
+from electrodes.calibration.state import State
 from electrodes.calibration.statics import CAMERA_ORIGIN, CAMERA_SCALE, Camera, Hold
 from electrodes.conditions import Conditions
 from electrodes.trap.taylor import LINEAR

@@ -7,24 +7,21 @@
 5. Once it probably meets the target, it is played as it is, until `verification.py` is satisfied.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dxcore import DesignError, Tolerance
+from dxcore import DesignError
 from dxcore.progress import Progress
 from dxcore.units import Floats
 from electrodes.calibration import candidates
 from electrodes.calibration.correction import Correction, recompensated
 from electrodes.calibration.diagnosis import unexplained
-from electrodes.calibration.drift import DriftRate, rates_by_unit
+from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.fit import AGREES, Estimate, fit
-from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.line_design import choose_bursts, line_masks
-from electrodes.calibration.log import KINDS, Data, Experiment, Log, count
+from electrodes.calibration.log import KINDS, Data, count
 from electrodes.calibration.model import CalibrationSetup, ends_of
 from electrodes.calibration.prediction import (
     FLOOR,
@@ -37,17 +34,21 @@ from electrodes.calibration.prediction import (
     tolerated_quanta,
 )
 from electrodes.calibration.probes import Probe, probe_of, unprobed_channels
+from electrodes.calibration.state import (
+    CalibrationFailedError,
+    Milestone,
+    State,
+    failing_on_lost_ions,
+)
 from electrodes.calibration.static_design import choose_statics
 from electrodes.calibration.static_fields import recentred, with_field
 from electrodes.calibration.statics import Hold
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
 from electrodes.calibration.trials import HEAT, Play, observe_trial, quanta_of
 from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS, Evidence
-from electrodes.design.optimisation import Candidate
 from electrodes.hardware.programs import Program
 from electrodes.voltages.sampling import MappedProtocol
 
-Status = Literal["measuring", "done", "failed"]
 _Trials = list[tuple[Program, float]]  # Each program has the hot ion's initial energy.
 
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
@@ -64,61 +65,6 @@ _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
 _PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
-
-
-class CalibrationFailedError(Exception):
-    """Ends a calibration. Its message is the reason."""
-
-
-@contextmanager
-def failing_on_lost_ions() -> Iterator[None]:
-    try:
-        yield
-    except (np.linalg.LinAlgError, DesignError):  # The first comes from a lost ion's NaN.
-        raise CalibrationFailedError(
-            "The measurements led the fit to a lab that cannot hold the ions. Check the latest "
-            "results, and any outliers."
-        ) from None
-
-
-@dataclass(frozen=True)
-class Milestone:
-    """After so many `measurements`: the best waveform's mean quanta over all plausible labs."""
-
-    measurements: int
-    predicted_hot_quanta: float
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A calibration between two rounds. The `log` is its truth.
-
-    The `posterior`, the `drift`, the `residuals` and the `outliers` follow from the log and
-    the priors. The `candidate` is the best waveform so far. It is designed anew when its `trials`
-    begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
-    has moved to a more tolerant protocol than the request's; it `is_most_tolerant` once a further
-    such move has failed.
-    """
-
-    candidate: Candidate
-    prior: Gaussian
-    posterior: Gaussian
-    inherited: bool = False
-    trials: bool = False
-    log: Log = ()
-    experiments: tuple[Experiment, ...] = ()
-    history: tuple[Milestone, ...] = ()
-    residuals: Mapping[str, list[float | None]] = field(default_factory=dict)
-    outliers: tuple[str, ...] = ()
-    status: Status = "measuring"
-    reason: str | None = None
-    tolerance: Tolerance | None = None
-    prior_drift: tuple[DriftRate, ...] = ()
-    drift: tuple[DriftRate, ...] = ()
-    lifetime_minutes: float | None = None
-    tolerated_quanta: float | None = None
-    remarks: tuple[str, ...] = ()
-    is_most_tolerant: bool = False
 
 
 class Round:

@@ -10,7 +10,8 @@ from electrodes.calibration import candidates
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import FLOOR, JITTER, predict
-from electrodes.calibration.rounds import CalibrationFailedError, Round, State, failing_on_lost_ions
+from electrodes.calibration.rounds import Round
+from electrodes.calibration.state import CalibrationFailedError, State, failing_on_lost_ions
 from electrodes.rig import Rig
 from electrodes.trap.frames import seen_from
 
