@@ -34,6 +34,7 @@ from service.work.traps import Trap
 _DRY_RUN = "These codes are for the simulated lab of a dry run. Do not play them in a real one."
 _LOST = 1e9  # These quanta stand for a lost ion, since JSON has no infinity.
 _FURTHEST = timedelta(days=365)  # No calibration lasts so long, so such a time is a wrong clock's.
+_LONGEST_DETOUR = timedelta(hours=6)  # One measurement is rarely made so far out of its turn.
 
 
 @dataclass(frozen=True)
@@ -76,14 +77,25 @@ class Saved:
             if line.result and _is_measurement(line.experiment.kind, line.result)
             if (time := line.result.measured_at or (line.received if real else None))
         }
-        middle = median_high(times.values()) if times else datetime.min
-        if not (absurd := [id for id, time in times.items() if abs(time - middle) > _FURTHEST]):
+        if not (absurd := _of_a_wrong_clock(times)):
             return times, []
         return {id: time for id, time in times.items() if id not in absurd}, [
             f"The times of {', '.join(absurd)} were left out of the fit of the drift, because they "
-            f"are more than a year from {middle.date()}, when the others were measured. Check the "
-            "clock that gives `measured_at`."
+            "are far from those of the other measurements. Check the clock that gives "
+            "`measured_at`."
         ]
+
+
+def _of_a_wrong_clock(times: dict[str, datetime]) -> list[str]:
+    """Those that are far from all others, or from two neighbours that are close to each other."""
+    middle, ids = median_high(times.values()) if times else datetime.min, list(times)
+    wrong = {id for id in ids if abs(times[id] - middle) > _FURTHEST}
+    rest = [id for id in ids if id not in wrong]
+    for before, id, after in zip(rest, rest[1:], rest[2:], strict=False):
+        nearest = min(abs(times[id] - times[each]) for each in rest if each != id)
+        if nearest > max(_LONGEST_DETOUR, 10 * abs(times[after] - times[before])):
+            wrong.add(id)
+    return [id for id in ids if id in wrong]
 
 
 @dataclass(frozen=True)
