@@ -14,7 +14,7 @@ from electrodes.calibration.log import Experiment, Log, check_result, count
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import predict
-from electrodes.calibration.report import Finding, findings
+from electrodes.calibration.report import Finding, findings, lifetime_remarks
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import Milestone, State, Status
 from electrodes.waveform import Waveform
@@ -128,8 +128,8 @@ class Calibration:
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        """What it has decided on its own, and why."""
-        return self._state.remarks
+        """What it has decided on its own and why, and what its lifetime rests on."""
+        return (*self._state.remarks, *lifetime_remarks(self._model, self._state))
 
     @property
     def lifetime_minutes(self) -> float | None:

@@ -35,6 +35,11 @@ class DriftRate:
         """Of the rate over its own uncertainty, but no more than one standard deviation up."""
         return self.rate * math.exp(min(self.spread**2, self.spread))
 
+    @property
+    def is_learnt(self) -> bool:
+        """Whether measurements have narrowed it to within a factor of two."""
+        return self.spread < math.log(2)
+
     def later(self) -> "DriftRate":
         return replace(self, spread=min(math.hypot(self.spread, _CHANGE), _SPREAD))
 

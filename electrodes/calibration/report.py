@@ -1,6 +1,7 @@
 """What a calibration has found, in a physicist's terms."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from electrodes.conditions import Conditions
 from electrodes.trap.taylor import LINEAR
 
 _DRAWS = 64  # The error bars are then good to an eighth of themselves.
+_SHORT_MINUTES = 15  # A shorter lifetime gets a remedy, which is meant to last an hour.
+_TOLERATED_DEVIATIONS = 2  # It tolerates so many times the rms drift of that hour.
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,22 @@ def findings(model: LabModel, state: State) -> list[Finding]:
         rms = each.rate * math.sinh(each.spread)
         found.append(Finding(quantity, None, unit, typical[unit].rate, each.rate, rms))
     return found
+
+
+def lifetime_remarks(model: LabModel, state: State) -> Iterator[str]:
+    if state.lifetime_minutes is None:
+        return
+    if not (drift := rates_by_unit(model.space.kinds, state.drift)["V/m"]).is_learnt:
+        yield (
+            "The measurements hardly show how fast the field drifts, so the lifetime assumes "
+            f"about {drift.root_mean_square:.1g} V/m in a minute."
+        )
+    if state.lifetime_minutes < _SHORT_MINUTES:
+        yield (
+            "For codes that last longer, ask for the method 'tolerant' with a stray field of "
+            f"{_TOLERATED_DEVIATIONS * drift.root_mean_square * math.sqrt(60):.1g} V/m or more, "
+            "and go on with `start_from`."
+        )
 
 
 def _of_the_camera(model: LabModel, posterior: Gaussian, camera: Camera) -> list[Finding]:
