@@ -40,7 +40,7 @@ def check_result(kind: str, result: Result, rf_frequency_mhz: float) -> None:
         if bars is not None and (name not in given or rms.shape not in ((), given[name].shape)):
             raise DesignError(f"rms.{name[:64]}", "it needs readings of that name and shape.")
         if (rms < 1e-9).any() or np.isinf(rms).any():
-            raise DesignError(f"rms.{name[:64]}", "an error bar is positive and finite, or null.")
+            raise DesignError(f"rms.{name[:64]}", "give a positive error bar from 1e-9, or null.")
     _seconds(result)
     taken = {name: values for name, values in given.items() if np.isfinite(values).any()}
     if result.lost and (taken or not own.need_ions):

@@ -191,8 +191,8 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
     fitted, fits = line.with_pole_errors(found), np.std(misfit * noise) < MOST_RESIDUAL
     if fits and 1 + found.max() > _MOST_RATIO:
         return (
-            "It shows fewer poles than were declared, or a much faster one. If a stage lies beyond "
-            "the probe, as in a cryostat, mark it with in_vacuum."
+            "The probe shows fewer poles than were declared, or a much faster one. If a stage lies "
+            "beyond the probe, as in a cryostat, mark it with in_vacuum."
         )
     if not fits or delay_us(fitted) > _MOST_RATIO * delay or 1 + found.min() < 1 / _MOST_RATIO:
         return "The likeliest cause is another filter on that line, or times that are not in us."

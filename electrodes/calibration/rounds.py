@@ -21,7 +21,7 @@ from electrodes.calibration.diagnosis import unexplained
 from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.fit import AGREES, Estimate, fit
 from electrodes.calibration.line_design import choose_bursts, line_masks
-from electrodes.calibration.log import KINDS, Data, count
+from electrodes.calibration.log import KINDS, Data, count, is_skipped
 from electrodes.calibration.model import CalibrationSetup, ends_of
 from electrodes.calibration.prediction import (
     FLOOR,
@@ -63,6 +63,7 @@ _NEGLIGIBLE_UNCERTAINTY = 0.1  # Less than this, in targets, is not worth three 
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
+_MOST_SKIPPED = 24  # It stops if so many experiments in a row are skipped.
 _PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
@@ -92,9 +93,15 @@ class Round:
 
     def fit(self) -> None:
         """Update the posterior, unless the measurements cannot be used."""
-        state, measurements = self.state, self.data.measurements
+        state, unreliable = self.state, self._evidence.since_a_failed_control
+        measurements = [each for each in self.data.measurements if each not in unreliable]
         if not state.log:
             return
+        latest = [result for each, result in state.log if KINDS[each.kind].need_ions][
+            -_MOST_SKIPPED:
+        ]
+        if sum(map(is_skipped, latest)) == _MOST_SKIPPED:
+            raise CalibrationFailedError(f"The last {_MOST_SKIPPED} experiments had no readings.")
         off = [id for id, row in state.residuals.items() if any(abs(r or 0) > AGREES for r in row)]
         prior, guess = (
             Estimate(state.prior, state.prior_drift),
@@ -436,9 +443,10 @@ class Round:
             return CalibrationFailedError(f"{why} {lost}")
         name = max(best.parts, key=lambda each: best.parts[each])
         sentences = [
-            f"{why} The best waveform is expected to leave {best.total:.2g} quanta, and was not "
-            f"shown to meet the target of {self.target:g}. The largest part is {name}, with "
-            f"{best.parts[name]:.2g}."
+            f"{why} The best waveform is expected to leave {best.mean:.2g} quanta, and "
+            f"{best.unseen:.1g} more that no trial sees. It was not shown to meet the target of "
+            f"{self.target:g}. The largest part is {name}, with {best.parts[name]:.2g}. Reduce "
+            "that or raise the target, and go on with `start_from`."
         ]
         if best.tolerated > max(self.target, best.total):
             sentences.append(f"Under the errors to be tolerated it leaves {best.tolerated:.2g}.")

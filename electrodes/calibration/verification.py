@@ -54,7 +54,15 @@ class Evidence:
 
     def passes(self, control: TrialMeasurement) -> bool:
         """Wide error bars would let any reading agree, so it must also show most of the energy."""
-        return self.agrees(control) and bool(control.readings[0] > control.initial_quanta / 2)
+        return self.agrees(control) and _shows_energy(control)
+
+    @property
+    def since_a_failed_control(self) -> list[TrialMeasurement]:
+        """If the latest control showed no energy: all trials since one did. They would mislead."""
+        if not self.controls or _shows_energy(self.controls[-1]):
+            return []
+        good = [self.trials.index(each) for each in self.controls if _shows_energy(each)]
+        return self.trials[max(good, default=-1) + 1 :]
 
     @property
     def has_control(self) -> bool:
@@ -141,3 +149,7 @@ class Evidence:
                 "timing, and probe the lines if you can."
             )
         return None
+
+
+def _shows_energy(control: TrialMeasurement) -> bool:
+    return bool(control.readings[0] > control.initial_quanta / 2)

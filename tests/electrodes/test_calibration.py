@@ -25,6 +25,8 @@ from electrodes import (
     hoa2,
 )
 from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.log import Data
+from electrodes.calibration.verification import Evidence
 
 DAC = electrodes.dac(period_ns=200, noise_nv_per_rthz=8)
 HARDWARE = Hardware.plain(DAC, hoa2().driven, electrodes.rc([150, 400]))
@@ -215,6 +217,63 @@ def test_a_broken_instrument_confirms_nothing(run, fault):
     failed = electrodes.calibrate(SETUP, measure, start_from=run[1])
     assert (failed.status, failed.measurements < 25) == ("failed", True)
     assert reason in failed.reason
+
+
+def test_a_thermometer_that_sticks_after_its_control_confirms_nothing(run):
+    lab, from_ten_quanta = SimulatedLab(RIG, 1), []
+
+    def measure(asked):
+        result = lab.measure(asked)
+        if not isinstance(asked, Play):
+            return result
+        if asked.initial_quanta == 10:
+            from_ten_quanta.append(asked.id)
+        is_stuck = len(from_ten_quanta) > 1  # From the first confirmation on.
+        return Result(asked.id, hot_quanta=0.0 if is_stuck else result.hot_quanta)
+
+    options = CalibrationOptions(without=["coolant_quanta"])
+    failed = electrodes.calibrate(replace(SETUP, options=options), measure, start_from=run[1])
+    assert failed.status == "failed"
+    assert "does not work" in failed.reason
+
+
+def test_wide_error_bars_excuse_no_dead_excitation_and_make_no_reading_sure(run):
+    lab = SimulatedLab(RIG, 1)
+
+    def measure(asked):
+        if not isinstance(asked, Play):
+            return lab.measure(asked)
+        cold = lab.measure(replace(asked, initial_quanta=0.0))
+        return Result(asked.id, hot_quanta=cold.hot_quanta, rms={"hot_quanta": 0.3})
+
+    failed = electrodes.calibrate(SETUP, measure, start_from=run[1])
+    assert "does not work" in failed.reason
+
+    final = run[1]
+    vague = [
+        (e, replace(r, rms={"hot_quanta": 2} if e.kind == "play" else None)) for e, r in final.log
+    ]
+    evidence = Evidence(final._model, Data.of(vague, final._model), final.residuals)
+    assert evidence.measured_quanta(final._state.candidate.program)[1] > 0.5
+
+
+def test_a_successor_is_refused_if_its_lab_has_become_too_hot(run):
+    hotter = replace(SETUP, rig=replace(RIG, heating_quanta_per_s=4500))
+    with pytest.raises(TargetMissedError, match="heating"):
+        Calibration.start(hotter, start_from=run[1])
+
+
+def test_a_lab_that_gives_no_readings_is_not_asked_for_long():
+    failed = electrodes.calibrate(SETUP, lambda asked: Result(asked.id))
+    assert ("no readings" in failed.reason, failed.has_waveform) == (True, False)
+    assert len(failed.log) < 50
+
+
+def test_a_lifetime_that_is_assumed_or_short_has_a_remark(run):
+    assumed, remedy = run[1].remarks
+    assert "the lifetime assumes" in assumed
+    assert run[1].lifetime_minutes < 15
+    assert "'tolerant'" in remedy
 
 
 def test_a_thermometer_that_hides_small_temperatures_confirms_nothing(run):

@@ -12,6 +12,7 @@ from service.jobs.kinds import JOB_KINDS
 from service.request.canonical import calibration_order
 from service.schemas.calibration import CalibrationRequest, Measured
 from service.store.store import Store
+from service.work.calibrations import _of_a_wrong_clock
 from tests.service.conftest import Api, stored
 from tests.support.lab import LAB, UNFILTERED, Bench
 from tests.support.server import Server
@@ -116,7 +117,7 @@ def test_a_waveform_shows_the_method_that_its_calibration_has_moved_to(api, tole
     protocol = api.status(tolerant["waveform_id"])["request"]["protocol"]
     assert (protocol["method"], protocol["tolerate"]["stray_field_v_per_m"]) == ("tolerant", 0.01)
     assert tolerant["settings"]["request"]["protocol"]["method"] == "exact"
-    assert (tolerant["status"], tolerant["report"]["remarks"]) == ("done", ["It has moved."])
+    assert (tolerant["status"], tolerant["report"]["remarks"][0]) == ("done", "It has moved.")
     assert 0 < tolerant["tolerated_quanta"] < 0.1
 
 
@@ -148,6 +149,17 @@ def test_results_have_times_and_a_wrong_clock_is_left_out(server, api, done):
     assert api.hand_in(first, results).json() == second
     results[0]["measured_at"] = now.isoformat()
     assert "already has another result" in api.hand_in(first, results).json()["detail"]
+
+
+@pytest.mark.parametrize(
+    ("hours", "wrong"),
+    [([0, -720, 0.1, 0.2], ["1"]), ([0, 0.1, 15, 15.1], []), ([0, 24, 48, 72], [])],
+)
+def test_one_time_far_out_of_its_turn_is_a_wrong_clocks_and_a_pause_is_not(hours, wrong):
+    now = datetime.now(UTC)
+    assert (
+        _of_a_wrong_clock({str(n): now + timedelta(hours=h) for n, h in enumerate(hours)}) == wrong
+    )
 
 
 def test_a_cancelled_calibration_hands_on_the_results_of_its_open_round(api, done):
@@ -263,7 +275,7 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     for form in folder.glob("play-*.result.json"):
         form.write_text('{"hot_quanta": 1000}')
     assert main(command) == 1
-    assert "4 measurements are used up" in capsys.readouterr().err
+    assert "Too few of the 4 measurements are left" in capsys.readouterr().err
     assert not json.loads((folder / "unconfirmed.json").read_text())["calibration"]["confirmed"]
     (folder / "hold-1.result.json").write_text('{"lost": true}')
     assert main(command) == 1
