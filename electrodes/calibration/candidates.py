@@ -37,6 +37,7 @@ _INNER_DISTANCE_DC = 1.2
 _HEADROOM = 0.05  # This share of each channel's range is kept free at either end, for corrections.
 _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
 _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
+_FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under this share instead.
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
@@ -206,8 +207,9 @@ def redesigned(
     with suppress(DesignError):
         while misfit > _NEARLY_LINEAR:
             weaker, before = with_well(best, _WEAKER), hardness
+            allowed = _COMFORTABLE if misfit > _FAR_FROM_LINEAR else _AMPLE
             misfit, hardness, heat = judged(weaker)
-            if not (heat < _COMFORTABLE * setup.request.target_quanta and hardness < before):
+            if not (heat < allowed * setup.request.target_quanta and hardness < before):
                 break
             best = weaker
     return best
