@@ -60,6 +60,7 @@ _LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines com
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL_UNCERTAINTY = 0.15  # Below this, in targets, it is the heat that needs measuring.
 _NEGLIGIBLE_UNCERTAINTY = 0.1  # Less than this, in targets, is not worth three trials.
+_SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
@@ -157,7 +158,7 @@ class Round:
             for each in trials
             if quanta_of(observe_trial(lab, *each).values)[0] < model.options.hottest_quanta
         ]
-        if in_range and not (evidence := self._evidence).has_control:
+        if in_range and (evidence := self._evidence).needs_control([q for _, q in in_range]):
             # After a control that disagreed, other trials would be wasted until one agrees.
             in_range = [evidence.control(in_range[0][0]), *([] if evidence.controls else in_range)]
         hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
@@ -292,10 +293,12 @@ class Round:
     def _confirming(self, best: Prediction) -> _Trials:
         """Trials of the best program as it is and of the instruments, if it is worth them."""
         evidence, program = self._evidence, best.program
-        made = sum(evidence.confirmations(program))
-        if made >= MOST_CONFIRMATIONS or not self._is_worth_confirming(best):
+        agreeing, others = evidence.confirmations(program)
+        if agreeing + others >= MOST_CONFIRMATIONS or not self._is_worth_confirming(best):
             return []
-        trials = [(program, self.model.goal.initial_quanta)] * CONFIRMATIONS
+        trials = [(program, self.model.goal.initial_quanta)] * max(
+            1, CONFIRMATIONS * (1 + others) - agreeing
+        )
         if not evidence.has_warm_reading(program):
             trials += self._kicked(best, evidence.warm_quanta)
         return trials if evidence.reads_coolant else [*trials, evidence.control(program)]
@@ -377,7 +380,10 @@ class Round:
         removable = max(present.parts[MOTION], (present.tolerated - floor) / _AT_THE_BOUNDS)
         if not (present.total < np.inf and removable > _NEGLIGIBLE_UNCERTAINTY * self.target):
             return present
-        if confirmed and self._is_worth_confirming(present):
+        worth_keeping = removable < _SMALL_MOTION * self.target and self._is_worth_confirming(
+            present
+        )
+        if confirmed and (worth_keeping or self._is_ready(present, _SURE)):
             return present
         starts = [present]
         if present.parts[MOTION] > _LARGE_QUANTA and self.state.trials:
@@ -444,7 +450,7 @@ class Round:
         name = max(best.parts, key=lambda each: best.parts[each])
         sentences = [
             f"{why} The best waveform is expected to leave {best.mean:.2g} quanta, and "
-            f"{best.unseen:.1g} more that no trial sees. It was not shown to meet the target of "
+            f"{best.unseen:.3f} more that no trial sees. It was not shown to meet the target of "
             f"{self.target:g}. The largest part is {name}, with {best.parts[name]:.2g}. Reduce "
             "that or raise the target, and go on with `start_from`."
         ]

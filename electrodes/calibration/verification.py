@@ -5,6 +5,7 @@ perfect. So besides cold readings of the final codes, there must be readings tha
 instruments give:
 
 - A control trial excites the hot ion and leaves it where it is. It must read as hot as it was made.
+  Any trial from a hot start shows as much, if both ions are read and have its energy between them.
 - A recent trial with a known kick must read a little above the target.
 - Every confirmation must agree with the model, and so the coolant must have gained what it should.
   Where the coolant is not read, another control trial after the confirmations takes its place.
@@ -12,7 +13,7 @@ instruments give:
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -66,7 +67,18 @@ class Evidence:
 
     @property
     def has_control(self) -> bool:
-        return bool(self.controls) and self.passes(self.controls[-1])
+        if self.controls:
+            return self.passes(self.controls[-1])
+        return any(np.sum(each.readings) > each.initial_quanta / 2 for each in self._from_hot)
+
+    def needs_control(self, initial_quanta: Sequence[float]) -> bool:
+        """Before trials from these energies. The first hot ones serve, if both ions are read."""
+        will_serve = self.reads_coolant and any(initial_quanta) and not self._from_hot
+        return not (self.has_control or will_serve)
+
+    @property
+    def _from_hot(self) -> list[TrialMeasurement]:
+        return [each for each in self.trials if each.initial_quanta]
 
     def has_warm_reading(self, program: Program) -> bool:
         """Among the latest trials, and after any that disagrees."""
@@ -82,7 +94,9 @@ class Evidence:
         if not (own and self.has_control):
             return False
         gained = any(each.readings[1] > each.initial_quanta / 2 for each in own)
-        return gained or self.trials.index(self.controls[-1]) > self.trials.index(own[-1])
+        return gained or any(
+            each in self.controls for each in self.trials[self.trials.index(own[-1]) :]
+        )
 
     @property
     def reads_coolant(self) -> bool:
@@ -130,7 +144,7 @@ class Evidence:
                 f"ion was to be given {last.initial_quanta:g} quanta and was not moved, but it "
                 f"read {last.readings[0]:.3g}{coolant}. Check both, and which ion is which."
             )
-        hot = [each for each in self.trials if each.initial_quanta and each not in self.controls]
+        hot = [each for each in self._from_hot if each not in self.controls]
         cold = [each for each in hot if np.sum(each.readings) < each.initial_quanta / 3]
         if len(cold) > 2 and 2 * len(cold) > len(hot):
             return (

@@ -67,9 +67,9 @@ def test_the_report_the_plot_and_the_export(api, done):
     assert b"Residuals" in api.get(f"{route}/plot?format=svg").content
     log = api.get(f"{route}/export").json()["log"]
     assert len(log) == 16 + calibration["measurements"] == 16 + len(report["residuals"])
-    control = next(line for line in log if line["experiment"]["kind"] == "play")
-    assert control["result"]["hot_quanta"] > 5
-    assert control["result"]["hot_quanta"] not in [e["hot_quanta"] for e in report["readings"]]
+    from_ten = [e["result"] for e in log if e["experiment"].get("initial_quanta") == 10]
+    cooled = [each["hot_quanta"] for each in from_ten if each["coolant_quanta"] > 5]
+    assert [each["hot_quanta"] for each in report["readings"]] == cooled
     assert all(line["result"]["experiment"] == line["experiment"]["id"] for line in log)
     assert calibration["id"] in [each["id"] for each in api.get(ROUTE).json()["items"]]
     assert api.post(f"{route}/cancel").status_code == 409
