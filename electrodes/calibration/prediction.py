@@ -141,7 +141,7 @@ def lifetime_minutes(
         expected_with(model, posterior, program, {}),
         rates_by_unit(model.space.kinds, drift),
     )
-    sampled, minutes = np.geomspace(10, _WEEK, 4), np.geomspace(1, _WEEK, 200)
+    sampled, minutes = np.geomspace(10, _WEEK, 4), np.geomspace(0.01, _WEEK, 300)
     deviates, weights = np.polynomial.hermite_e.hermegauss(8)
     expected = np.full(len(minutes), now)
     for kind in (kind for kind in model.space.kinds if kind.wanders):

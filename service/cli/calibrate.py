@@ -134,7 +134,7 @@ def _outlook(calibration: Document) -> Iterator[str]:
         yield f"At the worst of the errors to be tolerated, {quanta:.2g} quanta are expected."
     if (minutes := calibration.get("lifetime_minutes")) is not None:
         span = "at least a week" if minutes >= _WEEK_MINUTES else f"about {minutes:g} minutes"
-        span = span if minutes else "less than a minute"
+        span = span if minutes >= 1 else "less than a minute"
         yield f"As the lab drifts, the codes should meet the target for {span}."
 
 

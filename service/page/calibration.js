@@ -70,7 +70,7 @@ function showStanding({ simulated, status, measurements, predicted_hot_quanta: q
 }
 
 function showOutlook({ report, tolerated_quanta: quanta, lifetime_minutes: minutes }) {
-  const span = minutes >= WEEK_MINUTES ? "at least a week" : minutes ? `about ${minutes} minutes` : "less than a minute";
+  const span = minutes >= WEEK_MINUTES ? "at least a week" : minutes >= 1 ? `about ${minutes} minutes` : "less than a minute";
   const sentences = [
     ...(report?.remarks ?? []),
     quanta != null && `At the worst of the errors to be tolerated, ${short(quanta, 2)} quanta are expected.`,

@@ -119,7 +119,8 @@ def done(server):
 
     def measure(experiment):
         made.append(experiment["kind"])
-        return bench.measure(experiment)
+        # Times of arrival would make the run depend on the machine's load.
+        return bench.measure(experiment) | {"measured_at": "2026-03-02T14:05:00Z"}
 
     calibration = client.calibrate(LAB, measure, key="done")
     assert calibration["measurements"] == len(made) - made.count("probe")

@@ -312,7 +312,9 @@ def test_the_command_says_what_to_expect_of_the_codes(server, tolerant, tmp_path
     printed = capsys.readouterr().err
     assert "It has moved." in printed
     assert f"tolerated, {tolerant['tolerated_quanta']:.2g} quanta" in printed
-    assert f"meet the target for about {tolerant['lifetime_minutes']:g} minutes" in printed
+    minutes = tolerant["lifetime_minutes"]
+    span = f"about {minutes:g} minutes" if minutes >= 1 else "less than a minute"
+    assert f"meet the target for {span}" in printed
 
 
 def test_a_round_that_another_process_has_stored_meanwhile_changes_nothing(tmp_path):

@@ -287,7 +287,7 @@ def test_a_dry_run_is_followed_to_its_waveform(page, server, api):
 def test_a_calibration_shows_what_to_expect_of_its_codes(page, server, tolerant):
     page.goto(f"{server.url}/?calibration={tolerant['id']}")
     expect(page.locator("#outlook li")).to_contain_text(
-        ["It has moved.", "errors to be tolerated, 0.0", "should meet the target for about"]
+        ["It has moved.", "errors to be tolerated, 0.0", "should meet the target for"]
     )
 
 
