@@ -36,16 +36,23 @@ _KICKS = [*KICK, *(PER_ION + row for row in KICK)]
 
 
 def choose_bursts(
-    model: LabModel, posterior: Gaussian, first_codes: Floats, wanted: Floats, most: int
+    model: LabModel,
+    posterior: Gaussian,
+    first_codes: Floats,
+    wanted: Floats,
+    most: int,
+    needed: bool,
 ) -> list[Program]:
-    """Up to `most`, about `first_codes` [channel]; none unless they halve the uncertainty.
+    """Up to `most`, about `first_codes` [channel].
 
+    There are none unless they halve the uncertainty, or are `needed` since no other trial would do.
     `wanted` [row, component] are the derivatives of the waveform's final amplitudes.
     """
     bursts = _Bursts(model.at(posterior.mean), first_codes)
     if not np.isfinite(bursts.effects).all():
         return []
-    goal = np.vstack([wanted, *(_EACH_LINE * wanted * mask for mask in line_masks(model))])
+    each_line = [_EACH_LINE * wanted * mask for mask in line_masks(model)]
+    goal = np.vstack([wanted, *each_line])
     goal, before = goal @ posterior.root, bursts.slopes @ posterior.root  # [amplitude, kick, z]
     rows, start, chosen = before, np.sum(goal**2), list[Program]()
     while len(chosen) < most:
@@ -53,11 +60,12 @@ def choose_bursts(
         left = [np.sum(narrowed(goal, readings) ** 2) for _, _, readings in options]
         amplitudes, offsets, readings = options[int(np.argmin(left))]
         program = bursts.aimed(amplitudes, offsets)
-        if min(left) > (1 - _LEAST_GAIN) * np.sum(goal**2) or program is None:
+        gain = 1 - min(left) / np.sum(goal**2)
+        if program is None or (gain < _LEAST_GAIN and not needed):
             break
         chosen.append(program)
         goal, rows = narrowed(goal, readings), narrowed(rows, readings)
-    return chosen if np.sum(goal**2) < start / 2 else []
+    return chosen if needed or np.sum(goal**2) < start / 2 else []
 
 
 def line_masks(model: LabModel) -> Floats:

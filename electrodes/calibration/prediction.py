@@ -108,6 +108,17 @@ def nonlinearity(model: LabModel, posterior: Gaussian, program: Program) -> floa
     return float(np.quantile(np.nan_to_num(misfits, nan=1e9), 0.75))
 
 
+def plausible_slopes(model: LabModel, posterior: Gaussian, program: Program) -> Floats:
+    """The amplitudes' derivatives in several labs that lie toward plausible ones, each of size 1.
+
+    Far from linear, they show the errors that matter, of which the likeliest lab's may miss some.
+    """
+    draws = posterior.draws(np.random.default_rng(0), _PLAYED // 2)
+    labs = (model.at((each + posterior.mean) / 2) for each in draws)
+    found = [np.nan_to_num(observe_trial(lab, program, 0.0).slopes()[KICK]) for lab in labs]
+    return np.vstack([each / (np.linalg.norm(each @ posterior.root) + 1e-12) for each in found])
+
+
 def under_errors(lab: Lab, program: Program, cases: Sequence[Errors]) -> FinalMotion:
     amplitude, rig = lab.model.goal.initial_quanta**0.5, lab.model.rig
     trials = (Trial(conditions_with(rig, each, lab.conditions), amplitude) for each in cases)

@@ -30,6 +30,7 @@ from electrodes.calibration.prediction import (
     Prediction,
     lifetime_minutes,
     nonlinearity,
+    plausible_slopes,
     predict,
     tolerated_quanta,
 )
@@ -57,6 +58,8 @@ _STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
 _CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
 _MOST_QUANTA_TO_TRY = 20.0  # With more uncertainty than this, the waveform is not yet tried.
 _LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
+_OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
+_MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL_UNCERTAINTY = 0.15  # Below this, in targets, it is the heat that needs measuring.
 _NEGLIGIBLE_UNCERTAINTY = 0.1  # Less than this, in targets, is not worth three trials.
@@ -230,14 +233,14 @@ class Round:
             random=self.random,
         )
 
-    def _bursts(self, program: Program, slopes: Floats) -> _Trials:
+    def _bursts(self, program: Program, slopes: Floats, needed: bool = False) -> _Trials:
         if self._has_stalled(0.0):
             return []
         self.progress("choosing bursts", 0.4)
         first, most = program.codes[0].astype(float), min(_BURSTS_PER_ROUND, self._left)
         return [
             (each, 0.0)
-            for each in choose_bursts(self.model, self.state.posterior, first, slopes, most)
+            for each in choose_bursts(self.model, self.state.posterior, first, slopes, most, needed)
         ]
 
     def _mapped(self) -> MappedProtocol:
@@ -419,10 +422,14 @@ class Round:
     def _bursts_first(self, best: Prediction) -> _Trials:
         """Bursts, if trials of the waveform would be off the scale or too far from linear."""
         uncertainty, known = best.parts[UNCERTAINTY], (self.model, self.state.posterior)
-        if uncertainty > _LARGE_QUANTA and nonlinearity(*known, best.program) > max(
-            _LARGE_QUANTA, uncertainty / 2
-        ):
-            return self._bursts(best.program, best.slopes * line_masks(self.model).sum(axis=0))
+        misfit = nonlinearity(*known, best.program) if uncertainty > _LARGE_QUANTA else 0.0
+        if misfit > max(_LARGE_QUANTA, uncertainty / 2):
+            of_lines = line_masks(self.model).sum(axis=0)
+            off_scale = misfit > _OFF_SCALE * self.model.options.hottest_quanta
+            if off_scale and self._made(Play) < _MOST_NEEDED_BURSTS:
+                slopes = plausible_slopes(*known, best.program)
+                return self._bursts(best.program, slopes * of_lines, needed=True)
+            return self._bursts(best.program, best.slopes * of_lines)
         return self._bursts(best.program, best.slopes) if uncertainty > self._linear else []
 
     def _with_offsets(self, best: Prediction) -> _Trials:
