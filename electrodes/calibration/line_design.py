@@ -49,7 +49,7 @@ def choose_bursts(
     `wanted` [row, component] are the derivatives of the waveform's final amplitudes.
     """
     bursts = _Bursts(model.at(posterior.mean), first_codes)
-    if not np.isfinite(bursts.effects).all():
+    if not (np.isfinite(bursts.effects).all() and wanted.any()):
         return []
     each_line = [_EACH_LINE * wanted * mask for mask in line_masks(model)]
     goal = np.vstack([wanted, *each_line])
