@@ -61,12 +61,17 @@ class Calibration:
     def with_log(self, log: Log, progress: Progress = silent) -> "Calibration":
         """The next round, as it follows from this log in place of its own.
 
-        So a result of any round can be replaced, also after the end. Experiments that are open and
-        not in the log are dropped.
+        So a result of any round can be replaced, also after the end. Experiments that are not in
+        the log are dropped, and no new one takes their IDs.
         """
         for experiment, result in log:
             check_result(experiment.kind, result, self.setup.rig.rf.frequency_mhz)
-        state = replace(self._state, log=tuple(log))
+        asked = [*(each.id for each, _ in self.log), *(each.id for each in self.experiments)]
+        kept = {each.id for each, _ in log}
+        dropped = tuple(id for id in (*self._state.dropped, *asked) if id not in kept)
+        state = replace(self._state, log=tuple(log), dropped=dropped)
+        if self.status != "measuring":
+            state = replace(state, resumed=count(log))
         return Calibration(self.setup, Round(self.setup, state, progress).run())
 
     @property

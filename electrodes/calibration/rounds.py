@@ -45,7 +45,7 @@ from electrodes.calibration.static_design import choose_statics
 from electrodes.calibration.static_fields import recentred, with_field
 from electrodes.calibration.statics import Hold
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
-from electrodes.calibration.trials import HEAT, Play, observe_trial, quanta_of
+from electrodes.calibration.trials import HEAT, Play, TrialMeasurement, observe_trial, quanta_of
 from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS, Evidence
 from electrodes.hardware.programs import Program
 from electrodes.voltages.sampling import MappedProtocol
@@ -138,6 +138,10 @@ class Round:
     def _made(self, kind: type) -> int:
         return sum(isinstance(each, kind) for each, _ in self.state.log)
 
+    def _next_number(self, kind: type[Hold | Play]) -> int:
+        dropped = (id for id in set(self.state.dropped) if id.startswith(f"{kind.kind}-"))
+        return self._made(kind) + len(list(dropped)) + 1
+
     @property
     def _evidence(self) -> Evidence:
         return Evidence(self.model, self.data, self.state.residuals)
@@ -156,20 +160,35 @@ class Round:
     def _ask(self, trials: _Trials, positions_um: Floats | tuple[float, float]) -> bool:
         """A control goes first until one has agreed. Trials that would be off scale are dropped."""
         model, lab = self.model, self.model.at(self.state.posterior.mean)
-        in_range = [
-            each
-            for each in trials
-            if quanta_of(observe_trial(lab, *each).values)[0] < model.options.hottest_quanta
-        ]
+
+        def expected(trial: tuple[Program, float]) -> list[float]:
+            return list(quanta_of(observe_trial(lab, *trial).values).tolist())
+
+        in_range = [each for each in trials if expected(each)[0] < model.options.hottest_quanta]
         if in_range and (evidence := self._evidence).needs_control([q for _, q in in_range]):
             # After a control that disagreed, other trials would be wasted until one agrees.
             in_range = [evidence.control(in_range[0][0]), *([] if evidence.controls else in_range)]
         hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
+        period_ns, ions = (
+            model.rig.hardware.dac.period_ns,
+            2 - ("coolant_quanta" in model.options.without),
+        )
         asked = tuple(
             Play(
-                f"play-{n}", program.codes, model.rig.hardware.dac.period_ns, quanta, (hot, coolant)
+                f"play-{n}",
+                program.codes,
+                period_ns,
+                quanta,
+                (hot, coolant),
+                dict(
+                    zip(
+                        TrialMeasurement.fields,
+                        np.nan_to_num(expected((program, quanta)))[:ions].tolist(),
+                        strict=False,
+                    )
+                ),
             )
-            for n, (program, quanta) in enumerate(in_range[: self._left], self._made(Play) + 1)
+            for n, (program, quanta) in enumerate(in_range[: self._left], self._next_number(Play))
         )
         self._update(experiments=asked)
         return bool(asked)
@@ -205,17 +224,17 @@ class Round:
         return min(_MOST_QUANTA_TO_TRY, self.model.options.hottest_quanta / 16)
 
     def _probes(self) -> list[Probe]:
-        """At the start every line that is not known, and once more any whose trace was unusable."""
+        """At the start every unknown line, and again any with an unusable or dropped trace."""
         hardware, asked = self.model.rig.hardware, [each.id for each, _ in self.state.log]
         if "probes" in self.setup.options.without:
             return []
-        if not asked:
-            return [probe_of(hardware, n) for n in unprobed_channels(self.model, self.state.prior)]
+        first = [probe_of(hardware, n) for n in unprobed_channels(self.model, self.state.prior)]
+        first = [each for each in first if not asked or each.id in self.state.dropped]
         unusable = [each for each, _ in self.state.log if each.id in self.data.unusable]
         again = [
             replace(each, id=f"{each.id}-again") for each in unusable if isinstance(each, Probe)
         ]
-        return [each for each in again if each.id not in asked]
+        return [each for each in (*first, *again) if each.id not in asked]
 
     def _statics(self, mapped: MappedProtocol, slopes: Floats) -> list[Hold]:
         losses, made = sum(result.lost for _, result in self.state.log), self._made(Hold)
@@ -224,7 +243,7 @@ class Round:
             self.state.posterior,
             mapped,
             slopes,
-            first=made + 1,
+            first=self._next_number(Hold),
             most=min(
                 _STATICS_PER_ROUND, self._left, self.setup.options.max_measurements // 2 - made
             ),
@@ -344,7 +363,8 @@ class Round:
         return self.state.trials and not left < max(self.target, best.parts[UNCERTAINTY])
 
     def _has_stalled(self, floor: float) -> bool:
-        history, recently = self.state.history, count(self.state.log) - _PATIENCE
+        history = [each for each in self.state.history if each.measurements >= self.state.resumed]
+        recently = count(self.state.log) - _PATIENCE
         before = [each.predicted_hot_quanta for each in history if each.measurements <= recently]
         since = [each.predicted_hot_quanta for each in history if each.measurements > recently]
         return bool(before) and min(since) - floor > (min(before) - floor) / 2

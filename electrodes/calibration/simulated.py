@@ -14,7 +14,7 @@ from electrodes.calibration.log import Experiment
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationOptions
 from electrodes.calibration.probes import Probe, delay_us, step_response, tail_responses
-from electrodes.calibration.statics import FIELDS, Hold, available, default_rms
+from electrodes.calibration.statics import Hold, available, by_field, default_rms
 from electrodes.calibration.trials import Play
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import STRAY_FIELD
@@ -107,10 +107,7 @@ class SimulatedLab:
         readings[:2] = self.camera_origin_um + self.camera_scale * frame.outward(readings[:2])
         if not (np.isfinite(readings).all() and crystals.is_stable[0]):
             return Result(hold.id, lost=True)
-        offered = available(self.options, self.rig)
-        cuts = np.cumsum(list(FIELDS.values()))[:-1]
-        parts = zip(FIELDS, np.split(readings, cuts), np.split(offered, cuts), strict=True)
-        return Result(hold.id, **{name: part.tolist() for name, part, has in parts if has.all()})
+        return Result(hold.id, **by_field(readings, available(self.options, self.rig)))  # type: ignore[arg-type]
 
     def _play(self, play: Play, jitter: Mapping[str, ArrayLike]) -> Result:
         verdict = self._judge(play.codes, play.near_um, play.initial_quanta, jitter, WAIT_US, False)

@@ -48,6 +48,9 @@ class State:
     begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
     has moved to a more tolerant protocol than the request's; it `is_most_tolerant` once a further
     such move has failed.
+
+    The experiments that were `dropped` are not in the log, but their IDs are taken. It was last
+    `resumed` after so many measurements, when it had already ended.
     """
 
     candidate: Candidate
@@ -69,3 +72,5 @@ class State:
     tolerated_quanta: float | None = None
     remarks: tuple[str, ...] = ()
     is_most_tolerant: bool = False
+    dropped: tuple[str, ...] = ()
+    resumed: int = 0

@@ -26,6 +26,7 @@ from electrodes.calibration.statics import (
     DISTINCT,
     Hold,
     available,
+    by_field,
     default_rms,
     slopes_of,
 )
@@ -80,7 +81,8 @@ def choose_statics(
         Crystals.at_rest(rig, model.at(posterior.mean + each).conditions, path.codes, path.near_um)
         for each in errors
     ]
-    bent = np.array([other.quick_readings() for other in others]) - crystals.quick_readings()
+    likeliest = crystals.quick_readings()
+    bent = np.array([other.quick_readings() for other in others]) - likeliest
     bent = np.sqrt(np.mean((bent - np.moveaxis(slopes @ errors.T, -1, 0)) ** 2, axis=0))
     # Modes are reported by their order, so those that might swap places could mislead the fit.
     detunings = np.array([other.detuning for other in others])
@@ -108,7 +110,8 @@ def choose_statics(
         if (way_in := path.way_in(best)) is not None:
             hot, coolant = rig.basis.frame.outward(crystals.positions[best, :, 0]).tolist()
             id, period = f"hold-{first + len(chosen)}", rig.hardware.dac.period_ns
-            chosen.append(Hold(id, path.codes[best], way_in, period, (hot, coolant)))
+            expected = by_field(np.r_[hot, coolant, likeliest[best, 2:]], available(options, rig))
+            chosen.append(Hold(id, path.codes[best], way_in, period, (hot, coolant), expected))
             rows, goal = (narrowed(each, rows[best]) for each in (rows, goal))
         rows[best] = 0
     return chosen

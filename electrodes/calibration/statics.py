@@ -53,7 +53,7 @@ class Hold:
 
     `way_in` [sample, channel] carries them there slowly from the waveform's first sample, one
     sample in each `period_ns`. Played backward, it is the way out. The ions are expected
-    `near_um` on the axis.
+    `near_um` on the axis, and `expected` has what the likeliest lab would read, by field.
     """
 
     kind: ClassVar[str] = "hold"
@@ -62,6 +62,7 @@ class Hold:
     way_in: Integers
     period_ns: int
     near_um: tuple[float, float]
+    expected: Mapping[str, list[float]] | None = None
 
 
 def default_rms(options: CalibrationOptions) -> Floats:
@@ -76,6 +77,13 @@ def available(options: CalibrationOptions, rig: Rig) -> Flags:
     lacks = {*options.without, *("transverse_positions", "radial_modes") * rig.basis.axial_only}
     names = ["axial_positions", *["transverse_positions"] * 2, "axial_modes", "radial_modes"]
     return np.repeat([name not in lacks for name in names], list(FIELDS.values()))
+
+
+def by_field(readings: Floats, taken: Flags) -> dict[str, list[float]]:
+    """The twelve readings by their names in a result, without the fields that are not `taken`."""
+    cuts = np.cumsum(list(FIELDS.values()))[:-1]
+    parts = zip(FIELDS, np.split(readings, cuts), np.split(taken, cuts), strict=True)
+    return {name: part.tolist() for name, part, has in parts if has.all()}
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ class Play:
     """A waveform trial: with the hot ion at `initial_quanta` and the coolant cold, play `codes`
     [sample, channel] and take both ions' axial temperature.
 
-    The first sample holds them `near_um` on the axis.
+    The first sample holds them `near_um` on the axis. `expected` has what the likeliest lab would
+    read, by field.
     """
 
     kind: ClassVar[str] = "play"
@@ -47,6 +48,7 @@ class Play:
     period_ns: int
     initial_quanta: float
     near_um: tuple[float, float]
+    expected: Mapping[str, float] | None = None
 
 
 def quanta_of(values: Floats) -> Floats:
