@@ -27,6 +27,12 @@ class CalibrationJobs:
         if self._queue.failures([id], _KIND):
             self._queue.forget(id, _KIND)
 
+    def replace_result(self, id: str, experiment: str, result: Measured | None) -> None:
+        """A round that is being computed from the old result is stopped."""
+        with self._lock:
+            if self._store.calibrations.replace_result(id, experiment, result):
+                self._queue.forget(id, _KIND)
+
     def job(self, id: str) -> Job | None:
         """That of the round that is due. It is started if a crash or a full queue kept it out."""
         with self._lock:

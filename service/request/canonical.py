@@ -55,8 +55,13 @@ def protocol_order(request: ProtocolRequest) -> Order:
     return Order("protocol", _id(canonical), _id(shared), canonical.model_dump_json())
 
 
-def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, basis: Basis) -> Order:
-    """Make every quick check of a request, and give it its canonical form and its IDs."""
+def waveform_order(
+    request: WaveformRequest, trap_id: str, trap_sha256: str, basis: Basis, revision: int = 0
+) -> Order:
+    """Make every quick check of a request, and give it its canonical form and its IDs.
+
+    `revision` counts the replaced results of its calibration, each of which changes the answer.
+    """
     with refusals():
         protocol = _canonical_protocol(request.protocol, basis.beta_max_n_per_m3)
         basis = seen_from(basis, request.centre_um, protocol.hot_side)
@@ -84,7 +89,8 @@ def waveform_order(request: WaveformRequest, trap_id: str, trap_sha256: str, bas
             names = [channel.electrodes[0] for channel in checked.hardware.channels]
             static = dict(zip(names, volts.tolist(), strict=True))
             canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
-    own, shared = (_id(each, trap_sha256) for each in (canonical, opened(canonical, basis)))
+    sources = f"{trap_sha256}/{revision}" if revision else trap_sha256
+    own, shared = (_id(each, sources) for each in (canonical, opened(canonical, basis)))
     return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
 
 
@@ -139,10 +145,10 @@ def _opened(request: ProtocolRequest, default_beta: float | None) -> ProtocolReq
     )
 
 
-def _id(request: BaseModel, trap_sha256: str = "") -> str:
+def _id(request: BaseModel, sources: str = "") -> str:
     # Defaults are left out, so that a field added later changes no ID.
     content = request.model_dump(mode="json", exclude_defaults=True)
-    return digest(ALGORITHM_VERSION, type(request).__name__, content, trap_sha256)[:ID_LENGTH]
+    return digest(ALGORITHM_VERSION, type(request).__name__, content, sources)[:ID_LENGTH]
 
 
 def brief(request: WaveformRequest, basis: Basis) -> dict[str, Any]:

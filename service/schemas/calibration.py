@@ -69,6 +69,8 @@ class HoldExperiment(Described):
     period_ns: int
     near_um: list[float]
     """Where on the axis the hot ion and the coolant are expected."""
+    expected: dict[str, list[float]] | None = None
+    """What to measure, by its name in a result, and roughly what it should read."""
 
 
 class PlayExperiment(Described):
@@ -81,6 +83,8 @@ class PlayExperiment(Described):
     initial_quanta: float
     near_um: list[float]
     """Where on the axis the first sample holds the hot ion and the coolant."""
+    expected: dict[str, float] | None = None
+    """What to measure, by its name in a result, and what it would read in the likeliest lab."""
 
 
 AnyExperiment = Annotated[
@@ -117,9 +121,25 @@ class Measured(Strict):
     """An RFC 3339 time with its zone, from which drift is fitted. Default: when it arrives."""
 
 
+class Replacement(Measured):
+    """A result in place of an experiment's earlier one. The path names the experiment."""
+
+    experiment: Name | None = None  # type: ignore[assignment]
+
+
 class Results(Strict):
     results: Annotated[list[Measured], Field(max_length=1000)]
     """The results of any of the open experiments. One that was sent before is ignored."""
+
+
+class ResultFile(Described):
+    """What a file holds. Nothing of it has been stored."""
+
+    results: list[Measured]
+    """Those of the experiments that are filled in."""
+    problems: list[str] = []
+    """Why other experiments of it could not be read."""
+    warnings: list[str] = []
 
 
 class Finding(Described):
@@ -196,9 +216,19 @@ class CalibrationDocument(Outcome, CalibrationEntry):
     settings: CalibrationRequest
     experiments: list[AnyExperiment]
     """Those that still lack a result."""
+    warnings: list[str] = []
+    """Of results that look like mistakes, each with its experiment's ID and the likeliest cause."""
     progress: JobProgress | None = None
     error: Problem | None = None
     """If the service itself failed. Sending any list of results, even an empty one, tries again."""
+
+
+class Replaced(Described):
+    """What an experiment had until its result was replaced or withdrawn."""
+
+    result: Measured | None
+    received: datetime | None
+    until: datetime
 
 
 class LogLine(Described):
@@ -206,7 +236,12 @@ class LogLine(Described):
     result: Measured | None
     """As it was sent."""
     received: datetime | None
-    """When the result arrived. That is its time, unless it has `measured_at` or is a dry run's."""
+    """When the result arrived. That is its time, unless it has `measured_at` or is a dry run's.
+
+    A replacement keeps that of the result that it corrects.
+    """
+    replaced: list[Replaced] = []
+    """The oldest first."""
 
 
 class CalibrationExport(CalibrationDocument):

@@ -1,7 +1,8 @@
 """Calibrations and their measurements.
 
 A measurement is on the disk before it is acknowledged. The one that completes a round also marks
-the calibration as computing, and the round's outcome ends that, each in one transaction.
+the calibration as computing, and the round's outcome ends that, each in one transaction. So does
+the replacement of a result from a round that is over.
 """
 
 import json
@@ -9,21 +10,18 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
-from pydantic import TypeAdapter
 from sqlalchemy import Connection, Row, delete, func, select, update
 from sqlalchemy.dialects.sqlite import insert
 
-from electrodes import Result, check_result
-from service.problems import ProblemError, bad_field, refuse, within
-from service.request.translation import refusals
+from service.problems import bad_field, refuse
 from service.schemas import calibration as schema
 from service.schemas.calibration import CalibrationRequest, Measured
 from service.store.database import Database, timestamp
+from service.store.experiments import Experiments
 from service.store.results import insert_result
-from service.store.tables import calibrations, experiments, jobs
+from service.store.tables import calibrations, jobs
 from service.work.calibrations import Advance, Saved, fingerprint
 
-_EXPERIMENT: TypeAdapter[schema.AnyExperiment] = TypeAdapter(schema.AnyExperiment)
 _LIGHT = calibrations.c["id", "created", "settings", "status", "outcome"]
 _UNFINISHED = ("computing", "measuring")
 
@@ -53,18 +51,24 @@ class Calibrations:
         with self._database.reading() as connection:
             connection.exec_driver_sql("BEGIN")  # the status and the experiments of one moment
             row = _row(connection, id)
-            waiting = select(experiments.c.body).where(_of(id), experiments.c.result.is_(None))
-            bodies = connection.scalars(waiting.order_by(experiments.c.number)).all()
+            own = Experiments(connection, id)
+            asked, warnings = own.still_open() if row.status == "measuring" else [], own.warnings()
         return schema.CalibrationDocument(
             **dict(schema.Outcome.model_validate_json(row.outcome)),
             **_identity(row),
             settings=CalibrationRequest.model_validate_json(row.settings),
-            experiments=[_EXPERIMENT.validate_json(b) for b in bodies if row.status == "measuring"],
+            experiments=asked,
+            warnings=warnings,
         )
 
     def log(self, id: str) -> list[schema.LogLine]:
         with self._database.reading() as connection:
-            return _log(connection, id)
+            return Experiments(connection, id).log()
+
+    def revision(self, id: str) -> int:
+        """How often one of its results was replaced or withdrawn."""
+        with self._database.reading() as connection:
+            return Experiments(connection, id).revision()
 
     def page(self, limit: int, offset: int, id: str = "") -> schema.CalibrationPage:
         """`id` is the beginning of those to list."""
@@ -121,30 +125,32 @@ class Calibrations:
     def add_results(self, id: str, results: Sequence[Measured], simulated: bool = False) -> None:
         """All or none. They are kept even if the calibration has been cancelled meanwhile."""
         with self._database.writing() as connection:
-            row = _row(connection, id)
-            if results and not simulated and _identity(row)["simulated"]:
-                raise refuse(409, f"The calibration {id} is a dry run, and takes no measurements.")
-            rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
-            assert rf_mhz is not None  # the stored request is canonical
-            query = select(*experiments.c["id", "kind", "result"]).where(_of(id))
-            asked = {each.id: each for each in connection.execute(query)}
-            known = {name: each.result for name, each in asked.items() if each.result}
-            for number, result in enumerate(results):
-                name, text = result.experiment, result.model_dump_json(exclude_defaults=True)
-                # Parsed results are compared, since one time has many spellings.
-                if (
-                    name not in asked
-                    or Measured.model_validate_json(known.get(name, text)) != result
-                ):
-                    raise _misplaced(number, name, asked, known)
-                with within(f"results.{number}"), refusals(prefix=""):
-                    check_result(asked[name].kind, Result(**result.model_dump()), rf_mhz)
-                if name not in known:
-                    known[name] = text
-                    change = update(experiments).where(_of(id), experiments.c.id == name)
-                    connection.execute(change.values(result=text, received=timestamp()))
-            if row.status == "measuring" and len(known) == len(asked):
+            row, own = _row(connection, id), Experiments(connection, id)
+            if results and not simulated:
+                _check_real(row)
+            own.add(results, _rf_mhz(row))
+            if row.status == "measuring" and not own.open_ids():
                 connection.execute(_change(id).values(status="computing"))
+
+    def replace_result(self, id: str, experiment: str, result: Measured | None) -> bool:
+        """None withdraws it. Returns whether that changed anything; the calibration then goes on.
+
+        If a round that is over has changed, the open experiments were chosen on wrong grounds, and
+        are no longer asked for.
+        """
+        with self._database.writing() as connection:
+            row, own = _row(connection, id), Experiments(connection, id)
+            _check_real(row)
+            before = own.revision(), own.open_ids()
+            if own.replace(experiment, result, _rf_mhz(row)):
+                own.close_all()
+            elif before == (own.revision(), own.open_ids()):
+                return False
+            status = "measuring" if own.open_ids() else "computing"
+            outcome = schema.Outcome.model_validate_json(row.outcome)
+            outcome.reason = outcome.lifetime_minutes = outcome.tolerated_quanta = None
+            connection.execute(_change(id).values(status=status, outcome=outcome.model_dump_json()))
+            return True
 
     def advance(self, id: str, step: Advance) -> None:
         """Store a round's outcome and close its job.
@@ -155,15 +161,13 @@ class Calibrations:
         values = {"status": step.status, "state": step.state}
         with self._database.writing() as connection:
             connection.execute(delete(jobs).where(jobs.c.id == id))
-            if fingerprint(_log(connection, id)) != step.fingerprint:
+            if fingerprint((own := Experiments(connection, id)).log()) != step.fingerprint:
                 return
             change = _change(id).where(calibrations.c.status == "computing")
             outcome = step.outcome.model_dump_json()
             if not connection.execute(change.values(**values, outcome=outcome)).rowcount:
                 return
-            for each in step.experiments:
-                row = {"id": each.id, "kind": each.kind, "body": each.model_dump_json()}
-                connection.execute(insert(experiments).values(calibration_id=id, **row))
+            own.begin_round(step.experiments)
             if step.waveform:
                 insert_result(connection, step.waveform)
 
@@ -185,10 +189,6 @@ class Calibrations:
             connection.execute(delete(calibrations).where(calibrations.c.id == id))
 
 
-def _of(id: str) -> Any:
-    return experiments.c.calibration_id == id
-
-
 def _change(id: str) -> Any:
     return update(calibrations).where(calibrations.c.id == id)
 
@@ -199,17 +199,15 @@ def _row(connection: Connection, id: str, *more: Any) -> Row[Any]:
     raise refuse(404, f"There is no calibration with the ID {id[:64]!r}.")
 
 
-def _log(connection: Connection, id: str) -> list[schema.LogLine]:
-    return [
-        schema.LogLine(
-            experiment=_EXPERIMENT.validate_json(row.body),
-            result=row.result and Measured.model_validate_json(row.result),
-            received=row.received,
-        )
-        for row in connection.execute(
-            select(experiments).where(_of(id)).order_by(experiments.c.number)
-        )
-    ]
+def _check_real(row: Row[Any]) -> None:
+    if _identity(row)["simulated"]:
+        raise refuse(409, f"The calibration {row.id} is a dry run, and takes no measurements.")
+
+
+def _rf_mhz(row: Row[Any]) -> float:
+    rf_mhz = CalibrationRequest.model_validate_json(row.settings).request.rf.frequency_mhz
+    assert rf_mhz is not None  # The stored request is canonical.
+    return rf_mhz
 
 
 def _with_settings(connection: Connection, settings: CalibrationRequest) -> str | None:
@@ -230,12 +228,3 @@ def _identity(row: Row[Any]) -> dict[str, Any]:
 def _saved(row: Row[Any]) -> Saved:
     settings = CalibrationRequest.model_validate_json(row.settings)
     return Saved(row.id, settings, row.state, schema.Outcome.model_validate_json(row.outcome))
-
-
-def _misplaced(
-    number: int, name: str, asked: dict[str, Any], known: dict[str, str]
-) -> ProblemError:
-    still_open = ", ".join(each for each in asked if each not in known) or "none"
-    why = "already has another result" if name in asked else "was never asked for"
-    message = f"{name!r} {why}. Still open: {still_open}."
-    return bad_field(f"results.{number}.experiment", message)

@@ -34,8 +34,9 @@ class Store:
     def order(self, request: WaveformRequest) -> Order:
         """Check a request against the trap that its name means now."""
         trap = self.traps.named_in_request(request.trap)
+        revision = self.calibrations.revision(request.calibration) if request.calibration else 0
         order = canonical.waveform_order(
-            request, trap.document.id, trap.document.sha256, trap.basis
+            request, trap.document.id, trap.document.sha256, trap.basis, revision
         )
         if request.calibration and self.results.answering(order) is None:
             self._check_same_trap(request.calibration, "calibration", trap.document.id)

@@ -120,5 +120,17 @@ experiments = Table(
     Column("body", Text, nullable=False),
     Column("result", Text),
     Column("received", Text),
+    # It is no longer asked for: a round has been computed since, with its result or without.
+    Column("closed", Boolean, nullable=False, server_default="0"),
+    Column("replaced", Text, nullable=False, server_default="[]"),
+    Column("warning", Text),
     UniqueConstraint("calibration_id", "id"),
+)
+
+# The waveforms of a deleted calibration stay cached under the count of its replaced results.
+last_revisions = Table(
+    "last_revisions",
+    metadata,
+    Column("calibration_id", Text, primary_key=True),
+    Column("revision", Integer, nullable=False),
 )

@@ -171,9 +171,10 @@ def design_for_the_lab(
 
 
 def fingerprint(lines: list[LogLine]) -> str:
-    """Changes whenever an experiment is added, or a result is given or replaced."""
+    """Changes whenever an experiment is added, or a result is given, replaced or withdrawn."""
     results = (line.result and line.result.model_dump_json(exclude_defaults=True) for line in lines)
-    return digest(*results)
+    revision = sum(len(line.replaced) for line in lines)
+    return digest(*results, *([revision] if revision else []))
 
 
 def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:

@@ -133,18 +133,21 @@ def tolerant(server, done):
 
     Its last round is computed again. A real move would cost more than the whole calibration.
     """
-    calibration, ids = stored(server, done[1]), {"old": done[1]["id"], "new": uuid.uuid4().hex}
+    calibration = stored(server, done[1])
     state = replace(calibration._state, tolerance=Tolerance(0.01), remarks=("It has moved.",))
+    id = copy_of(server, done[1], "computing", replace(calibration, _state=state).to_bytes())
+    return Client(server.url).calibration(id)
+
+
+def copy_of(server, calibration, status=None, state=None):
+    """The ID of a copy in the same store."""
+    names = {"old": calibration["id"], "new": uuid.uuid4().hex, "status": status, "state": state}
     with closing(sqlite3.connect(server.data_dir / FILE_NAME, 60)) as connection, connection:
-        connection.execute(
-            "INSERT INTO calibrations (id, created, trap, settings, status, outcome, state) SELECT "
-            ":new, created, trap, settings, 'computing', outcome, :state FROM calibrations "
-            "WHERE id = :old",
-            ids | {"state": replace(calibration, _state=state).to_bytes()},
-        )
-        connection.execute(
-            "INSERT INTO experiments SELECT NULL, :new, id, kind, body, result, received "
-            "FROM experiments WHERE calibration_id = :old ORDER BY number",
-            ids,
-        )
-    return Client(server.url).calibration(ids["new"])
+        for rows in (
+            "calibrations SELECT :new, created, trap, settings, coalesce(:status, status), "
+            "outcome, NULL, coalesce(:state, state) FROM calibrations WHERE id = :old",
+            "experiments SELECT NULL, :new, id, kind, body, result, received, closed, replaced, "
+            "warning FROM experiments WHERE calibration_id = :old ORDER BY number",
+        ):
+            connection.execute(f"INSERT INTO {rows}", names)
+    return names["new"]

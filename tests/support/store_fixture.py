@@ -32,6 +32,8 @@ def fill(api):
     for kept in (None, -1):  # one whole round, and all but one result of the next
         results = bench.results(calibration)
         calibration = api.hand_in(calibration, results[:kept]).json()
+    api.put(f"{route}/results/{results[0]['experiment']}", json={**results[0], "y_um": None})
+    calibration, log = api.get(route).json(), api.get(f"{route}/export").json()["log"]
     assert [api.status(id, 600)["status"] for id in (alias, failed)] == ["done", "failed"]
     paths = [f"/v1/waveforms/{id}" for id in (plain, on_trap, alias, f"{plain}?format=raw")]
     return {
@@ -44,6 +46,7 @@ def fill(api):
             f"/v1/waveforms/{failed}": {"status": "failed"},
             "/v1/traps/line": {key: trap[key] for key in ("id", "electrodes", "centre_um")},
             f"/v1/sweeps/{sweep['id']}": {"progress": sweep["progress"]},
+            f"{route}/export": {"log": [{"replaced": line["replaced"]} for line in log]},
             route: {
                 key: calibration[key]
                 for key in ("status", "experiments", "report", "settings", "method_is_free")
