@@ -123,7 +123,7 @@ class Client:
             if progress:
                 progress(calibration)
             electrodes = calibration["electrodes"]
-            for experiment in calibration["experiments"]:
+            for experiment in (asked := calibration["experiments"]):
                 result = measure({**experiment, "electrodes": electrodes}) or {}
                 results = [{**result, "experiment": experiment["id"]}]
                 try:
@@ -131,6 +131,8 @@ class Client:
                 except DxwaveError as error:
                     error.unsent = calibration["id"], results
                     raise
+                if not any(each in calibration["experiments"] for each in asked):
+                    break  # The round is over, or a result was replaced elsewhere meanwhile.
         return calibration
 
     def start_calibration(self, request: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
@@ -148,11 +150,36 @@ class Client:
 
     def send_results(self, id: str, results: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """Hand in some measurements, and return the calibration as they leave it."""
-        return self._advance(id, "/results", {"results": list(results)})
+        return self._advance("POST", id, "/results", {"results": list(results)})
+
+    def replace_result(self, id: str, result: Mapping[str, Any]) -> dict[str, Any]:
+        """Correct the result of its `experiment`, in any round. The calibration is refitted."""
+        return self._advance("PUT", id, _result_path(result["experiment"]), result)
+
+    def withdraw_result(self, id: str, experiment: str) -> dict[str, Any]:
+        """Take a result back, in any round. The calibration is refitted."""
+        return self._advance("DELETE", id, _result_path(experiment), None)
+
+    def sheet(self, id: str, format: str = "xlsx") -> bytes:
+        """A spreadsheet of the open experiments to fill in, as "xlsx" or "csv"."""
+        return self._send("GET", _path("calibration", id) + "/sheet", {"format": format})
+
+    def read_results(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
+        """The `results` in a spreadsheet, a JSON form or a probe's trace, and any `problems`.
+
+        Times that name no zone are this computer's. `column` picks one of several traces.
+        """
+        fields = {"utc_offset_minutes": str(time.localtime().tm_gmtoff // 60)}
+        fields |= {} if column is None else {"column": str(column)}
+        return json.loads(self._upload("/v1/result-files", fields, "file", file))
+
+    def log(self, id: str) -> list[dict[str, Any]]:
+        """Every experiment of a calibration, with its `result` and those that were `replaced`."""
+        return self._json("GET", _path("calibration", id) + "/export")["log"]
 
     def rehearse(self, id: str) -> dict[str, Any]:
         """One round of a calibration that was started with `simulated`, in its simulated lab."""
-        return self._advance(id, "/rehearse", None)
+        return self._advance("POST", id, "/rehearse", None)
 
     def calibrations(self, id: str | None = None) -> Iterator[dict[str, Any]]:
         """Every calibration, the newest first; or those whose ID begins with `id`."""
@@ -232,8 +259,8 @@ class Client:
         fields = {} if column is None else {"column": str(column)}
         return json.loads(self._upload("/v1/step-responses", fields, "file", file))
 
-    def _advance(self, id: str, action: str, body: Any) -> dict[str, Any]:
-        found = self._json("POST", _path("calibration", id) + action, {"wait": _POLL_S}, body)
+    def _advance(self, method: str, id: str, action: str, body: Any) -> dict[str, Any]:
+        found = self._json(method, _path("calibration", id) + action, {"wait": _POLL_S}, body)
         return self.calibration(id) if found["status"] == "computing" else found
 
     def _listing(self, route: str, filters: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
@@ -336,6 +363,10 @@ class Client:
         if response.getheader("Content-Encoding") == "gzip":
             content = gzip.decompress(content)
         return response.status, response.headers, content
+
+
+def _result_path(experiment: str) -> str:
+    return f"/results/{quote(experiment, safe='')}"
 
 
 def _waveform(id: Any, rest: str = "") -> str:

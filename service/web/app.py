@@ -63,7 +63,7 @@ def add_routes(app: FastAPI, context: Context) -> None:
     """Add the API itself, without the guards that only a network needs."""
     app.state.context = context
     routers = [module.router for module in (waveforms, meta, traps, sweeps, calibrations)]
-    for router in (*routers, waveforms.protocols, traps.step_responses):
+    for router in (*routers, waveforms.protocols, traps.step_responses, calibrations.result_files):
         app.include_router(router)
     for kind in (ProblemError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _as_problem)

@@ -29,6 +29,7 @@ _UPLOADS = {
     "a long trap into zones, and upload each under a name of its own.",
     "/v1/traps/picture": "Export only one chip's electrodes.",
     "/v1/step-responses": "Save fewer points, or split the record and send one edge.",
+    "/v1/result-files": "Save fewer points, or split the record and send one edge.",
 }
 _SPLITTING = {
     "/sweeps": "Split an axis, and send each part as a sweep of its own.",

@@ -1,18 +1,26 @@
 """Calibrations: start one, answer its experiments, and read what it found."""
 
 import asyncio
+from datetime import timedelta, timezone
 from typing import Annotated
 
-from fastapi import Query, Request, Response
+from fastapi import File, Form, Query, Request, Response, UploadFile
 
 from service import plots
+from service.problems import bad_field, refuse
+from service.request.parsing import validated
 from service.schemas.calibration import (
+    AnyExperiment,
     CalibrationDocument,
     CalibrationExport,
     CalibrationPage,
     CalibrationRequest,
+    Measured,
+    Replacement,
+    ResultFile,
     Results,
 )
+from service.sheets.writing import MEDIA_TYPES, SheetFormat, write_sheet
 from service.web.context import context
 from service.web.routes.common import (
     IMAGE,
@@ -20,11 +28,15 @@ from service.web.routes.common import (
     as_json,
     attachment,
     cached_or_pending,
+    files,
     new_router,
 )
+from service.web.routes.uploads import only_fields, save_uploads
 from service.work.rehearsal import rehearse
+from service.work.result_files import read_results
 
 router = new_router("/v1/calibrations", "calibrations")
+result_files = new_router("/v1/result-files", "calibrations")
 
 _FRESH = {"Cache-Control": "no-store"}
 
@@ -70,6 +82,26 @@ async def add_results(request: Request, id: str, body: Results, wait: Wait = 30)
     return as_json(await _awaited(request, id, wait), 200, _FRESH)
 
 
+@router.put("/{id}/results/{experiment}", response_model=CalibrationDocument)
+async def replace_result(
+    request: Request, id: str, experiment: str, body: Replacement, wait: Wait = 30
+) -> Response:
+    """Replace a result of any round. The calibration is refitted, also after its end."""
+    if body.experiment not in (None, experiment):
+        raise bad_field("experiment", f"the path names {experiment[:64]!r}. Leave it out.")
+    app, result = context(request), validated(Measured, dict(body) | {"experiment": experiment})
+    await app.write(app.calibrations.replace_result, id, experiment, result)
+    return as_json(await _awaited(request, id, wait), 200, _FRESH)
+
+
+@router.delete("/{id}/results/{experiment}", response_model=CalibrationDocument)
+async def withdraw_result(request: Request, id: str, experiment: str, wait: Wait = 30) -> Response:
+    """Withdraw a result of any round. One of the open round is asked for again."""
+    app = context(request)
+    await app.write(app.calibrations.replace_result, id, experiment, None)
+    return as_json(await _awaited(request, id, wait), 200, _FRESH)
+
+
 @router.post("/{id}/rehearse", response_model=CalibrationDocument)
 async def rehearse_calibration(request: Request, id: str, wait: Wait = 30) -> Response:
     """One round of a dry run: the simulated lab of a `simulated` calibration measures it."""
@@ -89,6 +121,52 @@ def export_calibration(request: Request, id: str) -> Response:
         **dict(app.calibrations.document(id)), log=app.store.calibrations.log(id)
     )
     return as_json(whole, 200, attachment(f"dxwave_calibration_{whole.id}.json") | _FRESH)
+
+
+@router.get(
+    "/{id}/sheet",
+    response_class=Response,
+    responses={200: files("A spreadsheet.", *MEDIA_TYPES.values())},
+)
+def calibration_sheet(
+    request: Request,
+    id: str,
+    format: SheetFormat = "xlsx",
+    experiment: Annotated[
+        str | None, Query(description="This one with its result, in place of the open ones.")
+    ] = None,
+) -> Response:
+    """The open experiments, with a row for each reading to fill in."""
+    app = context(request)
+    document = app.calibrations.document(id)
+    asked: list[tuple[AnyExperiment, Measured | None]] = [(e, None) for e in document.experiments]
+    if experiment is not None:
+        log = app.store.calibrations.log(id)
+        asked = [(e.experiment, e.result) for e in log if e.experiment.id == experiment]
+        if not asked:
+            raise refuse(404, f"The calibration {id} never asked for {experiment[:64]!r}.")
+    headers = (
+        attachment(f"dxwave_{document.id[:8]}_after_{document.measurements}.{format}") | _FRESH
+    )
+    return Response(write_sheet(asked, format), 200, headers, MEDIA_TYPES[format])
+
+
+@result_files.post("", response_model=ResultFile)
+async def read_result_file(
+    request: Request,
+    file: Annotated[UploadFile, File(description="A spreadsheet, a JSON form or a probe's trace.")],
+    column: Annotated[int | None, Form(description="Which of several traces, from 1.")] = None,
+    utc_offset_minutes: Annotated[
+        int | None, Form(ge=-1000, le=1000, description="That of times which name no zone.")
+    ] = None,
+) -> Response:
+    """The results in a file, ready to hand in. Nothing is stored."""
+    await only_fields(request, "file", "column", "utc_offset_minutes")
+    app, offset = context(request), utc_offset_minutes
+    zone = None if offset is None else timezone(timedelta(minutes=offset))
+    with app.store.traps.scratch() as scratch:
+        ((name, path),) = await asyncio.to_thread(save_uploads, [file], scratch)
+        return as_json(await app.compute(request, read_results, name, path, column, zone))
 
 
 @router.get("/{id}/plot", response_class=Response, responses=IMAGE)

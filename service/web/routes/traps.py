@@ -1,9 +1,6 @@
 """Uploads: traps with their basis matrices, and oscilloscopes' traces of step responses."""
 
 import asyncio
-import re
-import shutil
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -16,12 +13,12 @@ from service.problems import ProblemError, bad_field
 from service.request.canonical import ID_LENGTH
 from service.request.translation import refusals
 from service.schemas.equipment import BasisDocument, StepResponseDocument, TrapDocument, TrapList
-from service.store.database import storage_errors
 from service.store.results import unknown
 from service.web.context import context
 from service.web.routes.common import IMAGE, as_json, image, new_router
+from service.web.routes.uploads import only_fields, save_uploads
 from service.work import tasks, traps
-from service.work.traps import Trap, Upload
+from service.work.traps import Trap
 
 router = new_router("/v1/traps", "traps")
 
@@ -37,10 +34,10 @@ async def upload_trap(
     options: Annotated[str, Form(description="JSON: what the files cannot say.")] = "{}",
 ) -> Response:
     """Import an electrode basis. A name that exists then means this upload; no waveform changes."""
-    await _only_fields(request, "name", "files", "options")
+    await only_fields(request, "name", "files", "options")
     app, settled = context(request), traps.checked_options(name, options.encode())
     with app.store.traps.scratch() as scratch:
-        uploads = await asyncio.to_thread(_save_uploads, files, scratch)
+        uploads = await asyncio.to_thread(save_uploads, files, scratch)
         sha256 = await asyncio.to_thread(traps.content_hash, uploads, settled)
         trap = await asyncio.to_thread(app.store.traps.find, sha256[:ID_LENGTH])
         try:
@@ -65,10 +62,10 @@ async def picture_files(
     format: plots.ImageFormat = "png",
 ) -> Response:
     """Draw a chip with its electrodes' names, to pick its rf from. Nothing is stored."""
-    await _only_fields(request, "files", "options")
+    await only_fields(request, "files", "options")
     app, settled = context(request), traps.parsed_options(options.encode())
     with app.store.traps.scratch() as scratch:
-        uploads = await asyncio.to_thread(_save_uploads, files, scratch)
+        uploads = await asyncio.to_thread(save_uploads, files, scratch)
         return await image(request, plots.plot_files, uploads, settled, scratch, format=format)
 
 
@@ -147,29 +144,10 @@ async def read_step_response(
     column: Annotated[int | None, Form(description="Which of several traces, from 1.")] = None,
 ) -> Response:
     """The `filter` to put in a request, and what is fitted to it. Nothing is stored."""
-    await _only_fields(request, "file", "column")
+    await only_fields(request, "file", "column")
     with refusals():  # before the file is copied and waits for a worker
         await asyncio.to_thread(check_trace, file.file)
     app = context(request)
     with app.store.traps.scratch() as scratch:
-        ((_, path),) = await asyncio.to_thread(_save_uploads, [file], scratch)
+        ((_, path),) = await asyncio.to_thread(save_uploads, [file], scratch)
         return as_json(await app.compute(request, tasks.read_step_response, path, column))
-
-
-async def _only_fields(request: Request, *known: str) -> None:
-    """Refuse a form with any other field."""
-    if others := set(await request.form()) - set(known):
-        message = f"there is no such field. This upload has {', '.join(known)}."
-        raise bad_field(min(others)[:64], message)
-
-
-def _save_uploads(files: list[UploadFile], folder: Path) -> list[Upload]:
-    """A file's own name is only ever a label; on the disk it is a number."""
-    uploads = []
-    for number, file in enumerate(files):
-        with storage_errors(), (folder / str(number)).open("wb") as target:
-            shutil.copyfileobj(file.file, target)
-        uploads.append(
-            (re.split(r"[/\\]", file.filename or "file")[-1][:200], folder / str(number))
-        )
-    return uploads
