@@ -289,6 +289,15 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
         help="the most static measurements and waveform trials (default: 150)",
     )
     command.add_argument("--start-from", metavar="ID", help="an earlier calibration of this lab")
+    command.add_argument(
+        "--sheet",
+        choices=("xlsx", "csv"),
+        help="the spreadsheets' format (default: as before, or xlsx)",
+    )
+    command.add_argument("--column", type=int, help="which of several traces a probe's file means")
+    _repeatable(
+        command, "--withdraw", "an experiment whose result is to be taken back", metavar="ID"
+    )
     _repeatable(command, "--without", "what the lab cannot measure", choices=OPTIONAL_MEASUREMENTS)
     command.add_argument(
         "--simulated",

@@ -4,6 +4,7 @@ Each run hands in the results that it finds there, and writes the experiments th
 """
 
 import json
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,14 +12,15 @@ from typing import Any
 
 from service.cli.console import backend_of, print_table, say, whole_id, write_whole
 from service.cli.request_files import read_request
+from service.cli.result_folder import ResultFolder, is_meant_as_results, result_files
 from service.client import Client
-from service.problems import bad_field, refuse, within
-from service.request.parsing import validated
-from service.schemas.calibration import Measured
+from service.problems import bad_field, refuse
 
 Document = dict[str, Any]
 
 _FORM = ".result.json"
+_SHEET = re.compile(r"round-[0-9]+\.(xlsx|csv)")
+_WAVEFORMS = {"done": "waveform.json", "failed": "unconfirmed.json"}
 _WEEK_MINUTES = 10_000  # A lifetime has two digits, and is never more than a week.
 _SETTINGS = ("max_measurements", "start_from", "without", "simulated")
 _BLANKS = {
@@ -31,24 +33,44 @@ _BLANKS = {
 def calibrate(options: Namespace) -> None:
     backend, folder = backend_of(options), options.folder
     calibration = _opened(backend, options)
+    results = ResultFolder(backend, folder, options.column)
     if calibration["simulated"]:
         while calibration["status"] == "measuring":
             say(_standing(calibration), [])
             calibration = backend.rehearse(calibration["id"])
     else:
-        calibration = _hand_in(backend, folder, calibration)
+        if calibration["error"]:
+            calibration = backend.send_results(calibration["id"], [])
+        calibration = results.hand_in(calibration)
+        for experiment in options.withdraw or ():
+            calibration = backend.withdraw_result(calibration["id"], experiment)
     _keep(folder / "calibration.json", calibration)
     for line in (_standing(calibration), *_outlook(calibration)):
         say(line, [])
+    say(None, calibration.get("warnings", []))
+    for name in ("waveform.json", "unconfirmed.json"):  # A replaced result may have outdated them.
+        if name != _WAVEFORMS.get(calibration["status"]) and _is_of(folder / name, calibration):
+            (folder / name).unlink()
     if calibration["status"] == "measuring":
-        _ask(folder, calibration)
-        return
+        _ask(backend, options, calibration)
+    else:
+        _end(backend, folder, calibration, results.problems)
+    if results.problems:
+        raise refuse(422, "\n".join(["These could not be handed in.", *results.problems]))
+
+
+def _is_of(path: Path, calibration: Document) -> bool:
+    return path.is_file() and calibration["id"].encode() in path.read_bytes()
+
+
+def _end(backend: Client, folder: Path, calibration: Document, problems: list[str]) -> None:
     if id := calibration["waveform_id"]:
-        path = folder / ("waveform.json" if calibration["status"] == "done" else "unconfirmed.json")
+        path = folder / _WAVEFORMS[calibration["status"]]
         write_whole(path, backend.export(id, "json"))
         say(f"The waveform {id} is in {path}", [])
     if calibration["status"] == "failed":
-        raise refuse((calibration["error"] or {}).get("status", 422), calibration["reason"])
+        status = (calibration["error"] or {}).get("status", 422)
+        raise refuse(status, "\n".join([calibration["reason"], *problems]))
     _print_findings(calibration["report"]["findings"])
 
 
@@ -58,7 +80,7 @@ def _opened(backend: Client, options: Namespace) -> Document:
     settings = {name: getattr(options, name) for name in _SETTINGS}
     settings = {name: value for name, value in settings.items() if value is not None}
     if not path.exists():
-        if any(options.folder.glob(f"*{_FORM}")):
+        if any(map(is_meant_as_results, result_files(options.folder))):
             message = "it has the results of another calibration. Name a new folder."
             raise bad_field(str(options.folder), message)
         settings = (read_request(options.settings) if options.settings else {}) | settings
@@ -77,47 +99,27 @@ def _opened(backend: Client, options: Namespace) -> Document:
     return backend.calibration(str(read_request(str(path)).get("id")))
 
 
-def _hand_in(backend: Client, folder: Path, calibration: Document) -> Document:
-    """The closed experiments' forms go first: one that was changed since is then refused."""
-    id, still_open = calibration["id"], {each["id"] for each in calibration["experiments"]}
-    forms = {path.name.removesuffix(_FORM): path for path in sorted(folder.glob(f"*{_FORM}"))}
-    results = {name: result for name, path in forms.items() if (result := _filled_in(name, path))}
-    if calibration["error"]:
-        calibration = backend.send_results(id, [])
-    for name in sorted(results, key=still_open.__contains__):
-        if name in still_open:
-            say(f"Handing in {name}", [])
-        calibration = backend.send_results(id, [results[name]])
-    return calibration
-
-
-def _filled_in(experiment: str, path: Path) -> Document | None:
-    """A form that is still blank is not yet measured. One with `skip` never will be."""
-    form = read_request(str(path))
-    skip = form.pop("skip", False)
-    given = {
-        name: value for name, value in form.items() if value is not None and value is not False
-    }
-    has_readings = bool(given.keys() - {"measured_at"})
-    if not isinstance(skip, bool) or (skip and has_readings):
-        raise bad_field(path.name, "`skip` is false, or true and with no readings.")
-    if not (has_readings or skip):
-        return None
-    with within(path.name):
-        result = validated(Measured, {**given, "experiment": experiment})
-    return result.model_dump(mode="json", exclude_defaults=True)
-
-
-def _ask(folder: Path, calibration: Document) -> None:
-    for experiment in calibration["experiments"]:
+def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
+    """Write the open experiments with their forms, and a spreadsheet if any of them is new."""
+    folder, experiments = options.folder, calibration["experiments"]
+    sheets = sorted(path for path in folder.glob("round-*") if _SHEET.fullmatch(path.name))
+    if not all((folder / f"{each['id']}.json").exists() for each in experiments):
+        format = options.sheet or (sheets[-1].suffix[1:] if sheets else "xlsx")
+        number = 1 + max((int(path.stem.removeprefix("round-")) for path in sheets), default=0)
+        sheets.append(folder / f"round-{number:02}.{format}")
+        write_whole(sheets[-1], backend.sheet(calibration["id"], format))
+    for experiment in experiments:
         id, kind = experiment["id"], experiment["kind"]
         _keep(folder / f"{id}.json", {**experiment, "electrodes": calibration["electrodes"]})
         if not (form := folder / f"{id}{_FORM}").exists():
             with_ions = {} if kind == "probe" else {"measured_at": None, "lost": False}
             blank = {**dict.fromkeys(_BLANKS[kind]), **with_ions, "skip": False}
             write_whole(form, json.dumps(blank, indent=1).encode())
-    names = ", ".join(experiment["id"] for experiment in calibration["experiments"])
-    say(f"Make {names}. Fill in each one's .result.json in {folder}, and run this again.", [])
+    names, sheet = (
+        ", ".join(each["id"] for each in experiments),
+        f"{sheets[-1].name} or " if sheets else "",
+    )
+    say(f"Make {names}. Fill in {sheet}each one's {_FORM} in {folder}, and run this again.", [])
 
 
 def _standing(calibration: Document) -> str:

@@ -13,7 +13,7 @@ from service.request.canonical import calibration_order
 from service.schemas.calibration import CalibrationRequest, Measured
 from service.store.store import Store
 from service.work.calibrations import _of_a_wrong_clock
-from tests.service.conftest import Api, stored
+from tests.service.conftest import Api, copy_of, stored
 from tests.support.lab import LAB, UNFILTERED, Bench
 from tests.support.server import Server
 
@@ -53,6 +53,30 @@ def test_an_interim_waveform_is_listed_with_what_the_calibration_expects(api, do
     assert first["summary"]["expected_hot_quanta"] == pytest.approx(predicted)
     assert first["summary"]["contributions"]["uncertainty"] > 0.1
     assert (first["summary"]["meets_target"], last["summary"]["meets_target"]) == (False, True)
+
+
+def test_right_results_get_no_warning_and_are_near_the_expected_ones(server, done):
+    assert done[1]["warnings"] == []
+    log = Client(server.url).log(done[1]["id"])
+    *_, hold = (line for line in log if line["experiment"]["kind"] == "hold")
+    for name, expected in hold["experiment"]["expected"].items():
+        assert hold["result"][name] == pytest.approx(expected, rel=0.05, abs=0.3 * ("um" in name))
+
+
+def test_a_success_and_the_cached_designs_go_with_a_replaced_confirmation(server, api, done):
+    client, id = Client(server.url), copy_of(server, done[1])
+
+    def id_of_a_design():
+        found = api.post("/v1/waveforms?wait=0", json={**LAB, "calibration": id}).json()["id"]
+        api.delete(f"/v1/waveforms/{found}")
+        return found
+
+    before = id_of_a_design()
+    *_, last = (e for e in client.log(id) if e["experiment"].get("initial_quanta") == 10)
+    hot = client.replace_result(id, {**last["result"], "hot_quanta": 3.0})
+    assert (hot["status"], hot["lifetime_minutes"]) == ("measuring", None)
+    api.post(f"{ROUTE}/{id}/cancel")
+    assert id_of_a_design() != before
 
 
 def test_the_report_the_plot_and_the_export(api, done):
@@ -279,7 +303,7 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     assert not json.loads((folder / "unconfirmed.json").read_text())["calibration"]["confirmed"]
     (folder / "hold-1.result.json").write_text('{"lost": true}')
     assert main(command) == 1
-    assert "already has another result" in capsys.readouterr().err
+    assert "Replacing hold-1 from hold-1.result.json" in capsys.readouterr().err
     (folder / "calibration.json").unlink()
     assert main([*command, *settings]) == 1
     assert "results of another calibration" in capsys.readouterr().err

@@ -1,0 +1,117 @@
+"""Handing in the results that lie in a calibration's folder.
+
+The folder remembers what it has handed in. So a file is read once, a value that is changed in it
+replaces the earlier one, and a result that was replaced elsewhere is left alone.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from service.cli.console import say, write_whole
+from service.client import Client, DxwaveError
+from service.request.canonical import digest
+from service.sheets.reading import experiment_in
+
+Document = dict[str, Any]
+
+_MEMORY = ".handed-in.json"
+# These are the command's own files, and those that editors and systems leave.
+_NO_RESULTS = re.compile(
+    r"(calibration|waveform|unconfirmed|(probe|hold|play)-\d+(-again)?)\.json|[.~].*|.*~"
+    r"|thumbs\.db|desktop\.ini",
+    re.I,
+)
+
+
+def result_files(folder: Path) -> list[Path]:
+    paths = folder.iterdir() if folder.is_dir() else ()
+    return sorted(each for each in paths if each.is_file() and not _NO_RESULTS.fullmatch(each.name))
+
+
+def is_meant_as_results(path: Path) -> bool:
+    return bool(experiment_in(path.name)) or path.name.lower().startswith("round")
+
+
+class ResultFolder:
+    """`problems` names what could not be handed in."""
+
+    def __init__(self, client: Client, folder: Path, column: int | None) -> None:
+        self._client, self._folder, self._column = client, folder, column
+        self.problems: list[str] = []
+        try:
+            memory = json.loads((folder / _MEMORY).read_text())
+            self._files, self._results = dict(memory["files"]), dict(memory["results"])
+        except (OSError, ValueError, KeyError, TypeError):
+            self._files, self._results = {}, {}  # Handing a result in again changes nothing.
+
+    def hand_in(self, calibration: Document) -> Document:
+        """The open experiments go first, since a change to an earlier round would drop them."""
+        found, contents = dict[str, tuple[Path, Document]](), dict[str, str]()
+        for path in result_files(self._folder):
+            with path.open("rb") as file:
+                contents[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+            if self._files.get(path.name) != contents[path.name]:
+                self._collect(path, found)
+        still_open = {each["id"] for each in calibration["experiments"]}
+        try:
+            for id in sorted(found, key=lambda each: each not in still_open):
+                calibration = self._send(calibration, *found[id])
+            troubled = {name for name in contents if any(p.startswith(name) for p in self.problems)}
+            self._files = {name: each for name, each in contents.items() if name not in troubled}
+        finally:
+            memory = {"files": self._files, "results": self._results}
+            write_whole(self._folder / _MEMORY, json.dumps(memory).encode())
+        return calibration
+
+    def _collect(self, path: Path, found: dict[str, tuple[Path, Document]]) -> None:
+        """Add the file's new results. Two files must not contradict each other."""
+        for result in self._read(path):
+            id = result["experiment"]
+            name, sent = self._results.get(id, (path.name, None))
+            if id in found:
+                name, sent = found[id][0].name, digest(found[id][1])
+            if sent == digest(result):
+                continue
+            if name != path.name and (self._folder / name).exists():
+                self.problems.append(f"{path.name}: {id} has another result in {name}. Keep one.")
+            else:
+                found[id] = path, result
+
+    def _read(self, path: Path) -> Iterator[Document]:
+        try:
+            content = self._client.read_results(path, self._column)
+        except DxwaveError as error:
+            text = self._described(path, error)
+            if is_meant_as_results(path):
+                self.problems.append(text)
+            else:
+                say(None, [f"{text} It was left alone."])
+            return
+        say(None, [f"{path.name}: {each}" for each in content["warnings"]])
+        self.problems += [f"{path.name}: {each}" for each in content["problems"]]
+        present = {each["experiment"] for each in content["results"]}
+        for id, (name, _) in list(self._results.items()):
+            if name == path.name and id not in present and not content["problems"]:
+                say(None, [f"{name} no longer has {id}, whose result stays. Use --withdraw {id}."])
+                del self._results[id]
+        yield from content["results"]
+
+    def _send(self, calibration: Document, path: Path, result: Document) -> Document:
+        id = result["experiment"]
+        say(f"{'Replacing' if id in self._results else 'Handing in'} {id} from {path.name}", [])
+        try:
+            calibration = self._client.replace_result(calibration["id"], result)
+            self._results[id] = path.name, digest(result)
+        except DxwaveError as error:
+            self.problems.append(self._described(path, error, id))
+        return calibration
+
+    def _described(self, path: Path, error: DxwaveError, *experiment: str) -> str:
+        """Any error that is not the file's own ends the command."""
+        if error.status not in (404, 413, 422):
+            raise error
+        return ": ".join([path.name, *experiment, str(error).removeprefix("file: ")])
