@@ -1,8 +1,9 @@
 // Starting a calibration, and following it. The page itself drives a dry run from round to round.
 
-import { Refusal, download, draw, json, pathOf } from "./api.js";
+import { download, draw, json, pathOf, send } from "./api.js";
 import { $, button, element, fillTable, link, showProgress, showTrouble } from "./dom.js";
 import { onSubmit, parsed } from "./forms.js";
+import { showOpenReadings } from "./readings.js";
 import { fillRequest, form, readRequest } from "./request.js";
 import { listCalibrations, listStored } from "./stored.js";
 import { addView, openView } from "./views.js";
@@ -27,18 +28,22 @@ onSubmit(
 
 addView("calibration", async (given, view) => {
   const path = await pathOf("calibration", given);
-  const cancel = () => json(`${path}/cancel`, "POST");
+  const cancel = async () => confirm("Cancel this calibration? Its measurements stay.") && json(`${path}/cancel`, "POST");
   let [now, shown] = [await json(path), null];
   if (!view.isOpen) return;
   fillRequest(now.asked ?? now.settings.request, now.settings.request);
   $("#calibration img").hidden = true;
-  $("#hand-in").dataset.path = path;
-  $("#calibration-files").replaceChildren(button("Export it, with every measurement", () => download(`${path}/export`)));
+  $("#calibration-files").replaceChildren(
+    button("Export it, with every measurement", () => download(`${path}/export`)),
+    " ",
+    button("Delete it", () => remove(path)),
+  );
   while (view.isOpen) {
     const isOver = now.status === "done" || now.status === "failed";
     showProgress(isOver ? null : (now.progress ?? { stage: now.status, fraction: 0 }), cancel);
     showStanding(now, path);
     showOutlook(now);
+    if (!now.simulated) await showOpenReadings(path, now);
     view.reveal("#calibration");
     if (now.status !== "computing" && shown !== (shown = `${now.status} ${now.measurements}`)) {
       const plot = now.report && draw($("#calibration img"), `${path}/plot?format=svg`);
@@ -51,7 +56,13 @@ addView("calibration", async (given, view) => {
   }
 });
 
-function showStanding({ simulated, status, measurements, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
+async function remove(path) {
+  if (!confirm("Delete this calibration with all its measurements? Its waveforms stay.")) return;
+  await send(path, "DELETE");
+  location.assign(location.pathname);
+}
+
+function showStanding({ simulated, warnings, status, measurements, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
   const expectation = quanta == null ? "" : `, ${short(quanta, 2)} quanta expected`;
   $("#calibration h2").textContent = `${simulated ? "Dry run" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
   const best = status === "done" ? "The waveform that was measured to meet the target is " : "The best waveform so far is ";
@@ -61,9 +72,13 @@ function showStanding({ simulated, status, measurements, predicted_hot_quanta: q
   );
   $("#reason").textContent = reason ?? "";
   $("#hand-in").hidden = simulated || status !== "measuring";
+  $("#correct").hidden = simulated;
+  $("#warnings-of-results").replaceChildren(...warnings.map((text) => element("li", {}, text)));
   $("#open").replaceChildren(
     `It waits for ${experiments.map((each) => each.id).join(", ")}. Your control software can answer, and this page follows. `,
     button("Download the experiments", () => download(path, "experiments.json")),
+    " ",
+    button("Download a spreadsheet", () => download(`${path}/sheet`)),
   );
   const found = (report?.findings ?? []).map((each) => [each.quantity, each.electrode, short(each.described, 6), short(each.value, 6), short(each.rms, 2), each.unit]);
   fillTable($("#findings"), ["Quantity", "Line", "Described", "Found", "rms", "Unit"], found);
@@ -78,10 +93,3 @@ function showOutlook({ report, tolerated_quanta: quanta, lifetime_minutes: minut
   ];
   $("#outlook").replaceChildren(...sentences.filter(Boolean).map((text) => element("li", {}, text)));
 }
-
-onSubmit($("#hand-in"), async () => {
-  const [file] = $("#hand-in").elements.results.files;
-  if (!file) throw new Refusal({ errors: [{ field: "results", message: "choose the file." }] });
-  await json(`${$("#hand-in").dataset.path}/results?wait=0`, "POST", file);
-  $("#hand-in").reset();
-});

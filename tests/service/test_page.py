@@ -298,8 +298,40 @@ def test_a_real_calibration_takes_results_from_a_file(page, server, api, tmp_pat
     page.goto(f"{server.url}/?calibration={started['id'][:8]}")
     expect(page.locator("#open")).to_contain_text(f"for {first},")
     (tmp_path / "results.json").write_text(json.dumps({"results": [{"experiment": first}]}))
-    page.set_input_files('[name="results"]', tmp_path / "results.json")
+    page.set_input_files('#hand-in [name="results"]', tmp_path / "results.json")
     page.click("text=Hand in")
     expect(page.locator("#open")).to_contain_text(f"for {others[0]},")
+    page.once("dialog", lambda dialog: dialog.accept())
     page.click("#cancel")
     expect(page.locator("#reason")).to_contain_text("cancelled")
+
+
+@pytest.mark.usefixtures("blank_plots")
+def test_results_are_typed_corrected_and_deleted_on_the_page(page, server, api):
+    started = api.calibration(request=UNFILTERED)
+    route, (hot, coolant) = (
+        f"/v1/calibrations/{started['id']}",
+        started["experiments"][0]["near_um"],
+    )
+    page.goto(f"{server.url}/?calibration={started['id']}")
+    for reading, text in (("1 x_um hot", "412"), ("1 x_um coolant", "688,5"), ("2 x_um hot", "l2")):
+        page.get_by_label(f"hold-{reading} value").fill(text)
+    page.click("text=Hand in")
+    expect(page.locator("#warnings-of-results")).to_contain_text("pixels")
+    expect(page.locator("#hand-in .error")).to_contain_text("'l2' where a number")
+    expect(page.get_by_label("hold-2 x_um hot value")).to_have_value("l2")
+
+    page.click("text=Correct an earlier result")
+    expect(page.get_by_label("hold-1 x_um coolant value")).to_have_value("688.5")
+    page.get_by_label("hold-1 x_um hot value").fill(str(hot))
+    page.get_by_label("hold-1 x_um coolant value").fill(str(coolant))
+    page.click("#correct >> text=Replace")
+    expect(page.locator("#warnings-of-results")).to_be_empty()
+    assert api.get(f"{route}/export").json()["log"][0]["result"]["x_um"] == [hot, coolant]
+
+    page.click("text=Delete it")  # Playwright dismisses a question that no handler answers.
+    assert api.get(route).status_code == 200
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.click("text=Delete it")
+    expect(page.locator("#welcome")).to_be_visible()
+    assert api.get(route).status_code == 404

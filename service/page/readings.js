@@ -1,0 +1,106 @@
+// Typing, dropping and correcting the results of a calibration. Typed cells go to the service as a
+// spreadsheet, so that they are read by the same rules as one.
+
+import { Refusal, json } from "./api.js";
+import { $, element, fillTable, showTrouble } from "./dom.js";
+import { onSubmit } from "./forms.js";
+import { showView } from "./views.js";
+
+const TYPED = ["value", "rms"];
+const SENT = ["experiment", "reading", "measured_at", ...TYPED];
+
+const [handIn, correct] = [$("#hand-in"), $("#correct form")];
+const rowsOf = new Map();
+let path;
+let shown;
+
+// Whatever was typed for an experiment that is still open stays.
+export async function showOpenReadings(ofCalibration, { experiments }) {
+  const before = path === ofCalibration ? (rowsOf.get(handIn) ?? []) : [];
+  path = ofCalibration;
+  if (shown === (shown = [path, ...experiments.map((each) => each.id)].join())) return;
+  const rows = experiments.length ? await json(`${path}/sheet?format=json`) : [];
+  const same = (row) => before.find((each) => each.experiment === row.experiment && each.reading === row.reading);
+  fillReadings(handIn, rows.map((row) => same(row) ?? row));
+}
+
+function fillReadings(form, rows) {
+  rowsOf.set(form, rows);
+  const input = (row, name) =>
+    element("input", {
+      value: row[name] ?? "",
+      ariaLabel: `${row.experiment} ${row.reading} ${name}`,
+      oninput: (event) => (row[name] = event.target.value),
+    });
+  const cells = rows.map((row) => [row.experiment, row.reading, row.expected, ...TYPED.map((name) => input(row, name)), row.unit, row.note]);
+  fillTable(form.querySelector("table"), ["Experiment", "Reading", "Expected", "Value", "rms", "Unit", ""], cells);
+}
+
+function typedSheet(form) {
+  const line = (cells) => cells.map((cell) => `"${String(cell ?? "").replaceAll('"', '""')}"`).join("\t");
+  const rows = (rowsOf.get(form) ?? []).map((row) => SENT.map((name) => row[name]));
+  return new File([[SENT, ...rows].map(line).join("\n")], "The table");
+}
+
+// Every result that can be read is handed in, and the others are named afterwards.
+async function send(files) {
+  const problems = [];
+  const attempt = (name, promise) => promise.catch((error) => void problems.push(`${name}: ${error.message}`));
+  let count = 0;
+  for (const file of files) {
+    const body = new FormData();
+    body.append("file", file);
+    body.append("utc_offset_minutes", -new Date().getTimezoneOffset());
+    const found = await attempt(file.name, json("result-files", "POST", body));
+    problems.push(...[...(found?.problems ?? []), ...(found?.warnings ?? [])].map((text) => `${file.name}: ${text}`));
+    for (const result of found?.results ?? []) {
+      const route = `${path}/results/${encodeURIComponent(result.experiment)}?wait=0`;
+      count += Boolean(await attempt(result.experiment, json(route, "PUT", result)));
+    }
+  }
+  if (!count && !problems.length) problems.push("type a value, or choose a file.");
+  if (count) showView().catch(showTrouble);
+  if (problems.length) throw new Refusal({ errors: problems.map((message) => ({ field: "", message })) });
+}
+
+onSubmit(handIn, async () => {
+  const files = [typedSheet(handIn), ...handIn.elements.results.files];
+  handIn.elements.results.value = "";
+  await send(files);
+});
+
+handIn.addEventListener("dragover", (event) => event.preventDefault());
+handIn.addEventListener("drop", (event) => {
+  event.preventDefault();
+  handIn.elements.results.files = event.dataTransfer.files;
+  handIn.requestSubmit();
+});
+
+async function showChosen() {
+  const id = correct.elements.experiment.value;
+  fillReadings(correct, id ? await json(`${path}/sheet?format=json&experiment=${encodeURIComponent(id)}`) : []);
+}
+
+async function listAnswered() {
+  if (!$("#correct").open) return;
+  const { log } = await json(`${path}/export`);
+  const answered = log.filter((line) => line.result || line.replaced.length);
+  correct.elements.experiment.replaceChildren(...answered.map((line) => element("option", {}, line.experiment.id)));
+  await showChosen();
+}
+
+$("#correct").addEventListener("toggle", () => listAnswered().catch(showTrouble));
+correct.elements.experiment.addEventListener("change", () => showChosen().catch(showTrouble));
+
+onSubmit(correct, async (pressed) => {
+  const [id, [file]] = [correct.elements.experiment.value, correct.elements.results.files];
+  correct.elements.results.value = "";
+  if (!id) return;
+  if (pressed.id !== "withdraw") {
+    await send([file ? new File([file], id) : typedSheet(correct)]);
+  } else if (confirm(`Withdraw the result of ${id}? The log keeps it.`)) {
+    await json(`${path}/results/${encodeURIComponent(id)}?wait=0`, "DELETE");
+    showView().catch(showTrouble);
+  }
+  $("#correct").open = false;
+});
