@@ -160,6 +160,11 @@ class Client:
         """Take a result back, in any round. The calibration is refitted."""
         return self._advance("DELETE", id, _result_path(experiment), None)
 
+    def export_experiment(self, id: str, experiment: str, format: str, **options: Any) -> bytes:
+        """A calibration's experiment as `export` gives a waveform. A static one also has `part`."""
+        path = f"{_path('calibration', id)}/experiments/{quote(experiment, safe='')}"
+        return self._send("GET", path, {"format": format, **options})
+
     def sheet(self, id: str, format: str = "xlsx") -> bytes:
         """A spreadsheet of the open experiments to fill in, as "xlsx" or "csv"."""
         return self._send("GET", _path("calibration", id) + "/sheet", {"format": format})

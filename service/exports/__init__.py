@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dxcore import Progress
 from service.exports import arrays, dwc, fastino, ioncontrol
-from service.exports.common import ExportOptions, outcome_headers
+from service.exports.common import ExportOptions, Playable, outcome_headers
 from service.problems import refuse
 from service.schemas.document import WaveformDocument, WaveformHead
 
@@ -17,9 +17,9 @@ class Format:
     name: str
     media_type: str
     suffix: str
-    write: Callable[[WaveformDocument, ExportOptions], bytes] | None
+    write: Callable[[Playable, ExportOptions], bytes] | None
     preset: str | None = None
-    headers: Callable[[WaveformDocument], dict[str, str]] | None = None
+    headers: Callable[[Playable], dict[str, str]] | None = None
 
 
 FORMATS = {
@@ -73,7 +73,12 @@ def export(
     chosen = find_format(name)
     if chosen.write is None:
         return Export(stored, outcome_headers(WaveformHead.of(stored)))
-    document = WaveformDocument.model_validate_json(stored)
+    return export_document(WaveformDocument.model_validate_json(stored), chosen, options)
+
+
+def export_document(document: Playable, chosen: Format, options: ExportOptions) -> Export:
+    if chosen.write is None:
+        return Export(document.model_dump_json().encode(), outcome_headers(document))
     preset = document.request.dac.preset
     if chosen.preset not in (None, preset):
         raise refuse(

@@ -7,34 +7,35 @@ import numpy as np
 
 from service.exports.common import (
     ExportOptions,
+    Playable,
     codes_by_output,
+    meets_target,
     outputs_in_use,
     provenance,
     spreadsheet_text,
     zipped,
 )
-from service.schemas.document import WaveformDocument
 
 
-def _arrays(document: WaveformDocument) -> dict[str, np.ndarray]:
+def _arrays(document: Playable) -> dict[str, np.ndarray]:
     """An unknown `meets_target` is left out, since any value would test as true or as false."""
-    samples, meets_target = document.samples, document.summary.meets_target
+    samples, meets = document.samples, meets_target(document)
     return {
         "codes": np.array(samples.codes, np.int32),
         "volts": np.array(samples.volts),
         "channels": np.array(samples.channels, np.int32),
         "period_ns": np.array(samples.period_ns),
-        **({} if meets_target is None else {"meets_target": np.array(meets_target)}),
+        **({} if meets is None else {"meets_target": np.array(meets)}),
         "dry_run": np.array(document.dry_run),
     }
 
 
-def _rest(document: WaveformDocument) -> str:
+def _rest(document: Playable) -> str:
     """The document without its arrays, as JSON."""
     return document.model_dump_json(exclude={"samples": {"codes", "volts"}})
 
 
-def write_npz(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write_npz(document: Playable, options: ExportOptions) -> bytes:
     texts = {
         "id": document.id,
         "electrodes": document.samples.electrodes,
@@ -48,7 +49,7 @@ def write_npz(document: WaveformDocument, options: ExportOptions) -> bytes:
     return zipped(members)
 
 
-def write_hdf5(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write_hdf5(document: Playable, options: ExportOptions) -> bytes:
     import h5py  # slow to import, and seldom needed
 
     buffer = io.BytesIO()
@@ -62,7 +63,7 @@ def write_hdf5(document: WaveformDocument, options: ExportOptions) -> bytes:
     return buffer.getvalue()
 
 
-def write_csv(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write_csv(document: Playable, options: ExportOptions) -> bytes:
     """One row for each sample: the time, every electrode's volts, then its codes."""
     samples, out = document.samples, io.StringIO()
     if options.comments:
@@ -77,18 +78,18 @@ def write_csv(document: WaveformDocument, options: ExportOptions) -> bytes:
     return out.getvalue().encode()
 
 
-def _raw_type(document: WaveformDocument) -> str:
+def _raw_type(document: Playable) -> str:
     wide = (document.request.dac.bits or 16) > 16
     return "<i4" if wide else "<u2" if document.samples.zero_code else "<i2"
 
 
-def write_raw(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write_raw(document: Playable, options: ExportOptions) -> bytes:
     """Little-endian integers, interleaved: each sample holds outputs 0 to the highest in use."""
     outputs = range(outputs_in_use(document)[-1] + 1)
     return codes_by_output(document, outputs).astype(_raw_type(document)).tobytes()
 
 
-def raw_headers(document: WaveformDocument) -> dict[str, str]:
+def raw_headers(document: Playable) -> dict[str, str]:
     """Describe the raw bytes, which carry no header of their own."""
     return {
         "X-Dxwave-Dtype": _raw_type(document),

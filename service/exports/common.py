@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from service.schemas.document import WaveformDocument, WaveformHead
+from service.schemas.document import ExperimentDocument, WaveformDocument, WaveformHead
+
+Playable = WaveformDocument | ExperimentDocument
 
 
 @dataclass(frozen=True)
@@ -24,21 +26,30 @@ class ExportOptions:
     dma_event_ns: float | None = None
 
 
-def outcome(document: WaveformHead) -> dict[str, str]:
-    """What the lab should expect of the waveform."""
-    summary = document.summary
+def meets_target(document: WaveformHead | ExperimentDocument) -> bool | None:
+    """None if that is unknown, as it is of any experiment."""
+    return document.summary.meets_target if isinstance(document, WaveformHead) else None
+
+
+def outcome(document: WaveformHead | ExperimentDocument) -> dict[str, str]:
+    """What the lab should expect of the codes."""
+    if isinstance(document, WaveformHead):
+        facts = {"expected_hot_quanta": f"{document.summary.expected_hot_quanta:.3g}"}
+    else:
+        own = document.model_dump(include={"experiment", "initial_quanta", "measure_at_sample"})
+        facts = {name: str(value) for name, value in own.items() if value is not None}
     return {
-        "meets_target": {True: "true", False: "false", None: "unknown"}[summary.meets_target],
-        "expected_hot_quanta": f"{summary.expected_hot_quanta:.3g}",
+        "meets_target": {True: "true", False: "false", None: "unknown"}[meets_target(document)],
+        **facts,
         "dry_run": str(document.dry_run).lower(),
     }
 
 
-def outcome_headers(document: WaveformHead) -> dict[str, str]:
+def outcome_headers(document: WaveformHead | ExperimentDocument) -> dict[str, str]:
     return {f"X-Dxwave-{k.title().replace('_', '-')}": v for k, v in outcome(document).items()}
 
 
-def provenance(document: WaveformDocument) -> dict[str, str]:
+def provenance(document: Playable) -> dict[str, str]:
     """Facts that hold none of a user's text, so any format can carry them."""
     source = document.provenance
     return {
@@ -54,12 +65,12 @@ def provenance(document: WaveformDocument) -> dict[str, str]:
     }
 
 
-def outputs_in_use(document: WaveformDocument) -> list[int]:
+def outputs_in_use(document: Playable) -> list[int]:
     samples = document.samples
     return sorted({*samples.channels, *(held.channel for held in samples.held)})
 
 
-def codes_by_output(document: WaveformDocument, outputs: Iterable[int]) -> NDArray[np.int64]:
+def codes_by_output(document: Playable, outputs: Iterable[int]) -> NDArray[np.int64]:
     """[sample, output]. An output that is not driven has its held code, or else the idle one."""
     samples = document.samples
     codes = np.array(samples.codes, np.int64)

@@ -3,16 +3,20 @@
 import json
 
 from electrodes import DAC_PRESETS
-from service.exports.common import ExportOptions, codes_by_output, provenance
-from service.schemas.document import WaveformDocument
+from service.exports.common import (
+    ExportOptions,
+    Playable,
+    codes_by_output,
+    provenance,
+)
 
 
-def write(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write(document: Playable, options: ExportOptions) -> bytes:
     device = DAC_PRESETS["death"]
     slowdown = document.samples.period_ns // device.period_step_ns - 1
     facts = {**provenance(document), "slowdown": slowdown}
     waveform = {
-        "description": "dxwave cooling: "
+        "description": f"dxwave {'experiment' if 'experiment' in facts else 'cooling'}: "
         + ", ".join(f"{key}={value}" for key, value in facts.items()),
         "uid": hex(int(document.id[:8], 16) % 2**31),
         "generated": "",

@@ -12,15 +12,21 @@ import numpy as np
 
 import electrodes
 from electrodes import DMA_EVENT_NS, Dac, EventQueue
-from service.exports.common import ExportOptions, codes_by_output, outputs_in_use, provenance
-from service.schemas.document import WaveformDocument
+from service.exports.common import (
+    ExportOptions,
+    Playable,
+    codes_by_output,
+    meets_target,
+    outputs_in_use,
+    provenance,
+)
 
 _FRAME_MU = 392
 _FRAME_CYCLES = 49  # of the RTIO clock, each of which takes one write
 _MARGIN = 0.15  # on the cost of an event, which was measured on one crate
 
 
-def write(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write(document: Playable, options: ExportOptions) -> bytes:
     crate = {name: getattr(options, name) for name in ("event_spreading", "dma_event_ns")}
     settings = document.request.dac.model_dump() | {k: v for k, v in crate.items() if v is not None}
     dac = replace(electrodes.dac(**settings), period_ns=document.samples.period_ns)
@@ -33,7 +39,7 @@ def write(document: WaveformDocument, options: ExportOptions) -> bytes:
     mode = _mode(groups, dac)
     content = {
         "id": document.id,
-        "meets_target": document.summary.meets_target,
+        "meets_target": meets_target(document),
         "dry_run": document.dry_run,
         "log2_width": options.log2_width,
         "machine_unit_ns": frame_ns / _FRAME_MU,

@@ -11,16 +11,16 @@ import numpy as np
 from electrodes import DAC_PRESETS, MapRow, format_map, parse_map
 from service.exports.common import (
     ExportOptions,
+    Playable,
     codes_by_output,
     outputs_in_use,
     provenance,
     zipped,
 )
 from service.problems import refuse
-from service.schemas.document import WaveformDocument
 
 
-def write(document: WaveformDocument, options: ExportOptions) -> bytes:
+def write(document: Playable, options: ExportOptions) -> bytes:
     samples, rows, device = document.samples, _map(document), DAC_PRESETS["ioncontrol"]
     codes = codes_by_output(document, range(len(rows)))
     # The driver truncates toward zero, so aim a quarter of a step beyond each code.
@@ -53,7 +53,7 @@ def write(document: WaveformDocument, options: ExportOptions) -> bytes:
     )
 
 
-def _map(document: WaveformDocument) -> list[MapRow]:
+def _map(document: Playable) -> list[MapRow]:
     """The request's map file; or one without gaps, whose pins are not known and so are 0."""
     samples, text = document.samples, document.request.wiring.map_file
     names: dict[int, str] = {}

@@ -277,6 +277,27 @@ class WaveformDocument(WaveformHead):
     samples: Samples
 
 
+class ExperimentDocument(Described):
+    """The codes of a calibration's experiment, which export as those of a waveform do.
+
+    They are made to measure the lab, and not to cool. Only a trial ends on its first sample in any
+    case; a static measurement does if it has both its approach and its return.
+    """
+
+    id: str
+    calibration: str
+    experiment: str
+    request: WaveformRequest
+    initial_quanta: float | None
+    """Of a trial: what to give the hot ion before it is played."""
+    measure_at_sample: int | None
+    """Of a static measurement: the sample, from 0, at which to stay while the ions are measured."""
+    dry_run: bool
+    warnings: list[str]
+    provenance: WaveformProvenance
+    samples: Samples
+
+
 class JobProgress(Described):
     stage: str
     fraction: float

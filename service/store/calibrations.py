@@ -65,6 +65,10 @@ class Calibrations:
         with self._database.reading() as connection:
             return Experiments(connection, id).log()
 
+    def line(self, id: str, experiment: str) -> schema.LogLine:
+        with self._database.reading() as connection:
+            return Experiments(connection, id).line(experiment)
+
     def revision(self, id: str) -> int:
         """How often one of its results was replaced or withdrawn."""
         with self._database.reading() as connection:

@@ -37,6 +37,11 @@ class Experiments:
             for row in self._connection.execute(query)
         ]
 
+    def line(self, name: str) -> LogLine:
+        if not (lines := self.log(experiments.c.id == name)):
+            raise self._unknown(name)
+        return lines[0]
+
     def still_open(self) -> list[AnyExperiment]:
         return [line.experiment for line in self.log(_IS_OPEN)]
 
@@ -84,7 +89,7 @@ class Experiments:
         """None withdraws the result. Returns whether a round that is over has changed."""
         query = select(experiments).where(self._own, experiments.c.id == name)
         if not (row := self._connection.execute(query).first()):
-            raise refuse(404, f"The calibration {self._id} never asked for {name[:64]!r}.")
+            raise self._unknown(name)
         if result:
             _check(row.kind, result, rf_mhz)
         if result == (before := row.result and Measured.model_validate_json(row.result)):
@@ -118,6 +123,9 @@ class Experiments:
     def _column(self, column: Any, *conditions: Any) -> list[Any]:
         query = select(column).where(self._own, *conditions).order_by(experiments.c.number)
         return list(self._connection.scalars(query))
+
+    def _unknown(self, name: str) -> ProblemError:
+        return refuse(404, f"The calibration {self._id[:64]} never asked for {name[:64]!r}.")
 
     def _misplaced(self, number: int, name: str, was_asked: bool) -> ProblemError:
         route = f"/v1/calibrations/{self._id}/results/{name}"

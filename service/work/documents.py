@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cache
@@ -10,6 +11,7 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dxcore import Protocol
 from electrodes import (
@@ -54,7 +56,7 @@ def protocol_document(
         ),
         protocol=_curves(protocol, stride=1),
         warnings=design.warnings,
-        provenance=schema.Provenance(**_provenance()),
+        provenance=schema.Provenance(**provenance_now()),
     )
 
 
@@ -95,10 +97,16 @@ def waveform_document(
         search=[_attempt(attempt) for attempt in waveform.attempts],
         calibration=calibration,
         provenance=schema.WaveformProvenance(
-            **_provenance(), trap=trap.name, trap_sha256=trap.sha256
+            **provenance_now(), trap=trap.name, trap_sha256=trap.sha256
         ),
         protocol=_curves(protocol, stride=2),
-        samples=_samples(wired, waveform),
+        samples=samples_of(
+            wired,
+            rig.hardware,
+            waveform.codes,
+            waveform.rest_positions_um,
+            waveform.protocol_start_us,
+        ),
     )
 
 
@@ -194,22 +202,27 @@ def channel_of_each_electrode(hardware: Hardware) -> list[int]:
     return [index for index, channel in enumerate(hardware.channels) for _ in channel.electrodes]
 
 
-def _samples(wired: wiring.Plan, waveform: Waveform) -> schema.Samples:
-    hardware = waveform.rig.hardware
+def samples_of(
+    wired: wiring.Plan,
+    hardware: Hardware,
+    by_channel: NDArray[np.int64],
+    rest_positions_um: Sequence[float],
+    protocol_start_us: float,
+) -> schema.Samples:
     indices = channel_of_each_electrode(hardware)
-    codes = waveform.codes[:, indices].tolist()
+    codes = by_channel[:, indices].tolist()
     return schema.Samples(
         electrodes=electrodes_of(hardware),
         channels=[hardware.channels[index].number for index in indices],
         period_ns=hardware.dac.period_ns,
         codes=codes,
-        volts=waveform.volts[:, indices].tolist(),
+        volts=hardware.volts(by_channel)[:, indices].tolist(),
         zero_code=hardware.dac.zero_code,
         codes_per_volt=hardware.dac.codes_per_volt,
         held=wiring.held_outputs(hardware.dac, wired),
         idle_code=int(hardware.dac.codes(wired.wiring.idle_v)),
-        protocol_start_us=waveform.protocol_start_us,
-        rest_positions_um=list(waveform.rest_positions_um),
+        protocol_start_us=protocol_start_us,
+        rest_positions_um=list(rest_positions_um),
         sha256=hashlib.sha256(json.dumps(codes, separators=(",", ":")).encode()).hexdigest(),
     )
 
@@ -222,7 +235,7 @@ def _libraries() -> dict[str, str]:
     }
 
 
-def _provenance() -> dict[str, Any]:
+def provenance_now() -> dict[str, Any]:
     return {
         "document_version": DOCUMENT_VERSION,
         "dxwave_version": VERSION,

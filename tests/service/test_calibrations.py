@@ -63,6 +63,15 @@ def test_right_results_get_no_warning_and_are_near_the_expected_ones(server, don
         assert hold["result"][name] == pytest.approx(expected, rel=0.05, abs=0.3 * ("um" in name))
 
 
+def test_a_trial_exports_with_its_codes_and_its_initial_energy(server, api, done):
+    trial = Client(server.url).log(done[1]["id"])[-1]["experiment"]
+    route = f"{ROUTE}/{done[1]['id']}/experiments/{trial['id']}"
+    answer = api.get(route)
+    assert answer.json()["samples"]["codes"] == trial["codes"]
+    assert float(answer.headers["X-Dxwave-Initial-Quanta"]) == trial["initial_quanta"]
+    assert api.get(f"{route}?part=return").status_code == 422
+
+
 def test_a_success_and_the_cached_designs_go_with_a_replaced_confirmation(server, api, done):
     client, id = Client(server.url), copy_of(server, done[1])
 

@@ -7,7 +7,9 @@ from typing import Annotated
 from fastapi import File, Form, Query, Request, Response, UploadFile
 
 from service import plots
-from service.problems import bad_field, refuse
+from service.exports import FORMATS, Export, Format, export_document
+from service.exports.common import ExportOptions
+from service.problems import bad_field
 from service.request.parsing import validated
 from service.schemas.calibration import (
     AnyExperiment,
@@ -20,18 +22,27 @@ from service.schemas.calibration import (
     ResultFile,
     Results,
 )
+from service.schemas.document import ExperimentDocument
 from service.sheets.writing import MEDIA_TYPES, SheetFormat, write_sheet
 from service.web.context import context
 from service.web.routes.common import (
     IMAGE,
+    Comments,
+    DmaEventNs,
+    EventSpreading,
+    FormatName,
+    Log2Width,
     Wait,
     as_json,
     attachment,
     cached_or_pending,
+    choose_format,
+    exported,
     files,
     new_router,
 )
 from service.web.routes.uploads import only_fields, save_uploads
+from service.work.experiments import Part, experiment_document
 from service.work.rehearsal import rehearse
 from service.work.result_files import read_results
 
@@ -141,14 +152,42 @@ def calibration_sheet(
     document = app.calibrations.document(id)
     asked: list[tuple[AnyExperiment, Measured | None]] = [(e, None) for e in document.experiments]
     if experiment is not None:
-        log = app.store.calibrations.log(id)
-        asked = [(e.experiment, e.result) for e in log if e.experiment.id == experiment]
-        if not asked:
-            raise refuse(404, f"The calibration {id} never asked for {experiment[:64]!r}.")
+        line = app.store.calibrations.line(id, experiment)
+        asked = [(line.experiment, line.result)]
     headers = (
         attachment(f"dxwave_{document.id[:8]}_after_{document.measurements}.{format}") | _FRESH
     )
     return Response(write_sheet(asked, format), 200, headers, MEDIA_TYPES[format])
+
+
+@router.get(
+    "/{id}/experiments/{experiment}",
+    response_model=ExperimentDocument,
+    responses={200: files("Its export.", *(f.media_type for f in FORMATS.values() if f.write))},
+)
+async def export_experiment(
+    request: Request,
+    id: str,
+    experiment: str,
+    format: FormatName = None,
+    part: Annotated[Part, Query(description="Of a static measurement.")] = "whole",
+    log2_width: Log2Width = 0,
+    comments: Comments = True,
+    event_spreading: EventSpreading = None,
+    dma_event_ns: DmaEventNs = None,
+) -> Response:
+    """An experiment of any round, in any of a waveform's formats."""
+    app, chosen = context(request), choose_format(request, format)
+    options = ExportOptions(log2_width, comments, event_spreading, dma_event_ns)
+
+    def made() -> tuple[Export, Format, str]:
+        calibration = app.calibrations.document(id)
+        asked = app.store.calibrations.line(id, experiment).experiment
+        trap = app.store.traps.named_in_request(calibration.settings.request.trap)
+        document = experiment_document(calibration, asked, part, trap)
+        return export_document(document, chosen, options), chosen, document.id
+
+    return await exported(request, *await asyncio.to_thread(made))
 
 
 @result_files.post("", response_model=ResultFile)

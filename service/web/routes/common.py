@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import hashlib
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
@@ -10,7 +11,7 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 
 from service import plots
-from service.exports import FORMATS, Format, find_format, offered
+from service.exports import FORMATS, Export, Format, find_format, offered
 from service.problems import Problem, bad_field, refuse
 from service.request.parsing import parse_json
 from service.web.conditions import GZIPPED
@@ -21,6 +22,17 @@ Wait = Annotated[
 ]
 Log2Width = Annotated[
     int, Query(ge=0, le=5, description="For `fastino`: the gateware's log2_width.")
+]
+
+FormatName = Annotated[
+    str | None, Query(description=f"One of {', '.join(FORMATS)}. Overrides Accept.")
+]
+Comments = Annotated[bool, Query(description="For `csv`: the provenance, in lines with #.")]
+EventSpreading = Annotated[
+    bool | None, Query(description="For `fastino`: in place of the request's.")
+]
+DmaEventNs = Annotated[
+    float | None, Query(ge=1, le=1e4, description="For `fastino`: in place of the request's.")
 ]
 
 # Anything larger is handed to a thread.
@@ -178,6 +190,13 @@ async def cacheable(
         content = pack() if len(content) < _QUICK_GZIP_BYTES else await asyncio.to_thread(pack)
         headers["Content-Encoding"] = "gzip"
     return Response(content, status, headers, media_type)
+
+
+async def exported(request: Request, made: Export, chosen: Format, id: str) -> Response:
+    """An export as a file to save."""
+    headers = {**made.headers, **attachment(f"dxwave_{id}{chosen.suffix}"), "X-Dxwave-Id": id}
+    tag = hashlib.sha256(made.content).hexdigest()[:32]
+    return await cacheable(request, made.content, chosen.media_type, tag, headers)
 
 
 def attachment(name: str) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """Waveforms, and protocols on the ideal potential. Both are stored jobs, with one life cycle."""
 
 import asyncio
-import hashlib
 from datetime import datetime
 from functools import partial
 from typing import Annotated
@@ -31,13 +30,17 @@ from service.store.results import Stored, unknown
 from service.web.context import context
 from service.web.routes.common import (
     IMAGE,
+    Comments,
+    DmaEventNs,
+    EventSpreading,
+    FormatName,
     Log2Width,
     Wait,
     as_json,
-    attachment,
     cacheable,
     cached_or_pending,
     choose_format,
+    exported,
     files,
     image,
     new_router,
@@ -73,20 +76,12 @@ _OUTCOMES: WeakKeyDictionary[Stored, dict[str, str]] = WeakKeyDictionary()
 async def get_waveform(
     request: Request,
     id: str,
-    format: Annotated[
-        str | None, Query(description=f"One of {', '.join(FORMATS)}. Overrides Accept.")
-    ] = None,
+    format: FormatName = None,
     wait: Wait = 0,
     log2_width: Log2Width = 0,
-    comments: Annotated[
-        bool, Query(description="For `csv`: the provenance, in lines with #.")
-    ] = True,
-    event_spreading: Annotated[
-        bool | None, Query(description="For `fastino`: in place of the request's.")
-    ] = None,
-    dma_event_ns: Annotated[
-        float | None, Query(ge=1, le=1e4, description="For `fastino`: in place of the request's.")
-    ] = None,
+    comments: Comments = True,
+    event_spreading: EventSpreading = None,
+    dma_event_ns: DmaEventNs = None,
 ) -> Response:
     """The document or an export. Until it is done, JSON gives its status and other formats 409."""
     chosen = choose_format(request, format)
@@ -100,13 +95,7 @@ async def get_waveform(
     )
     options = ExportOptions(log2_width, comments, event_spreading, dma_event_ns)
     made = await run(export, stored.body, chosen.name, options)
-    headers = {
-        **made.headers,
-        **attachment(f"dxwave_{stored.id}{chosen.suffix}"),
-        "X-Dxwave-Id": stored.id,
-    }
-    tag = hashlib.sha256(made.content).hexdigest()[:32]
-    return await cacheable(request, made.content, chosen.media_type, tag, headers)
+    return await exported(request, made, chosen, stored.id)
 
 
 @router.post(
