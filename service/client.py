@@ -169,12 +169,16 @@ class Client:
         """A spreadsheet of the open experiments to fill in, as "xlsx" or "csv"."""
         return self._send("GET", _path("calibration", id) + "/sheet", {"format": format})
 
-    def read_results(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
+    def read_results(
+        self, file: str | Path, column: int | None = None, utc_offset_minutes: int | None = None
+    ) -> dict[str, Any]:
         """The `results` in a spreadsheet, a JSON form or a probe's trace, and any `problems`.
 
-        Times that name no zone are this computer's. `column` picks one of several traces.
+        `column` picks one of several traces. The offset is that of times which name no zone.
         """
-        fields = {"utc_offset_minutes": str(time.localtime().tm_gmtoff // 60)}
+        fields = (
+            {} if utc_offset_minutes is None else {"utc_offset_minutes": str(utc_offset_minutes)}
+        )
         fields |= {} if column is None else {"column": str(column)}
         return json.loads(self._upload("/v1/result-files", fields, "file", file))
 

@@ -103,8 +103,9 @@ def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
     """Write the open experiments with their forms, and a spreadsheet if any of them is new."""
     folder, experiments = options.folder, calibration["experiments"]
     sheets = sorted(path for path in folder.glob("round-*") if _SHEET.fullmatch(path.name))
-    if not all((folder / f"{each['id']}.json").exists() for each in experiments):
-        format = options.sheet or (sheets[-1].suffix[1:] if sheets else "xlsx")
+    before = sheets[-1].suffix[1:] if sheets else "xlsx"
+    is_new = not all((folder / f"{each['id']}.json").exists() for each in experiments)
+    if (format := options.sheet or before) != before or is_new:
         number = 1 + max((int(path.stem.removeprefix("round-")) for path in sheets), default=0)
         sheets.append(folder / f"round-{number:02}.{format}")
         write_whole(sheets[-1], backend.sheet(calibration["id"], format))

@@ -7,6 +7,7 @@ replaces the earlier one, and a result that was replaced elsewhere is left alone
 import hashlib
 import json
 import re
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from service.sheets.reading import experiment_in
 Document = dict[str, Any]
 
 _MEMORY = ".handed-in.json"
+_SUFFIXES = (".json", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods")
 # These are the command's own files, and those that editors and systems leave.
 _NO_RESULTS = re.compile(
     r"(calibration|waveform|unconfirmed|(probe|hold|play)-\d+(-again)?)\.json|[.~].*|.*~"
@@ -33,7 +35,8 @@ def result_files(folder: Path) -> list[Path]:
 
 
 def is_meant_as_results(path: Path) -> bool:
-    return bool(experiment_in(path.name)) or path.name.lower().startswith("round")
+    is_named_so = bool(experiment_in(path.name)) or path.name.lower().startswith("round")
+    return is_named_so and path.suffix.lower() in _SUFFIXES
 
 
 class ResultFolder:
@@ -42,6 +45,7 @@ class ResultFolder:
     def __init__(self, client: Client, folder: Path, column: int | None) -> None:
         self._client, self._folder, self._column = client, folder, column
         self.problems: list[str] = []
+        self._hashes, self._contradicted = dict[Path, str](), set[str]()
         try:
             memory = json.loads((folder / _MEMORY).read_text())
             self._files, self._results = dict(memory["files"]), dict(memory["results"])
@@ -50,25 +54,33 @@ class ResultFolder:
 
     def hand_in(self, calibration: Document) -> Document:
         """The open experiments go first, since a change to an earlier round would drop them."""
-        found, contents = dict[str, tuple[Path, Document]](), dict[str, str]()
-        for path in result_files(self._folder):
-            with path.open("rb") as file:
-                contents[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
-            if self._files.get(path.name) != contents[path.name]:
-                self._collect(path, found)
+        found = dict[str, tuple[Path, Document]]()
+        paths = sorted(result_files(self._folder), key=lambda each: each.suffix != ".json")
+        read = [path for path in paths if self._collect(path, found)]
         still_open = {each["id"] for each in calibration["experiments"]}
         try:
-            for id in sorted(found, key=lambda each: each not in still_open):
+            for id in sorted(
+                found.keys() - self._contradicted, key=lambda e: (e not in still_open, e)
+            ):
                 calibration = self._send(calibration, *found[id])
-            troubled = {name for name in contents if any(p.startswith(name) for p in self.problems)}
-            self._files = {name: each for name, each in contents.items() if name not in troubled}
+            for path in read:
+                if not any(path.name in each for each in self.problems):
+                    self._files[path.name]["sha256"] = self._hashes[path]
         finally:
             memory = {"files": self._files, "results": self._results}
             write_whole(self._folder / _MEMORY, json.dumps(memory).encode())
         return calibration
 
-    def _collect(self, path: Path, found: dict[str, tuple[Path, Document]]) -> None:
-        """Add the file's new results. Two files must not contradict each other."""
+    def _collect(self, path: Path, found: dict[str, tuple[Path, Document]]) -> bool:
+        """Add the file's new results, and say whether it had to be read.
+
+        Beside an experiment's JSON form, another file with its ID is taken for the raw data.
+        """
+        own = experiment_in(path.name) or ""
+        source = found[own][0].name if own in found else self._results.get(own, [""])[0]
+        has_form = source.endswith(".json") and (self._folder / source).exists()
+        if (has_form and path.suffix != ".json") or not self._has_changed(path):
+            return False
         for result in self._read(path):
             id = result["experiment"]
             name, sent = self._results.get(id, (path.name, None))
@@ -78,12 +90,27 @@ class ResultFolder:
                 continue
             if name != path.name and (self._folder / name).exists():
                 self.problems.append(f"{path.name}: {id} has another result in {name}. Keep one.")
+                self._contradicted.add(id)
             else:
                 found[id] = path, result
+        return True
+
+    def _has_changed(self, path: Path) -> bool:
+        """A file keeps the zone of its first reading, and its column until another is named."""
+        with path.open("rb") as file:
+            self._hashes[path] = hashlib.file_digest(file, "sha256").hexdigest()
+        offset = time.localtime().tm_gmtoff // 60
+        known = self._files.setdefault(path.name, {"offset": offset, "column": None})
+        if self._column and (known["column"] or "sha256" not in known):
+            if known["column"] != self._column:
+                known.pop("sha256", None)
+            known["column"] = self._column
+        return bool(known.get("sha256") != self._hashes[path])
 
     def _read(self, path: Path) -> Iterator[Document]:
+        known = self._files[path.name]
         try:
-            content = self._client.read_results(path, self._column)
+            content = self._client.read_results(path, known["column"], known["offset"])
         except DxwaveError as error:
             text = self._described(path, error)
             if is_meant_as_results(path):

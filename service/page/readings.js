@@ -17,7 +17,11 @@ let shown;
 // Whatever was typed for an experiment that is still open stays.
 export async function showOpenReadings(ofCalibration, { experiments }) {
   const before = path === ofCalibration ? (rowsOf.get(handIn) ?? []) : [];
-  path = ofCalibration;
+  if (path !== (path = ofCalibration)) {
+    $("#correct").open = false;
+    correct.elements.experiment.replaceChildren();
+    fillReadings(correct, []);
+  }
   if (shown === (shown = [path, ...experiments.map((each) => each.id)].join())) return;
   const rows = experiments.length ? await json(`${path}/sheet?format=json`) : [];
   const same = (row) => before.find((each) => each.experiment === row.experiment && each.reading === row.reading);
@@ -43,7 +47,7 @@ function typedSheet(form) {
 }
 
 // Every result that can be read is handed in, and the others are named afterwards.
-async function send(files) {
+async function send(files, handOver) {
   const problems = [];
   const attempt = (name, promise) => promise.catch((error) => void problems.push(`${name}: ${error.message}`));
   let count = 0;
@@ -54,8 +58,7 @@ async function send(files) {
     const found = await attempt(file.name, json("result-files", "POST", body));
     problems.push(...[...(found?.problems ?? []), ...(found?.warnings ?? [])].map((text) => `${file.name}: ${text}`));
     for (const result of found?.results ?? []) {
-      const route = `${path}/results/${encodeURIComponent(result.experiment)}?wait=0`;
-      count += Boolean(await attempt(result.experiment, json(route, "PUT", result)));
+      count += Boolean(await attempt(result.experiment, handOver(result)));
     }
   }
   if (!count && !problems.length) problems.push("type a value, or choose a file.");
@@ -66,7 +69,7 @@ async function send(files) {
 onSubmit(handIn, async () => {
   const files = [typedSheet(handIn), ...handIn.elements.results.files];
   handIn.elements.results.value = "";
-  await send(files);
+  await send(files, (result) => json(`${path}/results?wait=0`, "POST", { results: [result] }));
 });
 
 handIn.addEventListener("dragover", (event) => event.preventDefault());
@@ -96,10 +99,11 @@ onSubmit(correct, async (pressed) => {
   const [id, [file]] = [correct.elements.experiment.value, correct.elements.results.files];
   correct.elements.results.value = "";
   if (!id) return;
+  const route = `${path}/results/${encodeURIComponent(id)}?wait=0`;
   if (pressed.id !== "withdraw") {
-    await send([file ? new File([file], id) : typedSheet(correct)]);
+    await send([file ? new File([file], id) : typedSheet(correct)], (result) => json(route, "PUT", result));
   } else if (confirm(`Withdraw the result of ${id}? The log keeps it.`)) {
-    await json(`${path}/results/${encodeURIComponent(id)}?wait=0`, "DELETE");
+    await json(route, "DELETE");
     showView().catch(showTrouble);
   }
   $("#correct").open = false;

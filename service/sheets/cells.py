@@ -66,6 +66,8 @@ def _sheets(data: bytes) -> list[Cells]:
 
 
 def _plain(cell: object) -> str:
-    text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
+    # Normalising would turn a superscript into one more digit.
+    marked = re.sub("(?=[\u00b2\u00b3\u00b9\u2070-\u2079])", "^", "" if cell is None else str(cell))
+    text = unicodedata.normalize("NFKC", marked)
     visible = "".join(each for each in text if unicodedata.category(each) != "Cf")
     return " ".join(visible.replace("\u2212", "-").split()).removeprefix("'")

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from typing import Any
 
+from service.problems import bad_field
 from service.sheets.cells import Cells, tables_in
-from service.sheets.layout import READINGS, TRACE, Reading
+from service.sheets.layout import COLUMNS, READINGS, TRACE, Reading
 
-_ID = re.compile(r"(?<![a-z])(probe|hold|play)[-_ \u2010-\u2015]?0*(\d+)(-again)?", re.I)
+_ID = re.compile(r"(?<![a-z])(probe|hold|play)[-_ \u2010-\u2015]?0*(\d+)([-_ ]?again)?", re.I)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I)
 _MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _BLANK = re.compile(r"|[-\u2013\u2014]|#?n/?a|nan|null|none", re.I)
@@ -23,7 +24,7 @@ _OUTCOMES = {"skip": "skip", "skipped": "skip", "lost": "lost"}
 
 def experiment_in(text: str) -> str | None:
     """The one ID that a cell or a file's name has, in any usual spelling."""
-    found = {f"{kind}-{number}{again}".lower() for kind, number, again in _ID.findall(text)}
+    found = {f"{kind.lower()}-{n}{'-again' * bool(again)}" for kind, n, again in _ID.findall(text)}
     return found.pop() if len(found) == 1 else None
 
 
@@ -90,12 +91,22 @@ def _key(text: str) -> str:
 _BY_LABEL = {_key(each.label): each for readings in READINGS.values() for each in readings}
 
 
+def _headings(row: list[str]) -> list[str]:
+    """Without a remark in brackets after `value` or `rms`; each row has its own unit."""
+    return [_key(re.sub(r"^(value|rms) ?[(\[].*", r"\1", cell, flags=re.I)) for cell in row]
+
+
 def _entries(cells: Cells, delimiter: str | None, experiment: str | None) -> list[_Entry] | None:
     for start, row in enumerate(cells, 1):
-        headings = [_key(cell) for cell in row]
+        headings = _headings(row)
         is_long = {"reading", "value"} <= set(headings)
         names = set(headings) - {"", "experiment"}
         if is_long or (names and names <= READINGS.keys()):
+            known = [each for each in headings if each in (*COLUMNS, *READINGS)]
+            if twice := {each for each in known if known.count(each) > 1}:
+                raise bad_field(
+                    "file", f"row {start} has the heading `{min(twice)}` twice. Keep one."
+                )
             return list(_below(cells[start:], start, headings, is_long, delimiter, experiment))
     return None
 
@@ -111,9 +122,9 @@ def _below(
     """An empty cell under `experiment` repeats the one above it, as a merged cell does."""
     place = 0
     for line, row in enumerate(cells, start + 1):
-        if not any(row) or [_key(cell) for cell in row] == headings or row[0].startswith("#"):
+        if _headings(row) == headings or re.match(r"#(?!n/?a)", "".join(row[:1]), re.I):
             continue
-        named = dict(reversed(list(zip(headings, row, strict=False))))
+        named = dict(zip(headings, row, strict=False))
         if (text := named.get("experiment")) and experiment_in(text) != experiment:
             experiment, place = experiment_in(text), 0
         shifted = delimiter == "," and len(row) > len(headings)
@@ -121,7 +132,7 @@ def _below(
             label, value = named.get("reading", ""), named.get("value", "")
             yield _Entry(line, experiment, label, value, named, shifted)
             continue
-        for name in named.keys() & READINGS.keys():
+        for name in named.keys() & READINGS.keys():  # An empty row is a reading that is missing.
             label = (
                 READINGS[name][place].label if place < len(READINGS[name]) else f"a further {name}"
             )

@@ -19,7 +19,7 @@ from service.schemas.calibration import CalibrationRequest, Measured
 from service.store.database import Database, timestamp
 from service.store.experiments import Experiments
 from service.store.results import insert_result
-from service.store.tables import calibrations, jobs
+from service.store.tables import calibrations, jobs, last_revisions
 from service.work.calibrations import Advance, Saved, fingerprint
 
 _LIGHT = calibrations.c["id", "created", "settings", "status", "outcome"]
@@ -70,9 +70,10 @@ class Calibrations:
             return Experiments(connection, id).line(experiment)
 
     def revision(self, id: str) -> int:
-        """How often one of its results was replaced or withdrawn."""
+        """How often one of its results was replaced or withdrawn, also after its deletion."""
+        last = select(last_revisions.c.revision).where(last_revisions.c.calibration_id == id)
         with self._database.reading() as connection:
-            return Experiments(connection, id).revision()
+            return Experiments(connection, id).revision() or connection.scalar(last) or 0
 
     def page(self, limit: int, offset: int, id: str = "") -> schema.CalibrationPage:
         """`id` is the beginning of those to list."""
@@ -129,15 +130,14 @@ class Calibrations:
     def add_results(self, id: str, results: Sequence[Measured], simulated: bool = False) -> None:
         """All or none. They are kept even if the calibration has been cancelled meanwhile."""
         with self._database.writing() as connection:
-            row, own = _row(connection, id), Experiments(connection, id)
+            row = _row(connection, id)
             if results and not simulated:
                 _check_real(row)
-            own.add(results, _rf_mhz(row))
-            if row.status == "measuring" and not own.open_ids():
-                connection.execute(_change(id).values(status="computing"))
+            Experiments(connection, id).add(results, _rf_mhz(row))
+            _end_a_complete_round(connection, row)
 
     def replace_result(self, id: str, experiment: str, result: Measured | None) -> bool:
-        """None withdraws it. Returns whether that changed anything; the calibration then goes on.
+        """None withdraws it. Returns whether a result has changed; the calibration then goes on.
 
         If a round that is over has changed, the open experiments were chosen on wrong grounds, and
         are no longer asked for.
@@ -145,10 +145,11 @@ class Calibrations:
         with self._database.writing() as connection:
             row, own = _row(connection, id), Experiments(connection, id)
             _check_real(row)
-            before = own.revision(), own.open_ids()
+            revision = own.revision()
             if own.replace(experiment, result, _rf_mhz(row)):
                 own.close_all()
-            elif before == (own.revision(), own.open_ids()):
+            if own.revision() == revision:  # It is the first result, or the same one.
+                _end_a_complete_round(connection, row)
                 return False
             status = "measuring" if own.open_ids() else "computing"
             outcome = schema.Outcome.model_validate_json(row.outcome)
@@ -190,6 +191,10 @@ class Calibrations:
         """With its measurements. Its waveforms stay."""
         with self._database.writing() as connection:
             _row(connection, id)
+            if revision := Experiments(connection, id).revision():
+                connection.execute(
+                    insert(last_revisions).values(calibration_id=id, revision=revision)
+                )
             connection.execute(delete(calibrations).where(calibrations.c.id == id))
 
 
@@ -201,6 +206,11 @@ def _row(connection: Connection, id: str, *more: Any) -> Row[Any]:
     if row := connection.execute(select(*_LIGHT, *more).where(calibrations.c.id == id)).first():
         return row
     raise refuse(404, f"There is no calibration with the ID {id[:64]!r}.")
+
+
+def _end_a_complete_round(connection: Connection, row: Row[Any]) -> None:
+    if row.status == "measuring" and not Experiments(connection, row.id).open_ids():
+        connection.execute(_change(row.id).values(status="computing"))
 
 
 def _check_real(row: Row[Any]) -> None:

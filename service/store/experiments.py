@@ -95,7 +95,7 @@ class Experiments:
         if result == (before := row.result and Measured.model_validate_json(row.result)):
             return False
         replaced = _REPLACED.validate_json(row.replaced)
-        if before or row.closed:
+        if is_change := bool(before or (replaced and row.closed)):
             replaced.append(Replaced(result=before, received=row.received, until=timestamp()))
         self._change(
             name,
@@ -104,7 +104,7 @@ class Experiments:
             replaced=_REPLACED.dump_json(replaced, exclude_defaults=True).decode(),
         )
         self._renew_warnings({row.kind})
-        return bool(row.closed)
+        return is_change and bool(row.closed)
 
     def _renew_warnings(self, kinds: set[str]) -> None:
         """Of all results of these kinds, since each is also compared with the others."""

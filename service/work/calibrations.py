@@ -209,7 +209,7 @@ def _ended(saved: Saved, lines: list[LogLine], trap: Trap) -> Calibration:
 
 def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     """Whether the same codes are still being measured."""
-    if before is None or not before.has_waveform or now.status != "measuring":
+    if before is None or not before.has_waveform or {before.status, now.status} != {"measuring"}:
         return False
     return np.array_equal(now.codes, before.codes)
 

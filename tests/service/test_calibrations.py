@@ -1,6 +1,7 @@
 """Calibrations on a real server, through the client and through files."""
 
 import json
+from contextlib import closing
 from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
@@ -84,8 +85,12 @@ def test_a_success_and_the_cached_designs_go_with_a_replaced_confirmation(server
     *_, last = (e for e in client.log(id) if e["experiment"].get("initial_quanta") == 10)
     hot = client.replace_result(id, {**last["result"], "hot_quanta": 3.0})
     assert (hot["status"], hot["lifetime_minutes"]) == ("measuring", None)
+    assert not api.status(hot["waveform_id"])["calibration"]["confirmed"]
     api.post(f"{ROUTE}/{id}/cancel")
     assert id_of_a_design() != before
+    api.delete(f"{ROUTE}/{id}")
+    with closing(Store(server.data_dir)) as store:
+        assert store.calibrations.revision(id) == 1
 
 
 def test_the_report_the_plot_and_the_export(api, done):

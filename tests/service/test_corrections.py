@@ -43,6 +43,13 @@ def test_a_result_of_the_open_round_is_replaced_or_asked_for_again(api, client, 
     assert [each["result"] for each in client.log(id)[0]["replaced"]] == [typo, result]
 
 
+def test_a_first_result_does_not_undo_a_cancel_and_a_replacement_does(api, client, started):
+    first, (result, *_) = started
+    api.post(f"{ROUTE}/{first['id']}/cancel")
+    assert client.replace_result(first["id"], result)["status"] == "failed"
+    assert client.replace_result(first["id"], {**result, "y_um": None})["status"] == "measuring"
+
+
 def test_a_replacement_is_checked_as_any_result_is(api, client, started):
     route = f"{ROUTE}/{started[0]['id']}/results"
     for path, body, status, words in (
@@ -81,7 +88,7 @@ def test_a_change_to_an_earlier_round_drops_the_open_experiments_but_not_their_r
     assert ids(third)
     assert not {*ids(first), *ids(second)} & set(ids(third))
     late = Bench(first, 3).results(second)[0]
-    assert ids(client.send_results(first["id"], [late])) == ids(third)
+    assert ids(client.replace_result(first["id"], late)) == ids(third)
     fourth = client.replace_result(first["id"], results[0])
     assert {"hold-1", late["experiment"]} <= set(fourth["report"]["residuals"])
 

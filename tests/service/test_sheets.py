@@ -58,6 +58,7 @@ def test_any_usual_spelling_gives_the_same_result(data):
     [
         ("play-1;hot_quanta;;;0,o5", "row 2 has '0,o5' where a number"),
         ("play-1;hot_quanta;;;5%", "where a number"),
+        ("play-1;hot_quanta;;;10\u00b2", "where a number"),
         ("play-1;hot_quanta;;;2026-05-04 00:00:00", "where a number"),
         ("play-1;hot_quanta;;0.5;1,000", "may separate thousands"),
         ("play-1;hot_quanta;;0,5;1.000", "may separate thousands"),
@@ -73,6 +74,19 @@ def test_any_usual_spelling_gives_the_same_result(data):
 def test_a_row_that_is_not_understood_is_named_and_blocks_no_other(rows, problem):
     sheet = read(f"{HEAD}{rows}\nplay-9;hot_quanta;;;skip\n")
     assert (list(sheet.results), problem in sheet.problems[0]) == (["play-9"], True)
+
+
+@pytest.mark.parametrize("first", [",", "#N/A,"])
+def test_a_missing_reading_keeps_its_place_in_a_column(first):
+    results = read(f"x_um,y_um\n{first}\n32.5,\n", "hold-1").results
+    assert results == {"hold-1": {"x_um": [None, 32.5]}}
+
+
+def test_a_heading_may_have_a_remark_but_may_not_come_twice():
+    sheet = read("reading;value;RMS (quanta)\nhot_quanta;1;0.5", "play-1")
+    assert sheet.results["play-1"]["rms"] == {"hot_quanta": 0.5}
+    with pytest.raises(ProblemError, match="`x_um` twice"):
+        read("x_um;x_um\n-30;30", "hold-1")
 
 
 def test_a_decimal_comma_between_commas_is_not_read_as_two_cells():
@@ -102,7 +116,7 @@ def test_a_formula_without_its_result_and_a_damaged_workbook_are_named():
 
 @pytest.mark.parametrize(
     ("name", "id"),
-    [("Probe_03.CSV", "probe-3"), ("probe-3-again.txt", "probe-3-again"), ("threshold-1", None)],
+    [("Probe_03.CSV", "probe-3"), ("probe-3 again.txt", "probe-3-again"), ("threshold-1", None)],
 )
 def test_a_files_name_gives_its_experiment(name, id):
     assert experiment_in(name) == id
@@ -140,6 +154,8 @@ def test_a_round_is_answered_with_a_spreadsheet_and_traces_and_a_typo_is_mended(
         "TIME,CH1\n" + "".join(f"{t / 1e6},{v}\n" for t, v in trace)
     )
     (folder / "notes.txt").write_text("The ions were fine.")
+    (folder / "probe-2.result.json").write_text('{"skip": true}')
+    (folder / "probe-2.csv").write_text("This is the raw data of a form, and is not read.")
     save(**{"1 x_um hot": "-3o", "2 x_um coolant": "320"})
     assert main(command) == 1
     printed = capsys.readouterr().err
