@@ -13,7 +13,7 @@ from electrodes.calibration import candidates, packing, succession
 from electrodes.calibration.log import Experiment, Log, check_result, count
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
-from electrodes.calibration.prediction import predict
+from electrodes.calibration.prediction import nonlinearity, predict
 from electrodes.calibration.report import Finding, findings, lifetime_remarks
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import Milestone, State, Status
@@ -161,12 +161,18 @@ class Calibration:
         Its codes have not been measured. To have that, start another calibration from this one.
         """
         posterior = succession.posterior_for(setup, *self._ending)
-        rig = self._model.measured(setup.rig, posterior.mean)
-        candidate = candidates.first_candidate(setup, rig, portion(progress, 0, 0.5), False)
-        random = np.random.default_rng(0)
-        candidate = candidates.redesigned(setup, candidate, posterior, random, to_confirm=False)
-        predicted = predict(candidates.model_of(setup, candidate), posterior, candidate.program)
-        return candidates.finished(setup, candidate, posterior), predicted.mean
+        candidate, is_new = (
+            self._state.candidate,
+            not succession.serves_as_it_is(setup, *self._ending),
+        )
+        if is_new:
+            rig, random = self._model.measured(setup.rig, posterior.mean), np.random.default_rng(0)
+            candidate = candidates.first_candidate(setup, rig, portion(progress, 0, 0.5), False)
+            candidate = candidates.redesigned(setup, candidate, posterior, random, to_confirm=False)
+        known = candidates.model_of(setup, candidate), posterior, candidate.program
+        # No trial has tied new codes to the linear model, so what that omits counts too.
+        predicted = predict(*known).mean + (nonlinearity(*known) if is_new else 0.0)
+        return candidates.finished(setup, candidate, posterior), predicted
 
     def cancelled(self, log: Log) -> "Calibration":
         """As "failed", with a log that may have results of its open round too, for `start_from`."""

@@ -57,6 +57,14 @@ def _keeps_its_codes(
     return candidates.leaves_margin(setup, parts[FLOOR] + parts[JITTER])
 
 
+def serves_as_it_is(setup: CalibrationSetup, before: CalibrationSetup, state: State) -> bool:
+    """Whether the setup only asks a finished calibration's own codes to cool a colder ion."""
+    quanta = before.request.initial_quanta
+    as_hot = replace(setup, request=replace(setup.request, initial_quanta=quanta))
+    is_same = _design_inputs(as_hot) == _design_inputs(before) and not state.tolerance
+    return state.status == "done" and is_same and setup.request.initial_quanta < quanta
+
+
 def posterior_for(setup: CalibrationSetup, before: CalibrationSetup, state: State) -> Gaussian:
     """What an earlier calibration knows, in the errors and the frame of another setup."""
     check_same_lab(before.rig, setup.rig)

@@ -245,6 +245,7 @@ def _stored(
     request = request.model_copy(update={"calibration": saved.id})
     real = saved.settings.simulated is None
     measured = calibration.status == "done" and np.array_equal(waveform.codes, calibration.codes)
+    measured &= request.protocol.initial_quanta == calibration.request.initial_quanta
     known = waveform.rig.known  # For the other hot side, this mirrors the calibration's errors.
     assert isinstance(known, KnownErrors)
     lab = MeasuredLab(

@@ -119,7 +119,7 @@ def test_other_waveforms_for_the_measured_lab_say_how_sure_they_are(api, done, o
     document = api.design(request)
     assert "not measured" in document["warnings"][0]
     predicted = document["calibration"]["predicted_hot_quanta"]
-    assert truly_left(bench, document) < min(1, 5 * predicted)
+    assert truly_left(bench, document) < min(0.1, 5 * predicted)
     assert "known fields" in api.refusal({**request, "stray_field_v_per_m": 1})["detail"]
     assert "still measuring" in api.refusal({**request, "calibration": opened["id"]})["detail"]
 
