@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.problems import ProblemError, refuse
 
-_OF_ROUTES = ("GET", "POST", "PATCH", "DELETE")
+_OF_ROUTES = ("GET", "POST", "PUT", "PATCH", "DELETE")
 GZIPPED = "-gzip"  # ends the tag of a compressed body, which has the same content
 
 _ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding")

@@ -35,7 +35,8 @@ def test_allow_is_complete(api, paths):
     del paths["/v1/traps/picture"]  # which is also the path of a trap with that name
     for path, methods in paths.items():
         wanted = methods | {"OPTIONS"} | ({"HEAD"} if "GET" in methods else set())
-        for response, status in ((api.put(path), 405), (api.options(path), 204)):
+        refused = api.request(min({"PUT", "PATCH"} - methods, key=len), path)
+        for response, status in ((refused, 405), (api.options(path), 204)):
             assert response.status_code == status, path
             assert set(response.headers["allow"].split(", ")) == wanted, path
     assert api.options("/v1/nothing").status_code == 404

@@ -276,7 +276,7 @@ def test_a_dry_run_is_followed_to_its_waveform(page, server, api):
     started = answer.value.json()
     assert (started["method_is_free"], started["settings"]["hottest_quanta"]) == (True, 800)
     expect(page.locator("#calibration h2")).to_contain_text("Dry run: failed", timeout=400_000)
-    expect(page.locator("#reason")).to_contain_text("The 2 measurements are used up")
+    expect(page.locator("#reason")).to_contain_text("Too few of the 2 measurements are left")
     expect(page.locator("#findings")).to_contain_text("rf amplitude")
     expect(page.locator("#calibration img[src]")).to_be_visible()
     page.click("#standing a")
