@@ -161,34 +161,28 @@ class Round:
         """A control goes first until one has agreed. Trials that would be off scale are dropped."""
         model, lab = self.model, self.model.at(self.state.posterior.mean)
 
-        def expected(trial: tuple[Program, float]) -> list[float]:
-            return list(quanta_of(observe_trial(lab, *trial).values).tolist())
+        def with_readings(trial: tuple[Program, float]) -> tuple[Program, float, Floats]:
+            return *trial, quanta_of(observe_trial(lab, *trial).values)
 
-        in_range = [each for each in trials if expected(each)[0] < model.options.hottest_quanta]
-        if in_range and (evidence := self._evidence).needs_control([q for _, q in in_range]):
+        in_range = [e for e in map(with_readings, trials) if e[2][0] < model.options.hottest_quanta]
+        if in_range and (evidence := self._evidence).needs_control([q for _, q, _ in in_range]):
             # After a control that disagreed, other trials would be wasted until one agrees.
-            in_range = [evidence.control(in_range[0][0]), *([] if evidence.controls else in_range)]
+            control = with_readings(evidence.control(in_range[0][0]))
+            in_range = [control, *([] if evidence.controls else in_range)]
         hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
-        period_ns, ions = (
-            model.rig.hardware.dac.period_ns,
-            2 - ("coolant_quanta" in model.options.without),
-        )
+        fields = [each for each in TrialMeasurement.fields if each not in model.options.without]
         asked = tuple(
             Play(
                 f"play-{n}",
                 program.codes,
-                period_ns,
+                model.rig.hardware.dac.period_ns,
                 quanta,
                 (hot, coolant),
-                dict(
-                    zip(
-                        TrialMeasurement.fields,
-                        np.nan_to_num(expected((program, quanta)))[:ions].tolist(),
-                        strict=False,
-                    )
-                ),
+                dict(zip(fields, np.nan_to_num(readings).tolist(), strict=False)),
             )
-            for n, (program, quanta) in enumerate(in_range[: self._left], self._next_number(Play))
+            for n, (program, quanta, readings) in enumerate(
+                in_range[: self._left], self._next_number(Play)
+            )
         )
         self._update(experiments=asked)
         return bool(asked)
