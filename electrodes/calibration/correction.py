@@ -22,7 +22,7 @@ from dxcore.units import Flags, Floats, Integers
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.prediction import after_settling
-from electrodes.design.objective import Objective
+from electrodes.design.objective import Objective, cost_of
 from electrodes.design.refinement import Effort, refine
 from electrodes.design.rounding import choose_integers
 from electrodes.errors.kinds import conditions_with
@@ -35,7 +35,7 @@ from electrodes.voltages.compensation import Compensator
 _VOLTAGE_PRICE = 30  # quanta for each V^2 us: 0.1 V on four channels for 10 us then costs 0.001
 _FULL_PRICE, _SPARING_PRICE = 1e-4, 1.0
 _DRAWS = 4  # of the posterior, for the variance
-_STEPS = 6
+_FREE_STEPS, _STEPS = 5, 5
 _ENOUGH, _STUCK = 0.002, 0.5  # in targets
 _ROOM = 0.05  # of a channel's range: nearer to a limit than this, a parameter is moved less
 
@@ -118,9 +118,18 @@ class Correction:
                 return np.full((1, len(slopes)), np.nan), jacobian
             return objective.residuals(program)[None], jacobian
 
-        stop = Stopping(_STEPS, tolerance=0.1, enough=_ENOUGH * self.target)
-        (change,), _ = least_squares(linearise, np.zeros((1, self._scale.size)), stop, 1e-9, price)
-        return changed(change)
+        # A change of the swap brings a kick of second order, for which a descent would reject it.
+        # The next step removes that kick, so the first few are taken whatever they cost.
+        gram, change = slopes @ slopes.T + price * np.eye(len(slopes)), np.zeros(self._scale.size)
+        tried, enough = list[tuple[float, Floats]](), _ENOUGH * self.target
+        for _ in range(_FREE_STEPS):
+            residuals = linearise(change[None], np.zeros(1, int))[0][0]
+            tried.append((cost_of(residuals) + price * change @ change, change))
+            if not enough < cost_of(residuals) < np.inf:
+                break
+            change = np.linalg.solve(gram, slopes @ change - residuals) @ slopes
+        start, stop = min(tried, key=lambda each: each[0])[1], Stopping(_STEPS, 0.1, enough=enough)
+        return changed(least_squares(linearise, start[None], stop, 1e-9, price)[0][0])
 
     def _quantised(self, objective: Objective, program: Program) -> Program:
         chosen = choose_integers(objective, program, _ENOUGH * self.target)
