@@ -9,14 +9,20 @@ import numpy as np
 from dxcore import CoolingRequest, DesignError
 from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
-from electrodes.calibration import candidates, packing, succession
+from electrodes.calibration import candidates, packing, succession, survey, waveform_trials
 from electrodes.calibration.log import Experiment, Log, check_result, count
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import nonlinearity, predict
 from electrodes.calibration.report import Finding, findings, lifetime_remarks
 from electrodes.calibration.rounds import Round
-from electrodes.calibration.state import Milestone, State, Status
+from electrodes.calibration.state import (
+    CalibrationFailedError,
+    Milestone,
+    State,
+    Status,
+    failing_on_lost_ions,
+)
 from electrodes.waveform import Waveform
 
 
@@ -46,7 +52,7 @@ class Calibration:
         progress("designing the first waveform", 0.0)
         earlier = start_from._ending if start_from else None
         state = succession.first_state(setup, earlier, portion(progress, 0.0, 0.3))
-        return cls(setup, Round(setup, state, progress).run())
+        return cls(setup, _next_state(setup, state, progress))
 
     def after(self, results: Iterable[Result], progress: Progress = silent) -> "Calibration":
         """Takes one result for each experiment. A skipped one has nothing but its ID."""
@@ -72,7 +78,7 @@ class Calibration:
         state = replace(self._state, log=tuple(log), dropped=dropped)
         if self.status != "measuring":
             state = replace(state, resumed=count(log))
-        return Calibration(self.setup, Round(self.setup, state, progress).run())
+        return Calibration(self.setup, _next_state(self.setup, state, progress))
 
     @property
     def log(self) -> Log:
@@ -198,6 +204,22 @@ class Calibration:
     @property
     def _ending(self) -> tuple[CalibrationSetup, State]:
         return self.setup, self._state
+
+
+def _next_state(setup: CalibrationSetup, state: State, progress: Progress) -> State:
+    """One round, from a state whose log is complete. It depends on nothing else."""
+    now = Round(setup, state, progress)
+    now.update(experiments=(), status="measuring", reason=None)
+    now.update(lifetime_minutes=None, tolerated_quanta=None)
+    try:
+        with failing_on_lost_ions():
+            progress("fitting the lab", 0.0)
+            now.fit()
+            if not survey.asks_more(now):
+                waveform_trials.ask_or_end(now)
+    except CalibrationFailedError as reason:
+        now.update(status="failed", reason=str(reason), experiments=())
+    return now.state
 
 
 def calibrate(

@@ -124,7 +124,7 @@ class Correction:
         tried, enough = list[tuple[float, Floats]](), _ENOUGH * self.target
         for _ in range(_FREE_STEPS):
             residuals = linearise(change[None], np.zeros(1, int))[0][0]
-            tried.append((cost_of(residuals) + price * change @ change, change))
+            tried.append((cost_of(residuals) + price * cost_of(change), change))
             if not enough < cost_of(residuals) < np.inf:
                 break
             change = np.linalg.solve(gram, slopes @ change - residuals) @ slopes

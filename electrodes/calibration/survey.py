@@ -1,0 +1,87 @@
+"""The rounds before the waveform is tried.
+
+1. Probes and static measurements come first. They move inward as the wells become known.
+2. While the lines are too uncertain for the waveform to be tried, bursts measure them.
+3. The candidate waveform is then designed anew, for the lab as it has been found.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dxcore.units import Floats
+from electrodes.calibration.line_design import choose_bursts
+from electrodes.calibration.probes import Probe, probe_of, unprobed_channels
+from electrodes.calibration.rounds import Round, Trials
+from electrodes.calibration.static_design import choose_statics
+from electrodes.calibration.statics import Hold
+from electrodes.calibration.trials import HEAT, Play, observe_trial
+from electrodes.hardware.programs import Program
+from electrodes.voltages.sampling import MappedProtocol
+
+# These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
+STATICS_PER_ROUND, _BURSTS_PER_ROUND = 6, 8
+_STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
+_CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
+
+
+def asks_more(now: Round) -> bool:
+    """Whether it has asked for probes, static measurements or bursts."""
+    state, model = now.state, now.model
+    if state.trials:
+        return False
+    now.progress("choosing static measurements", 0.3)
+    # Linearise about the prior mean, for which the candidate waveform was designed.
+    lab, mapped = model.at(state.prior.mean), now.mapped()
+    observed = observe_trial(lab, state.candidate.program, model.goal.initial_quanta)
+    slopes = observed.slopes()[:HEAT]
+    uncertainty = np.sum((slopes @ state.posterior.root) ** 2)
+    now.record_prediction(observed.values[HEAT] + uncertainty)
+    holds = [] if now.made(Play) else statics(now, mapped, slopes)
+    now.update(experiments=(*_probes(now), *holds))
+    if now.state.experiments:
+        return True
+    needed = bursts(now, mapped.program, slopes) if uncertainty > now.linear else []
+    if now.ask(needed, mapped.positions_um):
+        return True
+    if not state.inherited:
+        now.redesign()
+    return False
+
+
+def _probes(now: Round) -> list[Probe]:
+    """At the start every unknown line, and again any with an unusable or dropped trace."""
+    hardware, asked = now.model.rig.hardware, [each.id for each, _ in now.state.log]
+    if "probes" in now.setup.options.without:
+        return []
+    first = [probe_of(hardware, n) for n in unprobed_channels(now.model, now.state.prior)]
+    first = [each for each in first if not asked or each.id in now.state.dropped]
+    unusable = [each for each, _ in now.state.log if each.id in now.data.unusable]
+    again = [replace(each, id=f"{each.id}-again") for each in unusable if isinstance(each, Probe)]
+    return [each for each in (*first, *again) if each.id not in asked]
+
+
+def statics(now: Round, mapped: MappedProtocol, slopes: Floats) -> list[Hold]:
+    losses, made = sum(result.lost for _, result in now.state.log), now.made(Hold)
+    return choose_statics(
+        now.model,
+        now.state.posterior,
+        mapped,
+        slopes,
+        first=now.next_number(Hold),
+        most=min(STATICS_PER_ROUND, now.left, now.setup.options.max_measurements // 2 - made),
+        enough=_STATICS_ENOUGH * now.target,
+        caution=_CAUTION ** min(3, losses + (not now.state.log)),
+        random=now.random,
+    )
+
+
+def bursts(now: Round, program: Program, slopes: Floats, needed: bool = False) -> Trials:
+    if now.has_stalled(0.0):
+        return []
+    now.progress("choosing bursts", 0.4)
+    first, most = program.codes[0].astype(float), min(_BURSTS_PER_ROUND, now.left)
+    return [
+        (each, 0.0)
+        for each in choose_bursts(now.model, now.state.posterior, first, slopes, most, needed)
+    ]

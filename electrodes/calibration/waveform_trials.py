@@ -1,0 +1,248 @@
+"""The rounds in which the waveform is tried.
+
+1. Trials with known offsets measure what it leaves, and each round corrects it.
+2. Once it probably meets the target, it is played as it is, until `verification.py` is satisfied.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from electrodes.calibration import candidates, survey
+from electrodes.calibration.correction import Correction, recompensated
+from electrodes.calibration.drift import rates_by_unit
+from electrodes.calibration.line_design import line_masks
+from electrodes.calibration.prediction import (
+    FLOOR,
+    MOTION,
+    UNCERTAINTY,
+    Prediction,
+    lifetime_minutes,
+    nonlinearity,
+    plausible_slopes,
+    predict,
+    tolerated_quanta,
+)
+from electrodes.calibration.rounds import PATIENCE, Round, Trials
+from electrodes.calibration.state import (
+    CalibrationFailedError,
+)
+from electrodes.calibration.static_fields import recentred, with_field
+from electrodes.calibration.trial_design import HOTTER, choose_offsets
+from electrodes.calibration.trials import Play
+from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS
+from electrodes.hardware.programs import Program
+
+# These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
+_LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
+_OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
+_MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
+_LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
+_SMALL_UNCERTAINTY = 0.15  # Below this, in targets, it is the heat that needs measuring.
+_NEGLIGIBLE_UNCERTAINTY = 0.1  # Less than this, in targets, is not worth three trials.
+_SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
+_AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
+_RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
+_FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
+
+
+def ask_or_end(now: Round) -> None:
+    now.progress("choosing waveform trials", 0.6)
+    best = _best_program(now)
+    if _widen_tolerance(now, best):
+        best = _best_program(now)
+    elif _is_far_off(now, best):
+        now.redesign()
+        best = _best_program(now)
+    now.update(trials=True, candidate=replace(now.state.candidate, program=best.program))
+    now.record_prediction(best.mean)
+    stalled = now.has_stalled(best.parts[FLOOR])
+    trials = [] if stalled else _at_the_bounds(now, best)
+    if not trials and _is_shown_to_cool(now, best):
+        _finish(now, best.program)
+        return
+    trials = trials or _confirming(now, best)
+    if stalled and not (trials and _is_ready(now, best, _LIKELY)):
+        raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
+    if not (trials or _is_stuck(now, best)):
+        trials = _bursts_first(now, best) or _with_offsets(now, best)
+    if now.left < min(len(trials), 3):
+        most = now.setup.options.max_measurements
+        why = f"Too few of the {most} measurements are left, or too many were skipped."
+        raise _failure(now, why, best)
+    if not now.ask(trials, now.state.candidate.positions_um):
+        raise _failure(now, "No further measurement would help.", best)
+
+
+def _confirming(now: Round, best: Prediction) -> Trials:
+    """Trials of the best program as it is and of the instruments, if it is worth them."""
+    evidence, program = now.evidence, best.program
+    agreeing, others = evidence.confirmations(program)
+    if agreeing + others >= MOST_CONFIRMATIONS or not _is_worth_confirming(now, best):
+        return []
+    trials = [(program, now.model.goal.initial_quanta)] * max(
+        1, CONFIRMATIONS * (1 + others) - agreeing
+    )
+    if not evidence.has_warm_reading(program):
+        trials += _kicked(now, best, evidence.warm_quanta)
+    return trials if evidence.reads_coolant else [*trials, evidence.control(program)]
+
+
+def _is_shown_to_cool(now: Round, best: Prediction) -> bool:
+    """The confirmations must be cold, and they or the fit must make an error unlikely."""
+    evidence, program = now.evidence, best.program
+    mean, error = evidence.measured_quanta(program)
+    room = now.target - best.unseen - mean
+    sure = _is_ready(now, best, _SURE) or (room > 2 * error and _is_ready(now, best, 0.5))
+    instruments_work = evidence.shows_excitation(program) and evidence.has_warm_reading(program)
+    return room > 0 and sure and instruments_work
+
+
+def _finish(now: Round, program: Program) -> None:
+    state, known = now.state, (now.model, now.state.posterior, program)
+    lifetime, tolerated = lifetime_minutes(*known, state.drift), tolerated_quanta(*known)
+    now.update(status="done", lifetime_minutes=lifetime, tolerated_quanta=tolerated)
+
+
+def _is_ready(now: Round, prediction: Prediction, chance: float) -> bool:
+    return prediction.chance(now.target) >= chance and prediction.tolerated < now.target
+
+
+def _is_worth_confirming(now: Round, prediction: Prediction) -> bool:
+    known = prediction.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * now.target
+    meets = max(prediction.total, prediction.tolerated) < now.target
+    return _is_ready(now, prediction, _LIKELY) or (known and meets)
+
+
+def _is_stuck(now: Round, best: Prediction) -> bool:
+    """Whether what is known to be left exceeds the target, after a fair number of trials."""
+    known = max(best.total - best.parts[UNCERTAINTY], best.tolerated)
+    tried = now.made(Play) >= _FAIR_CHANCE
+    return tried and known > now.target and best.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * known / 2
+
+
+def _is_far_off(now: Round, best: Prediction) -> bool:
+    """Whether the fit has moved so far that no correction follows it."""
+    left = max(best.parts[MOTION], best.tolerated - best.parts[FLOOR])
+    return now.state.trials and not left < max(now.target, best.parts[UNCERTAINTY])
+
+
+def _widen_tolerance(now: Round, best: Prediction) -> bool:
+    """Redesign if the field's jitter or drift would limit the result; whether it did."""
+    if now.state.is_most_tolerant:
+        return False
+    if now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target:
+        return False  # Until then, the sensitivity to the field is not known.
+    minutes = np.sort([each.minute for each in now.data.measurements if each.need_ions])
+    rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].rate
+    drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
+    if not (found := candidates.more_tolerant(now.setup, best, float(drift))):
+        return False
+    (tolerance, remark), present = found, now.setup
+    now.setup = candidates.with_tolerance(present, tolerance)
+    try:
+        now.redesign()
+    except CalibrationFailedError:
+        now.setup = present
+        remark = "The axial field's changes matter, but no more tolerant protocol was found."
+        now.update(is_most_tolerant=True, remarks=(*now.state.remarks, remark))
+        return False
+    now.update(tolerance=tolerance, remarks=(*now.state.remarks, remark))
+    return True
+
+
+def _best_program(now: Round) -> Prediction:
+    """The present program if it will do. Else the best of it, and a small and a full change.
+
+    Every changed code brings the unknown weights of its bits along, so the smaller may win.
+    """
+    model, posterior, program = now.model, now.state.posterior, now.state.candidate.program
+    present = predict(model, posterior, program)
+    floor, confirmed = present.parts[FLOOR], any(now.evidence.confirmations(program))
+    removable = max(present.parts[MOTION], (present.tolerated - floor) / _AT_THE_BOUNDS)
+    if not (present.total < np.inf and removable > _NEGLIGIBLE_UNCERTAINTY * now.target):
+        return present
+    worth_keeping = removable < _SMALL_MOTION * now.target and _is_worth_confirming(now, present)
+    if confirmed and (worth_keeping or _is_ready(now, present, _SURE)):
+        return present
+    starts = [present]
+    if present.parts[MOTION] > _LARGE_QUANTA and now.state.trials:
+        moved = recompensated(model, program, now.previous_posterior.mean, posterior.mean)
+        starts.append(predict(model, posterior, moved))
+    # Ramps begin and end at voltages that the request gives.
+    field = 0.0 if now.setup.ramps else _tolerated_field(now)
+    if field and (shifted := recentred(model.at(posterior.mean), program, field)):
+        starts.append(predict(model, posterior, shifted))
+    start = min(starts, key=lambda each: each.parts[MOTION] + each.tolerated / _AT_THE_BOUNDS)
+    initial = model.goal.initial_quanta
+    correction = Correction(model, posterior, start.program, initial, now.random)
+    changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
+    return min([present, *changed], key=lambda e: e.total + e.tolerated / _AT_THE_BOUNDS)
+
+
+def _tolerated_field(now: Round) -> float:
+    tolerance = now.setup.request.tolerance
+    return tolerance.stray_field_v_per_m if tolerance else 0.0
+
+
+def _at_the_bounds(now: Round, best: Prediction) -> Trials:
+    """Trials at a bound of the tolerated field, if the result there is the least known."""
+    field, model = _tolerated_field(now), now.model
+    affordable = now.left > model.options.max_measurements * _RESERVE
+    if not (field and affordable and best.parts[UNCERTAINTY] < 10 * now.target):
+        return []
+    programs = (with_field(model, best.program, way * field) for way in (-1, 1))
+    bounds = [predict(model, now.state.posterior, each, False) for each in programs if each]
+    least = max(now.target - best.parts[FLOOR], best.parts[UNCERTAINTY])
+    bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < now.linear]
+    return _with_offsets(now, max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
+
+
+def _bursts_first(now: Round, best: Prediction) -> Trials:
+    """Bursts, if trials of the waveform would be off the scale or too far from linear."""
+    uncertainty, known = best.parts[UNCERTAINTY], (now.model, now.state.posterior)
+    misfit = nonlinearity(*known, best.program) if uncertainty > _LARGE_QUANTA else 0.0
+    if misfit > max(_LARGE_QUANTA, uncertainty / 2):
+        of_lines = line_masks(now.model).sum(axis=0)
+        off_scale = misfit > _OFF_SCALE * now.model.options.hottest_quanta
+        if off_scale and now.made(Play) < _MOST_NEEDED_BURSTS:
+            slopes = plausible_slopes(*known, best.program)
+            return survey.bursts(now, best.program, slopes * of_lines, needed=True)
+        return survey.bursts(now, best.program, best.slopes * of_lines)
+    return survey.bursts(now, best.program, best.slopes) if uncertainty > now.linear else []
+
+
+def _with_offsets(now: Round, best: Prediction) -> Trials:
+    if not np.isfinite(best.total):
+        return []
+    model, initial, trials = now.model, now.model.goal.initial_quanta, []
+    floor, fine = best.parts[FLOOR], _NEGLIGIBLE_UNCERTAINTY * now.target
+    offsets = choose_offsets(best.uncertainty, floor, initial, fine, model.options, now.random)
+    for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
+        if sizes := [offset.size for offset in offsets if offset.hot == hot]:
+            about = Correction(model, now.state.posterior, best.program, quanta, now.random)
+            aims = [{"swap" if hot else "kick": size} for size in sizes]
+            trials += [(about.offset(**aim), quanta) for aim in aims]
+    return trials
+
+
+def _kicked(now: Round, best: Prediction, quanta: float) -> Trials:
+    about = Correction(now.model, now.state.posterior, best.program, 0.0, now.random)
+    return [(about.offset(kick=quanta**0.5), 0.0)]
+
+
+def _failure(now: Round, why: str, best: Prediction) -> CalibrationFailedError:
+    """With the term that limits the best program."""
+    if not np.isfinite(best.total):
+        lost = "The best waveform loses an ion in the lab as it was measured."
+        return CalibrationFailedError(f"{why} {lost}")
+    name = max(best.parts, key=lambda each: best.parts[each])
+    sentences = [
+        f"{why} The best waveform is expected to leave {best.mean:.2g} quanta, and "
+        f"{best.unseen:.3f} more that no trial sees. It was not shown to meet the target of "
+        f"{now.target:g}. The largest part is {name}, with {best.parts[name]:.2g}. Reduce "
+        "that or raise the target, and go on with `start_from`."
+    ]
+    if best.tolerated > max(now.target, best.total):
+        sentences.append(f"Under the errors to be tolerated it leaves {best.tolerated:.2g}.")
+    return CalibrationFailedError(" ".join([*sentences, now.disagreement() or ""]).rstrip())
