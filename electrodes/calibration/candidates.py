@@ -40,10 +40,13 @@ _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_ma
 _FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under this share instead.
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
+_CLEARLY_BETTER = 0.85  # Only below this share of the present result is it worth a new start.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
 _LONGEST_HOLD, _DRAWS = 6, 8  # The last sample is held for at most so many time constants.
+
+NOT_WIDENED = "The axial field's changes matter, but no more tolerant protocol would leave less."
 
 
 def model_of(setup: CalibrationSetup, candidate: Candidate) -> LabModel:
@@ -155,8 +158,7 @@ def more_tolerant(
     """
     request, jitter = setup.request, setup.options.precisions.field_jitter_v_per_m
     rms, given = math.hypot(jitter, drift_v_per_m), request.tolerance or Tolerance(0.0)
-    # The axial field is the first of the errors.
-    quanta, wanted = float(np.sum((rms * prediction.slopes[:, 0]) ** 2)), float(f"{4 * rms:.1g}")
+    quanta, wanted = _field_quanta(prediction, rms), float(f"{4 * rms:.1g}")
     is_open = not request.duration_us and (request.tolerance or setup.options.method_is_free)
     floor = prediction.parts[FLOOR]
     limits = quanta > max((request.target_quanta - floor) / 2, _LONGER * floor)
@@ -166,6 +168,20 @@ def more_tolerant(
         f"The axial field changes by {rms:.2g} V/m (rms) between measurements, which alone would "
         f"leave {quanta:.2g} quanta. So the protocol was made to tolerate {wanted:g} V/m."
     )
+
+
+def is_better_in_the_field(
+    setup: CalibrationSetup, wider: Prediction, present: Prediction, drift_v_per_m: float
+) -> bool:
+    """Whether the more tolerant protocol saves more quanta than it gathers as heat."""
+    rms = math.hypot(setup.options.precisions.field_jitter_v_per_m, drift_v_per_m)
+    after, before = (each.parts[FLOOR] + _field_quanta(each, rms) for each in (wider, present))
+    return after < _CLEARLY_BETTER * before
+
+
+def _field_quanta(prediction: Prediction, rms_v_per_m: float) -> float:
+    # The axial field is the first of the errors.
+    return float(np.sum((rms_v_per_m * prediction.slopes[:, 0]) ** 2))
 
 
 def redesigned(

@@ -50,7 +50,7 @@ class State:
     such move has failed.
 
     The experiments that were `dropped` are not in the log, but their IDs are taken. It was last
-    `resumed` after so many measurements, when it had already ended.
+    `resumed` after so many measurements, when it had ended or moved to another protocol.
     """
 
     candidate: Candidate

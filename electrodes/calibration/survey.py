@@ -61,7 +61,8 @@ def _probes(now: Round) -> list[Probe]:
     return [each for each in (*first, *again) if each.id not in asked]
 
 
-def statics(now: Round, mapped: MappedProtocol, slopes: Floats) -> list[Hold]:
+def statics(now: Round, mapped: MappedProtocol, slopes: Floats, enough: float = 0.0) -> list[Hold]:
+    """Until they leave `enough` quanta of uncertainty, or what trials remove in passing."""
     losses, made = sum(result.lost for _, result in now.state.log), now.made(Hold)
     return choose_statics(
         now.model,
@@ -70,7 +71,7 @@ def statics(now: Round, mapped: MappedProtocol, slopes: Floats) -> list[Hold]:
         slopes,
         first=now.next_number(Hold),
         most=min(STATICS_PER_ROUND, now.left, now.setup.options.max_measurements // 2 - made),
-        enough=_STATICS_ENOUGH * now.target,
+        enough=max(enough, _STATICS_ENOUGH * now.target),
         caution=_CAUTION ** min(3, losses + (not now.state.log)),
         random=now.random,
     )

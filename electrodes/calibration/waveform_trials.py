@@ -4,6 +4,8 @@
 2. Once it probably meets the target, it is played as it is, until `verification.py` is satisfied.
 """
 
+import copy
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +14,10 @@ from electrodes.calibration import candidates, survey
 from electrodes.calibration.correction import Correction, recompensated
 from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.line_design import line_masks
+from electrodes.calibration.log import count
 from electrodes.calibration.prediction import (
     FLOOR,
+    JITTER,
     MOTION,
     UNCERTAINTY,
     Prediction,
@@ -35,11 +39,13 @@ from electrodes.hardware.programs import Program
 
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
 _LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
+_STATIC_SHARE = 0.1  # Static measurements resume if they could remove twice this share of it.
 _OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
 _MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
-_SMALL_UNCERTAINTY = 0.15  # Below this, in targets, it is the heat that needs measuring.
-_NEGLIGIBLE_UNCERTAINTY = 0.1  # Less than this, in targets, is not worth three trials.
+_SMALL_UNCERTAINTY = 0.075  # With less than this share of it uncertain, a result is known.
+_NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
+_REMOVABLE = 0.8  # One round of trials removes about this share of a correction's uncertainty.
 _SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
@@ -65,7 +71,10 @@ def ask_or_end(now: Round) -> None:
     if stalled and not (trials and _is_ready(now, best, _LIKELY)):
         raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
     if not (trials or _is_stuck(now, best)):
-        trials = _bursts_first(now, best) or _with_offsets(now, best)
+        misfit = _misfit(now, best)
+        if _asks_for_statics(now, best, misfit):
+            return
+        trials = _bursts_first(now, best, misfit) or _with_offsets(now, best)
     if now.left < min(len(trials), 3):
         most = now.setup.options.max_measurements
         why = f"Too few of the {most} measurements are left, or too many were skipped."
@@ -109,7 +118,7 @@ def _is_ready(now: Round, prediction: Prediction, chance: float) -> bool:
 
 
 def _is_worth_confirming(now: Round, prediction: Prediction) -> bool:
-    known = prediction.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * now.target
+    known = prediction.parts[UNCERTAINTY] < 2 * _negligible(now, prediction)
     meets = max(prediction.total, prediction.tolerated) < now.target
     return _is_ready(now, prediction, _LIKELY) or (known and meets)
 
@@ -118,7 +127,7 @@ def _is_stuck(now: Round, best: Prediction) -> bool:
     """Whether what is known to be left exceeds the target, after a fair number of trials."""
     known = max(best.total - best.parts[UNCERTAINTY], best.tolerated)
     tried = now.made(Play) >= _FAIR_CHANCE
-    return tried and known > now.target and best.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * known / 2
+    return tried and known > now.target and best.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * known
 
 
 def _is_far_off(now: Round, best: Prediction) -> bool:
@@ -129,7 +138,7 @@ def _is_far_off(now: Round, best: Prediction) -> bool:
 
 def _widen_tolerance(now: Round, best: Prediction) -> bool:
     """Redesign if the field's jitter or drift would limit the result; whether it did."""
-    if now.state.is_most_tolerant:
+    if now.state.is_most_tolerant or _is_worth_confirming(now, best):
         return False
     if now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target:
         return False  # Until then, the sensitivity to the field is not known.
@@ -138,29 +147,31 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
     if not (found := candidates.more_tolerant(now.setup, best, float(drift))):
         return False
-    (tolerance, remark), present = found, now.setup
-    now.setup = candidates.with_tolerance(present, tolerance)
-    try:
+    (tolerance, remark), present = found, copy.copy(now)
+    now.setup = candidates.with_tolerance(now.setup, tolerance)
+    with suppress(CalibrationFailedError):
         now.redesign()
-    except CalibrationFailedError:
-        now.setup = present
-        remark = "The axial field's changes matter, but no more tolerant protocol was found."
-        now.update(is_most_tolerant=True, remarks=(*now.state.remarks, remark))
-        return False
-    now.update(tolerance=tolerance, remarks=(*now.state.remarks, remark))
-    return True
+        wider = predict(now.model, now.state.posterior, now.state.candidate.program, False)
+        if candidates.is_better_in_the_field(now.setup, wider, best, float(drift)):
+            remarks = (*now.state.remarks, remark)
+            now.update(tolerance=tolerance, remarks=remarks, resumed=count(now.state.log))
+            return True
+    vars(now).update(vars(present))
+    now.update(is_most_tolerant=True, remarks=(*now.state.remarks, candidates.NOT_WIDENED))
+    return False
 
 
 def _best_program(now: Round) -> Prediction:
     """The present program if it will do. Else the best of it, and a small and a full change.
 
-    Every changed code brings the unknown weights of its bits along, so the smaller may win.
+    Every changed code brings the unknown weights of its bits along, so the smaller may win. But
+    trials remove that uncertainty, so it counts less if the present program's motion is too large.
     """
     model, posterior, program = now.model, now.state.posterior, now.state.candidate.program
     present = predict(model, posterior, program)
     floor, confirmed = present.parts[FLOOR], any(now.evidence.confirmations(program))
     removable = max(present.parts[MOTION], (present.tolerated - floor) / _AT_THE_BOUNDS)
-    if not (present.total < np.inf and removable > _NEGLIGIBLE_UNCERTAINTY * now.target):
+    if not (present.total < np.inf and removable > _negligible(now, present)):
         return present
     worth_keeping = removable < _SMALL_MOTION * now.target and _is_worth_confirming(now, present)
     if confirmed and (worth_keeping or _is_ready(now, present, _SURE)):
@@ -177,7 +188,22 @@ def _best_program(now: Round) -> Prediction:
     initial = model.goal.initial_quanta
     correction = Correction(model, posterior, start.program, initial, now.random)
     changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
-    return min([present, *changed], key=lambda e: e.total + e.tolerated / _AT_THE_BOUNDS)
+    discount = _REMOVABLE * (present.parts[MOTION] > _margin(now, present) / 2)
+    return min(
+        [present, *changed],
+        key=lambda e: e.total - discount * e.parts[UNCERTAINTY] + e.tolerated / _AT_THE_BOUNDS,
+    )
+
+
+def _margin(now: Round, best: Prediction) -> float:
+    """What the target leaves for motion and uncertainty."""
+    return now.target - best.parts[FLOOR] - best.parts[JITTER] - best.unseen
+
+
+def _negligible(now: Round, best: Prediction) -> float:
+    """Fewer quanta are worth neither three trials nor a correction."""
+    least, most = (share * now.target for share in _NEGLIGIBLE)
+    return float(np.clip(_margin(now, best) / 4, least, most))
 
 
 def _tolerated_field(now: Round) -> float:
@@ -198,11 +224,27 @@ def _at_the_bounds(now: Round, best: Prediction) -> Trials:
     return _with_offsets(now, max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
 
 
-def _bursts_first(now: Round, best: Prediction) -> Trials:
+def _misfit(now: Round, best: Prediction) -> float:
+    """The quanta of nonlinearity, if there are enough to mislead trials, and else 0."""
+    if not (uncertainty := best.parts[UNCERTAINTY]) > _LARGE_QUANTA:
+        return 0.0
+    misfit = nonlinearity(now.model, now.state.posterior, best.program)
+    return misfit if misfit > max(_LARGE_QUANTA, uncertainty / 2) else 0.0
+
+
+def _asks_for_statics(now: Round, best: Prediction, misfit: float) -> bool:
+    """A well that was weakened takes the ions where no static measurement has been."""
+    if not (misfit or best.parts[UNCERTAINTY] > now.linear):
+        return False
+    holds = survey.statics(now, now.mapped(), best.slopes, best.parts[UNCERTAINTY] * _STATIC_SHARE)
+    now.update(experiments=tuple(holds))
+    return bool(holds)
+
+
+def _bursts_first(now: Round, best: Prediction, misfit: float) -> Trials:
     """Bursts, if trials of the waveform would be off the scale or too far from linear."""
     uncertainty, known = best.parts[UNCERTAINTY], (now.model, now.state.posterior)
-    misfit = nonlinearity(*known, best.program) if uncertainty > _LARGE_QUANTA else 0.0
-    if misfit > max(_LARGE_QUANTA, uncertainty / 2):
+    if misfit:
         of_lines = line_masks(now.model).sum(axis=0)
         off_scale = misfit > _OFF_SCALE * now.model.options.hottest_quanta
         if off_scale and now.made(Play) < _MOST_NEEDED_BURSTS:
@@ -216,7 +258,7 @@ def _with_offsets(now: Round, best: Prediction) -> Trials:
     if not np.isfinite(best.total):
         return []
     model, initial, trials = now.model, now.model.goal.initial_quanta, []
-    floor, fine = best.parts[FLOOR], _NEGLIGIBLE_UNCERTAINTY * now.target
+    floor, fine = best.parts[FLOOR], _negligible(now, best)
     offsets = choose_offsets(best.uncertainty, floor, initial, fine, model.options, now.random)
     for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
         if sizes := [offset.size for offset in offsets if offset.hot == hot]:
