@@ -37,6 +37,7 @@ _FULL_PRICE, _SPARING_PRICE = 1e-4, 1.0
 _DRAWS = 4  # of the posterior, for the variance
 _FREE_STEPS, _STEPS = 5, 5
 _ENOUGH, _STUCK = 0.002, 0.5  # in targets
+_MISSED = 0.2  # An offset is missed if this share of its square is left.
 _ROOM = 0.05  # of a channel's range: nearer to a limit than this, a parameter is moved less
 
 
@@ -94,10 +95,17 @@ class Correction:
         return objective, self._scaled(self.program.transposed(objective.jacobian(self.program)[0]))
 
     def offset(self, kick: complex = 0, swap: complex = 0) -> Program:
-        """A program that leaves it about this much of a kick, and of its own motion."""
-        objective = self.objective.aimed_at(kick, swap)
-        program = self._descend(objective, self._slopes, _FULL_PRICE, relinearise=False)
-        return self._quantised(objective, program)
+        """A program that leaves it about this much of a kick and of its own motion, or else the
+        opposite. Some swaps can be changed in one sense only.
+        """
+        tried = []
+        for sign in (1, -1):
+            objective = self.objective.aimed_at(sign * kick, sign * swap)
+            program = self._descend(objective, self._slopes, _FULL_PRICE, relinearise=False)
+            tried.append((objective.cost(program), objective, program))
+            if tried[-1][0] < _MISSED * (abs(kick) + abs(swap)) ** 2:
+                break
+        return self._quantised(*min(tried, key=lambda each: each[0])[1:])
 
     def _descend(
         self, objective: Objective, slopes: Floats, price: float, relinearise: bool
