@@ -4,6 +4,7 @@ Start with `design_waveform`. What this module exports is the public interface; 
 """
 
 from electrodes.calibration.calibration import Calibration, calibrate
+from electrodes.calibration.counts import Counts
 from electrodes.calibration.log import Experiment, check_result
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import (
@@ -14,6 +15,7 @@ from electrodes.calibration.model import (
 )
 from electrodes.calibration.probes import Probe
 from electrodes.calibration.report import Finding
+from electrodes.calibration.sidebands import Laser, Pulse
 from electrodes.calibration.simulated import SimulatedLab
 from electrodes.calibration.state import Milestone
 from electrodes.calibration.statics import Hold
@@ -74,6 +76,7 @@ __all__ = [
     "CalibrationSetup",
     "Capability",
     "Channel",
+    "Counts",
     "Dac",
     "ErrorBudget",
     "ErrorKind",
@@ -87,6 +90,7 @@ __all__ = [
     "ImportOptions",
     "ImportedTrap",
     "KnownErrors",
+    "Laser",
     "Layout",
     "Limit",
     "LineFilter",
@@ -96,6 +100,7 @@ __all__ = [
     "Precisions",
     "Probe",
     "PseudopotentialScale",
+    "Pulse",
     "Ramps",
     "Replay",
     "Result",

@@ -10,11 +10,16 @@ from dxcore import CoolingRequest, DesignError
 from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
 from electrodes.calibration import candidates, packing, succession, survey, waveform_trials
-from electrodes.calibration.log import Experiment, Log, check_result, count
+from electrodes.calibration.counts import Counts
+from electrodes.calibration.log import Experiment, Log, check_result, count, pulses_of
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import nonlinearity, predict
-from electrodes.calibration.report import Finding, findings, lifetime_remarks
+from electrodes.calibration.report import (
+    Finding,
+    findings,
+    lifetime_remarks,
+)
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import (
     CalibrationFailedError,
@@ -71,7 +76,9 @@ class Calibration:
         the log are dropped, and no new one takes their IDs.
         """
         for experiment, result in log:
-            check_result(experiment.kind, result, self.setup.rig.rf.frequency_mhz)
+            check_result(
+                experiment.kind, result, self.setup.rig.rf.frequency_mhz, pulses_of(experiment)
+            )
         asked = [*(each.id for each, _ in self.log), *(each.id for each in self.experiments)]
         kept = {each.id for each, _ in log}
         dropped = tuple(id for id in (*self._state.dropped, *asked) if id not in kept)
@@ -101,6 +108,18 @@ class Calibration:
     def measurements(self) -> int:
         """The static measurements and waveform trials so far."""
         return count(self.log)
+
+    @property
+    def shots(self) -> int:
+        """Those that have been counted."""
+        return sum(
+            pulse.shots
+            for each, result in self.log
+            for pulse, excited in zip(
+                result.pulses or pulses_of(each), result.excited or (), strict=False
+            )
+            if excited is not None
+        )
 
     @property
     def history(self) -> tuple[Milestone, ...]:
@@ -154,6 +173,11 @@ class Calibration:
 
     def findings(self) -> list[Finding]:
         return findings(self._model, self._state)
+
+    @property
+    def counts(self) -> tuple[Counts, ...]:
+        """The trials that were read with the laser."""
+        return self._state.counts
 
     def waveform(self) -> Waveform:
         """The best so far, judged in the likeliest lab; a `DesignError` if that loses an ion."""

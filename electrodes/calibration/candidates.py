@@ -9,6 +9,7 @@ import numpy as np
 from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore.constraints import inner_distance_for
 from dxcore.progress import Progress, silent
+from electrodes.calibration.counts import laser_errors
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import KINDS
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
@@ -22,6 +23,7 @@ from electrodes.calibration.prediction import (
     slowest_us,
     under_errors,
 )
+from electrodes.calibration.sidebands import readable_quanta
 from electrodes.calibration.verification import MOST_CONFIRMATIONS
 from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, describe, player_for
@@ -41,23 +43,30 @@ _FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under th
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
 _CLEARLY_BETTER = 0.85  # Only below this share of the present result is it worth a new start.
+_LAMB_DICKE = (0.005, 0.6)  # Outside, pulses last many milliseconds or the scale ends at 20 quanta.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
 _LONGEST_HOLD, _DRAWS = 6, 8  # The last sample is held for at most so many time constants.
 
-NOT_WIDENED = "The axial field's changes matter, but no more tolerant protocol would leave less."
+NOT_WIDENED = "The axial field's changes matter, but no more tolerant protocol would do better."
 
 
 def model_of(setup: CalibrationSetup, candidate: Candidate) -> LabModel:
     player = player_for(setup.rig, candidate.protocol, np.array(candidate.positions_um)).coarse()
     nuisances = [each for kind in KINDS.values() for each in kind.nuisances]
+    nuisances += laser_errors(options := setup.options)
+    if options.laser:
+        readable = readable_quanta(
+            options.laser.lamb_dicke(player.rig.masses[0], player.axial_omega)
+        )
+        options = replace(options, hottest_quanta=min(options.hottest_quanta, readable))
     ensemble = Ensemble()
     if setup.request.tolerance:
         ensemble = (
             method_of(setup.request).training(player.rig, candidate.protocol.constraints).ensemble
         )
-    return LabModel(player, setup.request.goal, setup.options, nuisances, ensemble)
+    return LabModel(player, setup.request.goal, options, nuisances, ensemble)
 
 
 def first_candidate(
@@ -95,6 +104,7 @@ def first_candidate(
     floor, candidate = min(found, key=lambda each: sum(each[0].values()))
     if to_confirm:
         _check_margin(setup, floor)
+        _check_lasers(model_of(setup, candidate))
     return candidate
 
 
@@ -142,6 +152,25 @@ def _check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
         f"{1.2 * needed:.2g}.",
         total,
     )
+
+
+def _check_lasers(model: LabModel) -> None:
+    omega, options = model.player.axial_omega, model.options
+    names = ("laser", "coolant_laser" if options.coolant_laser else "laser")
+    for name, laser, mass in zip(names, options.lasers, model.rig.masses, strict=False):
+        if laser.rabi > omega:
+            raise DesignError(
+                f"{name}.rabi_khz",
+                f"it does not resolve the sidebands of a well of {1e3 * omega / math.tau:.0f} kHz. "
+                "Use less power, and give Omega / 2 pi.",
+            )
+        low, high = _LAMB_DICKE
+        if not low < (found := laser.lamb_dicke(mass, omega)) < high:
+            raise DesignError(
+                name,
+                f"it has a Lamb-Dicke parameter of {found:.2g}, and sidebands can be read from "
+                f"{low:g} to {high:g}. Check its wavelength and its angle to the axis.",
+            )
 
 
 def with_tolerance(setup: CalibrationSetup, tolerance: Tolerance | None) -> CalibrationSetup:

@@ -60,13 +60,14 @@ class Fit:
     """`residuals` has those of each measurement's readings, by its ID, in standard deviations.
 
     They are NaN where the model loses an ion. The `outliers` have a reading that the others
-    contradict. `prior_chi2` is |z|^2.
+    contradict. `prior_chi2` is |z|^2. Like those, the observables' `values` are of the best fit.
     """
 
     posterior: Estimate
     residuals: dict[str, Floats]
     outliers: list[str]
     prior_chi2: float
+    values: dict[str, Floats]
 
 
 def fit(
@@ -293,7 +294,9 @@ class _Linearised:
             shift, root = self.minima.moments(root, self.random)
             mean = mean + shift
         posterior, chi2 = Gaussian(mean, root).widened(root[:, :0]), float(deviates @ deviates)
-        return Fit(Estimate(posterior, self._drift_rates()), residuals, outliers, chi2)
+        values = {id: each.values for id, each in zip(ids, point.observations, strict=True)}
+        values |= {ids[term.number]: self._values(term, point) for term in self.others}
+        return Fit(Estimate(posterior, self._drift_rates()), residuals, outliers, chi2, values)
 
     def _drift_rates(self) -> tuple[DriftRate, ...]:
         """The posterior of each rate, with the other rates as they are."""
@@ -323,17 +326,22 @@ class _Linearised:
             ):
                 by_w = slopes[:, problem.fluctuating] @ problem.fluctuations[number]
                 by_u = np.hstack([slopes @ problem.prior.root, by_w])
-                likelihood = problem.measurements[number].likelihood
+                likelihood = problem.measurements[number].likelihood.about(observed.values)
                 yield _Term(number, likelihood, observed.values + by_w @ w, by_u)
 
     def residuals(self, terms: Sequence[_Term], point: _Point) -> Floats:
-        """The fluctuations are small, and act through this step's slopes."""
-        size, found = self.problem.model.size, []
+        found = []
         for term in terms:
-            values = point.observations[term.number].values
-            values = values + term.slopes[:, size:] @ point.unknowns[size:]
-            found.append(term.likelihood.residuals(values)[0])
+            exact = term if point is self.at else self.problem.measurements[term.number]
+            found.append(exact.likelihood.residuals(self._values(term, point))[0])
         return np.concatenate(found)
+
+    def _values(self, term: _Term, point: _Point) -> Floats:
+        """The fluctuations are small, and act through this step's slopes."""
+        size = self.problem.model.size
+        return (
+            point.observations[term.number].values + term.slopes[:, size:] @ point.unknowns[size:]
+        )
 
     def _weigh(self, root: Floats) -> tuple[Floats, Floats]:
         """The normal likelihoods as rows @ u = values, each with a noise of 1."""

@@ -8,9 +8,11 @@ import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Floats
+from electrodes.calibration.counts import CountedTrial
 from electrodes.calibration.measurements import Measurement, Result
-from electrodes.calibration.model import LabModel
+from electrodes.calibration.model import Lab
 from electrodes.calibration.probes import Probe, ProbeMeasurement
+from electrodes.calibration.sidebands import Pulse
 from electrodes.calibration.statics import Hold, StaticMeasurement
 from electrodes.calibration.trials import Play, TrialMeasurement
 
@@ -22,19 +24,51 @@ KINDS: dict[str, type[Measurement]] = {
 }
 
 
-def check_result(kind: str, result: Result, rf_frequency_mhz: float) -> None:
-    """Raises `DesignError` unless an experiment of this kind could have given `result`."""
-    own, given = KINDS[kind], _given(result)
+def pulses_of(experiment: Experiment) -> Sequence[Pulse]:
+    return experiment.pulses if isinstance(experiment, Play) else ()
+
+
+def _measurement(kind: str, pulses: Sequence[Pulse]) -> type[Measurement]:
+    return CountedTrial if pulses else KINDS[kind]
+
+
+def readings_in(experiment: Hold | Play, result: Result) -> int:
+    """How many numbers its result has if nothing is left out."""
+    pulses = result.pulses or pulses_of(experiment)
+    return len(pulses) or sum(size or 1 for size in KINDS[experiment.kind].fields.values())
+
+
+def check_result(
+    kind: str, result: Result, rf_frequency_mhz: float, pulses: Sequence[Pulse] = ()
+) -> None:
+    """Raises `DesignError` unless an experiment of this kind, with any `pulses` that it asks for,
+    could have given `result`.
+    """
+    own, given = _measurement(kind, pulses), _given(result)
+    if result.pulses is not None and not (pulses and result.pulses and "excited" in given):
+        raise DesignError("pulses", "give them only with `excited`, for a play that has pulses.")
+    pulses = result.pulses or pulses
     for name, values in given.items():
         if name not in own.fields:
-            raise DesignError(name, f"a {kind} has {', '.join(own.fields)}, and not this.")
+            what = f"a {kind}{' with pulses' * bool(pulses)}"
+            raise DesignError(name, f"{what} has {', '.join(own.fields)}, and not this.")
         missing = np.equal(np.array(getattr(result, name), object), np.array(None))
         if not (np.isfinite(values) | missing).all():
             raise DesignError(name, "it must be finite. Give null for what was not measured.")
-        if (size := own.fields[name]) is not None and values.shape != ((size,) if size else ()):
+        if (size := len(pulses) or own.fields[name]) is not None and values.shape != (
+            (size,) if size else ()
+        ):
             wanted = f"{size} numbers" if size else "one number"
             hint = " Give null for any that was not measured." * (values.size < size)
             raise DesignError(name, f"give {wanted}, not {values.size}.{hint}")
+    for number, (pulse, excited) in enumerate(zip(pulses, given.get("excited", ()), strict=False)):
+        if excited > pulse.shots:
+            message = (
+                f"pulse {number + 1} has {pulse.shots} shots, so not {excited:g} were excited."
+            )
+            raise DesignError("excited", message)
+    if pulses and any(bars is not None for bars in (result.rms or {}).values()):
+        raise DesignError("rms", "counts need no error bars, since they are binomial.")
     for name, bars in (result.rms or {}).items():
         rms = np.array(bars, float)
         if bars is not None and (name not in given or rms.shape not in ((), given[name].shape)):
@@ -66,11 +100,13 @@ class Data:
     unusable: dict[str, str]
 
     @classmethod
-    def of(cls, log: Log, model: LabModel) -> "Data":
+    def of(cls, log: Log, lab: Lab) -> "Data":
+        """`lab` is the likeliest one so far."""
         found: dict[str, Measurement | str | None] = {}
-        for kind, measurement in KINDS.items():
-            made = [(each, result) for each, result in log if each.kind == kind]
-            found |= zip([each.id for each, _ in made], measurement.of(made, model), strict=True)
+        kinds = [_measurement(each.kind, pulses_of(each)) for each, _ in log]
+        for kind in dict.fromkeys(kinds):
+            made = [entry for entry, own in zip(log, kinds, strict=True) if own is kind]
+            found |= zip([each.id for each, _ in made], kind.of(made, lab), strict=True)
         in_order = zip((found[each.id] for each, _ in log), _minutes(log), strict=True)
         return cls(
             [replace(m, minute=minute) for m, minute in in_order if isinstance(m, Measurement)],
@@ -101,5 +137,6 @@ def _seconds(result: Result) -> float:
 
 
 def _given(result: Result) -> dict[str, Floats]:
-    fields = {name: getattr(result, name) for kind in KINDS.values() for name in kind.fields}
+    names = (*CountedTrial.fields, *(name for kind in KINDS.values() for name in kind.fields))
+    fields = {name: getattr(result, name) for name in names}
     return {name: np.array(value, float) for name, value in fields.items() if value is not None}

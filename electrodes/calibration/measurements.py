@@ -18,7 +18,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dxcore.units import Floats, Integers
-from electrodes.calibration.model import Lab, LabModel, Nuisance
+from electrodes.calibration.model import Lab, Nuisance
+from electrodes.calibration.sidebands import Pulse
 from electrodes.hardware.programs import Program
 
 Readings = Sequence[float | None]
@@ -32,6 +33,9 @@ class Result:
     as the camera reads it, y and z from the rf null. Modes are those of both ions together, in any
     order. `rms` has the lab's own error bars, by the readings' names and in their shapes.
     `measured_at` is a time, or one in RFC 3339; without it, no time has passed since the last.
+
+    `excited` has, for each pulse of a trial, the number of shots that excited the ion. If other
+    pulses were made than those asked for, `pulses` has them.
     """
 
     experiment: str
@@ -47,6 +51,8 @@ class Result:
     coolant_quanta: float | None = None
     rms: Mapping[str, Readings | float | None] | None = None
     measured_at: datetime | str | None = None
+    excited: Readings | None = None
+    pulses: Sequence[Pulse] | None = None
 
 
 def read(result: Result, name: str, size: int, rms: float = np.nan) -> tuple[Floats, Floats]:
@@ -62,6 +68,10 @@ class Likelihood(ABC):
     """If it is `robust`, a reading that all others contradict is an outlier."""
 
     robust: bool = True
+
+    def about(self, values: Floats) -> "Likelihood":
+        """One that is quick for many values near these, and exact at them."""
+        return self
 
     @abstractmethod
     def residuals(self, values: Floats) -> tuple[Floats, Floats]:
@@ -124,9 +134,11 @@ class Measurement(ABC):
 
     @classmethod
     @abstractmethod
-    def of(cls, made: Sequence[tuple[Any, Result]], model: LabModel) -> Sequence[Self | str | None]:
+    def of(
+        cls, made: Sequence[tuple[Any, Result]], lab: Lab
+    ) -> Sequence["Measurement | str | None"]:
         """For each experiment and its result: a measurement, why it is unusable, or None if it has
-        no readings.
+        no readings. `lab` is the likeliest one so far.
         """
 
     @classmethod

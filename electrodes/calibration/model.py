@@ -4,6 +4,7 @@ The vector has every kind of error that the rig can have, and so assumes nothing
 After those come the nuisance parameters of the measurements.
 """
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from dxcore.errors import require_between
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
 from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.sidebands import Laser
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import Ensemble
 from electrodes.errors.kinds import KnownErrors, kind_named, kinds_of
@@ -66,6 +68,9 @@ class CalibrationOptions:
     toward `max_measurements`; probes need no ions, and do not. The thermometer reads no higher than
     `hottest_quanta`. If the lab's jitter or drift would limit the result and `method_is_free`, the
     calibration moves to the method "tolerant".
+
+    With a `laser`, each trial names its pulses and is answered with counts. The shots are then
+    chosen to reach the `precisions`. `coolant_laser` is for a coolant that has another one.
     """
 
     max_measurements: int = 150
@@ -74,6 +79,8 @@ class CalibrationOptions:
     without: Collection[str] = ()
     hottest_quanta: float = 1000.0
     method_is_free: bool = False
+    laser: Laser | None = None
+    coolant_laser: Laser | None = None
 
     def __post_init__(self) -> None:
         require_between("max_measurements", self.max_measurements, 1, 1000)
@@ -88,6 +95,13 @@ class CalibrationOptions:
             if name not in OPTIONAL_MEASUREMENTS:
                 known = ", ".join(OPTIONAL_MEASUREMENTS)
                 raise DesignError("without", f"{name[:40]!r} is none of {known}.")
+        if self.coolant_laser and not self.laser:
+            raise DesignError("laser", "give the hot ion's too, or leave `coolant_laser` out.")
+
+    @property
+    def lasers(self) -> tuple[Laser, ...]:
+        """Those of the hot ion and the coolant, or none."""
+        return (self.laser, self.coolant_laser or self.laser) if self.laser else ()
 
 
 @dataclass(frozen=True)
@@ -102,6 +116,16 @@ class CalibrationSetup:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rig", self.rig.ready_for(self.request))
+        options, (hot, coolant) = self.options, self.request.ions
+        shares_laser = options.laser and not options.coolant_laser
+        # Isotopes share their transitions. An ion that is known by its mass alone may be one.
+        elements = {re.sub(r"[\d\W]", "", each.name) for each in (hot, coolant) if each.name}
+        if shares_laser and len(elements) > 1 and "coolant_quanta" not in options.without:
+            raise DesignError(
+                "coolant_laser",
+                f"{coolant} needs another laser than {hot}. Describe it, or name `coolant_quanta` "
+                "under `without`.",
+            )
 
 
 def ends_of(setup: CalibrationSetup) -> Ends:

@@ -18,12 +18,14 @@ import numpy as np
 from dxcore import Constraints, Ion, Protocol, Tolerance
 from dxcore.wells import Wells
 from electrodes.calibration.candidates import model_of
+from electrodes.calibration.counts import Counts
 from electrodes.calibration.drift import DriftRate
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Experiment
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.probes import Probe, delay_us, step_response
+from electrodes.calibration.sidebands import Pulse
 from electrodes.calibration.state import Milestone, State
 from electrodes.calibration.statics import FIELDS, Hold
 from electrodes.calibration.trials import Play
@@ -46,6 +48,8 @@ _CLASSES: dict[str, type] = {
     "probe": Probe,
     "hold": Hold,
     "play": Play,
+    "counts": Counts,
+    "pulse": Pulse,
     "tolerance": Tolerance,
     "result": Result,
     "milestone": Milestone,
@@ -66,7 +70,7 @@ def pack(state: State, model: LabModel) -> bytes:
         if is_dataclass(value):
             parts = {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.init}
             return {_NAMES[type(value)]: parts}
-        if isinstance(value, tuple):
+        if isinstance(value, tuple) or (isinstance(value, list) and any(map(is_dataclass, value))):
             return {"tuple": [plain(each) for each in value]}
         return {"plain": value}
 

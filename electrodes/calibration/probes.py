@@ -84,8 +84,8 @@ class ProbeMeasurement(Measurement):
             raise DesignError("response", "it never changes. Is the probe on this line?")
 
     @classmethod
-    def of(cls, made: Sequence[tuple[Probe, Result]], model: LabModel) -> list[Self | str | None]:
-        return [cls._of_one(probe, result, model) for probe, result in made]
+    def of(cls, made: Sequence[tuple[Probe, Result]], lab: Lab) -> list[Self | str | None]:
+        return [cls._of_one(probe, result, lab.model) for probe, result in made]
 
     @classmethod
     def _of_one(cls, probe: Probe, result: Result, model: LabModel) -> Self | str | None:

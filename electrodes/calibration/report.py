@@ -7,9 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import V_PER_M, Floats
+from electrodes.calibration.counts import (
+    LASER_ERRORS,
+    USUAL_DETECTION_ERROR,
+)
 from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.log import pulses_of
 from electrodes.calibration.model import LabModel
+from electrodes.calibration.sidebands import IONS
 from electrodes.calibration.state import State
 from electrodes.calibration.statics import CAMERA_ORIGIN, CAMERA_SCALE, Camera, Hold
 from electrodes.conditions import Conditions
@@ -48,6 +54,7 @@ def findings(model: LabModel, state: State) -> list[Finding]:
     ]
     if any(result.x_um is not None for _, result in made):
         found += _of_the_camera(model, posterior, Camera.of(made, model.rig.basis.frame))
+    found += _of_the_lasers(model, state)
     typical = rates_by_unit(model.space.kinds, ())
     for unit, each in rates_by_unit(model.space.kinds, state.drift).items():
         quantity = f"drift of {'the fields' if unit else 'the rf amplitude'} in a minute"
@@ -83,6 +90,28 @@ def _of_the_camera(model: LabModel, posterior: Gaussian, camera: Camera) -> list
         Finding("camera reading where the ions meet", None, "um", frame.origin_um, centre, origin),
         Finding("camera scale", None, "", 1.0, signed, scale),
     ]
+
+
+def _of_the_lasers(model: LabModel, state: State) -> Iterator[Finding]:
+    lab, usual = model.at(state.posterior.mean), math.sqrt(USUAL_DETECTION_ERROR)
+    pulsed = {pulse.ion for each, _ in state.log for pulse in pulses_of(each)}
+    for ion, laser in enumerate(model.options.lasers):
+        if IONS[ion] not in pulsed:
+            continue
+        errors, omega = LASER_ERRORS[ion], model.player.axial_omega
+        rms = {each: float(state.posterior.rms[model.places[each.name]][0]) for each in errors}
+        lamb_dicke = laser.lamb_dicke(model.rig.masses[ion], omega)
+        for each, unit, size in (
+            (errors.rabi, "kHz", laser.rabi_khz),
+            (errors.lamb_dicke, "", lamb_dicke),
+        ):
+            value = size * math.exp(lab[each])
+            yield Finding(each.name, None, unit, size, value, value * rms[each])
+        for each in (errors.false, errors.missed):
+            root = abs(usual + lab[each])
+            yield Finding(
+                each.name, None, "", usual**2, root**2, (2 * root + rms[each]) * rms[each]
+            )
 
 
 def _quantities(model: LabModel, lab: Conditions) -> dict[tuple[str, str | None, str], float]:

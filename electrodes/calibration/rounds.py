@@ -12,10 +12,14 @@ from dxcore import DesignError
 from dxcore.progress import Progress
 from dxcore.units import Floats
 from electrodes.calibration import candidates
+from electrodes.calibration.counts import CountedTrial, expected_counts, with_laser
 from electrodes.calibration.diagnosis import unexplained
 from electrodes.calibration.fit import AGREES, Estimate, fit
-from electrodes.calibration.log import KINDS, Data, count, is_skipped
+from electrodes.calibration.log import KINDS, Data, count, is_skipped, readings_in
+from electrodes.calibration.measurements import Observation
 from electrodes.calibration.model import CalibrationSetup, ends_of
+from electrodes.calibration.pulse_design import checking_pulses, choose_pulses
+from electrodes.calibration.sidebands import Pulse
 from electrodes.calibration.state import (
     CalibrationFailedError,
     Milestone,
@@ -43,7 +47,8 @@ class Round:
         self.setup = candidates.with_tolerance(setup, state.tolerance)
         self.state, self.progress, self.previous_posterior = state, progress, state.posterior
         self.model = candidates.model_of(self.setup, state.candidate)
-        self.data, self.target = Data.of(state.log, self.model), setup.request.target_quanta
+        self.data = Data.of(state.log, self.model.at(state.posterior.mean))
+        self.target = setup.request.target_quanta
         self.random = np.random.default_rng(len(state.log))
 
     def fit(self) -> None:
@@ -64,9 +69,9 @@ class Round:
         )
         found = fit(self.model, prior, measurements, guess, off, self.random)
         residuals = {
-            each.id: np.full(sum(size or 1 for size in KINDS[each.kind].fields.values()), np.nan)
-            for each, _ in state.log
-            if KINDS[each.kind].need_ions
+            each.id: np.full(readings_in(each, result), np.nan)
+            for each, result in state.log
+            if isinstance(each, Hold | Play)
         }
         for each in measurements:
             if each.need_ions:
@@ -77,6 +82,9 @@ class Round:
                 for id, row in residuals.items()
             },
             outliers=(*self.data.unusable, *found.outliers),
+            counts=tuple(
+                e.beside(found.values[e.id]) for e in measurements if isinstance(e, CountedTrial)
+            ),
         )
         reason = unexplained(self.model, state.prior, state.log, self.data, found)
         if reason := reason or self.evidence.fault():
@@ -109,34 +117,55 @@ class Round:
         self.update(history=(*earlier, Milestone(now, float(quanta) if quanta < 1e9 else 1e9)))
 
     def ask(self, trials: Trials, positions_um: Floats | tuple[float, float]) -> bool:
-        """A control goes first until one has agreed. Trials that would be off scale are dropped."""
-        model, lab = self.model, self.model.at(self.state.posterior.mean)
-
-        def with_readings(trial: tuple[Program, float]) -> tuple[Program, float, Floats]:
-            return *trial, quanta_of(observe_trial(lab, *trial).values)
-
-        in_range = [e for e in map(with_readings, trials) if e[2][0] < model.options.hottest_quanta]
-        if in_range and (evidence := self.evidence).needs_control([q for _, q, _ in in_range]):
+        """Trials that would be off scale are dropped. A control goes first until one agrees."""
+        lab, evidence = self.model.at(self.state.posterior.mean), self.evidence
+        observed = [(*each, observe_trial(lab, *each)) for each in trials]
+        top = self.model.options.hottest_quanta
+        asked = [each for each in observed if quanta_of(each[2].values)[0] < top]
+        if asked and evidence.needs_control([quanta for _, quanta, _ in asked]):
             # After a control that disagreed, other trials would be wasted until one agrees.
-            control = with_readings(evidence.control(in_range[0][0]))
-            in_range = [control, *([] if evidence.controls else in_range)]
+            control = evidence.control(asked[0][0])
+            asked = [
+                (*control, observe_trial(lab, *control)),
+                *([] if evidence.controls else asked),
+            ]
+        numbered = enumerate(asked[: self.left], self.next_number(Play))
+        self.update(experiments=tuple(self._play(n, *each, positions_um) for n, each in numbered))
+        return bool(self.state.experiments)
+
+    def ask_for_laser_check(self, program: Program, positions_um: Floats) -> bool:
+        """Unless there is no laser, or it has been asked for."""
+        plays = (each for each, _ in self.state.log if isinstance(each, Play))
+        if not (self.model.options.laser and self.left) or any(e.checks_laser for e in plays):
+            return False
+        still, lab = self.evidence.control(program)[0], self.model.at(self.state.posterior.mean)
+        pulses, observed = checking_pulses(lab, still), observe_trial(lab, still, 0.0)
+        play = self._play(self.next_number(Play), still, 0.0, observed, positions_um, pulses)
+        self.update(experiments=(play,))
+        return True
+
+    def _play(
+        self,
+        number: int,
+        program: Program,
+        quanta: float,
+        observed: Observation,
+        positions_um: Floats | tuple[float, float],
+        pulses: tuple[Pulse, ...] = (),
+    ) -> Play:
+        model, options, posterior = self.model, self.model.options, self.state.posterior
+        expected: dict[str, Any]
+        if options.laser:
+            observed = with_laser(model.at(posterior.mean), program, observed)
+            pulses = pulses or choose_pulses(observed, posterior, options, self.random)
+            expected = {"excited": expected_counts(observed.values, pulses)}
+        else:
+            fields = [each for each in TrialMeasurement.fields if each not in options.without]
+            readings = np.nan_to_num(quanta_of(observed.values)).tolist()
+            expected = dict(zip(fields, readings, strict=False))
         hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
-        fields = [each for each in TrialMeasurement.fields if each not in model.options.without]
-        asked = tuple(
-            Play(
-                f"play-{n}",
-                program.codes,
-                model.rig.hardware.dac.period_ns,
-                quanta,
-                (hot, coolant),
-                dict(zip(fields, np.nan_to_num(readings).tolist(), strict=False)),
-            )
-            for n, (program, quanta, readings) in enumerate(
-                in_range[: self.left], self.next_number(Play)
-            )
-        )
-        self.update(experiments=asked)
-        return bool(asked)
+        id, period = f"play-{number}", model.rig.hardware.dac.period_ns
+        return Play(id, program.codes, period, quanta, (hot, coolant), expected, pulses)
 
     @property
     def linear(self) -> float:

@@ -14,18 +14,21 @@ from electrodes.calibration.log import Experiment
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationOptions
 from electrodes.calibration.probes import Probe, delay_us, step_response, tail_responses
+from electrodes.calibration.sidebands import IONS, RABI_NOISE, couplings
 from electrodes.calibration.statics import Hold, available, by_field, default_rms
 from electrodes.calibration.trials import Play
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.errors.kinds import conditions_with, kinds_of
-from electrodes.motion.playback import WAIT_US, Player
+from electrodes.motion.playback import PHASES, WAIT_US, Player, Trial
 from electrodes.motion.rest import find_rest
 from electrodes.motion.verdict import Start, Verdict, judge
 from electrodes.rig import Rig
 
 _TRACE_POINTS, _TRACE_NOISE = 2000, 1e-4
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+_LASER_ERROR, _WORST_DETECTION = 0.03, 0.02
+_PHASE_SETS = 4  # Shots start from so many times the phases of one playback.
 _REACH = 2.0  # of the ions' first positions
 
 
@@ -35,7 +38,9 @@ class SimulatedLab:
     `errors` has them by name, and `random` draws the noise. The camera reads `camera_origin_um`
     plus `camera_scale` times a position. The errors that wander do so at `drift` times their
     typical rate, and each measurement with ions then takes a minute and reports its time. The
-    coolant starts with `coolant_quanta`. All of these may be changed.
+    coolant starts with `coolant_quanta`. With a laser, `laser_scales` [ion, 2] has the factors on
+    its Rabi frequency and its wave number, and `detection_errors` [ion, 2] has the chances of a
+    false and of a missed excitation. All of these may be changed.
 
     Trials are in the pseudopotential. The lab is made of the model's own errors, so it shows that
     the loop works, and not that the model is right.
@@ -53,6 +58,10 @@ class SimulatedLab:
             )
             for kind in kinds_of(rig)
         }
+        self.laser_scales, self.detection_errors = np.ones((2, 2)), np.zeros((2, 2))
+        if self.options.laser:
+            self.laser_scales += self._noise(_LASER_ERROR, (2, 2))
+            self.detection_errors += self.random.uniform(0, _WORST_DETECTION, (2, 2))
         self.camera_origin_um, self.camera_scale = 0.0, 1.0
         self.drift, self.coolant_quanta, self._minutes = 0.0, 0.0, 0.0
 
@@ -114,11 +123,36 @@ class SimulatedLab:
         if not math.isfinite(verdict.hot_quanta):
             return Result(play.id, lost=True)
         heat, p = verdict.hot_noise_quanta + verdict.hot_heating_quanta, self.options.precisions
+        if play.pulses:
+            return Result(play.id, excited=self._counts(play, jitter, heat + self.coolant_quanta))
         quanta = heat + np.array([verdict.hot_quanta, verdict.coolant_quanta])
         quanta += np.hypot(p.quanta, p.quanta_fraction * quanta) * self._noise(1.0, 2)
         hot, coolant = np.clip(quanta, 0, self.options.hottest_quanta).tolist()
         lacks = "coolant_quanta" in self.options.without
         return Result(play.id, hot_quanta=hot, coolant_quanta=None if lacks else coolant)
+
+    def _counts(self, play: Play, jitter: Mapping[str, ArrayLike], heat: float) -> list[int]:
+        """Each shot draws its own initial phase, thermal motion and number of quanta."""
+        player, conditions = self._player(play.codes, play.near_um, jitter, WAIT_US)
+        assert player
+        phases = np.exp(1j * np.linspace(0, math.tau / PHASES, _PHASE_SETS, endpoint=False))
+        starts = (Trial(conditions, math.sqrt(play.initial_quanta) * each) for each in phases)
+        ends = player.play(play.codes, starts).amplitudes[..., 0].reshape(-1, 2)
+        omegas, excited = player.rest(play.codes, [conditions]).omega[0, :, 0], []
+        for pulse in play.pulses:
+            ion, shots = IONS.index(pulse.ion), pulse.shots
+            laser, (false, missed) = self.options.lasers[ion], self.detection_errors[ion]
+            thermal = self._noise(math.sqrt(heat / 2), (shots, 2)) @ [1, 1j]
+            quanta = self.random.poisson(
+                abs(self.random.choice(ends[:, ion], shots) + thermal) ** 2
+            )
+            described = laser.rabi, laser.lamb_dicke(self.rig.masses[ion], omegas[ion])
+            rabi, lamb_dicke = self.laser_scales[ion] * described
+            angles = couplings(lamb_dicke, pulse.sideband, quanta.max() + 1)[quanta] * rabi
+            angles *= pulse.duration_us * (1 + self._noise(RABI_NOISE, shots))
+            chances = false + (1 - false - missed) * np.sin(angles / 2) ** 2
+            excited.append(int(np.sum(self.random.random(shots) < chances)))
+        return excited
 
     def _judge(
         self,
@@ -129,14 +163,25 @@ class SimulatedLab:
         wait_us: float,
         real_rf: bool,
     ) -> Verdict:
+        player, conditions = self._player(codes, near_um, more, wait_us)
+        if not player:
+            return Verdict(math.inf, math.inf, math.inf, math.inf, False)
+        return judge(player, codes, conditions, Start(quanta, self.coolant_quanta), real_rf)
+
+    def _player(
+        self,
+        codes: Integers,
+        near_um: tuple[float, float],
+        more: Mapping[str, ArrayLike],
+        wait_us: float,
+    ) -> tuple[Player | None, Conditions]:
+        """There is none if the first sample holds no two ions."""
         near = self.rig.basis.frame.inward(near_um)
         rig = self.rig.within(_REACH * np.abs(near).max())
         conditions = self._conditions(rig, more)
         rest = find_rest(rig, [conditions], conditions.chain.converter.forward(codes[:1]), near)
-        if not math.isfinite(omega := float(rest.omega[0, 0, 0])):
-            return Verdict(math.inf, math.inf, math.inf, math.inf, False)
-        player = Player(rig, near, omega, wait_us=wait_us)
-        return judge(player, codes, conditions, Start(quanta, self.coolant_quanta), real_rf)
+        omega = float(rest.omega[0, 0, 0])
+        return Player(rig, near, omega, wait_us=wait_us) if omega > 0 else None, conditions
 
     def _conditions(self, rig: Rig, more: Mapping[str, ArrayLike]) -> Conditions:
         return conditions_with(rig, more, conditions_with(rig, self.errors))

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from dxcore import DesignError, Tolerance
+from electrodes.calibration.counts import Counts
 from electrodes.calibration.drift import DriftRate
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Experiment, Log
@@ -43,7 +44,7 @@ class Milestone:
 class State:
     """A calibration between two rounds. The `log` is its truth.
 
-    The `posterior`, the `drift`, the `residuals` and the `outliers` follow from the log and
+    The `posterior`, the `drift`, the `residuals`, `outliers` and `counts` follow from the log and
     the priors. The `candidate` is the best waveform so far. It is designed anew when its `trials`
     begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
     has moved to a more tolerant protocol than the request's; it `is_most_tolerant` once a further
@@ -74,3 +75,4 @@ class State:
     is_most_tolerant: bool = False
     dropped: tuple[str, ...] = ()
     resumed: int = 0
+    counts: tuple[Counts, ...] = ()

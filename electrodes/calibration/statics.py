@@ -27,7 +27,7 @@ from electrodes.calibration.measurements import (
     Result,
     read,
 )
-from electrodes.calibration.model import CalibrationOptions, Lab, LabModel, Nuisance
+from electrodes.calibration.model import CalibrationOptions, Lab, Nuisance
 from electrodes.hardware.programs import ConstantProgram
 from electrodes.rig import Rig
 from electrodes.trap.basis import Frame
@@ -139,7 +139,8 @@ class StaticMeasurement(Measurement):
                 raise DesignError(name, message)
 
     @classmethod
-    def of(cls, made: Sequence[tuple[Hold, Result]], model: LabModel) -> list[Self | None]:
+    def of(cls, made: Sequence[tuple[Hold, Result]], lab: Lab) -> list[Self | None]:
+        model = lab.model
         inward, found = model.rig.basis.frame.inward, list[Self | None]()
         usable = available(replace(model.options, without=()), model.rig)
         camera = Camera.of(made, model.rig.basis.frame)

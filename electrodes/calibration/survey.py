@@ -1,6 +1,7 @@
 """The rounds before the waveform is tried.
 
 1. Probes and static measurements come first. They move inward as the wells become known.
+   With a laser, a trial of cold ions then measures that.
 2. While the lines are too uncertain for the waveform to be tried, bursts measure them.
 3. The candidate waveform is then designed anew, for the lab as it has been found.
 """
@@ -39,7 +40,7 @@ def asks_more(now: Round) -> bool:
     now.record_prediction(observed.values[HEAT] + uncertainty)
     holds = [] if now.made(Play) else statics(now, mapped, slopes)
     now.update(experiments=(*_probes(now), *holds))
-    if now.state.experiments:
+    if now.state.experiments or now.ask_for_laser_check(mapped.program, mapped.positions_um):
         return True
     needed = bursts(now, mapped.program, slopes) if uncertainty > now.linear else []
     if now.ask(needed, mapped.positions_um):

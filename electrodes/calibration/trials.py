@@ -19,7 +19,8 @@ import numpy as np
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
 from electrodes.calibration.measurements import Likelihood, Measurement, Observation, Result, read
-from electrodes.calibration.model import Lab, LabModel, Nuisance
+from electrodes.calibration.model import Lab, Nuisance
+from electrodes.calibration.sidebands import Pulse
 from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.motion.playback import HARMONICS, PHASES, Trial
 from electrodes.motion.sensitivity import Sensitivity
@@ -39,7 +40,7 @@ class Play:
     [sample, channel] and take both ions' axial temperature.
 
     The first sample holds them `near_um` on the axis. `expected` has what the likeliest lab would
-    read, by field.
+    read, by field. With a laser, the temperatures are read by counting under `pulses`.
     """
 
     kind: ClassVar[str] = "play"
@@ -48,7 +49,13 @@ class Play:
     period_ns: int
     initial_quanta: float
     near_um: tuple[float, float]
-    expected: Mapping[str, float] | None = None
+    expected: Mapping[str, float | list[float]] | None = None
+    pulses: tuple[Pulse, ...] = ()
+
+    @property
+    def checks_laser(self) -> bool:
+        """Whether it leaves both ions cold and where they are, so that it measures the laser."""
+        return bool(self.pulses) and not (self.initial_quanta or np.ptp(self.codes, axis=0).any())
 
 
 def quanta_of(values: Floats) -> Floats:
@@ -115,7 +122,7 @@ class TrialMeasurement(Measurement):
     readings: Floats
 
     kind = Play.kind
-    fields: ClassVar = {"hot_quanta": 0, "coolant_quanta": 0}
+    fields: ClassVar[Mapping[str, int | None]] = {"hot_quanta": 0, "coolant_quanta": 0}
     nuisances = (UNNAMED_HEAT,)
 
     @classmethod
@@ -125,9 +132,11 @@ class TrialMeasurement(Measurement):
                 raise DesignError(name, f"give one number of quanta from 0 on, not {quanta}.")
 
     @classmethod
-    def of(cls, made: Sequence[tuple[Play, Result]], model: LabModel) -> list[Self | None]:
-        p, hottest = model.options.precisions, model.options.hottest_quanta
-        found = list[Self | None]()
+    def of(
+        cls, made: Sequence[tuple[Play, Result]], lab: Lab
+    ) -> Sequence["TrialMeasurement | None"]:
+        p, hottest = lab.model.options.precisions, lab.model.options.hottest_quanta
+        found = list[TrialMeasurement | None]()
         for play, result in made:
             readings, own = np.hstack([read(result, name, 1) for name in cls.fields])
             # A lost ion was at least as hot as a thermometer reads.

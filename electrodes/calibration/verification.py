@@ -6,6 +6,7 @@ instruments give:
 
 - A control trial excites the hot ion and leaves it where it is. It must read as hot as it was made.
   Any trial from a hot start shows as much, if both ions are read and have its energy between them.
+- With a laser, pulses on cold ions must show that it and the detection are as described.
 - A recent trial with a known kick must read a little above the target.
 - Every confirmation must agree with the model, and so the coolant must have gained what it should.
   Where the coolant is not read, another control trial after the confirmations takes its place.
@@ -17,6 +18,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from electrodes.calibration.counts import CountedTrial
 from electrodes.calibration.fit import AGREES
 from electrodes.calibration.log import Data
 from electrodes.calibration.model import LabModel
@@ -43,8 +45,14 @@ class Evidence:
             for each in data.measurements
             if isinstance(each, TrialMeasurement) and np.isfinite(each.readings[0])
         ]
+        # It leaves the ions cold, so no temperature is taken from its counts.
+        self.laser_checks = [
+            each
+            for each in data.measurements
+            if isinstance(each, CountedTrial) and not (each.initial_quanta or _moves_ions(each))
+        ]
         self.controls = [
-            each for each in self.trials if not np.ptp(each.program.codes, axis=0).any()
+            each for each in self.trials if each.initial_quanta and not _moves_ions(each)
         ]
         p, target = model.options.precisions, model.goal.target_quanta
         self.warm_quanta = 2 * max(_WARM[0] * target, 5 * p.quanta)
@@ -136,9 +144,20 @@ class Evidence:
 
     def fault(self) -> str | None:
         """What the trials show to be wrong with the instruments, if anything."""
+        for check in self.laser_checks:
+            off = [r for r in self.residuals[check.id] if r is not None and abs(r) > AGREES]
+            if len(off) > 1:
+                return (
+                    f"The laser or the detection is not as described. In {check.id} both ions were "
+                    f"to be cold and at rest, and {len(off)} of its counts fit no plausible laser. "
+                    "Check the Rabi frequency, the wavelength and the angle, that each pulse is "
+                    "on resonance, and that `excited` counts the shots that changed the state."
+                )
         if len(self.controls) > 1 and not any(map(self.passes, self.controls[-2:])):
             last = self.controls[-1]
-            coolant = f", and the coolant {last.readings[1]:.3g}" * (len(last.slots) > 1)
+            coolant = f", and the coolant {last.readings[1]:.3g}" * bool(
+                np.isfinite(last.readings[1])
+            )
             return (
                 f"The thermometer or the initial excitation does not work. In {last.id} the hot "
                 f"ion was to be given {last.initial_quanta:g} quanta and was not moved, but it "
@@ -163,6 +182,10 @@ class Evidence:
                 "timing, and probe the lines if you can."
             )
         return None
+
+
+def _moves_ions(trial: TrialMeasurement) -> bool:
+    return bool(np.ptp(trial.program.codes, axis=0).any())
 
 
 def _shows_energy(control: TrialMeasurement) -> bool:

@@ -1,7 +1,8 @@
 """From a request to the objects that the physics takes, and from its refusals to 422s."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from electrodes import (
@@ -9,9 +10,12 @@ from electrodes import (
     CalibrationOptions,
     CalibrationSetup,
     ImportOptions,
+    Laser,
     Precisions,
     PseudopotentialScale,
+    Pulse,
     Ramps,
+    Result,
     Rig,
     drive_for,
     seen_from,
@@ -19,7 +23,8 @@ from electrodes import (
 )
 from service.problems import bad_field
 from service.request import wiring
-from service.schemas.calibration import CalibrationRequest
+from service.schemas import calibration as schema
+from service.schemas.calibration import CalibrationRequest, LaserRequest, Measured
 from service.schemas.equipment import TrapOptions
 from service.schemas.request import ProtocolRequest, Tolerate, WaveformRequest
 
@@ -98,7 +103,25 @@ def calibration_options(
         without=tuple(settings.without),
         hottest_quanta=settings.hottest_quanta,
         method_is_free=method_is_free,
+        laser=_laser(settings.laser, "laser"),
+        coolant_laser=_laser(settings.coolant_laser, "coolant_laser"),
     )
+
+
+def _laser(laser: LaserRequest | None, field: str) -> Laser | None:
+    try:
+        return Laser(**dict(laser)) if laser else None
+    except DesignError as error:
+        raise DesignError(f"{field}.{error.field}", error.message) from None
+
+
+def pulses(given: Sequence[schema.Pulse] | None) -> tuple[Pulse, ...]:
+    return tuple(Pulse(**dict(each)) for each in given or ())
+
+
+def result(measured: Measured) -> Result:
+    made = None if measured.pulses is None else pulses(measured.pulses)
+    return replace(Result(**dict(measured)), pulses=made)
 
 
 def setup(

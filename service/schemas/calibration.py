@@ -13,6 +13,7 @@ from service.schemas.request import WaveformRequest
 
 Status = Literal["computing", "measuring", "done", "failed"]
 
+_MOST_PULSES = 400
 _Few = Annotated[list[Number | None], Field(max_length=4)]
 _Trace = Annotated[list[Number | None], Field(max_length=50_000)]
 
@@ -22,6 +23,16 @@ PrecisionsRequest = create_model(
     __doc__=Precisions.__doc__,
     **{name: (Number, size) for name, size in vars(Precisions()).items()},  # type: ignore[call-overload]
 )
+
+
+class LaserRequest(Strict):
+    """The beam that drives an ion's sidebands. For a Raman pair, that is their difference."""
+
+    wavelength_nm: Number
+    angle_deg: Number
+    """Its angle to the trap's axis."""
+    rabi_khz: Number
+    """The carrier's Rabi frequency for an ion at rest: a pi pulse takes 500 / `rabi_khz` us."""
 
 
 class CalibrationRequest(Strict):
@@ -42,6 +53,10 @@ class CalibrationRequest(Strict):
     ] = []
     hottest_quanta: Number = CalibrationOptions.hottest_quanta
     """The top of the thermometer's scale. No trial is asked for that should read higher."""
+    laser: LaserRequest | None = None
+    """With it, every trial names its `pulses` and is answered with counts."""
+    coolant_laser: LaserRequest | None = None
+    """The coolant's, if it has another."""
     key: Name | None = None
     """Any text of your own. The same body with the same key is the same calibration."""
     simulated: Annotated[Whole, Field(ge=0, le=2**31)] | None = None
@@ -73,6 +88,16 @@ class HoldExperiment(Described):
     """What to measure, by its name in a result, and roughly what it should read."""
 
 
+class Pulse(Strict):
+    """In each of so many `shots`: play the trial, drive one `ion`, and detect its state."""
+
+    ion: Literal["hot", "coolant"]
+    sideband: Whole
+    """0 is the carrier, -1 the first red sideband of the axial motion, and so on."""
+    duration_us: Number
+    shots: Whole
+
+
 class PlayExperiment(Described):
     """A waveform trial: give the hot ion `initial_quanta`, play the codes, and read both ions."""
 
@@ -83,8 +108,10 @@ class PlayExperiment(Described):
     initial_quanta: float
     near_um: list[float]
     """Where on the axis the first sample holds the hot ion and the coolant."""
-    expected: dict[str, float] | None = None
+    expected: dict[str, float | list[float]] | None = None
     """What to measure, by its name in a result, and what it would read in the likeliest lab."""
+    pulses: list[Pulse] = []
+    """With a `laser`: how to read the ions. The result is then `excited`."""
 
 
 AnyExperiment = Annotated[
@@ -115,6 +142,10 @@ class Measured(Strict):
     hot_quanta: Number | None = None
     """A reading of `hottest_quanta` means at least that."""
     coolant_quanta: Number | None = None
+    excited: Annotated[list[Number | None], Field(max_length=_MOST_PULSES)] | None = None
+    """For each pulse of a trial, how many shots excited the ion."""
+    pulses: Annotated[list[Pulse], Field(max_length=_MOST_PULSES)] | None = None
+    """The pulses that were made, if they are not those that were asked for."""
     rms: Annotated[dict[Name, Number | _Trace | None], Field(max_length=20)] | None = None
     """Your own error bars, by the readings' names and in their shapes. Default: `precisions`."""
     measured_at: AwareDatetime | None = None
@@ -163,6 +194,18 @@ class Reading(Described):
     hot_quanta: float
 
 
+class Counts(Described):
+    """One trial's counts, beside those that the fit expects."""
+
+    experiment: str
+    pulses: list[Pulse]
+    excited: list[int]
+    expected: list[float]
+    hot_quanta: float | None
+    """What these counts alone say, if that ion was read."""
+    coolant_quanta: float | None
+
+
 class Report(Described):
     findings: list[Finding]
     residuals: dict[str, list[float | None]]
@@ -172,6 +215,7 @@ class Report(Described):
     readings: list[Reading]
     remarks: list[str] = []
     """What the calibration has decided on its own, and why."""
+    counts: list[Counts] = []
 
 
 class Standing(Described):
@@ -179,6 +223,8 @@ class Standing(Described):
 
     measurements: int = 0
     """The static measurements and waveform trials that have been fitted."""
+    shots: int = 0
+    """With a `laser`: the shots of those trials."""
     waveform_id: str | None = None
     """The best waveform so far. It is null until one has been designed for the measured lab."""
     predicted_hot_quanta: float | None = None

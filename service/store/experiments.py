@@ -7,11 +7,11 @@ from pydantic import TypeAdapter
 from sqlalchemy import Connection, func, select, update
 from sqlalchemy.dialects.sqlite import insert
 
-from electrodes import Result, check_result
+from electrodes import check_result
 from service.problems import ProblemError, bad_field, refuse, within
+from service.request import translation
 from service.request.mistakes import likely_mistakes
-from service.request.translation import refusals
-from service.schemas.calibration import AnyExperiment, LogLine, Measured, Replaced
+from service.schemas.calibration import AnyExperiment, LogLine, Measured, PlayExperiment, Replaced
 from service.store.database import timestamp
 from service.store.tables import experiments
 
@@ -70,7 +70,8 @@ class Experiments:
 
     def add(self, results: Sequence[Measured], rf_mhz: float) -> None:
         """One that was sent before is ignored."""
-        query = select(*experiments.c["id", "kind", "result"]).where(self._own)
+        names = experiments.c.id.in_({each.experiment for each in results})
+        query = select(*experiments.c["id", "kind", "body", "result"]).where(self._own, names)
         asked = {each.id: each for each in self._connection.execute(query)}
         known = {name: each.result for name, each in asked.items() if each.result}
         for number, result in enumerate(results):
@@ -79,7 +80,7 @@ class Experiments:
             if name not in asked or Measured.model_validate_json(known.get(name, text)) != result:
                 raise self._misplaced(number, name, name in asked)
             with within(f"results.{number}"):
-                _check(asked[name].kind, result, rf_mhz)
+                _check(asked[name].body, result, rf_mhz)
             if name not in known:
                 known[name] = text
                 self._change(name, result=text, received=timestamp())
@@ -91,7 +92,7 @@ class Experiments:
         if not (row := self._connection.execute(query).first()):
             raise self._unknown(name)
         if result:
-            _check(row.kind, result, rf_mhz)
+            _check(row.body, result, rf_mhz)
         if result == (before := row.result and Measured.model_validate_json(row.result)):
             return False
         replaced = _REPLACED.validate_json(row.replaced)
@@ -142,6 +143,8 @@ def _text(result: Measured) -> str:
     return result.model_dump_json(exclude_defaults=True)
 
 
-def _check(kind: str, result: Measured, rf_mhz: float) -> None:
-    with refusals(prefix=""):
-        check_result(kind, Result(**result.model_dump()), rf_mhz)
+def _check(body: str, result: Measured, rf_mhz: float) -> None:
+    asked = _EXPERIMENT.validate_json(body)
+    with translation.refusals(prefix=""):
+        pulses = translation.pulses(asked.pulses if isinstance(asked, PlayExperiment) else ())
+        check_result(asked.kind, translation.result(result), rf_mhz, pulses)

@@ -59,7 +59,7 @@ class Saved:
         return [
             (
                 from_schema(line.experiment, hardware),
-                replace(Result(**dict(line.result)), measured_at=times.get(line.experiment.id)),
+                replace(translation.result(line.result), measured_at=times.get(line.experiment.id)),
             )
             for line in lines
             if line.result
@@ -136,11 +136,13 @@ def advance(
         request = translation.with_method_of(saved.settings.request, now.request)
         with suppress(DesignError):  # Codes that lose an ion are not worth keeping.
             waveform = _stored(id, request, trap, now.waveform(), saved, now, predicted)
+    counts = [schema.Counts(**asdict(each)) for each in now.counts]
     outcome = schema.Outcome(
         electrodes=saved.outcome.electrodes,
         asked=saved.outcome.asked,
         method_is_free=saved.outcome.method_is_free,
         measurements=now.measurements,
+        shots=now.shots,
         waveform_id=waveform.id if waveform else saved.outcome.waveform_id,
         predicted_hot_quanta=predicted,
         tolerated_quanta=now.tolerated_quanta and min(_LOST, now.tolerated_quanta),
@@ -151,7 +153,8 @@ def advance(
             residuals=dict(now.residuals),
             outliers=list(now.outliers),
             history=[schema.Milestone(**asdict(each)) for each in now.history],
-            readings=_readings(now),
+            readings=_readings(now, counts),
+            counts=counts,
             remarks=[*now.remarks, *saved.times(lines)[1]],
         ),
     )
@@ -183,7 +186,7 @@ def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
     columns, fields = documents.channel_of_each_electrode(hardware), vars(experiment)
     codes = {k: v[..., columns].tolist() for k, v in fields.items() if isinstance(v, np.ndarray)}
     kind = schema.HoldExperiment if isinstance(experiment, Hold) else schema.PlayExperiment
-    return kind.model_validate(fields | codes)
+    return kind.model_validate(asdict(experiment) | codes)
 
 
 def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
@@ -196,8 +199,8 @@ def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
     if isinstance(experiment, schema.HoldExperiment):
         way_in = np.array(experiment.way_in)[:, columns]
         return Hold(experiment.id, codes, way_in, experiment.period_ns, (hot, coolant))
-    quanta = experiment.initial_quanta
-    return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant))
+    quanta, pulses = experiment.initial_quanta, translation.pulses(experiment.pulses)
+    return Play(experiment.id, codes, experiment.period_ns, quanta, (hot, coolant), pulses=pulses)
 
 
 def _ended(saved: Saved, lines: list[LogLine], trap: Trap) -> Calibration:
@@ -214,20 +217,22 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     return np.array_equal(now.codes, before.codes)
 
 
-def _readings(now: Calibration) -> list[schema.Reading]:
+def _readings(now: Calibration, counts: list[schema.Counts]) -> list[schema.Reading]:
     """A control trial, whose codes are constant, says nothing of the cooling and is left out."""
     made = [each for each in now.log if _is_measurement(each[0].kind, each[1])]
+    counted = {each.experiment: each.hot_quanta for each in counts}
     return [
-        schema.Reading(measurements=number, hot_quanta=result.hot_quanta)
+        schema.Reading(measurements=number, hot_quanta=quanta)
         for number, (asked, result) in enumerate(made, 1)
-        if isinstance(asked, Play) and result.hot_quanta is not None
+        if isinstance(asked, Play)
+        if (quanta := counted.get(asked.id, result.hot_quanta)) is not None
         if asked.initial_quanta == now.request.initial_quanta and np.ptp(asked.codes, axis=0).any()
     ]
 
 
 def _is_measurement(kind: str, result: Result | Measured) -> bool:
     """Whether it was made with ions, and not skipped."""
-    others = ("experiment", "lost", "rms", "measured_at")
+    others = ("experiment", "lost", "rms", "measured_at", "pulses")
     readings = (value for name, value in vars(result).items() if name not in others)
     taken = (np.isfinite(np.array(each, float)).any() for each in readings)
     return kind != "probe" and (result.lost or any(taken))

@@ -253,7 +253,9 @@ def test_wide_error_bars_excuse_no_dead_excitation_and_make_no_reading_sure(run)
     vague = [
         (e, replace(r, rms={"hot_quanta": 2} if e.kind == "play" else None)) for e, r in final.log
     ]
-    evidence = Evidence(final._model, Data.of(vague, final._model), final.residuals)
+    evidence = Evidence(
+        final._model, Data.of(vague, final._model.at(final._state.posterior.mean)), final.residuals
+    )
     assert evidence.measured_quanta(final._state.candidate.program)[1] > 0.5
 
 

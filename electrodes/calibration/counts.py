@@ -1,0 +1,381 @@
+"""A waveform trial that is read by counting the shots in which a pulse excites an ion.
+
+A trial leaves a displaced thermal state, whose amplitude a depends on the initial phase. With the
+chance G of `sidebands.py`, and the chances that a shot is read the wrong way,
+
+    p = false + (1 - false - missed) x mean over the phase of G(|a|, heat)
+
+and the count is binomial. The ratio of the red to the blue sideband would misread such states.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import xlogy
+
+from dxcore import DesignError
+from dxcore.compiling import compiled
+from dxcore.units import Floats, Integers
+from electrodes.calibration.measurements import Likelihood, Observation, Result
+from electrodes.calibration.model import CalibrationOptions, Lab, Nuisance, Precisions
+from electrodes.calibration.sidebands import IONS, MOST_QUANTA, STEP, Pulse, excitation_table
+from electrodes.calibration.trials import (
+    HEAT,
+    KICK,
+    PER_ION,
+    SWAP,
+    Play,
+    TrialMeasurement,
+)
+from electrodes.hardware.programs import Program, SampleProgram
+from electrodes.motion.playback import PHASES
+
+# After both ions' motion, the observed values have these for each ion: the logarithms of its Rabi
+# frequency and its Lamb-Dicke parameter, and the roots of its two errors of detection.
+RABI, LAMB_DICKE, FALSE, MISSED = range(PER_ION, PER_ION + 4)
+USUAL_DETECTION_ERROR = 0.01
+
+_TURNS = np.exp(1j * np.outer(np.linspace(0, math.tau, 24, endpoint=False), [0, 1, 2, -1]))
+_AT_PHASES = np.stack([np.hstack([part(_TURNS), part(1j * _TURNS)]) for part in (np.real, np.imag)])
+_LEAST_CHANCE = 1e-4
+_RULED_OUT = 16.0  # Quanta whose deviance exceeds the least by this much are ruled out.
+_MIXTURES = np.linspace(0, math.pi / 4, 5)  # These go from a pure kick to one as large as the swap.
+
+
+class LaserErrors(NamedTuple):
+    """The nuisance parameters of one ion's pulses, in the order of the observed values."""
+
+    rabi: Nuisance
+    lamb_dicke: Nuisance
+    false: Nuisance
+    missed: Nuisance
+
+
+# A beam's angle is good to two degrees, and a detection to a few percent at worst.
+LASER_ERRORS = tuple(
+    LaserErrors(
+        Nuisance(f"Rabi frequency of the {ion} ion", 0.1, 0.05),
+        Nuisance(f"Lamb-Dicke parameter of the {ion} ion", 0.04, 0.01),
+        Nuisance(f"false excitation of the {ion} ion", 0.05, 0.02),
+        Nuisance(f"missed excitation of the {ion} ion", 0.05, 0.02),
+    )
+    for ion in IONS
+)
+
+
+def laser_errors(options: CalibrationOptions) -> list[Nuisance]:
+    return [each for own in LASER_ERRORS for each in own] if options.laser else []
+
+
+def own_values(ion: int) -> Integers:
+    """Where one ion's motion and then its laser's values lie among all that are observed."""
+    return np.r_[ion * PER_ION + np.arange(PER_ION), 2 * PER_ION + 4 * ion + np.arange(4)]
+
+
+def laser_values(lab: Lab, program: Program) -> Floats:
+    """[ion, 4], for pulses in the program's last wells."""
+    model, usual = lab.model, math.sqrt(USUAL_DETECTION_ERROR)
+    omegas = model.player.rest(program.output, [lab.conditions]).omega[0, :, 0]
+    described = [
+        [math.log(laser.rabi), math.log(laser.lamb_dicke(mass, omega)), usual, usual]
+        for laser, mass, omega in zip(model.options.lasers, model.rig.masses, omegas, strict=True)
+    ]
+    return np.array(described) + [[lab[each] for each in own] for own in LASER_ERRORS]
+
+
+def with_laser(lab: Lab, program: Program, motion: Observation) -> Observation:
+    """The axial frequency is known so well that only its value counts, and not its derivatives."""
+    places = [lab.model.places[each.name].start for own in LASER_ERRORS for each in own]
+
+    @cache
+    def slopes() -> Floats:
+        return np.vstack([motion.slopes(), np.equal.outer(places, np.arange(lab.model.size))])
+
+    return Observation(np.append(motion.values, laser_values(lab, program)), slopes)
+
+
+def scale_of(quanta: Floats, precisions: Precisions) -> Floats:
+    """A scale on which a reading of these precisions has an error of 1 everywhere."""
+    fraction = precisions.quanta_fraction
+    return np.asarray(np.arcsinh(quanta * fraction / precisions.quanta) / fraction)
+
+
+def states_of(scale: Floats, mixtures: Floats, like: Floats, precisions: Precisions) -> Floats:
+    """One ion's values [..., value] with so many quanta on that `scale`, and else `like` those.
+
+    The angles in `mixtures` share the motion between the kick and the swap.
+    """
+    fraction = precisions.quanta_fraction
+    quanta = np.sinh(scale * fraction) * precisions.quanta / fraction + 0 * mixtures
+    states = np.zeros((*quanta.shape, len(like)))
+    states[..., HEAT], states[..., PER_ION:] = np.minimum(quanta, like[HEAT]), like[PER_ION:]
+    amplitude = np.sqrt(quanta - states[..., HEAT])
+    states[..., KICK[0]], states[..., SWAP[0]] = (f(mixtures) * amplitude for f in (np.cos, np.sin))
+    return states
+
+
+class Excitation:
+    """The chances that `pulses` are counted as exciting one ion, for values `near` those given.
+
+    They are exact there and for any amplitudes, and linear in the heat and in the laser's values.
+    Motion outside `bounds`, in quanta, is taken to be at the nearer one.
+    """
+
+    def __init__(
+        self, pulses: Sequence[Pulse], near: Floats, bounds: tuple[float, float] = (0.0, math.inf)
+    ) -> None:
+        self._bounds, self._near = bounds, np.nan_to_num(near[[HEAT, RABI, LAMB_DICKE]])
+        self._near[0] = max(self._near[0], 0.0)
+        heat, (rabi, lamb_dicke) = self._near[0], np.exp(self._near[1:].clip(-10, 5))
+        self._table = excitation_table(pulses, rabi, lamb_dicke, heat, PHASES * bounds[1])
+
+    def chances(self, values: Floats) -> tuple[Floats, Floats]:
+        """For values [state, value]: the chances [state, pulse], and their derivatives."""
+        values = np.ascontiguousarray(values)
+        return _chances(values, self._table, self._near, *self._bounds, _AT_PHASES)
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _chances(
+    values: Floats, table: Floats, near: Floats, least: float, most: float, at_phases: Floats
+) -> tuple[Floats, Floats]:
+    phases, pulses = at_phases.shape[1], table.shape[1]
+    chances, slopes = np.zeros((len(values), pulses)), np.zeros((len(values), pulses, MISSED + 1))
+    for state, v in enumerate(values):
+        motion = np.sum(v[:HEAT] ** 2)
+        if not np.isfinite(motion + v[HEAT]):
+            chances[state] = np.nan
+            continue
+        added = max(least - v[HEAT] - motion, 0.0) if least else 0.0
+        factor = min(max(most - v[HEAT], 0.0) / (motion + 1e-300), 1.0)
+        inside = 2.0 if added == 0 and factor == 1 else 0.0
+        change = (v[HEAT] - near[0], v[RABI] - near[1], v[LAMB_DICKE] - near[2])
+        for phase in range(phases):
+            real = imag = 0.0
+            for k in range(HEAT):
+                real, imag = (
+                    real + at_phases[0, phase, k] * v[k],
+                    imag + at_phases[1, phase, k] * v[k],
+                )
+            # Between two amplitudes, the chance is taken to be linear in the square.
+            square = min(factor * (real**2 + imag**2) + added, (STEP * (len(table) - 1.001)) ** 2)
+            node = int(math.sqrt(square) / STEP)
+            width = (2 * node + 1) * STEP**2
+            share = (square - (node * STEP) ** 2) / width
+            for pulse in range(pulses):
+                low, high, own = table[node, pulse], table[node + 1, pulse], slopes[state, pulse]
+                chance, rise = low[0], high[0] - low[0]
+                for k in range(3):
+                    chance += low[k + 1] * change[k]
+                    rise += (high[k + 1] - low[k + 1]) * change[k]
+                    own[HEAT + k] += low[k + 1] + share * (high[k + 1] - low[k + 1])
+                chances[state, pulse] += chance + share * rise
+                for k in range(HEAT):
+                    along = real * at_phases[0, phase, k] + imag * at_phases[1, phase, k]
+                    own[k] += inside * rise / width * along
+        contrast = 1 - v[FALSE] ** 2 - v[MISSED] ** 2
+        for pulse in range(pulses):
+            chance = chances[state, pulse] / phases
+            slopes[state, pulse] *= contrast / phases
+            slopes[state, pulse, FALSE] = 2 * v[FALSE] * (1 - chance)
+            slopes[state, pulse, MISSED] = -2 * v[MISSED] * chance
+            counted = v[FALSE] ** 2 + contrast * chance
+            chances[state, pulse] = min(max(counted, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
+    return chances, slopes
+
+
+def deviance_residuals(excited: Floats, shots: Floats, chances: Floats) -> tuple[Floats, Floats]:
+    """Their squares are -2 log of the binomial likelihood over its largest; and their slopes."""
+    expected, dark = shots * chances, shots - excited
+    deviance = 2 * (xlogy(excited, excited / expected) + xlogy(dark, dark / (shots - expected)))
+    residuals = np.copysign(np.sqrt(np.abs(deviance)), excited - expected)
+    variance = chances * (1 - chances)
+    is_tiny = np.abs(residuals) < 1e-4
+    ratio = np.where(
+        is_tiny, np.sqrt(shots * variance), (excited - expected) / (residuals + is_tiny)
+    )
+    return residuals, -ratio / variance
+
+
+@dataclass(frozen=True, eq=False)
+class IonCounts:
+    """The pulses on one ion, which have these `places` among a trial's readings.
+
+    The counts alone say that the ion has `quanta` with an error of `rms`, and within `bounds`.
+    """
+
+    ion: int
+    places: Integers
+    pulses: Sequence[Pulse]
+    excited: Floats
+    shots: Floats
+    quanta: float = math.nan
+    rms: float = math.nan
+    bounds: tuple[float, float] = (0.0, math.inf)
+
+    def estimated(self, like: Floats, options: CalibrationOptions) -> "IonCounts":
+        """Over all mixtures of kick and swap, with the heat and the laser as in `like`."""
+        p, top = options.precisions, min(2 * options.hottest_quanta, MOST_QUANTA / 2)
+        scale = np.linspace(0, scale_of(np.array(top), p), 200)
+        states = states_of(scale[:, None], _MIXTURES, like, p)
+        chances, _ = Excitation(self.pulses, like).chances(states.reshape(-1, len(like)))
+        residuals, _ = deviance_residuals(self.excited, self.shots, chances)
+        deviance = np.sum(residuals**2, axis=1).reshape(len(scale), -1)
+        deviance -= deviance.min()
+        quanta = states[:, 0, HEAT] + states[:, 0, KICK[0]] ** 2
+        weights = np.exp(-deviance / 2).sum(axis=1) * np.where(scale > 0, 1, 0.5)
+        mean = np.average(scale, weights=weights)
+        estimate = float(np.interp(mean, scale, quanta))
+        rms = math.sqrt(np.cov(scale, aweights=weights, bias=True) + scale[1] ** 2 / 12)
+        first, last = np.flatnonzero(deviance.min(axis=1) < _RULED_OUT)[[0, -1]]
+        return replace(
+            self,
+            quanta=min(estimate, options.hottest_quanta),
+            rms=rms * math.hypot(p.quanta, p.quanta_fraction * estimate),
+            bounds=(quanta[max(first - 1, 0)], quanta[min(last + 1, len(scale) - 1)]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class BinomialLikelihood(Likelihood):
+    """Rabi oscillations give it many false minima far from the truth. So beyond the quanta that an
+    ion's counts rule out, the residuals keep their values at that bound, and grow with the distance
+    as a thermometer's would.
+    """
+
+    ions: Sequence[IonCounts]
+    options: CalibrationOptions
+    excitations: Sequence[Excitation] = ()
+
+    def about(self, values: Floats) -> "BinomialLikelihood":
+        tables = [Excitation(e.pulses, values[own_values(e.ion)], e.bounds) for e in self.ions]
+        return replace(self, excitations=tables)
+
+    def residuals(self, values: Floats) -> tuple[Floats, Floats]:
+        if not self.excitations:
+            return self.about(values).residuals(values)
+        states, size = values.reshape(-1, values.shape[-1]), sum(len(e.places) for e in self.ions)
+        residuals, slopes = (
+            np.empty((len(states), size)),
+            np.zeros((len(states), size, len(states.T))),
+        )
+        for counts, excitation in zip(self.ions, self.excitations, strict=True):
+            own = states[:, columns := own_values(counts.ion)]
+            chances, by_value = excitation.chances(own)
+            found, by_chance = deviance_residuals(counts.excited, counts.shots, chances)
+            growth, by_quanta = self._growth(counts, own[:, HEAT] + np.sum(own[:, :HEAT] ** 2, 1))
+            by_value *= (growth * by_chance)[..., None]
+            by_value[..., :HEAT] += (found * by_quanta)[..., None] * 2 * own[:, None, :HEAT]
+            by_value[..., HEAT] += found * by_quanta
+            residuals[:, counts.places] = found * growth
+            slopes[:, counts.places[:, None], columns] = by_value
+        shape = (*values.shape[:-1], size)
+        return residuals.reshape(shape), slopes.reshape(*shape, -1)
+
+    def _growth(self, counts: IonCounts, quanta: Floats) -> tuple[Floats, Floats]:
+        """[state, 1]: the factor on the residuals, which is 1 within the bounds, and its slope."""
+        (least, most), p = counts.bounds, self.options.precisions
+        most = most if most < self.options.hottest_quanta else math.inf
+        outside = ((quanta < least) & (least > 0)) | (quanta > most)
+        if not outside.any():
+            return np.ones((1, 1)), np.zeros((1, 1))
+        width = np.diff(scale_of(np.array(counts.bounds), p)) / 2
+        beyond = scale_of(quanta, p) - scale_of(quanta.clip(least, most), p)
+        slope = np.sign(beyond) / np.hypot(p.quanta, p.quanta_fraction * quanta) / width
+        return (1 + outside * np.abs(beyond) / width)[:, None], (outside * slope)[:, None]
+
+
+@dataclass(frozen=True)
+class Counts:
+    """One trial's `pulses` with the shots that `excited` an ion, and those `expected` of the fit.
+
+    `hot_quanta` and `coolant_quanta` follow from these counts alone, if that ion was read.
+    """
+
+    experiment: str
+    pulses: Sequence[Pulse]
+    excited: list[int]
+    expected: list[float]
+    hot_quanta: float | None
+    coolant_quanta: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class CountedTrial(TrialMeasurement):
+    """Its `readings` are what each ion's counts alone say."""
+
+    fields: ClassVar = {"excited": None}
+
+    @classmethod
+    def check(cls, readings: Mapping[str, Floats], rf_frequency_mhz: float) -> None:
+        excited = readings["excited"]
+        if (wrong := (excited < 0) | (excited % 1 > 0)).any():
+            raise DesignError(
+                "excited",
+                f"give whole numbers of shots, and no fractions such as {excited[wrong][0]:g}.",
+            )
+
+    @classmethod
+    def of(cls, made: Sequence[tuple[Play, Result]], lab: Lab) -> Sequence[TrialMeasurement | None]:
+        return [cls._of_one(play, result, lab) for play, result in made]
+
+    @classmethod
+    def _of_one(cls, play: Play, result: Result, lab: Lab) -> TrialMeasurement | None:
+        if result.lost:
+            return TrialMeasurement.of([(play, result)], lab)[0]
+        excited, model = np.array(result.excited or [], float), lab.model
+        if not len(slots := np.flatnonzero(np.isfinite(excited))):
+            return None
+        pulses = [(result.pulses or play.pulses)[slot] for slot in slots.tolist()]
+        program, readings = SampleProgram(play.codes.astype(float)), np.full(2, np.nan)
+        like, ions = np.zeros((2, MISSED + 1)), []
+        like[:, HEAT] = model.heat(program.codes, lab.conditions) + model.goal.coolant_quanta
+        like[:, PER_ION:] = laser_values(lab, program)
+        for ion, name in enumerate(IONS):
+            if not len(places := np.flatnonzero([each.ion == name for each in pulses])):
+                continue
+            own = [pulses[place] for place in places.tolist()]
+            shots = np.array([each.shots for each in own], float)
+            counts = IonCounts(ion, places, own, excited[slots[places]], shots)
+            if not play.checks_laser and np.isfinite(like[ion]).all():
+                counts = counts.estimated(like[ion], model.options)
+            ions.append(counts)
+            readings[ion] = counts.quanta
+        likelihood = BinomialLikelihood(ions, model.options)
+        return cls(play.id, program, likelihood, slots, play.initial_quanta, readings)
+
+    @property
+    def ions(self) -> Sequence[IonCounts]:
+        assert isinstance(self.likelihood, BinomialLikelihood)
+        return self.likelihood.ions
+
+    def beside(self, fitted: Floats) -> Counts:
+        """With the counts that these observed values would give."""
+        pulses = [pulse for each in self.ions for pulse in each.pulses]
+        excited = [int(number) for each in self.ions for number in each.excited]
+        hot, coolant = (each if math.isfinite(each) else None for each in self.readings.tolist())
+        return Counts(self.id, pulses, excited, expected_counts(fitted, pulses), hot, coolant)
+
+    def hot_rms(self, quanta: float) -> float:
+        return self.ions[0].rms
+
+    @classmethod
+    def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
+        pairs = zip(measurements, super().observe(lab, measurements), strict=True)
+        return [with_laser(lab, each.program, motion) for each, motion in pairs]
+
+
+def expected_counts(values: Floats, pulses: Sequence[Pulse]) -> list[float]:
+    """For each pulse, if the observed `values` are the truth; 0 if those have lost an ion."""
+    chances = np.zeros(len(pulses))
+    for ion, name in enumerate(IONS):
+        if len(places := np.flatnonzero([each.ion == name for each in pulses])):
+            own = values[own_values(ion)]
+            chances[places] = Excitation([pulses[n] for n in places.tolist()], own).chances(
+                own[None]
+            )[0][0]
+    return np.nan_to_num(chances * [each.shots for each in pulses]).round(2).tolist()
