@@ -90,9 +90,9 @@ def _confirming(now: Round, best: Prediction) -> Trials:
     agreeing, others = evidence.confirmations(program)
     if agreeing + others >= MOST_CONFIRMATIONS or not _is_worth_confirming(now, best):
         return []
-    trials = [(program, now.model.goal.initial_quanta)] * max(
-        1, CONFIRMATIONS * (1 + others) - agreeing
-    )
+    fewest = 1 if evidence.reads_coolant else CONFIRMATIONS  # Else each round costs a control too.
+    number = max(fewest, CONFIRMATIONS * (1 + others) - agreeing)
+    trials = [(program, now.model.goal.initial_quanta)] * number
     if not evidence.has_warm_reading(program):
         trials += _kicked(now, best, evidence.warm_quanta)
     return trials if evidence.reads_coolant else [*trials, evidence.control(program)]
