@@ -218,7 +218,7 @@ class IonCounts:
     bounds: tuple[float, float] = (0.0, math.inf)
 
     def estimated(self, like: Floats, options: CalibrationOptions) -> "IonCounts":
-        """Over all mixtures of kick and swap, with the heat and the laser as in `like`."""
+        """The median over all mixtures of kick and swap, for the heat and the laser of `like`."""
         p, top = options.precisions, min(2 * options.hottest_quanta, MOST_QUANTA / 2)
         scale = np.linspace(0, scale_of(np.array(top), p), 200)
         states = states_of(scale[:, None], _MIXTURES, like, p)
@@ -228,8 +228,7 @@ class IonCounts:
         deviance -= deviance.min()
         quanta = states[:, 0, HEAT] + states[:, 0, KICK[0]] ** 2
         weights = np.exp(-deviance / 2).sum(axis=1) * np.where(scale > 0, 1, 0.5)
-        mean = np.average(scale, weights=weights)
-        estimate = float(np.interp(mean, scale, quanta))
+        estimate = float(np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, quanta))
         rms = math.sqrt(np.cov(scale, aweights=weights, bias=True) + scale[1] ** 2 / 12)
         first, last = np.flatnonzero(deviance.min(axis=1) < _RULED_OUT)[[0, -1]]
         return replace(
