@@ -144,7 +144,7 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     if now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target:
         return False  # Until then, the sensitivity to the field is not known.
     minutes = np.sort([each.minute for each in now.data.measurements if each.need_ions])
-    rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].rate
+    rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].root_mean_square
     drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
     if not (found := candidates.more_tolerant(now.setup, best, float(drift))):
         return False
