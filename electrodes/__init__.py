@@ -50,6 +50,7 @@ from electrodes.importers.importing import (
     read_layout,
 )
 from electrodes.importers.options import MAX_UPLOAD_BYTES, ImportOptions, PseudopotentialScale
+from electrodes.importers.scans.scan import Scan, ScanOptions, read_scan
 from electrodes.importers.scope.clipping import check_not_clipped
 from electrodes.importers.scope.trace import Trace, check_trace, read_trace
 from electrodes.importers.text import decode_text
@@ -106,6 +107,8 @@ __all__ = [
     "Result",
     "Rf",
     "Rig",
+    "Scan",
+    "ScanOptions",
     "Scenario",
     "SimulatedLab",
     "StepFit",
@@ -137,6 +140,7 @@ __all__ = [
     "rc",
     "rc_ladder",
     "read_layout",
+    "read_scan",
     "read_trace",
     "seen_from",
     "tolerable_kinds",

@@ -1,0 +1,1 @@
+"""Scans that ARTIQ and ndscan have saved, as readings for a calibration."""
