@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dxcore import CoolingRequest, DesignError
+from dxcore import CoolingRequest, DesignError, Ion
 from dxcore.errors import require_between
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
@@ -103,6 +103,18 @@ class CalibrationOptions:
         """Those of the hot ion and the coolant, or none."""
         return (self.laser, self.coolant_laser or self.laser) if self.laser else ()
 
+    def check_lasers(self, ions: tuple[Ion, Ion]) -> None:
+        """Raises `DesignError` if the coolant is to be read, and has no laser that drives it."""
+        # Isotopes share their transitions. An ion that is known by its mass alone may be one.
+        elements = {re.sub(r"[\d\W]", "", each.name) for each in ions if each.name}
+        is_shared = self.laser and not self.coolant_laser and "coolant_quanta" not in self.without
+        if is_shared and len(elements) > 1:
+            raise DesignError(
+                "coolant_laser",
+                f"{ions[1]} needs another laser than {ions[0]}. Describe it, or name "
+                "`coolant_quanta` under `without`.",
+            )
+
 
 @dataclass(frozen=True)
 class CalibrationSetup:
@@ -116,16 +128,7 @@ class CalibrationSetup:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rig", self.rig.ready_for(self.request))
-        options, (hot, coolant) = self.options, self.request.ions
-        shares_laser = options.laser and not options.coolant_laser
-        # Isotopes share their transitions. An ion that is known by its mass alone may be one.
-        elements = {re.sub(r"[\d\W]", "", each.name) for each in (hot, coolant) if each.name}
-        if shares_laser and len(elements) > 1 and "coolant_quanta" not in options.without:
-            raise DesignError(
-                "coolant_laser",
-                f"{coolant} needs another laser than {hot}. Describe it, or name `coolant_quanta` "
-                "under `without`.",
-            )
+        self.options.check_lasers(self.request.ions)
 
 
 def ends_of(setup: CalibrationSetup) -> Ends:

@@ -84,7 +84,7 @@ class Experiments:
             if name not in known:
                 known[name] = text
                 self._change(name, result=text, received=timestamp())
-        self._renew_warnings({asked[each.experiment].kind for each in results})
+        self._renew_warnings({name: each.kind for name, each in asked.items()})
 
     def replace(self, name: str, result: Measured | None, rf_mhz: float) -> bool:
         """None withdraws the result. Returns whether a round that is over has changed."""
@@ -104,16 +104,16 @@ class Experiments:
             received=result and (row.received or timestamp()),
             replaced=_REPLACED.dump_json(replaced, exclude_defaults=True).decode(),
         )
-        self._renew_warnings({row.kind})
+        self._renew_warnings({name: row.kind})
         return is_change and bool(row.closed)
 
-    def _renew_warnings(self, kinds: set[str]) -> None:
-        """Of all results of these kinds, since each is also compared with the others."""
-        of_kinds = experiments.c.kind.in_(kinds)
-        self._connection.execute(
-            update(experiments).where(self._own, of_kinds).values(warning=None)
+    def _renew_warnings(self, changed: dict[str, str]) -> None:
+        """For these IDs with their kinds. Static measurements are compared with each other too."""
+        these = experiments.c.id.in_(changed) | experiments.c.kind.in_(
+            {"hold"} & {*changed.values()}
         )
-        lines = self.log(of_kinds, experiments.c.result.is_not(None))
+        self._connection.execute(update(experiments).where(self._own, these).values(warning=None))
+        lines = self.log(these, experiments.c.result.is_not(None))
         for name, warning in likely_mistakes(lines).items():
             self._change(name, warning=warning)
 

@@ -50,7 +50,9 @@ class Store:
             request = WaveformRequest.model_validate_json(self.order(body.request).request)
         settings = body.model_copy(update={"request": request})
         with refusals(prefix=""):
-            translation.calibration_options(settings)
+            translation.calibration_options(settings).check_lasers(
+                translation.cooling_request(request.protocol).ions
+            )
         if body.start_from:
             self._check_same_trap(body.start_from, "start_from", request.trap)
             earlier = self.calibrations.finished(body.start_from, "start_from").settings
