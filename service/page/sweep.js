@@ -18,13 +18,25 @@ function valuesOf(text) {
   return Array.from({ length: count }, (_, n) => Number(((first * (count - 1 - n) + last * n) / (count - 1)).toPrecision(12)));
 }
 
+// An error of a swept field belongs to that field's name or values, and not to the request's form.
+function atItsBox({ field, message }, first, second) {
+  const path = field.replace(/^axes\./, "");
+  const names = (swept) => swept && (`${path}.`.startsWith(`${swept}.`) || swept.startsWith(`${path}.`));
+  const [name, values] = names(second) ? ["other", "others"] : names(first) ? ["field", "axes"] : [];
+  if (!name) return { field: field === "axes" && !first ? "field" : field, message };
+  return { field: /no such (field|place)/.test(message) ? name : values, message };
+}
+
 onSubmit(
   $("#sweep-form"),
   async () => {
     const given = (name) => $("#sweep-form").elements[name].value.trim();
     const pairs = [["other", "others"], ["field", "axes"]].map((names) => names.map(given)).filter(([field]) => field);
     const axes = Object.fromEntries(pairs.map(([field, values]) => [field, valuesOf(values)]));
-    const { id } = await json("sweeps?wait=0", "POST", { base: await readRequest(), axes });
+    const { id } = await json("sweeps?wait=0", "POST", { base: await readRequest(), axes }).catch((error) => {
+      error.errors = error.errors?.map((each) => atItsBox(each, given("field"), given("other")));
+      throw error;
+    });
     openView("sweep", id).catch(showTrouble);
   },
   { source: form, as: "base" },
