@@ -170,17 +170,24 @@ class Client:
         return self._send("GET", _path("calibration", id) + "/sheet", {"format": format})
 
     def read_results(
-        self, file: str | Path, column: int | None = None, utc_offset_minutes: int | None = None
+        self,
+        file: str | Path,
+        column: int | None = None,
+        utc_offset_minutes: int | None = None,
+        scans: Iterable[str | Path] = (),
     ) -> dict[str, Any]:
         """The `results` in a spreadsheet, a JSON form or a probe's trace, and any `problems`.
 
         `column` picks one of several traces. The offset is that of times which name no zone.
+        `scans` are result files of ARTIQ, which a spreadsheet's cells may name.
         """
-        fields = (
-            {} if utc_offset_minutes is None else {"utc_offset_minutes": str(utc_offset_minutes)}
-        )
-        fields |= {} if column is None else {"column": str(column)}
-        return json.loads(self._upload("/v1/result-files", fields, "file", file))
+        fields = {"column": column, "utc_offset_minutes": utc_offset_minutes}
+        return json.loads(self._upload("/v1/result-files", fields, {"file": file, "scans": scans}))
+
+    def read_scan(self, file: str | Path, **options: Any) -> dict[str, Any]:
+        """A mode with its error bar, or counts, from the HDF5 file of an ARTIQ or ndscan run."""
+        fields = {"options": _dumps(options)}
+        return json.loads(self._upload("/v1/result-files/scan", fields, {"file": file}))
 
     def log(self, id: str) -> list[dict[str, Any]]:
         """Every experiment of a calibration, with its `result` and those that were `replaced`."""
@@ -234,7 +241,7 @@ class Client:
     ) -> dict[str, Any]:
         """Upload basis files, without holding them in memory."""
         fields = {"name": name, "options": _dumps(options or {})}
-        return json.loads(self._upload("/v1/traps", fields, "files", files))
+        return json.loads(self._upload("/v1/traps", fields, {"files": files}))
 
     def picture(self, trap: str, format: str = "png") -> bytes:
         """An imported trap's layout, or else its potentials on the axis."""
@@ -248,7 +255,7 @@ class Client:
     ) -> bytes:
         """A GDSII file or a layout with its electrodes' names, without importing it."""
         fields = {"options": _dumps(options or {})}
-        return self._upload("/v1/traps/picture", fields, "files", files, format=format)
+        return self._upload("/v1/traps/picture", fields, {"files": files}, format=format)
 
     def step_response(self, file: str | Path, column: int | None = None) -> dict[str, Any]:
         """A request's `filter`, from a trace as an oscilloscope saved it.
@@ -265,8 +272,7 @@ class Client:
 
         `column` picks one of several traces in the `file`, counting from 1.
         """
-        fields = {} if column is None else {"column": str(column)}
-        return json.loads(self._upload("/v1/step-responses", fields, "file", file))
+        return json.loads(self._upload("/v1/step-responses", {"column": column}, {"file": file}))
 
     def _advance(self, method: str, id: str, action: str, body: Any) -> dict[str, Any]:
         found = self._json(method, _path("calibration", id) + action, {"wait": _POLL_S}, body)
@@ -282,14 +288,16 @@ class Client:
                 return
 
     def _upload(
-        self, route: str, fields: Mapping[str, str], key: str, files: Any, **query: str
+        self, route: str, fields: Mapping[str, Any], files: Mapping[str, Any], **query: str
     ) -> bytes:
+        """Each of the `files` is one path or several. A field that is None is left out."""
         boundary = uuid.uuid4().hex
         parts: list[bytes | Path] = []
         for field, value in fields.items():
             head = f'--{boundary}\r\nContent-Disposition: form-data; name="{field}"\r\n\r\n'
-            parts.append(f"{head}{value}\r\n".encode())
-        for path in map(Path, [files] if isinstance(files, (str, Path)) else files):
+            parts += [] if value is None else [f"{head}{value}\r\n".encode()]
+        listed = {key: [e] if isinstance(e, (str, Path)) else e for key, e in files.items()}
+        for key, path in ((key, Path(each)) for key, paths in listed.items() for each in paths):
             path.open("rb").close()  # an unreadable file must not pass for a lost connection
             label = path.name.translate(dict.fromkeys(b'"\\\r\n', "_"))
             head = (

@@ -113,8 +113,9 @@ def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
         id, kind = experiment["id"], experiment["kind"]
         _keep(folder / f"{id}.json", {**experiment, "electrodes": calibration["electrodes"]})
         if not (form := folder / f"{id}{_FORM}").exists():
+            fields = ("excited",) if experiment.get("pulses") else _BLANKS[kind]
             with_ions = {} if kind == "probe" else {"measured_at": None, "lost": False}
-            blank = {**dict.fromkeys(_BLANKS[kind]), **with_ions, "skip": False}
+            blank = {**dict.fromkeys(fields), **with_ions, "skip": False}
             write_whole(form, json.dumps(blank, indent=1).encode())
     names, sheet = (
         ", ".join(each["id"] for each in experiments),
@@ -124,10 +125,12 @@ def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
 
 
 def _standing(calibration: Document) -> str:
-    quanta = calibration["predicted_hot_quanta"]
+    quanta, shots = calibration["predicted_hot_quanta"], calibration.get("shots")
     return (
         f"{calibration['id']}: {calibration['status']} after {calibration['measurements']} "
-        "measurements" + (f", {quanta:.2g} quanta expected" if quanta is not None else "")
+        "measurements"
+        + (f" and {shots} shots" if shots else "")
+        + (f", {quanta:.2g} quanta expected" if quanta is not None else "")
     )
 
 

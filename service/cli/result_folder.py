@@ -16,15 +16,16 @@ from service.cli.console import say, write_whole
 from service.client import Client, DxwaveError
 from service.request.canonical import digest
 from service.sheets.reading import experiment_in
+from service.sheets.scans import names_a_scan
 
 Document = dict[str, Any]
 
 _MEMORY = ".handed-in.json"
 _SUFFIXES = (".json", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods")
-# These are the command's own files, and those that editors and systems leave.
+# These are the command's own files, those that editors and systems leave, and scans.
 _NO_RESULTS = re.compile(
     r"(calibration|waveform|unconfirmed|(probe|hold|play)-\d+(-again)?)\.json|[.~].*|.*~"
-    r"|thumbs\.db|desktop\.ini",
+    r"|thumbs\.db|desktop\.ini|.*\.h(df)?5",
     re.I,
 )
 
@@ -108,9 +109,10 @@ class ResultFolder:
         return bool(known.get("sha256") != self._hashes[path])
 
     def _read(self, path: Path) -> Iterator[Document]:
-        known = self._files[path.name]
+        known, is_sheet = self._files[path.name], "probe" not in path.name.lower()
+        scans = [each for each in self._folder.iterdir() if is_sheet and names_a_scan(each.name)]
         try:
-            content = self._client.read_results(path, known["column"], known["offset"])
+            content = self._client.read_results(path, known["column"], known["offset"], scans)
         except DxwaveError as error:
             text = self._described(path, error)
             if is_meant_as_results(path):
@@ -119,6 +121,8 @@ class ResultFolder:
                 say(None, [f"{text} It was left alone."])
             return
         say(None, [f"{path.name}: {each}" for each in content["warnings"]])
+        for remark in content.get("remarks", ()):
+            say(remark, [])
         self.problems += [f"{path.name}: {each}" for each in content["problems"]]
         present = {each["experiment"] for each in content["results"]}
         for id, (name, _) in list(self._results.items()):

@@ -2,7 +2,7 @@
 
 import { download, draw, json, pathOf, send } from "./api.js";
 import { $, button, element, fillTable, link, showProgress, showTrouble } from "./dom.js";
-import { onSubmit, parsed } from "./forms.js";
+import { onSubmit, otherFields, parsed } from "./forms.js";
 import { showOpenReadings } from "./readings.js";
 import { fillRequest, form, readRequest } from "./request.js";
 import { listCalibrations, listStored } from "./stored.js";
@@ -17,7 +17,10 @@ onSubmit(
   async (pressed) => {
     const [inputs, request] = [$("#calibrate-form").elements, await readRequest()];
     const names = ["max_measurements", "hottest_quanta", ...(pressed.id === "rehearse" ? ["simulated"] : [])];
-    const body = { request, ...Object.fromEntries(names.map((name) => [name, parsed(inputs[name].value.trim())])) };
+    const valuesOf = (fields, prefix = "") => Object.fromEntries(fields.map((name) => [name, parsed(inputs[prefix + name].value.trim())]));
+    const laser = valuesOf(["wavelength_nm", "angle_deg", "rabi_khz"], "laser.");
+    const hasLaser = Object.values(laser).some((value) => value !== "");
+    const body = { ...valuesOf(names), ...(hasLaser && { laser }), ...otherFields($("#calibrate-form"), "settings"), request };
     // The form always names a method, which would keep the calibration from changing it.
     if (inputs.method_is_free.checked && request.protocol.method === "exact") delete request.protocol.method;
     const { id } = await json("calibrations?wait=0", "POST", body);
@@ -62,9 +65,9 @@ async function remove(path) {
   location.assign(location.pathname);
 }
 
-function showStanding({ simulated, warnings, status, measurements, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
+function showStanding({ simulated, warnings, status, measurements, shots, predicted_hot_quanta: quanta, waveform_id: id, reason, experiments, report }, path) {
   const expectation = quanta == null ? "" : `, ${short(quanta, 2)} quanta expected`;
-  $("#calibration h2").textContent = `${simulated ? "Dry run" : "Calibration"}: ${status} after ${measurements} measurements${expectation}`;
+  $("#calibration h2").textContent = `${simulated ? "Dry run" : "Calibration"}: ${status} after ${measurements} measurements${shots ? ` and ${shots} shots` : ""}${expectation}`;
   const best = status === "done" ? "The waveform that was measured to meet the target is " : "The best waveform so far is ";
   $("#standing").replaceChildren(
     simulated ? "The lab is simulated, with typical errors that the calibration is not told. " : "",

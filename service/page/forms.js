@@ -81,15 +81,15 @@ export function setOtherFields(form, content) {
   form.elements.more.closest("details").open = Boolean(form.elements.more.value);
 }
 
-export function otherFields(form) {
+export function otherFields(form, name = "more") {
   let message = "it must be a JSON object.";
   try {
-    const found = JSON.parse(form.elements.more.value.trim() || "{}");
+    const found = JSON.parse(form.elements[name].value.trim() || "{}");
     if (isObject(found)) return found;
   } catch (error) {
     message = error.message;
   }
-  throw new Refusal({ detail: message, errors: [{ field: "more", message }] });
+  throw new Refusal({ detail: message, errors: [{ field: name, message }] });
 }
 
 function clearErrors(form) {

@@ -7,7 +7,9 @@ import { onSubmit } from "./forms.js";
 import { showView } from "./views.js";
 
 const TYPED = ["value", "rms"];
-const SENT = ["experiment", "reading", "measured_at", ...TYPED];
+const PULSE = ["ion", "sideband", "duration_us", "shots"];
+const SENT = ["experiment", "reading", "measured_at", ...PULSE, ...TYPED];
+const isScan = (file) => /\.h(df)?5$/i.test(file.name);
 
 const [handIn, correct] = [$("#hand-in"), $("#correct form")];
 const rowsOf = new Map();
@@ -36,8 +38,9 @@ function fillReadings(form, rows) {
       ariaLabel: `${row.experiment} ${row.reading} ${name}`,
       oninput: (event) => (row[name] = event.target.value),
     });
-  const cells = rows.map((row) => [row.experiment, row.reading, row.expected, ...TYPED.map((name) => input(row, name)), row.unit, row.note]);
-  fillTable(form.querySelector("table"), ["Experiment", "Reading", "Expected", "Value", "rms", "Unit", ""], cells);
+  const pulse = rows.some((row) => row.ion) ? PULSE : [];
+  const cells = rows.map((row) => [row.experiment, row.reading, ...pulse.map((name) => row[name]), row.expected, ...TYPED.map((name) => input(row, name)), row.unit, row.note]);
+  fillTable(form.querySelector("table"), ["Experiment", "Reading", ...["Ion", "Sideband", "µs", "Shots"].slice(0, pulse.length), "Expected", "Value", "rms", "Unit", ""], cells);
 }
 
 function typedSheet(form) {
@@ -46,22 +49,27 @@ function typedSheet(form) {
   return new File([[SENT, ...rows].map(line).join("\n")], "The table");
 }
 
-// Every result that can be read is handed in, and the others are named afterwards.
+// Every result that can be read is handed in, and the others are named afterwards. Scans go along
+// with each table, whose cells may name them.
 async function send(files, handOver) {
   const problems = [];
   const attempt = (name, promise) => promise.catch((error) => void problems.push(`${name}: ${error.message}`));
   let count = 0;
-  for (const file of files) {
+  const remarks = [];
+  for (const file of files.filter((each) => !isScan(each))) {
     const body = new FormData();
     body.append("file", file);
+    files.filter(isScan).forEach((scan) => body.append("scans", scan));
     body.append("utc_offset_minutes", -new Date().getTimezoneOffset());
     const found = await attempt(file.name, json("result-files", "POST", body));
     problems.push(...[...(found?.problems ?? []), ...(found?.warnings ?? [])].map((text) => `${file.name}: ${text}`));
+    remarks.push(...(found?.remarks ?? []));
     for (const result of found?.results ?? []) {
       count += Boolean(await attempt(result.experiment, handOver(result)));
     }
   }
-  if (!count && !problems.length) problems.push("type a value, or choose a file.");
+  $("#scans-read").replaceChildren(...remarks.map((text) => element("li", {}, text)));
+  if (!count && !problems.length) problems.push(files.some(isScan) ? "type each scan's file name as the value of its reading." : "type a value, or choose a file.");
   if (count) showView().catch(showTrouble);
   if (problems.length) throw new Refusal({ errors: problems.map((message) => ({ field: "", message })) });
 }
@@ -96,12 +104,13 @@ $("#correct").addEventListener("toggle", () => listAnswered().catch(showTrouble)
 correct.elements.experiment.addEventListener("change", () => showChosen().catch(showTrouble));
 
 onSubmit(correct, async (pressed) => {
-  const [id, [file]] = [correct.elements.experiment.value, correct.elements.results.files];
+  const [id, chosen] = [correct.elements.experiment.value, [...correct.elements.results.files]];
+  const file = chosen.find((each) => !isScan(each));
   correct.elements.results.value = "";
   if (!id) return;
   const route = `${path}/results/${encodeURIComponent(id)}?wait=0`;
   if (pressed.id !== "withdraw") {
-    await send([file ? new File([file], id) : typedSheet(correct)], (result) => json(route, "PUT", result));
+    await send([file ? new File([file], id) : typedSheet(correct), ...chosen.filter(isScan)], (result) => json(route, "PUT", result));
   } else if (confirm(`Withdraw the result of ${id}? The log keeps it.`)) {
     await json(route, "DELETE");
     showView().catch(showTrouble);

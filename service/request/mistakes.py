@@ -17,6 +17,7 @@ from service.schemas.calibration import (
 )
 
 _FURTHEST = 1.6  # A distance or a frequency is within this factor of the expected one.
+_FAR, _NEAR = 0.4, 0.15  # These are mean differences between shares of the shots.
 _TIME_UNITS = {-2: "seconds", -1: "milliseconds", 1: "nanoseconds", 2: "picoseconds"}
 
 
@@ -31,6 +32,8 @@ def likely_mistakes(lines: Sequence[LogLine]) -> dict[str, str]:
             causes = _of_a_probe(experiment, result)
         elif isinstance(experiment, HoldExperiment):
             causes = _of_a_static_measurement(experiment, result, mirrored)
+        elif result.excited:
+            causes = _of_counts(experiment, result)
         else:
             causes = _of_a_trial(experiment, result)
         if text := " ".join(causes):
@@ -99,4 +102,22 @@ def _of_a_trial(play: PlayExperiment, result: Measured) -> Iterator[str]:
         yield (
             "The coolant has the energy that the hot ion was to be given, though this trial does "
             "not move the ions. The readings are probably swapped, or the wrong ion was excited."
+        )
+
+
+def _of_counts(play: PlayExperiment, result: Measured) -> Iterator[str]:
+    """Any trial has pulses that should excite few shots, so counts of the others stand out."""
+    expected = np.array((play.expected or {}).get("excited", []))
+    if (result.pulses or play.pulses) != play.pulses or expected.size != len(play.pulses):
+        return
+    excited, shots = np.array(result.excited, float), np.array([e.shots for e in play.pulses])
+    if (taken := np.isfinite(excited)).sum() < 3:
+        return
+    right, others = (
+        np.mean(abs(e - expected)[taken] / shots[taken]) for e in (excited, shots - excited)
+    )
+    if right > _FAR and others < _NEAR:
+        yield (
+            "excited is high where it should be low, and low where it should be high. These are "
+            "probably the shots that left the ion as it was."
         )

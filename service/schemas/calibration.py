@@ -1,11 +1,12 @@
 """Calibrations: what starts one, what it asks for, and what it has found."""
 
+from dataclasses import fields
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, Field, StrictBool, create_model
 
-from electrodes import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions
+from electrodes import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions, ScanOptions
 from service.problems import Problem
 from service.schemas.common import Described, Name, Number, Strict, Whole
 from service.schemas.document import JobProgress
@@ -13,7 +14,7 @@ from service.schemas.request import WaveformRequest
 
 Status = Literal["computing", "measuring", "done", "failed"]
 
-_MOST_PULSES = 400
+MOST_PULSES = 400
 _Few = Annotated[list[Number | None], Field(max_length=4)]
 _Trace = Annotated[list[Number | None], Field(max_length=50_000)]
 
@@ -142,9 +143,9 @@ class Measured(Strict):
     hot_quanta: Number | None = None
     """A reading of `hottest_quanta` means at least that."""
     coolant_quanta: Number | None = None
-    excited: Annotated[list[Number | None], Field(max_length=_MOST_PULSES)] | None = None
+    excited: Annotated[list[Number | None], Field(max_length=MOST_PULSES)] | None = None
     """For each pulse of a trial, how many shots excited the ion."""
-    pulses: Annotated[list[Pulse], Field(max_length=_MOST_PULSES)] | None = None
+    pulses: Annotated[list[Pulse], Field(max_length=MOST_PULSES)] | None = None
     """The pulses that were made, if they are not those that were asked for."""
     rms: Annotated[dict[Name, Number | _Trace | None], Field(max_length=20)] | None = None
     """Your own error bars, by the readings' names and in their shapes. Default: `precisions`."""
@@ -171,6 +172,30 @@ class ResultFile(Described):
     problems: list[str] = []
     """Why other experiments of it could not be read."""
     warnings: list[str] = []
+    remarks: list[str] = []
+    """How each scan that it names was read."""
+
+
+ScanRequest = create_model(
+    "ScanRequest",
+    __base__=Strict,
+    __doc__=ScanOptions.__doc__,
+    **{each.name: (each.type, each.default) for each in fields(ScanOptions)},  # type: ignore[call-overload]
+)
+
+
+class ScanDocument(Described):
+    """A mode from a scan over frequency, or counts from one over a pulse's duration."""
+
+    reading: str
+    """How the file was read."""
+    measured_at: datetime | None
+    warnings: list[str]
+    frequency_mhz: float | None
+    rms_mhz: float | None
+    durations_us: list[float]
+    shots: list[int]
+    excited: list[int]
 
 
 class Finding(Described):

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from service.schemas.calibration import MOST_PULSES
+
 COLUMNS = ("experiment", "reading", "unit", "expected", "value", "rms", "measured_at", "note")
+PULSE_COLUMNS = ("ion", "sideband", "duration_us", "shots")  # These follow `reading`, with a laser.
 TRACE = "trace"  # This is the one row of a probe, whose readings come in a file of their own.
 
 _IONS = ("hot", "coolant")
@@ -10,8 +13,9 @@ _PARTS = {
     **dict.fromkeys(("x_um", "y_um", "z_um"), _IONS),
     "axial_modes_mhz": ("1", "2"),
     "radial_modes_mhz": ("1", "2", "3", "4"),
+    "excited": tuple(str(number + 1) for number in range(MOST_PULSES)),
 }
-_UNITS = {"um": "um", "mhz": "MHz", "quanta": "quanta"}
+_UNITS = {"mhz": "MHz", "excited": "shots", "sideband": "orders"}
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Reading:
 
     @property
     def unit(self) -> str:
-        return _UNITS[self.field.rpartition("_")[2]]
+        return _UNITS.get(ending := self.field.rpartition("_")[2], ending)
 
 
 READINGS: dict[str, list[Reading]] = {

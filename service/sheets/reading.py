@@ -11,9 +11,11 @@ from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from typing import Any
 
+from electrodes import Scan
 from service.problems import bad_field
 from service.sheets.cells import Cells, tables_in
-from service.sheets.layout import COLUMNS, READINGS, TRACE, Reading
+from service.sheets.layout import COLUMNS, PULSE_COLUMNS, READINGS, TRACE, Reading
+from service.sheets.scans import Scans, names_a_scan
 
 _ID = re.compile(r"(?<![a-z])(probe|hold|play)[-_ \u2010-\u2015]?0*(\d+)([-_ ]?again)?", re.I)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I)
@@ -48,9 +50,11 @@ class _Entry:
     is_shifted: bool
 
 
-def read_sheet(data: bytes, experiment: str | None, zone: tzinfo | None) -> Sheet | None:
+def read_sheet(
+    data: bytes, experiment: str | None, zone: tzinfo | None, scans: Scans | None = None
+) -> Sheet | None:
     """None if it has no heading that is known. `experiment` is for rows that name none, and `zone`
-    is that of times that name none.
+    is that of times that name none. A value may name one of the `scans`.
     """
     entries, found = list[_Entry](), False
     for cells, delimiter in tables_in(data):
@@ -68,7 +72,7 @@ def read_sheet(data: bytes, experiment: str | None, zone: tzinfo | None) -> Shee
     marks = {mark for mark in ".," if any(mark in each for each in sure)}
     for id, own in by_experiment.items():
         try:
-            if result := _result(own, marks, zone):
+            if result := _result(own, marks, zone, scans or Scans({})):
                 sheet.results[_named(id, own[0].line)] = result
         except ValueError as error:
             sheet.problems.append(f"{id}: {error}" if id else str(error))
@@ -102,7 +106,7 @@ def _entries(cells: Cells, delimiter: str | None, experiment: str | None) -> lis
         is_long = {"reading", "value"} <= set(headings)
         names = set(headings) - {"", "experiment"}
         if is_long or (names and names <= READINGS.keys()):
-            known = [each for each in headings if each in (*COLUMNS, *READINGS)]
+            known = [each for each in headings if each in (*COLUMNS, *PULSE_COLUMNS, *READINGS)]
             if twice := {each for each in known if known.count(each) > 1}:
                 raise bad_field(
                     "file", f"row {start} has the heading `{min(twice)}` twice. Keep one."
@@ -140,7 +144,9 @@ def _below(
         place += 1
 
 
-def _result(entries: list[_Entry], marks: set[str], zone: tzinfo | None) -> dict[str, Any]:
+def _result(
+    entries: list[_Entry], marks: set[str], zone: tzinfo | None, scans: Scans
+) -> dict[str, Any]:
     """Empty if no cell is filled in."""
     given = [each for each in entries if not _BLANK.fullmatch(each.value)]
     if not given:
@@ -161,17 +167,62 @@ def _result(entries: list[_Entry], marks: set[str], zone: tzinfo | None) -> dict
                 "values too. Leave a reading that was not taken empty."
             )
         return result | {"lost": outcomes == {"lost"}}
+    scanned = dict[Reading, Scan]()
     for entry in given:
-        reading = _reading(entry)
-        _put(result, reading, _number(entry.value, entry, reading, marks), entry.line)
-        if not _BLANK.fullmatch(rms := entry.cells.get("rms", "")):
-            _put(
-                result.setdefault("rms", {}),
-                reading,
-                _number(rms, entry, reading, marks),
-                entry.line,
-            )
-    return result
+        reading, rms = _reading(entry), None
+        if names_a_scan(entry.value):
+            shots = _pulse(entry, marks).get("shots")
+            scanned[reading] = scan = scans.read(entry.value, reading, shots, entry.line)
+            value, rms = scan.frequency_mhz or 0.0, scan.rms_mhz
+        else:
+            value = _number(entry.value, entry, reading, marks)
+        _put(result, reading, value, entry.line)
+        if not _BLANK.fullmatch(text := entry.cells.get("rms", "")):
+            rms = _number(text, entry, reading, marks)
+        if rms is not None:
+            _put(result.setdefault("rms", {}), reading, rms, entry.line)
+    if not times and (times := {e.measured_at for e in scanned.values() if e.measured_at}):
+        result["measured_at"] = max(times)
+    return result | (
+        _counts(entries, result["excited"], scanned, marks) if "excited" in result else {}
+    )
+
+
+def _counts(
+    entries: list[_Entry], values: list[float | None], scanned: dict[Reading, Scan], marks: set[str]
+) -> dict[str, Any]:
+    """One for each row, with its pulse if the row has that. A scan stands for many pulses."""
+    rows = {_BY_LABEL.get(_key(e.label)): e for e in entries if e.cells or e.value}
+    readings = READINGS["excited"]
+    readings = readings[: 1 + max(n for n, each in enumerate(readings) if each in rows)]
+    if not any(_pulse(rows[each], marks) for each in readings if each in rows):
+        if scanned:
+            raise ValueError(f"a scan needs the columns {', '.join(PULSE_COLUMNS)}.")
+        return {"excited": values[: len(readings)]}
+    excited, pulses = list[float | None](), []
+    for reading, value in zip(readings, values, strict=False):
+        if reading not in rows:
+            continue
+        if len(pulse := _pulse(rows[reading], marks)) < len(PULSE_COLUMNS):
+            lacking = ", ".join(each for each in PULSE_COLUMNS if each not in pulse)
+            raise ValueError(f"row {rows[reading].line} lacks its pulse's {lacking}.")
+        points = [(pulse["duration_us"], pulse["shots"], value)]
+        if scan := scanned.get(reading):
+            points = list(zip(scan.durations_us, scan.shots, scan.excited, strict=True))
+        pulses += [pulse | {"duration_us": us, "shots": shots} for us, shots, _ in points]
+        excited += [count for *_, count in points]
+    return {"excited": excited, "pulses": pulses}
+
+
+def _pulse(entry: _Entry, marks: set[str]) -> dict[str, Any]:
+    """Those of its fields that the row has."""
+    found: dict[str, Any] = {n: text for n in PULSE_COLUMNS if (text := entry.cells.get(n))}
+    for name, text in found.items():
+        number = 0.0 if name == "ion" else _number(text, entry, Reading(name, name), marks)
+        found[name] = (
+            _key(text) if name == "ion" else int(number) if number.is_integer() else number
+        )
+    return found
 
 
 def _reading(entry: _Entry) -> Reading:

@@ -7,8 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from service.exports.common import spreadsheet_text
-from service.schemas.calibration import AnyExperiment, HoldExperiment, Measured, ProbeExperiment
-from service.sheets.layout import COLUMNS, READINGS, TRACE, Reading
+from service.schemas.calibration import (
+    AnyExperiment,
+    HoldExperiment,
+    Measured,
+    ProbeExperiment,
+    Pulse,
+)
+from service.sheets.layout import COLUMNS, PULSE_COLUMNS, READINGS, TRACE, Reading
 
 SheetFormat = Literal["xlsx", "csv", "json"]
 MEDIA_TYPES = {
@@ -17,16 +23,19 @@ MEDIA_TYPES = {
     "json": "application/json",
 }
 
-_WIDTHS = (14, 22, 8, 11, 11, 9, 22, 70)
+_WIDTHS = {"experiment": 14, "reading": 22, "measured_at": 22, "note": 70}  # The others have 11.
 
 
 def write_sheet(
     asked: Sequence[tuple[AnyExperiment, Measured | None]], format: SheetFormat
 ) -> bytes:
     """An experiment that has a result is filled in with it."""
-    rows = [COLUMNS, *(row for each in asked for row in _rows(*each))]
+    named = [row for each in asked for row in _rows(*each)]
+    has_pulses = any(PULSE_COLUMNS[0] in row for row in named)
+    columns = (*COLUMNS[:2], *(PULSE_COLUMNS if has_pulses else ()), *COLUMNS[2:])
+    rows = [columns, *([row.get(name) for name in columns] for row in named)]
     if format == "json":
-        return json.dumps([dict(zip(COLUMNS, row, strict=True)) for row in rows[1:]]).encode()
+        return json.dumps([dict(zip(columns, row, strict=True)) for row in rows[1:]]).encode()
     safe = [[spreadsheet_text(c) if isinstance(c, str) else c for c in row] for row in rows]
     if format == "xlsx":
         return _workbook(safe)
@@ -34,37 +43,39 @@ def write_sheet(
     return text.getvalue().encode("utf-8-sig")  # Excel needs the mark to read UTF-8.
 
 
-def _rows(experiment: AnyExperiment, result: Measured | None) -> Iterator[tuple[Any, ...]]:
-    id = experiment.id
+def _rows(experiment: AnyExperiment, result: Measured | None) -> Iterator[dict[str, Any]]:
+    id, pulses = experiment.id, list[Pulse]()
     if isinstance(experiment, ProbeExperiment):
         span = f" for {experiment.duration_us:g} us" if experiment.duration_us else ""
         note = f"Record a step of {experiment.electrode}{span}, and save the file as {id}.csv."
-        yield id, TRACE, None, None, None, None, None, note
+        yield {"experiment": id, "reading": TRACE, "note": note}
         return
+    expected, given = dict[str, Any](experiment.expected or {}), dict(result or {})
     if isinstance(experiment, HoldExperiment):
         note = f"Hold the codes of {id}."
-        fields = [name for name in READINGS if not name.endswith("quanta")]
+        fields = [name for name in READINGS if name.endswith(("um", "mhz"))]
     else:
         note = f"Give the hot ion {experiment.initial_quanta:g} quanta, and play the codes of {id}."
-        fields = [name for name in READINGS if name.endswith("quanta")]
+        pulses = given.get("pulses") or experiment.pulses
+        fields = ["excited"] if pulses else [name for name in READINGS if name.endswith("quanta")]
+        expected = expected if pulses == experiment.pulses else {}
     notes = iter([f"{note} Type skip or lost for a value if there is no result."])
-    expected, given = experiment.expected or {}, dict(result or {})
     time = result and result.measured_at and result.measured_at.isoformat()
     for field in (e for e in fields if e in expected or given.get(e) is not None or not expected):
-        for reading in READINGS[field]:
+        for place, reading in enumerate(READINGS[field][: len(pulses) or None]):
             guess, value, rms = (_of(e, reading) for e in (expected, given, given.get("rms") or {}))
             note_of_row = next(notes, None)
-            value = "lost" if given.get("lost") and note_of_row else value
-            yield (
-                id,
-                reading.label,
-                reading.unit,
-                guess and round(guess, 4),
-                value,
-                rms,
-                time,
-                note_of_row,
-            )
+            yield {
+                "experiment": id,
+                "reading": reading.label,
+                **dict(pulses[place] if pulses else {}),
+                "unit": reading.unit,
+                "expected": guess and round(guess, 4),
+                "value": "lost" if given.get("lost") and note_of_row else value,
+                "rms": rms,
+                "measured_at": time,
+                "note": note_of_row,
+            }
 
 
 def _of(fields: Mapping[str, Any], reading: Reading) -> Any:
@@ -82,10 +93,10 @@ def _workbook(rows: list[list[Any]]) -> bytes:
     for row in rows:
         sheet.append([ILLEGAL_CHARACTERS_RE.sub("", c) if isinstance(c, str) else c for c in row])
     sheet.title, sheet.freeze_panes = "readings", "A2"
-    for heading, width in zip(sheet[1], _WIDTHS, strict=True):
+    for heading in sheet[1]:
         heading.font = Font(bold=True)
-        sheet.column_dimensions[heading.column_letter].width = width
+        sheet.column_dimensions[heading.column_letter].width = _WIDTHS.get(heading.value, 11)
     for row in sheet.iter_rows(min_row=2):
-        row[COLUMNS.index("value")].fill = PatternFill("solid", fgColor="FFF6D5")
+        row[rows[0].index("value")].fill = PatternFill("solid", fgColor="FFF6D5")
     book.save(file := io.BytesIO())
     return file.getvalue()

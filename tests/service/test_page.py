@@ -12,6 +12,7 @@ from tests.service.conftest import FASTINO, FASTINO_BENCH
 from tests.service.test_cli import scope_file
 from tests.support import trap_files
 from tests.support.lab import UNFILTERED
+from tests.support.scan_files import tickle
 
 HOSTILE = '<img src=x onerror="window.attacked=1">'
 expect.set_options(timeout=120_000)
@@ -335,3 +336,45 @@ def test_results_are_typed_corrected_and_deleted_on_the_page(page, server, api):
     page.click("text=Delete it")
     expect(page.locator("#welcome")).to_be_visible()
     assert api.get(route).status_code == 404
+
+
+@pytest.mark.parametrize(
+    ("typed", "box", "words"),
+    [
+        ({"field": "heating_quanta_per_sec"}, "field", "no such field"),
+        ({"axes": "-2 -1"}, "axes", "-2"),
+        ({"other": "dac.period", "others": "100"}, "other", "no such field"),
+        ({"other": "filter.cutoffs_khz.7", "others": "100"}, "other", "no such place"),
+        ({"other": "protocol.initial_quanta", "others": "many"}, "others", "number"),
+    ],
+)
+def test_a_sweeps_error_marks_the_box_that_caused_it(page, server, typed, box, words):
+    open_form(page, server)
+    page.click("text=Sweep this request")
+    for name, text in typed.items():
+        page.fill(f'#sweep-form [name="{name}"]', text)
+    page.click("text=Run the sweep")
+    expect(page.locator(f'#sweep-form label:has([name="{box}"]) + .error')).to_contain_text(words)
+    expect(page.locator("[aria-invalid]")).to_have_count(1)
+
+
+def test_the_design_button_covers_no_field(page, server):
+    page.set_viewport_size({"width": 1400, "height": 900})
+    open_form(page, server)
+    button = page.locator("#request .primary").bounding_box()
+    for label in page.locator("#request label:visible").all():
+        box = label.bounding_box()
+        assert box["y"] >= button["y"] + button["height"] or box["y"] + box["height"] <= button["y"]
+
+
+@pytest.mark.usefixtures("blank_plots")
+def test_a_scan_that_is_named_in_the_table_gives_its_mode(page, server, api, tmp_path):
+    started = api.calibration(request=UNFILTERED)
+    mode = started["experiments"][0]["expected"]["axial_modes_mhz"][0]
+    page.goto(f"{server.url}/?calibration={started['id']}")
+    page.get_by_label("hold-1 axial_modes_mhz 1 value").fill("12-Tickle.h5")
+    page.set_input_files('#hand-in [name="results"]', tickle(tmp_path / "12-Tickle.h5", mode))
+    page.click("text=Hand in")
+    expect(page.locator("#scans-read")).to_contain_text("has a peak")
+    result = api.get(f"/v1/calibrations/{started['id']}/export").json()["log"][0]["result"]
+    assert abs(result["axial_modes_mhz"][0] - mode) < 4 * result["rms"]["axial_modes_mhz"][0] < 1e-3

@@ -10,7 +10,7 @@ from service import plots
 from service.exports import FORMATS, Export, Format, export_document
 from service.exports.common import ExportOptions
 from service.problems import bad_field
-from service.request.parsing import validated
+from service.request.parsing import parse_json, validated
 from service.schemas.calibration import (
     AnyExperiment,
     CalibrationDocument,
@@ -21,6 +21,7 @@ from service.schemas.calibration import (
     Replacement,
     ResultFile,
     Results,
+    ScanDocument,
 )
 from service.schemas.document import ExperimentDocument
 from service.sheets.writing import MEDIA_TYPES, SheetFormat, write_sheet
@@ -44,7 +45,7 @@ from service.web.routes.common import (
 from service.web.routes.uploads import only_fields, save_uploads
 from service.work.experiments import Part, experiment_document
 from service.work.rehearsal import rehearse
-from service.work.result_files import read_results
+from service.work.result_files import read_results, read_scan_file
 
 router = new_router("/v1/calibrations", "calibrations")
 result_files = new_router("/v1/result-files", "calibrations")
@@ -198,21 +199,41 @@ async def read_result_file(
     utc_offset_minutes: Annotated[
         int | None, Form(ge=-1000, le=1000, description="That of times which name no zone.")
     ] = None,
+    scans: Annotated[
+        list[UploadFile] | None, File(description="Result files of ARTIQ that its cells name.")
+    ] = None,
 ) -> Response:
     """The results in a file, ready to hand in. Nothing is stored."""
-    await only_fields(request, "file", "column", "utc_offset_minutes")
+    await only_fields(request, "file", "column", "utc_offset_minutes", "scans")
     app, offset = context(request), utc_offset_minutes
     zone = None if offset is None else timezone(timedelta(minutes=offset))
     with app.store.traps.scratch() as scratch:
-        ((name, path),) = await asyncio.to_thread(save_uploads, [file], scratch)
-        return as_json(await app.compute(request, read_results, name, path, column, zone))
+        own, *others = await asyncio.to_thread(save_uploads, [file, *(scans or ())], scratch)
+        return as_json(await app.compute(request, read_results, *own, column, zone, dict(others)))
+
+
+@result_files.post("/scan", response_model=ScanDocument)
+async def read_scan(
+    request: Request,
+    file: Annotated[UploadFile, File(description="The HDF5 file of an ARTIQ or ndscan run.")],
+    options: Annotated[str, Form(description="JSON: what the file does not say.")] = "{}",
+) -> Response:
+    """A mode with its error bar from a frequency scan, or counts from a time scan."""
+    await only_fields(request, "file", "options")
+    app, given = context(request), parse_json(options.encode(), "options")
+    with app.store.traps.scratch() as scratch:
+        ((_, path),) = await asyncio.to_thread(save_uploads, [file], scratch)
+        return as_json(await app.compute(request, read_scan_file, path, given))
 
 
 @router.get("/{id}/plot", response_class=Response, responses=IMAGE)
 async def plot_calibration(
     request: Request, id: str, format: plots.ImageFormat = "png"
 ) -> Response:
-    """Quanta against measurements, the residuals, and each line's gain and cutoff frequencies."""
+    """Quanta against measurements, the residuals, and each line's gain and cutoff frequencies.
+
+    With a laser, also the counts against the model.
+    """
     app = context(request)
     document = await asyncio.to_thread(app.calibrations.document, id)
     image = await app.compute(request, plots.plot_calibration, document, format)
