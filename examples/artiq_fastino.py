@@ -15,6 +15,7 @@ oscilloscope first.
 """
 
 import json
+from functools import partial
 
 import artiq
 import numpy as np
@@ -25,47 +26,60 @@ SETTLE_MU = 1_000_000  # about 1 ms, for the filters to settle on the first samp
 ARTIQ_8_EVENT_NS = 195  # what one DMA event costs before ARTIQ 9
 
 
-class ExchangeCooling(EnvExperiment):
-    def build(self):
-        self.setattr_device("core")
-        self.setattr_device("core_dma")
-        self.fastino = self.get_device("fastino0")
-        self.setattr_argument("url", StringValue("http://127.0.0.1:8000"))
-        self.setattr_argument("waveform_id", StringValue(""))
-        self.setattr_argument("allow_missed_target", BooleanValue(False))
+def check(exported, allow_missed_target):
+    """Refuse an export that would not cool a real ion."""
+    if exported["dry_run"]:
+        raise ValueError(
+            "these codes are for the simulated lab of a dry run, and would not cool a real "
+            "ion. Calibrate without `simulated`, and play that calibration's waveform."
+        )
+    if not (exported["meets_target"] or allow_missed_target):
+        raise ValueError(
+            "this waveform is not expected to meet its target, and may heat the ion: expect "
+            f"{exported['provenance']['expected_hot_quanta']} quanta. To play it all the same, "
+            "set allow_missed_target."
+        )
 
-    def prepare(self):
+
+def crate_options(dac):
+    """For an export: what this version of ARTIQ adds to the request's `dac`."""
+    if int(artiq.__version__.split(".")[0]) >= 9:
+        return {}
+    return {"dma_event_ns": max(dac.get("dma_event_ns") or 0, ARTIQ_8_EVENT_NS)}
+
+
+class FastinoPlayer:
+    """Plays the `rows` of one export, by DMA or slowly."""
+
+    def __init__(self, environment):
+        self.core, self.core_dma = map(environment.get_device, ("core", "core_dma"))
+        self.fastino = environment.get_device("fastino0")
+
+    def load(self, export, dac, by_dma=True):
+        """`export` takes a format and its options, and `dac` is the request's."""
         log2_width = int(self.fastino.width).bit_length() - 1
-        client, crate = Client(self.url), {"log2_width": log2_width}
-        if int(artiq.__version__.split(".")[0]) < 9:
-            requested = client.get(self.waveform_id)["request"]["dac"].get("dma_event_ns")
-            crate["dma_event_ns"] = max(requested or 0, ARTIQ_8_EVENT_NS)
-        waveform = json.loads(client.export(self.waveform_id, "fastino", **crate))
-        if waveform["dry_run"]:
-            raise ValueError(
-                "these codes are for the simulated lab of a dry run, and would not cool a real "
-                "ion. Calibrate without `simulated`, and play that calibration's waveform."
-            )
-        if waveform["mode"] == "unsafe":
-            raise ValueError(waveform["warnings"][0])
-        if waveform["underflow_after_samples"] is not None:
-            raise ValueError(next(each for each in waveform["warnings"] if "underflows" in each))
-        if not (waveform["meets_target"] or self.allow_missed_target):
-            raise ValueError(
-                "this waveform is not expected to meet its target, and may heat the ion: expect "
-                f"{waveform['provenance']['expected_hot_quanta']} quanta. To play it all the same, "
-                "set allow_missed_target."
-            )
-        if abs(self.core.ref_period * 1e9 - waveform["machine_unit_ns"]) > 1e-6:
+        exported = json.loads(export("fastino", log2_width=log2_width, **crate_options(dac)))
+        if by_dma and exported["mode"] == "unsafe":
+            raise ValueError(exported["warnings"][0])
+        if by_dma and exported["underflow_after_samples"] is not None:
+            raise ValueError(next(each for each in exported["warnings"] if "underflows" in each))
+        if abs(self.core.ref_period * 1e9 - exported["machine_unit_ns"]) > 1e-6:
             raise ValueError("this waveform is for another RTIO clock: set dac.rtio_clock_mhz")
-        for warning in waveform["warnings"]:
-            print("dxwave:", warning)
         self.grouped = log2_width > 0
-        self.holding = waveform["mode"] == "hold_and_update"
-        self.mask = np.int32(waveform["hold_mask"])
-        self.groups = [np.int32(first) for first in waveform["groups"]]
-        self.words = [[list(np.int32(group)) for group in row] for row in waveform["words"]]
-        self.period_mu = np.int64(waveform["period_mu"])
+        self.holding = exported["mode"] == "hold_and_update"
+        self.mask = np.int32(exported["hold_mask"])
+        self.groups = [np.int32(first) for first in exported["groups"]]
+        self.period_mu = np.int64(exported["period_mu"])
+        words = np.array(exported["words"], "<i4")
+        self.codes = (words.view("<u2") if self.grouped else words).reshape(len(words), -1)
+        self.rows = self.packed(self.codes)
+        return exported
+
+    def packed(self, codes):
+        """The rows for `write`, from codes [sample, channel] such as its own."""
+        codes = np.ascontiguousarray(codes, "<u2").reshape(len(codes), len(self.groups), -1)
+        words = codes.view("<i4") if self.grouped else codes.astype(np.int32)
+        return [[list(group) for group in row] for row in words]
 
     @kernel
     def write(self, row):
@@ -81,37 +95,84 @@ class ExchangeCooling(EnvExperiment):
         delay_mu(self.period_mu - len(self.groups) * np.int64(self.core.ref_multiplier))
 
     @kernel
+    def start(self):
+        """Holds and interpolators outlast core.reset(). Before gateware v0.2, init() can glitch
+        the outputs to 0 V: there, call it once before loading ions.
+        """
+        self.core.reset()
+        self.fastino.init()
+        delay_mu(np.int64(SETTLE_MU))
+
+    @kernel
+    def record(self):
+        with self.core_dma.record("cooling"):
+            for row in self.rows:
+                self.write(row)
+        return self.core_dma.get_handle("cooling")
+
+    @kernel
+    def take_outputs(self):
+        """Go to the first sample, and let the filters settle while DMA fills the event queue."""
+        self.core.break_realtime()
+        if self.holding:
+            self.fastino.set_hold(self.mask)
+        delay_mu(self.period_mu)
+        self.write(self.rows[0])
+        delay_mu(np.int64(SETTLE_MU))
+
+    @kernel
     def return_to_first_sample(self):
         """Leave the ions in their wells and the channels free, and wait until that has happened."""
         # After an underflow the time cursor is in the past, and a part of the waveform is queued.
         self.core.break_realtime()
-        delay_mu(len(self.words) * self.period_mu)
-        self.write(self.words[0])
+        delay_mu(len(self.rows) * self.period_mu)
+        self.write(self.rows[0])
+        self.release()
+
+    @kernel
+    def walk(self, rows):
+        """Play these rows so slowly that no event can be late, and stay at the last."""
+        self.core.break_realtime()
+        if self.holding:
+            self.fastino.set_hold(self.mask)
+        for row in rows:
+            self.core.break_realtime()
+            delay_mu(self.period_mu)
+            self.write(row)
+        self.release()
+
+    @kernel
+    def release(self):
         self.fastino.set_hold(np.int32(0))
         delay_mu(self.period_mu)
         self.core.wait_until_mu(now_mu())  # the next core.reset() would drop queued events
 
+
+class ExchangeCooling(EnvExperiment):
+    def build(self):
+        self.setattr_device("core")
+        self.setattr_device("core_dma")
+        self.player = FastinoPlayer(self)
+        self.setattr_argument("url", StringValue("http://127.0.0.1:8000"))
+        self.setattr_argument("waveform_id", StringValue(""))
+        self.setattr_argument("allow_missed_target", BooleanValue(False))
+
+    def prepare(self):
+        client = Client(self.url)
+        dac = client.get(self.waveform_id)["request"]["dac"]
+        exported = self.player.load(partial(client.export, self.waveform_id), dac)
+        check(exported, self.allow_missed_target)
+        for warning in exported["warnings"]:
+            print("dxwave:", warning)
+
     @kernel
     def run(self):
-        self.core.reset()
-        with self.core_dma.record("cooling"):
-            for row in self.words:
-                self.write(row)
-        handle = self.core_dma.get_handle("cooling")
-
-        # Holds and interpolators outlast core.reset(). Before gateware v0.2, init() can glitch
-        # the outputs to 0 V: there, call it once before loading ions.
-        self.core.break_realtime()
-        self.fastino.init()
-        delay_mu(np.int64(SETTLE_MU))
+        self.player.start()
+        handle = self.player.record()
         try:
-            if self.holding:
-                self.fastino.set_hold(self.mask)
-            delay_mu(self.period_mu)
             # This jumps to the first sample. With ions in the trap, request `ramps` from the
             # voltages that hold them, so that the first sample is those voltages.
-            self.write(self.words[0])
-            delay_mu(np.int64(SETTLE_MU))  # meanwhile, DMA fills the event queue
+            self.player.take_outputs()
             self.core_dma.playback_handle(handle)
         finally:
-            self.return_to_first_sample()
+            self.player.return_to_first_sample()

@@ -21,6 +21,7 @@ SLOW_FILES = (
 LONGEST_FILES = (
     "calibration",
     "calibrations",
+    "counted_calibration",
     "working_lab",
     "page",
     "answers",

@@ -1,11 +1,8 @@
 import os
-import runpy
 import shutil
 import subprocess
 import sys
-import types
-from contextlib import contextmanager, nullcontext
-from pathlib import Path
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -13,8 +10,7 @@ import pytest
 from service import client
 from tests.service.conftest import FASTINO_BENCH
 from tests.service.test_exports import unpack_fastino
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
+from tests.support.artiq import EXAMPLES, Crate, example, run
 
 
 @pytest.mark.parametrize(
@@ -35,88 +31,10 @@ def test_the_plain_examples(server, api, tmp_path, command):
     assert fastino["id"] in (tmp_path / "waveform.csv").read_text()
 
 
-class Crate:
-    """Stands in for ARTIQ's core, DMA and Fastino, and notes what is written when."""
-
-    ref_period, ref_multiplier = 1e-9, 8
-
-    def __init__(self, width):
-        self.width, self.now, self.writes, self.played = width, 0, [], []
-        self.underflows, self.waited_until = False, None
-        self.initialised, self.hold = False, -1  # as an earlier experiment may have left it
-
-    def delay_mu(self, time):
-        assert isinstance(time, int | np.integer)
-        assert time > 0
-        self.now += time
-
-    def set_dac_mu(self, channel, code):
-        assert self.width == 1
-        self.writes.append((self.now, channel, [code]))
-
-    def set_group_mu(self, first, words):
-        assert {type(word) for word in words} == {np.int32}
-        self.writes.append((self.now, first, words))
-
-    def update(self, mask):
-        self.writes.append((self.now, "update", mask))
-
-    def init(self):
-        self.initialised, self.hold = True, 0
-
-    def set_hold(self, mask):
-        assert isinstance(mask, np.int32)
-        self.hold, self.hold_changed = mask, self.now
-
-    @contextmanager
-    def record(self, name):
-        yield
-        self.recorded, self.writes = self.writes, []
-
-    def playback_handle(self, handle):
-        assert self.initialised
-        self.played, self.held, self.writes = self.recorded, self.hold, []
-        self.queued_until = self.now + self.recorded[-1][0]
-        if self.underflows:
-            raise TimeoutError("RTIOUnderflow")
-        self.now = self.queued_until
-
-    def wait_until_mu(self, time):
-        self.waited_until = time
-
-    def reset(self, *_):
-        pass
-
-    get_handle = break_realtime = reset
-
-
 def run_experiment(monkeypatch, server, document, crate, version="9.0", **arguments):
-    class EnvExperiment:
-        def setattr_device(self, name):
-            setattr(self, name, crate)
-
-        def get_device(self, name):
-            return crate
-
-        def setattr_argument(self, name, default):
-            given = {"url": server.url, "waveform_id": document["id"], **arguments}
-            setattr(self, name, given.get(name, default))
-
-    stand_in = types.SimpleNamespace(
-        __version__=version,
-        EnvExperiment=EnvExperiment,
-        BooleanValue=bool,
-        StringValue=str,
-        delay_mu=crate.delay_mu,
-        now_mu=lambda: crate.now,
-        kernel=lambda f: f,
-    )
-    for name, module in (("artiq", stand_in), ("artiq.experiment", stand_in), ("client", client)):
-        monkeypatch.setitem(sys.modules, name, module)
-    experiment = runpy.run_path(str(EXAMPLES / "artiq_fastino.py"))["ExchangeCooling"]()
-    for step in (experiment.build, experiment.prepare, experiment.run):
-        step()
-    return experiment
+    given = {"url": server.url, "waveform_id": document["id"], **arguments}
+    kind = example(monkeypatch, "artiq_fastino", crate, given, version)["ExchangeCooling"]
+    return run(kind).player
 
 
 def latched(crate, groups, late):
@@ -182,16 +100,16 @@ def test_the_artiq_experiment_refuses_what_would_underflow_on_artiq_8(monkeypatc
 
 
 def test_the_artiq_experiment_counts_the_larger_event_cost_on_artiq_8(monkeypatch, server, api):
-    def run(event_ns, width):
+    def play(event_ns, width):
         dac = {**FASTINO_BENCH["dac"], "dma_event_ns": event_ns}
         document = api.design({**FASTINO_BENCH, "dac": dac})
         run_experiment(monkeypatch, server, document, Crate(width), version="8.8")
 
-    run(65, width=2)
+    play(65, width=2)
     with pytest.raises(ValueError, match="events of 195 ns"):
-        run(65, width=1)
+        play(65, width=1)
     with pytest.raises(ValueError, match="events of 600 ns"):
-        run(600, width=2)
+        play(600, width=2)
 
 
 @pytest.mark.parametrize("underflows", [False, True])

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from pydantic import TypeAdapter
 
-from electrodes import SimulatedLab
+from electrodes import CalibrationOptions, SimulatedLab
 from service.request import translation
 from service.schemas.calibration import AnyExperiment, CalibrationRequest
 from service.work.calibrations import from_schema
@@ -16,13 +16,15 @@ LAB = {
     "heating_quanta_per_s": 300,
     "park": True,
 }
+LASER = {"wavelength_nm": 729.347, "angle_deg": 45, "rabi_khz": 100}
 UNFILTERED = {"dac": {"period_ns": 200, "noise_nv_per_rthz": 1}}  # Its rounds are the cheapest.
 
 
 class Bench:
     def __init__(self, calibration, seed):
         settings = CalibrationRequest.model_validate(calibration["settings"])
-        self.lab = SimulatedLab(translation.setup(settings, built_in().basis).rig, seed)
+        setup = translation.setup(settings, built_in().basis)
+        self.lab = SimulatedLab(setup.rig, seed, CalibrationOptions(laser=setup.options.laser))
 
     def measure(self, experiment):
         asked = TypeAdapter(AnyExperiment).validate_python(experiment)
