@@ -36,7 +36,7 @@ from electrodes import (
 )
 from tests.support import trap_files
 
-SEEDS = range(1000, 1024)
+SEEDS = range(2000, 2024)
 
 _PAIRS = (
     *((ion, ion) for ion in ("40Ca+", "40Ca+", "24Mg+", "88Sr+", "171Yb+")),
