@@ -1,14 +1,15 @@
 """Calibrate whole labs that are drawn at random, each from its own seed.
 
-`python -m benchmarks.labs FIRST COUNT` takes other seeds than those of the manual.
+`python -m benchmarks.labs FIRST COUNT` takes other seeds than those of the manual. With `--counts`,
+the labs count shots on their sidebands.
 """
 
+import argparse
 import copy
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -25,6 +26,7 @@ from electrodes import (
     Experiment,
     Hardware,
     Hold,
+    Laser,
     Precisions,
     Result,
     Rig,
@@ -36,7 +38,7 @@ from electrodes import (
 )
 from tests.support import trap_files
 
-SEEDS = range(2000, 2024)
+SEEDS, COUNTED_SEEDS = range(2000, 2024), range(3000, 3008)
 
 _PAIRS = (
     *((ion, ion) for ion in ("40Ca+", "40Ca+", "24Mg+", "88Sr+", "171Yb+")),
@@ -45,6 +47,13 @@ _PAIRS = (
     ("171Yb+", "138Ba+"),
     ("88Sr+", "138Ba+"),
 )
+_LASERS = {  # Magnesium has a Raman pair, and the others a quadrupole transition.
+    "Mg": Laser(280, 45, 40),
+    **{
+        name: Laser(nm, 45, 40)
+        for name, nm in (("Ca", 729), ("Sr", 674), ("Yb", 411), ("Ba", 1762))
+    },
+}
 _MISSING = 0.1  # In a lab that misses readings, each one is missing with this chance.
 _LATER_MINUTES = 240  # A lab that drifts is calibrated again after so long.
 
@@ -56,6 +65,8 @@ class Run:
     true_quanta: float = np.nan
     predicted_quanta: float = np.nan
     seconds: float = 0.0
+    shots: int = 0
+    waveform_us: float = np.nan
 
 
 @cache
@@ -70,7 +81,7 @@ def _trap(kind: str) -> Basis:
         return electrodes.import_trap([path]).basis
 
 
-def draw(seed: int) -> tuple[CalibrationSetup, SimulatedLab, bool, str]:
+def draw(seed: int, counts: bool = False) -> tuple[CalibrationSetup, SimulatedLab, bool, str]:
     """The setup, its lab, whether that misses readings at random, and a description."""
     random = np.random.default_rng([seed, 1])
 
@@ -111,6 +122,9 @@ def draw(seed: int) -> tuple[CalibrationSetup, SimulatedLab, bool, str]:
         hottest_quanta=pick([1000, 1000, 200]),
         method_is_free=not request.tolerance,
     )
+    if counts:
+        own, other = (_LASERS[each.strip("0123456789+")] for each in (hot, coolant))
+        options = replace(options, laser=own, coolant_laser=other)
     setup = CalibrationSetup(rig, request, options, park=True)
     lab = SimulatedLab(setup.rig, seed, options)
     lab.camera_origin_um = random.normal(0, 50)
@@ -121,10 +135,10 @@ def draw(seed: int) -> tuple[CalibrationSetup, SimulatedLab, bool, str]:
     return setup, lab, bool(gaps), ", ".join(words + [f"no {each}" for each in options.without])
 
 
-def calibrate(seed: int) -> list[Run]:
+def calibrate(seed: int, counts: bool) -> list[Run]:
     """The first calibration, and in a lab that drifts another from it. Each prints its line."""
     threadpool_limits(1)
-    (setup, lab, gaps, description), runs, earlier = draw(seed), [], None
+    (setup, lab, gaps, description), runs, earlier = draw(seed, counts), [], None
     random = np.random.default_rng([seed, 2])
 
     def measure(experiment: Experiment) -> Result:
@@ -167,7 +181,16 @@ def _judged(calibration: Calibration, lab: SimulatedLab, seconds: float) -> Run:
         played = calibration.codes, near, calibration.request.initial_quanta
         true = np.mean([each.truth(*played).hot_total_quanta for each in both])
     predicted = calibration.history[-1].predicted_hot_quanta
-    return Run(calibration.status, calibration.measurements, true, predicted, seconds)
+    length_us = len(calibration.codes) * lab.rig.hardware.period_us
+    return Run(
+        calibration.status,
+        calibration.measurements,
+        true,
+        predicted,
+        seconds,
+        calibration.shots,
+        length_us,
+    )
 
 
 def _summarise(title: str, runs: list[Run]) -> None:
@@ -177,20 +200,25 @@ def _summarise(title: str, runs: list[Run]) -> None:
         f"{title}: {len(runs) - len(begun)} refused at the start, {len(done)} of {len(begun)} done"
     )
     if done:
-        for name in ("measurements", "true_quanta", "seconds"):
+        for name in ("measurements", "shots", "true_quanta", "waveform_us", "seconds"):
             low, median, high = np.percentile([getattr(each, name) for each in done], [0, 50, 100])
-            print(f"  {name}: {low:.3g} to {high:.3g}, with a median of {median:.3g}")
+            print(f"  {name}: {low:.5g} to {high:.5g}, with a median of {median:.5g}")
         close = sum(0.5 < each.predicted_quanta / each.true_quanta < 2 for each in done)
         print(f"  {close} of {len(done)} predictions were within a factor of two")
 
 
-def run(seeds: range = SEEDS) -> None:
+def run(seeds: range = SEEDS, counts: bool = False) -> None:
     with ProcessPoolExecutor() as pool:
-        found = list(pool.map(calibrate, seeds))
+        found = list(pool.map(partial(calibrate, counts=counts), seeds))
     _summarise("First calibrations", [each[0] for each in found])
     _summarise("After drift", [each[1] for each in found if len(each) > 1])
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:3]) if sys.argv[1:] else (SEEDS.start, len(SEEDS))
-    run(range(first, first + count))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first_and_count", type=int, nargs="*")
+    parser.add_argument("--counts", action="store_true")
+    options = parser.parse_args()
+    seeds = COUNTED_SEEDS if options.counts else SEEDS
+    first, count = options.first_and_count or (seeds.start, len(seeds))
+    run(range(first, first + count), options.counts)
