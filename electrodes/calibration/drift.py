@@ -31,6 +31,11 @@ class DriftRate:
     spread: float = _SPREAD
 
     @property
+    def mean(self) -> float:
+        """Of the rate over its own uncertainty."""
+        return self.rate * math.exp(self.spread**2 / 2)
+
+    @property
     def root_mean_square(self) -> float:
         """Of the rate over its own uncertainty, but no more than one standard deviation up."""
         return self.rate * math.exp(min(self.spread**2, self.spread))

@@ -40,7 +40,7 @@ from electrodes.hardware.programs import Program
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
 _LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
 _STATIC_SHARE = 0.1  # Static measurements resume if they could remove twice this share of it.
-_HARDER = 3.0  # A more tolerant protocol may have at most so many times the nonlinearity.
+_HARDER = 3.0  # A more tolerant protocol may be at most so many times harder to calibrate.
 _OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
 _MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
@@ -144,7 +144,7 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     if now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target:
         return False  # Until then, the sensitivity to the field is not known.
     minutes = np.sort([each.minute for each in now.data.measurements if each.need_ions])
-    rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].root_mean_square
+    rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].mean
     drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
     if not (found := candidates.more_tolerant(now.setup, best, float(drift))):
         return False
@@ -153,7 +153,10 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     with suppress(CalibrationFailedError):
         now.redesign()
         wider = predict(now.model, now.state.posterior, now.state.candidate.program, False)
-        is_tame = _misfit(now, wider) <= max(now.linear, _HARDER * _misfit(present, best))
+        after, before = (
+            candidates.hardness(_misfit(*each), each[1]) for each in ((now, wider), (present, best))
+        )
+        is_tame = after <= max(now.linear, _HARDER * before)
         if is_tame and candidates.is_better_in_the_field(now.setup, wider, best, float(drift)):
             remarks = (*now.state.remarks, remark)
             now.update(tolerance=tolerance, remarks=remarks, resumed=count(now.state.log))
