@@ -100,6 +100,8 @@ class ResultFolder:
         """A file keeps the zone of its first reading, and its column until another is named."""
         with path.open("rb") as file:
             self._hashes[path] = hashlib.file_digest(file, "sha256").hexdigest()
+        if scans := [(e.name, e.stat().st_size, e.stat().st_mtime) for e in self._scans_for(path)]:
+            self._hashes[path] = digest(self._hashes[path], scans)
         offset = time.localtime().tm_gmtoff // 60
         known = self._files.setdefault(path.name, {"offset": offset, "column": None})
         if self._column and (known["column"] or "sha256" not in known):
@@ -108,9 +110,13 @@ class ResultFolder:
             known["column"] = self._column
         return bool(known.get("sha256") != self._hashes[path])
 
+    def _scans_for(self, path: Path) -> list[Path]:
+        """Those that it may name, if it is a spreadsheet."""
+        is_sheet = path.suffix != ".json" and "probe" not in path.name.lower()
+        return sorted(e for e in self._folder.iterdir() if is_sheet and names_a_scan(e.name))
+
     def _read(self, path: Path) -> Iterator[Document]:
-        known, is_sheet = self._files[path.name], "probe" not in path.name.lower()
-        scans = [each for each in self._folder.iterdir() if is_sheet and names_a_scan(each.name)]
+        known, scans = self._files[path.name], self._scans_for(path)
         try:
             content = self._client.read_results(path, known["column"], known["offset"], scans)
         except DxwaveError as error:

@@ -171,8 +171,7 @@ def _result(
     for entry in given:
         reading, rms = _reading(entry), None
         if names_a_scan(entry.value):
-            shots = _pulse(entry, marks).get("shots")
-            scanned[reading] = scan = scans.read(entry.value, reading, shots, entry.line)
+            scanned[reading] = scan = scans.read(entry.value, reading, entry.line)
             value, rms = scan.frequency_mhz or 0.0, scan.rms_mhz
         else:
             value = _number(entry.value, entry, reading, marks)
@@ -192,7 +191,12 @@ def _counts(
     entries: list[_Entry], values: list[float | None], scanned: dict[Reading, Scan], marks: set[str]
 ) -> dict[str, Any]:
     """One for each row, with its pulse if the row has that. A scan stands for many pulses."""
-    rows = {_BY_LABEL.get(_key(e.label)): e for e in entries if e.cells or e.value}
+    rows = dict[Reading | None, _Entry]()
+    for entry in (each for each in entries if each.cells or each.value):
+        if rows.setdefault(_BY_LABEL.get(_key(entry.label)), entry) is not entry and _pulse(
+            entry, marks
+        ):
+            raise ValueError(f"row {entry.line} has {entry.label} again. Give it the next number.")
     readings = READINGS["excited"]
     readings = readings[: 1 + max(n for n, each in enumerate(readings) if each in rows)]
     if not any(_pulse(rows[each], marks) for each in readings if each in rows):

@@ -33,13 +33,14 @@ class Scans:
 
     files: Mapping[str, Path]
     remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    def read(self, cell: str, reading: Reading, shots: int | None, line: int) -> Scan:
-        """Raises `ValueError` unless the scan gives that kind of reading. `shots` is a default."""
+    def read(self, cell: str, reading: Reading, line: int) -> Scan:
+        """Raises `ValueError` unless the scan gives that kind of reading."""
         name, words = _CELL.fullmatch(cell).groups()  # type: ignore[union-attr]
         if name not in self.files:
             raise ValueError(f"row {line} names {name[:80]}, which did not come with the table.")
-        options: dict[str, Any] = {"shots": shots}
+        options: dict[str, Any] = {}
         for key, _, text in (word.partition("=") for word in words.split()):
             options[key] = text if key in _NAMES else _value(text or "true")
         try:
@@ -50,7 +51,8 @@ class Scans:
         if not wanted:
             gives = "a mode's frequency" if scan.frequency_mhz else "counts"
             raise ValueError(f"row {line} is for {reading.label}, and {name[:80]} gives {gives}.")
-        self.remarks += [f"{name[:80]}: {each}" for each in (scan.reading, *scan.warnings)]
+        self.remarks.append(f"{name[:80]}: {scan.reading}")
+        self.warnings += [f"{name[:80]}: {each}" for each in scan.warnings]
         return scan
 
 

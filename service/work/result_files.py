@@ -47,7 +47,9 @@ def read_results(
             "it has no results that are understood. A spreadsheet needs the headings `reading` and "
             "`value`, and an oscilloscope's file needs a name such as probe-3.csv.",
         )
-    found = ResultFile(results=[], problems=sheet.problems, remarks=named.remarks)
+    found = ResultFile(
+        results=[], problems=sheet.problems, warnings=named.warnings, remarks=named.remarks
+    )
     for id, fields in sheet.results.items():
         try:
             found.results.append(validated(Measured, {"experiment": id, **fields}))

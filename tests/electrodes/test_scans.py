@@ -49,6 +49,18 @@ def test_two_resonances_are_never_taken_for_one(path):
     assert read(path, near_mhz=0.52).frequency_mhz == pytest.approx(0.515, abs=2e-4)
 
 
+def test_a_weak_mode_beside_a_strong_one_is_found(path):
+    mhz = np.linspace(0.49, 0.535, 91)
+    ndscan_file(path, 1e6 * mhz, "MHz", {"p": rabi_line(mhz - 0.5) + 0.3 * rabi_line(mhz - 0.525)})
+    assert read(path, near_mhz=0.526).frequency_mhz == pytest.approx(0.525, abs=1e-4)
+
+
+def test_given_shots_count_even_if_hardly_any_excited_the_ion(path):
+    ndscan_file(path, np.full(12, 4e-5), "us", {"p": [1] * 5 + [0] * 7})
+    scan = read(path, shots=25, signal="counts")
+    assert (scan.excited, scan.shots) == ((5,), (300,))
+
+
 def test_noise_is_no_resonance(path):
     for seed in range(40):
         ndscan_file(path, 1e6 * MHZ, "MHz", {"p": np.random.default_rng(seed).normal(size=45)})
@@ -90,6 +102,14 @@ def test_an_interrupted_scan_gives_its_whole_points(path):
         (lambda p: ndscan_file(p, US, "us", {"a": US, "b": US}), {}, "channel: name one of a, b"),
         (lambda p: ndscan_file(p, US, "us", {"p": [0, 0.25, 0.5]}), {}, "how many shots"),
         (lambda p: ndscan_file(p, US, "us", {"p": [0, 0.25, 0.5]}), {"shots": 10}, "neither"),
+        (lambda p: ndscan_file(p, US, "us", {"p": [0.0, 1, 0]}), {"shots": 50}, "counts or shares"),
+        (
+            lambda p: ndscan_file(p, US, "us", {"p": [28.3, 21.7, 2]}),
+            {"dark_below": 8},
+            "each shot",
+        ),
+        (lambda p: ndscan_file(p, US.repeat(20), "us", {"p": [15] * 60}), {}, "for photons"),
+        (lambda p: tickle(p, 0.5), {"near_mhz": 0.525}, "nearest clear resonance is at 0.[45]"),
         (lambda p: ndscan_file(p, US, "us", {"p": np.full((3, 9), 7)}), {}, "threshold"),
         (lambda p: ndscan_file(p, 1e6 * MHZ, "MHz", {"p": rabi_line(MHZ - 0.49)}), {}, "edge"),
     ],

@@ -53,6 +53,12 @@ def test_any_usual_spelling_gives_the_same_result(data):
     assert (sheet.results, sheet.problems) == ({"hold-1": {"x_um": [-33.09, 39.17]}}, [])
 
 
+def test_a_copied_row_of_counts_is_not_taken_for_its_original():
+    rows = "excited 1,hot,-1,20,50,7\nexcited 1,hot,-2,80,25,"
+    sheet = read(f"reading,ion,sideband,duration_us,shots,value\n{rows}", "play-1")
+    assert (sheet.results, "row 3 has excited 1 again" in sheet.problems[0]) == ({}, True)
+
+
 @pytest.mark.parametrize(
     ("rows", "problem"),
     [

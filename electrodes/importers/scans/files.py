@@ -94,6 +94,8 @@ def _points(
     kept = np.isfinite(np.column_stack([each[:count] for each in columns[:2]])).all(axis=1)
     if not found.is_complete:
         warnings.append(f"The scan was not completed, and its first {count} points were read.")
+    if not prefixes and count > 2 and not columns[1][-2:].any():
+        warnings.append("The signal ends in zeros. If the run was interrupted, those are no data.")
     if not kept.all():
         warnings.append(f"{count - kept.sum()} points without a number were left out.")
     points, signal, *errors = (each[:count][kept] for each in columns)

@@ -14,7 +14,9 @@ from dxcore.units import Floats
 
 _FEWEST_POINTS, _MOST_LINES = 8, 4
 _SIGNIFICANT = 40.0  # Noise alone rarely lowers chi^2 by so much, wherever a line is put.
-_SIDE_LOBE = 0.35  # A line that is weaker than this share of the strongest is taken for its lobe.
+# A line under this share of the strongest is taken for a side lobe. Beyond so many of both their
+# widths that share falls as lobes do, down to the last.
+_SIDE_LOBE, _LOBES_REACH, _FAINTEST = 0.35, 3.0, 0.08
 _MOST_CENTRES = 300  # The first guess is the best of so many.
 
 
@@ -39,8 +41,10 @@ def resonances(frequency: Floats, signal: Floats, errors: Floats | None) -> list
         variance = max(2 * found.cost / (len(x) - len(guess)), stated, 1e-12 * squares)
         rms = np.sqrt(variance * np.abs(np.diag(np.linalg.pinv(found.jac.T @ found.jac))))
         heights, centres, widths = found.x[1:].reshape(-1, 3).T
-        is_apart = np.abs(centres[:-1] - centres[-1]) > np.abs(widths[:-1]) + abs(widths[-1])
-        is_line = (heights / heights[0]).min() > _SIDE_LOBE and is_apart.all()
+        apart = np.abs(centres[:-1] - centres[-1]) / (np.abs(widths[:-1]) + abs(widths[-1]))
+        nearest = apart.min(initial=np.inf)
+        lobe = max(_SIDE_LOBE * min(1, _LOBES_REACH / max(nearest, 1)) ** 2, _FAINTEST)
+        is_line = heights[-1] / heights[0] > lobe and nearest > 1
         if not (is_line and squares - 2 * found.cost > _SIGNIFICANT * variance):
             break
         parameters, squares = found.x, 2 * found.cost

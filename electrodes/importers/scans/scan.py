@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from electrodes.importers.scans.files import Points, read_points
 from electrodes.importers.scans.resonance import check_resolved, resonances
 
 _MOST_POINTS = 20_000
-_SINGLE_SHOTS = 10  # Zeros and ones that repeat each duration so often are single shots.
+_SINGLE_SHOTS = 10  # Zeros and ones that repeat each duration so often may be single shots.
+_NEAR_WIDTHS, _NEAR_SHARE = 5, 0.02  # `near_mhz` must be within either of a resonance.
 _WHOLE = 0.05  # A probability times its shots must be so near a whole number.
 
 
@@ -27,7 +29,8 @@ class ScanOptions:
     pass through a modulator. `near_mhz` picks one of several modes.
 
     A point of a time scan stands for `shots` shots, unless the file has each shot. A shot with
-    fewer photons than `dark_below` counts as excited. With `inverted`, the others do.
+    fewer photons than `dark_below` counts as excited. With `inverted`, the others do. `signal`
+    says what a channel of nothing but 0 and 1 holds.
     """
 
     axis: str | None = None
@@ -39,6 +42,7 @@ class ScanOptions:
     shots: int | None = None
     dark_below: float | None = None
     inverted: bool = False
+    signal: Literal["counts", "shares"] | None = None
 
     def __post_init__(self) -> None:
         require_between("passes", self.passes, 1, 4)
@@ -69,6 +73,8 @@ def read_scan(path: Path | str, options: ScanOptions | None = None) -> Scan:
     if not 0 < len(points.axis) <= _MOST_POINTS or not points.signal.size:
         raise DesignError("file", f"a scan needs from 1 to {_MOST_POINTS:,} points.")
     if options.dark_below is not None:
+        if (points.signal % 1).any() or (points.signal.ndim == 1 and (options.shots or 1) > 1):
+            raise DesignError("dark_below", "it needs each shot's own number of photons.")
         points = replace(
             points, signal=np.where(points.signal < options.dark_below, 1.0, 0.0), errors=None
         )
@@ -87,6 +93,9 @@ def _with_mode(scan: Scan, points: Points, options: ScanOptions) -> Scan:
     line = lines[chosen := int(np.argmin(np.abs(modes - (options.near_mhz or 0))))]
     check_resolved(line, points.axis)
     mode, rms = float(modes[chosen]), options.passes * line.rms
+    furthest = max(_NEAR_WIDTHS * options.passes * line.width, _NEAR_SHARE * mode)
+    if options.near_mhz is not None and abs(mode - options.near_mhz) > furthest:
+        raise DesignError("near_mhz", f"the nearest clear resonance is at {mode:.5g} MHz.")
     shape = "peak" if line.height > 0 else "dip"
     reading = f"{scan.reading} has a {shape}, which gives {mode:.6f} MHz with an rms of {rms:.1g}."
     return replace(scan, reading=reading, frequency_mhz=mode, rms_mhz=rms)
@@ -112,15 +121,19 @@ def _with_counts(scan: Scan, points: Points, options: ScanOptions) -> Scan:
 def _counts(signal: Floats, repeats: int, options: ScanOptions) -> tuple[Floats, int, str]:
     """Each point's count, its shots, and what the signal was taken for."""
     is_binary, shots = np.isin(signal, (0, 1)).all(), options.shots
-    has_each_shot = signal.ndim == 2 or options.dark_below is not None
-    if has_each_shot and not is_binary:
+    if signal.ndim == 2 and not is_binary:
         raise DesignError("dark_below", "each shot has a number of photons. Give the threshold.")
-    if has_each_shot or (is_binary and repeats >= _SINGLE_SHOTS):
+    is_single = options.dark_below is not None or (is_binary and repeats >= _SINGLE_SHOTS)
+    if signal.ndim == 2 or (is_single and not shots):
         by_shot = signal.reshape(len(signal), -1)
         return by_shot.sum(axis=1), by_shot.shape[1], "single shots"
     if shots is None:
-        raise DesignError("shots", "say how many shots each point stands for.")
-    is_probability = bool((signal % 1).any())
+        raise DesignError(
+            "shots", "say how many shots each point stands for, or give `dark_below` for photons."
+        )
+    if is_binary and signal.any() and shots > 1 and not options.signal:
+        raise DesignError("signal", "it has only 0 and 1. Say if those are counts or shares.")
+    is_probability = options.signal == "shares" if options.signal else bool((signal % 1).any())
     counts = signal * (shots if is_probability else 1)
     if counts.min() < 0 or counts.max() > shots or np.abs(counts - counts.round()).max() > _WHOLE:
         raise DesignError(
