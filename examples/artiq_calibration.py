@@ -55,7 +55,7 @@ class CalibrateCooling(EnvExperiment):
 
     @kernel
     def pulse(self, ion: TInt32, sideband: TInt32, duration: TFloat):
-        """Drive HOT or COOLANT for so many seconds, or for none. The first red sideband is -1."""
+        """Drive HOT or COOLANT for so many seconds, or none, on a sideband from -5 (red) to 1."""
         raise RuntimeError("fill in pulse()")
 
     @kernel

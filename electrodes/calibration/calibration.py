@@ -57,6 +57,7 @@ class Calibration:
         progress("designing the first waveform", 0.0)
         earlier = start_from._ending if start_from else None
         state = succession.first_state(setup, earlier, portion(progress, 0.0, 0.3))
+        candidates.check_sidebands(candidates.model_of(setup, state.candidate))
         return cls(setup, _next_state(setup, state, progress))
 
     def after(self, results: Iterable[Result], progress: Progress = silent) -> "Calibration":
@@ -115,9 +116,8 @@ class Calibration:
         return sum(
             pulse.shots
             for each, result in self.log
-            for pulse, excited in zip(
-                result.pulses or pulses_of(each), result.excited or (), strict=False
-            )
+            if result.excited is not None
+            for pulse, excited in zip(result.pulses or pulses_of(each), result.excited, strict=True)
             if excited is not None
         )
 

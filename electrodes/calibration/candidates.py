@@ -57,9 +57,8 @@ def model_of(setup: CalibrationSetup, candidate: Candidate) -> LabModel:
     nuisances = [each for kind in KINDS.values() for each in kind.nuisances]
     nuisances += laser_errors(options := setup.options)
     if options.laser:
-        readable = readable_quanta(
-            options.laser.lamb_dicke(player.rig.masses[0], player.axial_omega)
-        )
+        pairs = zip(options.lasers[: options.ions_read], player.rig.masses, strict=False)
+        readable = min(readable_quanta(each.lamb_dicke(m, player.axial_omega)) for each, m in pairs)
         options = replace(options, hottest_quanta=min(options.hottest_quanta, readable))
     ensemble = Ensemble()
     if setup.request.tolerance:
@@ -104,7 +103,6 @@ def first_candidate(
     floor, candidate = min(found, key=lambda each: sum(each[0].values()))
     if to_confirm:
         _check_margin(setup, floor)
-        _check_lasers(model_of(setup, candidate))
     return candidate
 
 
@@ -154,10 +152,13 @@ def _check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
     )
 
 
-def _check_lasers(model: LabModel) -> None:
+def check_sidebands(model: LabModel) -> None:
+    """Raises `DesignError` unless each laser can read its ion in these wells."""
     omega, options = model.player.axial_omega, model.options
     names = ("laser", "coolant_laser" if options.coolant_laser else "laser")
-    for name, laser, mass in zip(names, options.lasers, model.rig.masses, strict=False):
+    for name, laser, mass in zip(
+        names[: options.ions_read], options.lasers, model.rig.masses, strict=False
+    ):
         if laser.rabi > omega:
             raise DesignError(
                 f"{name}.rabi_khz",
@@ -239,8 +240,8 @@ def redesigned(
     def judged(found: Candidate) -> tuple[float, float, float]:
         """Its nonlinearity, how hard it is to calibrate, and its heat."""
         known = model_of(setup, found), posterior, found.program
-        misfit, parts = nonlinearity(*known), predict(*known, False).parts
-        return misfit, misfit + parts[UNCERTAINTY] / _EASIER, parts[FLOOR] + parts[JITTER]
+        misfit, own = nonlinearity(*known), predict(*known, False)
+        return misfit, hardness(misfit, own), own.parts[FLOOR] + own.parts[JITTER]
 
     try:
         best = with_well(candidate, 1.0)
@@ -248,16 +249,21 @@ def redesigned(
         best = settled(first_candidate(setup, rig, silent, to_confirm))
     if not _well_is_free(setup):
         return best
-    misfit, hardness, _ = judged(best)
+    misfit, effort, _ = judged(best)
     with suppress(DesignError):
         while misfit > _NEARLY_LINEAR:
-            weaker, before = with_well(best, _WEAKER), hardness
+            weaker, before = with_well(best, _WEAKER), effort
             allowed = _COMFORTABLE if misfit > _FAR_FROM_LINEAR else _AMPLE
-            misfit, hardness, heat = judged(weaker)
-            if not (heat < allowed * setup.request.target_quanta and hardness < before):
+            misfit, effort, heat = judged(weaker)
+            if not (heat < allowed * setup.request.target_quanta and effort < before):
                 break
             best = weaker
     return best
+
+
+def hardness(misfit: float, prediction: Prediction) -> float:
+    """How hard a program with so many quanta of nonlinearity is to calibrate."""
+    return misfit + prediction.parts[UNCERTAINTY] / _EASIER
 
 
 def _well_is_free(setup: CalibrationSetup) -> bool:

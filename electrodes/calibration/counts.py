@@ -41,6 +41,7 @@ USUAL_DETECTION_ERROR = 0.01
 
 _TURNS = np.exp(1j * np.outer(np.linspace(0, math.tau, 24, endpoint=False), [0, 1, 2, -1]))
 _AT_PHASES = np.stack([np.hstack([part(_TURNS), part(1j * _TURNS)]) for part in (np.real, np.imag)])
+_FEWEST_EXCITED = 10
 _LEAST_CHANCE = 1e-4
 _RULED_OUT = 16.0  # Quanta whose deviance exceeds the least by this much are ruled out.
 _MIXTURES = np.linspace(0, math.pi / 4, 5)  # These go from a pure kick to one as large as the swap.
@@ -55,13 +56,14 @@ class LaserErrors(NamedTuple):
     missed: Nuisance
 
 
-# A beam's angle is good to two degrees, and a detection to a few percent at worst.
+# A beam's angle is good to two degrees, and a detection to a few percent at worst. Each
+# calibration measures these afresh.
 LASER_ERRORS = tuple(
     LaserErrors(
-        Nuisance(f"Rabi frequency of the {ion} ion", 0.1, 0.05),
-        Nuisance(f"Lamb-Dicke parameter of the {ion} ion", 0.04, 0.01),
-        Nuisance(f"false excitation of the {ion} ion", 0.05, 0.02),
-        Nuisance(f"missed excitation of the {ion} ion", 0.05, 0.02),
+        Nuisance(f"Rabi frequency of the {ion} ion", 0.1, 0.0),
+        Nuisance(f"Lamb-Dicke parameter of the {ion} ion", 0.04, 0.0),
+        Nuisance(f"false excitation of the {ion} ion", 0.05, 0.0),
+        Nuisance(f"missed excitation of the {ion} ion", 0.05, 0.0),
     )
     for ion in IONS
 )
@@ -77,7 +79,7 @@ def own_values(ion: int) -> Integers:
 
 
 def laser_values(lab: Lab, program: Program) -> Floats:
-    """[ion, 4], for pulses in the program's last wells."""
+    """[ion, 4], for pulses in the program's first wells, which are its last too."""
     model, usual = lab.model, math.sqrt(USUAL_DETECTION_ERROR)
     omegas = model.player.rest(program.output, [lab.conditions]).omega[0, :, 0]
     described = [
@@ -205,7 +207,8 @@ def deviance_residuals(excited: Floats, shots: Floats, chances: Floats) -> tuple
 class IonCounts:
     """The pulses on one ion, which have these `places` among a trial's readings.
 
-    The counts alone say that the ion has `quanta` with an error of `rms`, and within `bounds`.
+    The counts alone say that the ion has `quanta` with an error of `rms`, and within `bounds`. It
+    has at `least` so many with a chance of 99%.
     """
 
     ion: int
@@ -216,6 +219,7 @@ class IonCounts:
     quanta: float = math.nan
     rms: float = math.nan
     bounds: tuple[float, float] = (0.0, math.inf)
+    least: float = math.nan
 
     def estimated(self, like: Floats, options: CalibrationOptions) -> "IonCounts":
         """The median over all mixtures of kick and swap, for the heat and the laser of `like`."""
@@ -228,12 +232,14 @@ class IonCounts:
         deviance -= deviance.min()
         quanta = states[:, 0, HEAT] + states[:, 0, KICK[0]] ** 2
         weights = np.exp(-deviance / 2).sum(axis=1) * np.where(scale > 0, 1, 0.5)
-        estimate = float(np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, quanta))
+        shares = (np.cumsum(weights) - weights / 2) / weights.sum()
+        least, estimate = np.interp([0.01, 0.5], shares, quanta).tolist()
         rms = math.sqrt(np.cov(scale, aweights=weights, bias=True) + scale[1] ** 2 / 12)
         first, last = np.flatnonzero(deviance.min(axis=1) < _RULED_OUT)[[0, -1]]
         return replace(
             self,
             quanta=min(estimate, options.hottest_quanta),
+            least=least,
             rms=rms * math.hypot(p.quanta, p.quanta_fraction * estimate),
             bounds=(quanta[max(first - 1, 0)], quanta[min(last + 1, len(scale) - 1)]),
         )
@@ -305,7 +311,9 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class CountedTrial(TrialMeasurement):
-    """Its `readings` are what each ion's counts alone say."""
+    """Its `readings` are what each ion's counts alone say, unless it `checks_laser`."""
+
+    checks_laser: bool
 
     fields: ClassVar = {"excited": None}
 
@@ -325,8 +333,8 @@ class CountedTrial(TrialMeasurement):
     @classmethod
     def _of_one(cls, play: Play, result: Result, lab: Lab) -> TrialMeasurement | None:
         if result.lost:
-            return TrialMeasurement.of([(play, result)], lab)[0]
-        excited, model = np.array(result.excited or [], float), lab.model
+            return None if play.checks_laser else TrialMeasurement.of([(play, result)], lab)[0]
+        excited, model = np.atleast_1d(np.array(result.excited, float)), lab.model
         if not len(slots := np.flatnonzero(np.isfinite(excited))):
             return None
         pulses = [(result.pulses or play.pulses)[slot] for slot in slots.tolist()]
@@ -345,12 +353,28 @@ class CountedTrial(TrialMeasurement):
             ions.append(counts)
             readings[ion] = counts.quanta
         likelihood = BinomialLikelihood(ions, model.options)
-        return cls(play.id, program, likelihood, slots, play.initial_quanta, readings)
+        return cls(
+            play.id, program, likelihood, slots, play.initial_quanta, readings, play.checks_laser
+        )
 
     @property
     def ions(self) -> Sequence[IonCounts]:
         assert isinstance(self.likelihood, BinomialLikelihood)
         return self.likelihood.ions
+
+    @property
+    def lowest(self) -> Floats:
+        """Counts that say little allow any temperature, and so show no heat."""
+        least = np.full(2, np.nan)
+        least[[each.ion for each in self.ions]] = [each.least for each in self.ions]
+        return np.minimum(self.readings, 2 * least)
+
+    @property
+    def drives_sideband(self) -> bool:
+        """Whether pulses on the hot ion's blue sideband have excited it in many of their shots."""
+        hot = self.ions[0]
+        blue = np.array([each.ion == "hot" and each.sideband == 1 for each in hot.pulses])
+        return bool(hot.excited[blue].sum() > max(_FEWEST_EXCITED, hot.shots[blue].sum() / 4))
 
     def beside(self, fitted: Floats) -> Counts:
         """With the counts that these observed values would give."""

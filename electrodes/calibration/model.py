@@ -103,11 +103,15 @@ class CalibrationOptions:
         """Those of the hot ion and the coolant, or none."""
         return (self.laser, self.coolant_laser or self.laser) if self.laser else ()
 
+    @property
+    def ions_read(self) -> int:
+        return 1 if "coolant_quanta" in self.without else 2
+
     def check_lasers(self, ions: tuple[Ion, Ion]) -> None:
         """Raises `DesignError` if the coolant is to be read, and has no laser that drives it."""
         # Isotopes share their transitions. An ion that is known by its mass alone may be one.
         elements = {re.sub(r"[\d\W]", "", each.name) for each in ions if each.name}
-        is_shared = self.laser and not self.coolant_laser and "coolant_quanta" not in self.without
+        is_shared = self.laser and not self.coolant_laser and self.ions_read == 2
         if is_shared and len(elements) > 1:
             raise DesignError(
                 "coolant_laser",

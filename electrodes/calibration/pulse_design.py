@@ -48,7 +48,7 @@ _SIDEBAND_CHECK = ((0.5, 25), (1.0, 25), (1.5, 75))
 def checking_pulses(lab: Lab, program: Program) -> tuple[Pulse, ...]:
     """Those that measure the laser and the detection, on ions that are cold."""
     pulses = []
-    for ion, values in enumerate(laser_values(lab, program)[: _ions_read(lab.model.options)]):
+    for ion, values in enumerate(laser_values(lab, program)[: lab.model.options.ions_read]):
         rabi, lamb_dicke = np.exp(values[:2]).tolist()
         for sideband, areas in enumerate((_CARRIER_CHECK, _SIDEBAND_CHECK)):
             pi_us = math.pi / (rabi * couplings(lamb_dicke, sideband, 1)[0])
@@ -64,7 +64,7 @@ def choose_pulses(
 ) -> tuple[Pulse, ...]:
     """For a trial as it is `observed` with its laser."""
     pulses, spread = list[Pulse](), np.nan_to_num(observed.slopes()) @ posterior.root
-    for ion in range(_ions_read(options)):
+    for ion in range(options.ions_read):
         likeliest = observed.values[own_values(ion)]
         states = _states(likeliest, spread[own_values(ion)[:HEAT]], options, random)
         quanta = states[:, HEAT] + np.sum(states[:, :HEAT] ** 2, axis=1)
@@ -78,10 +78,6 @@ def choose_pulses(
             if number
         ]
     return tuple(pulses)
-
-
-def _ions_read(options: CalibrationOptions) -> int:
-    return 1 if "coolant_quanta" in options.without else 2
 
 
 def _rounded(duration_us: float) -> float:

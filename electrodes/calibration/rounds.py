@@ -36,6 +36,7 @@ Trials = list[tuple[Program, float]]  # Each program has the hot ion's initial e
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
 _MOST_QUANTA_TO_TRY = 20.0  # With more uncertainty than this, the waveform is not yet tried.
 _MOST_SKIPPED = 24  # It stops if so many experiments in a row are skipped.
+_MOST_LASER_CHECKS = 3
 PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
@@ -133,11 +134,20 @@ class Round:
         self.update(experiments=tuple(self._play(n, *each, positions_um) for n, each in numbered))
         return bool(self.state.experiments)
 
-    def ask_for_laser_check(self, program: Program, positions_um: Floats) -> bool:
-        """Unless there is no laser, or it has been asked for."""
-        plays = (each for each, _ in self.state.log if isinstance(each, Play))
-        if not (self.model.options.laser and self.left) or any(e.checks_laser for e in plays):
+    def ask_for_laser_check(
+        self, program: Program, positions_um: Floats | tuple[float, float]
+    ) -> bool:
+        """Until one has shown that the laser drives the sidebands."""
+        if not self.evidence.needs_laser_check:
             return False
+        made = sum(isinstance(each, Play) and each.checks_laser for each, _ in self.state.log)
+        if made >= _MOST_LASER_CHECKS or self.left < 1:
+            raise CalibrationFailedError(
+                "No trial has shown that the laser excites a cold ion on its blue sideband, and so "
+                "no count can show that an ion is cold. Answer all the pulses of the first trial."
+                + " No measurements are left for that."
+                * (self.left < 1)
+            )
         still, lab = self.evidence.control(program)[0], self.model.at(self.state.posterior.mean)
         pulses, observed = checking_pulses(lab, still), observe_trial(lab, still, 0.0)
         play = self._play(self.next_number(Play), still, 0.0, observed, positions_um, pulses)

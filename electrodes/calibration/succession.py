@@ -7,6 +7,7 @@ import numpy as np
 from dxcore import DesignError, TargetMissedError
 from dxcore.progress import Progress, silent
 from electrodes.calibration import candidates
+from electrodes.calibration.counts import laser_errors
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import CalibrationSetup, LabModel
 from electrodes.calibration.prediction import FLOOR, JITTER, predict
@@ -72,7 +73,10 @@ def posterior_for(setup: CalibrationSetup, before: CalibrationSetup, state: Stat
     if before.rig.basis.frame != setup.rig.basis.frame:
         signs = _mirror(model)
         posterior = Gaussian(signs * posterior.mean, signs[:, None] * posterior.root)
-    return candidates.model_of(setup, state.candidate).laid_out(posterior, model.layout)
+    # The laser's errors are relative to its description, which may have been corrected.
+    lasers = {each.name for each in laser_errors(before.options)}
+    layout = {f"earlier {n}" if n in lasers else n: size for n, size in model.layout.items()}
+    return candidates.model_of(setup, state.candidate).laid_out(posterior, layout)
 
 
 def check_same_lab(own: Rig, other: Rig) -> None:

@@ -29,8 +29,8 @@ _CAUTION = 1.5  # The ions must stay under so much more error at first, and afte
 def asks_more(now: Round) -> bool:
     """Whether it has asked for probes, static measurements or bursts."""
     state, model = now.state, now.model
-    if state.trials:
-        return False
+    if state.trials:  # The laser's check may have been withdrawn since.
+        return now.ask_for_laser_check(state.candidate.program, state.candidate.positions_um)
     now.progress("choosing static measurements", 0.3)
     # Linearise about the prior mean, for which the candidate waveform was designed.
     lab, mapped = model.at(state.prior.mean), now.mapped()

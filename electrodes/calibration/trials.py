@@ -158,6 +158,11 @@ class TrialMeasurement(Measurement):
             found.append(taken if len(ions) else None)
         return found
 
+    @property
+    def lowest(self) -> Floats:
+        """As much of each ion's reading as is evidence of heat."""
+        return self.readings
+
     def hot_rms(self, quanta: float) -> float:
         """The noise of the hot ion's reading, if it has so many quanta."""
         assert isinstance(self.likelihood, ThermometerLikelihood)

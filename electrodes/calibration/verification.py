@@ -49,11 +49,9 @@ class Evidence:
         self.laser_checks = [
             each
             for each in data.measurements
-            if isinstance(each, CountedTrial) and not (each.initial_quanta or _moves_ions(each))
+            if isinstance(each, CountedTrial) and each.checks_laser
         ]
-        self.controls = [
-            each for each in self.trials if each.initial_quanta and not _moves_ions(each)
-        ]
+        self.controls = [e for e in self._from_hot if not np.ptp(e.program.codes, axis=0).any()]
         p, target = model.options.precisions, model.goal.target_quanta
         self.warm_quanta = 2 * max(_WARM[0] * target, 5 * p.quanta)
 
@@ -74,10 +72,15 @@ class Evidence:
         return self.trials[max(good, default=-1) + 1 :]
 
     @property
+    def needs_laser_check(self) -> bool:
+        has_check = any(each.drives_sideband for each in self.laser_checks)
+        return bool(self.model.options.laser) and not has_check
+
+    @property
     def has_control(self) -> bool:
         if self.controls:
             return self.passes(self.controls[-1])
-        return any(np.sum(each.readings) > each.initial_quanta / 2 for each in self._from_hot)
+        return any(np.sum(each.lowest) > each.initial_quanta / 2 for each in self._from_hot)
 
     def needs_control(self, initial_quanta: Sequence[float]) -> bool:
         """Before trials from these energies. The first hot ones serve, if both ions are read."""
@@ -94,14 +97,14 @@ class Evidence:
         own = [*self.controls, *self._of(program)]
         others = [each for each in self.trials if each not in own][-_RECENT:]
         latest = itertools.takewhile(self.agrees, reversed(others))
-        return any(low < each.readings[0] < high for each in latest)
+        return any(low < each.lowest[0] and each.readings[0] < high for each in latest)
 
     def shows_excitation(self, program: Program) -> bool:
         """Whether the hot ion is known to have been hot before this program's confirmations."""
         own = [each for each in self._of(program) if self.agrees(each)]
         if not (own and self.has_control):
             return False
-        gained = any(each.readings[1] > each.initial_quanta / 2 for each in own)
+        gained = any(each.lowest[1] > each.initial_quanta / 2 for each in own)
         return gained or any(
             each in self.controls for each in self.trials[self.trials.index(own[-1]) :]
         )
@@ -184,9 +187,5 @@ class Evidence:
         return None
 
 
-def _moves_ions(trial: TrialMeasurement) -> bool:
-    return bool(np.ptp(trial.program.codes, axis=0).any())
-
-
 def _shows_energy(control: TrialMeasurement) -> bool:
-    return bool(control.readings[0] > control.initial_quanta / 2)
+    return bool(control.lowest[0] > control.initial_quanta / 2)

@@ -9,7 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from electrodes import Hold, Play, Pulse
+from electrodes import Hold, Play, Pulse, Result
+from electrodes.calibration.log import Data
+from electrodes.calibration.verification import Evidence
 from service.client import Client
 from tests.service.conftest import FASTINO_BENCH, copy_of, stored
 from tests.support.artiq import Crate, example, run
@@ -184,6 +186,25 @@ def test_a_laser_or_a_detection_that_does_nothing_fails_at_its_check(counted, se
     stuck = replace(result, excited=[round(share * each.shots) for each in check.pulses])
     ended = calibration.with_log([*calibration.log[:first], (check, stuck)])
     assert (ended.status, "laser or the detection" in ended.reason) == ("failed", True)
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_check_of_the_laser_without_counts_is_asked_for_again(counted, server, lost):
+    calibration = stored(server, counted.document)
+    first = next(n for n, (each, _) in enumerate(calibration.log) if each.kind == "play")
+    check = calibration.log[first][0]
+    (again,) = calibration.with_log(
+        [*calibration.log[:first], (check, Result(check.id, lost))]
+    ).experiments
+    assert (again.checks_laser, again.id != check.id) == (True, True)
+
+
+def test_counts_that_say_nothing_are_no_evidence_of_heat(counted, server):
+    calibration, blind = stored(server, counted.document), [Pulse("hot", 0, 0.0, 100)]
+    lab, plays = calibration._model.at(calibration._state.posterior.mean), calibration.log[-4:]
+    vague = [(e, Result(e.id, excited=np.array([1]), pulses=blind)) for e, _ in plays]
+    for log, shown in ((plays, True), (vague, False)):
+        assert Evidence(calibration._model, Data.of(log, lab), {}).has_control == shown
 
 
 @pytest.mark.parametrize(
