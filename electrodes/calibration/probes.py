@@ -32,6 +32,9 @@ from electrodes.hardware.step_response import MOST_RESIDUAL, step_terms
 
 _FEWEST_POINTS, _MOST_POINTS = 50, 50_000
 _POLE_RMS = 0.15  # This loose prior keeps poles that the trace does not show from running away.
+# A pole whose time constant is below both of these only delays a trace. A slow tail would pull it
+# far off, so it keeps this tight prior until the tails are fitted too.
+_FAST_US, _FAST_SHARE, _FAST_POLE_RMS = 0.06, 0.1, 1e-3
 _MOST_RATIO = 1.6  # A pole that is off by more than this factor is not the described one.
 _LEAST_NOISE = 1e-5  # No digitiser resolves a smaller share of the step.
 _KNOWN = 0.015  # A line with a pole that is known better than this has been probed before.
@@ -176,11 +179,14 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
     scatter = np.std(np.diff(level, 2)) / np.sqrt(6)
     noise = np.maximum(np.where(np.isnan(rms), scatter, rms / abs(height)), _LEAST_NOISE)
 
+    is_fast = np.abs(1 / np.array(line.poles)) < min(_FAST_US, _FAST_SHARE * delay)
+    pole_rms = np.where(is_fast, _FAST_POLE_RMS, _POLE_RMS)
+
     def residuals(values: Floats) -> Floats:
         shape = step_response(line.with_pole_errors(values[:-1]), time_us - delay * values[-1])
         columns = np.column_stack([shape, np.ones(len(level))]) / noise[:, None]
         misfit = columns @ np.linalg.lstsq(columns, level / noise)[0] - level / noise
-        return np.r_[misfit, values[:-1] / _POLE_RMS]
+        return np.r_[misfit, values[:-1] / pole_rms]
 
     described = np.linspace(0, 4 * delay, 400)
     half_way = described[np.argmax(step_response(line, described) > 0.5)]

@@ -19,6 +19,7 @@ from electrodes import (
     Rf,
     Rig,
     SimulatedLab,
+    dac,
     hoa2,
     in_series,
     rc,
@@ -29,6 +30,7 @@ from electrodes.calibration.line_design import line_masks
 from electrodes.calibration.minima import Minima
 from electrodes.calibration.model import ends_of
 from electrodes.calibration.prediction import predict
+from electrodes.calibration.probes import ProbeMeasurement, probe_of
 from electrodes.calibration.trials import PER_ION, ThermometerLikelihood
 from electrodes.design.search import find_candidate
 
@@ -117,3 +119,13 @@ def test_a_temperature_without_a_phase_leaves_a_ring_about_the_origin():
     shift, root = minima.moments(slopes[:2], random)
     assert np.linalg.norm(slopes[:2] @ minima.best + shift) < 0.7
     assert np.sum(root**2) == pytest.approx(4, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_pole_too_fast_for_the_trace_does_not_make_a_probe_unusable(seed):
+    hardware = Hardware.plain(dac("shuttler"), hoa2().driven, rc([100, 330, 6000]))
+    lab = SimulatedLab(Rig(hoa2(), hardware, Rf(), CoolingRequest().ions), seed)
+    for probe in (probe_of(hardware, channel) for channel in range(16)):
+        assert isinstance(
+            ProbeMeasurement._of_one(probe, lab.measure(probe), lab), ProbeMeasurement
+        )
