@@ -230,7 +230,7 @@ class Rig:
 
     def counts_noise(self, coolant_quanta: float) -> bool:
         """Whether the DAC's noise counts toward the target: once any source of heat is named."""
-        named = self.hardware.dac.noise_nv_per_rthz is not None
+        named = self.hardware.dac.noise_nv_per_rthz is not None or self.hardware.dac.spurs
         return bool(named or self.heating_quanta_per_s or coolant_quanta)
 
     def pseudo(self, conditions: Conditions) -> Floats:

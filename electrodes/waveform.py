@@ -9,6 +9,7 @@ from dxcore import Constraints, DesignError, Protocol
 from dxcore.units import Floats, Integers
 from electrodes.errors.budget import ErrorBudget
 from electrodes.errors.simulation import Replay
+from electrodes.hardware.splines import Splines
 from electrodes.motion.forces import statics
 from electrodes.motion.playback import Player
 from electrodes.motion.verdict import Start, Verdict, trace
@@ -56,7 +57,8 @@ class Waveform:
     """`codes` is [sample, channel]. The ions start and end near `rest_positions_um` on the axis.
 
     `as_asked` says that the search kept every default, and would have if it were free to change the
-    outer distance. `attempts` is all that it tried, this waveform last.
+    outer distance. `attempts` is all that it tried, this waveform last. A DAC that plays
+    `splines` is given those, and makes the codes of them.
     """
 
     rig: Rig
@@ -72,6 +74,7 @@ class Waveform:
     warnings: list[str]
     as_asked: bool = True
     attempts: tuple[Attempt, ...] = ()
+    splines: Splines | None = None
 
     @property
     def volts(self) -> Floats:

@@ -29,7 +29,7 @@ from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, describe, player_for
 from electrodes.design.search import find_candidate
 from electrodes.errors.ensembles import Ensemble
-from electrodes.hardware.programs import Program, held_until
+from electrodes.hardware.programs import Program
 from electrodes.motion.verdict import Start, Verdict, judge
 from electrodes.rig import Rig
 from electrodes.waveform import Spread, Waveform
@@ -324,4 +324,4 @@ def _settled(
     more = math.ceil(
         slowest_us(hardware) * np.clip(constants, 0, _LONGEST_HOLD) / hardware.period_us
     )
-    return held_until(program, hardware.dac.padded_length(len(codes) + more))
+    return program.held_until(hardware.dac.padded_length(len(codes) + more))

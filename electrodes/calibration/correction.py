@@ -11,11 +11,11 @@ and variance_j is how much the effect of parameter j differs between plausible l
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dxcore.solver import Jacobians, Stopping, least_squares
 from dxcore.units import Flags, Floats, Integers
@@ -27,7 +27,7 @@ from electrodes.design.refinement import Effort, refine
 from electrodes.design.rounding import choose_integers
 from electrodes.errors.kinds import conditions_with
 from electrodes.hardware.channels import SPARE_CODES
-from electrodes.hardware.programs import Program, project
+from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.motion.playback import PHASES, Player, Trial
 from electrodes.voltages.compensation import Compensator
 
@@ -64,9 +64,11 @@ class Correction:
         )
         variance = np.nan_to_num(np.mean(np.sum((np.array(plausible) - slopes) ** 2, 2), axis=0))
         # The changes of neighbouring samples go wrong together, for about a cycle.
-        together = max(1.0, 2 * math.pi / (model.player.axial_omega * self.hardware.period_us))
+        radians = model.player.axial_omega * self.hardware.period_us
         volts = _VOLTAGE_PRICE * self.hardware.volts_per_code**2 * self.hardware.period_us
-        self._scale = self._mobility() / np.sqrt(volts + together * variance)
+        cycles = np.asarray(program.matrix.power(2).sum(axis=0))[:, None]  # of each parameter
+        together = np.maximum(1.0, math.tau / radians / cycles)
+        self._scale = self._mobility() / np.sqrt(volts * cycles + together * variance)
         self._slopes = self._scaled(slopes)
 
     def cooling(self, sparingly: bool) -> Program:
@@ -190,15 +192,25 @@ class _SettledObjective(Objective):
             turns[:, None].view(float)[:, None] * rest.shift_per_volt(player.rig)[:, None]
         )
         self._ringing = conditions.chain.transposed([by_line], timing)[..., :2].swapaxes(1, 2)
+        self._program = program
+
+    @cached_property
+    def _of_the_cut(self) -> Floats | float:
+        """What a spline's exact codes add to its smooth curve. A small change keeps most of it."""
+        if not self._program.splines:
+            return 0.0
+        return self._played(self._program) - self._played(SampleProgram(self._program.render()))
 
     def residuals(self, program: Program) -> Floats:
+        return self._played(program) + (0.0 if program.is_quantised else self._of_the_cut)
+
+    def _played(self, program: Program) -> Floats:
         codes = program.output
         kick = np.einsum("src,sc->r", self._ringing, codes - codes[0])
         return np.append(super().residuals(program), kick)
 
     def jacobian(
-        self, program: Program, basis: sparse.csr_array | None = None
+        self, program: Program, by_node: Callable[[Floats], Floats] = np.asarray
     ) -> tuple[Floats, Floats]:
-        by_code, positions = super().jacobian(program, basis)
-        ringing = self._ringing if basis is None else project(self._ringing, basis)
-        return np.hstack([by_code, ringing]), positions
+        by_code, positions = super().jacobian(program, by_node)
+        return np.hstack([by_code, by_node(self._ringing)]), positions

@@ -21,7 +21,9 @@ from electrodes.calibration.gaussian import Gaussian, narrowed
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.prediction import slowest_us
 from electrodes.calibration.trials import KICK, PER_ION, observe_trial
-from electrodes.hardware.programs import Program, blank_program, held_until
+from electrodes.hardware.channels import Hardware
+from electrodes.hardware.programs import Program, SampleProgram
+from electrodes.hardware.segments import limits_for, native, shortest_us, with_starts
 
 _CYCLES, _RING_DOWN = 5, 3  # A burst lasts so many cycles, and so many time constants more.
 _SPREAD = 2.0  # The unknown displacement gets this rms, in roots of quanta: far above the noise.
@@ -77,6 +79,24 @@ def line_masks(model: LabModel) -> Floats:
     return masks
 
 
+def _shapes(hardware: Hardware, radians: float) -> tuple[Program, Floats]:
+    """A program of the right layout, and two shapes [cycle, 2] that are a quarter of a turn apart.
+
+    Segments that are longer than a motional cycle cannot follow a sine. They get two pulses, whose
+    edges drive the ions.
+    """
+    count, dac = math.ceil(_CYCLES * math.tau / radians), hardware.dac
+    if dac.plays_splines and limits_for(hardware, count + 1).fitting(count + 1) < _CYCLES:
+        turns = math.ceil(shortest_us(hardware, 3) / 3 / hardware.period_us * radians / math.tau)
+        length = round((turns + 0.25) * math.tau / radians)
+        shapes = np.eye(4, 2, -1).repeat([length, length, length, 1], axis=0)
+        return with_starts(hardware, length * np.arange(4), len(shapes)), shapes
+    steps = np.arange(count + 1)
+    carrier = np.sin(np.pi * steps / count) ** 2 * np.exp(1j * radians * steps)
+    shapes = np.round([carrier.real, carrier.imag], 12).T
+    return native(hardware, SampleProgram(shapes), radians / hardware.period_us), shapes
+
+
 class _Bursts:
     """A burst has a cosine and a sine amplitude on each channel, in units of that channel's room.
 
@@ -88,11 +108,9 @@ class _Bursts:
         self.lab, self.hardware, self.first = lab, hardware, first_codes
         omega = model.player.rest(first_codes[None], [lab.conditions]).omega[0, :, 0].mean()
         radians = float(np.nan_to_num(omega, nan=model.player.axial_omega)) * hardware.period_us
-        steps = np.arange(math.ceil(_CYCLES * math.tau / radians) + 1)
-        carrier = np.sin(np.pi * steps / steps[-1]) ** 2 * np.exp(1j * radians * steps)
-        self.shapes = np.round([carrier.real, carrier.imag], 12).T
+        self.blank, self.shapes = _shapes(hardware, radians)
         settling = math.ceil(_RING_DOWN * slowest_us(hardware) / hardware.period_us)
-        self.cycles = hardware.dac.padded_length(len(steps) + settling)
+        self.cycles = hardware.dac.padded_length(len(self.shapes) + settling)
         low, high = hardware.code_range
         slew = hardware.largest_step_v / np.abs(hardware.volts_per_code) / min(radians, 2)
         room = np.minimum.reduce([first_codes - low, high - first_codes, slew]) / 2
@@ -112,7 +130,7 @@ class _Bursts:
 
     def program(self, amplitudes: Floats) -> Program:
         codes = self.first + self.shapes @ (self.room * amplitudes).reshape(2, -1)
-        return held_until(blank_program(self.hardware, len(codes)).fitted_to(codes), self.cycles)
+        return self.blank.fitted_to(codes).held_until(self.cycles)
 
     def best_for(
         self, ion: int, goal: Floats, rows: Floats, now: Floats

@@ -31,6 +31,7 @@ from electrodes.calibration.statics import FIELDS, Hold
 from electrodes.calibration.trials import Play
 from electrodes.design.optimisation import Candidate
 from electrodes.hardware.programs import ConstantProgram, JoinedProgram, SampleProgram
+from electrodes.hardware.splines import SplineProgram, Splines
 
 # These names, and those of the classes' fields, are the format. A new field needs a default.
 _CLASSES: dict[str, type] = {
@@ -39,6 +40,8 @@ _CLASSES: dict[str, type] = {
     "sample program": SampleProgram,
     "constant program": ConstantProgram,
     "joined program": JoinedProgram,
+    "spline program": SplineProgram,
+    "splines": Splines,
     "protocol": Protocol,
     "constraints": Constraints,
     "ion": Ion,

@@ -38,6 +38,7 @@ _MOST_QUANTA_TO_TRY = 20.0  # With more uncertainty than this, the waveform is n
 _MOST_SKIPPED = 24  # It stops if so many experiments in a row are skipped.
 _MOST_LASER_CHECKS = 3
 PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
+_SUDDEN = 4.0  # It goes on while the latest prediction is so many times below the usual one.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
 
@@ -175,7 +176,9 @@ class Round:
             expected = dict(zip(fields, readings, strict=False))
         hot, coolant = model.rig.basis.frame.outward(positions_um).tolist()
         id, period = f"play-{number}", model.rig.hardware.dac.period_ns
-        return Play(id, program.codes, period, quanta, (hot, coolant), expected, pulses)
+        return Play(
+            id, program.codes, period, quanta, (hot, coolant), expected, pulses, program.splines
+        )
 
     @property
     def linear(self) -> float:
@@ -208,7 +211,9 @@ class Round:
         recently = count(self.state.log) - PATIENCE
         before = [each.predicted_hot_quanta for each in history if each.measurements <= recently]
         since = [each.predicted_hot_quanta for each in history if each.measurements > recently]
-        return bool(before) and min(since) - floor > (min(before) - floor) / 2
+        if not before or since[-1] - floor < (np.median(since) - floor) / _SUDDEN:
+            return False  # The best of the earlier predictions may have come from a false minimum.
+        return min(since) - floor > (min(before) - floor) / 2
 
     def disagreement(self) -> str | None:
         """What to say if the trials as a whole disagree with the model."""

@@ -12,11 +12,12 @@ that could be mistaken for each other.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from dxcore.units import Floats, Integers
+from dxcore.units import Floats
 from electrodes.calibration.crystals import Crystals
 from electrodes.calibration.gaussian import Gaussian, narrowed
 from electrodes.calibration.model import LabModel
@@ -32,7 +33,8 @@ from electrodes.calibration.statics import (
 )
 from electrodes.errors.ensembles import STRAY_FIELD
 from electrodes.hardware.channels import SPARE_CODES
-from electrodes.hardware.programs import blank_program, held_until
+from electrodes.hardware.programs import Program, SampleProgram
+from electrodes.hardware.segments import native, shortest_us
 from electrodes.voltages.mapping import pose
 from electrodes.voltages.ramps import eased
 from electrodes.voltages.sampling import MappedProtocol
@@ -49,6 +51,7 @@ _LEAST_GAIN = 0.05  # One that removes a smaller share of the uncertainty is not
 _NEAR, _LEAST_LATE_GAIN = 5, 0.3  # Within this factor of enough, it must do as well as a trial.
 _WATCHED, _PHASE_SHARE = 24, 1 / 3  # So many stand for this share of the waveform's motional phase.
 _WAY_IN_CYCLES, _WAY_IN_SETTLING = 25, 6  # The approach lasts so many cycles and time constants.
+_WAY_IN_CUBICS = 7  # On a spline DAC, it lasts long enough for so many segments.
 
 
 def choose_statics(
@@ -107,11 +110,12 @@ def choose_statics(
         best = int(np.argmax(gains))
         if gains[best] <= (_LEAST_GAIN if left > _NEAR * enough else _LEAST_LATE_GAIN) * left:
             break
-        if (way_in := path.way_in(best)) is not None:
+        if ways := path.ways(best):
             hot, coolant = rig.basis.frame.outward(crystals.positions[best, :, 0]).tolist()
             id, period = f"hold-{first + len(chosen)}", rig.hardware.dac.period_ns
             expected = by_field(np.r_[hot, coolant, likeliest[best, 2:]], available(options, rig))
-            chosen.append(Hold(id, path.codes[best], way_in, period, (hot, coolant), expected))
+            hold = Hold(id, path.codes[best], ways[0].codes, period, (hot, coolant), expected)
+            chosen.append(replace(hold, splines=ways[0].splines, return_splines=ways[1].splines))
             rows, goal = (narrowed(each, rows[best]) for each in (rows, goal))
         rows[best] = 0
     return chosen
@@ -153,17 +157,25 @@ class _Path:
         self.codes = np.rint(self.hardware.exact_codes(volts[inside])).astype(np.int64)
         self.near_um, self.at = positions.T[inside], self.at[inside]
 
-    def way_in(self, candidate: int) -> Integers | None:
-        """The waveform's course, slowed down, with the scatter fading in. None if out of reach."""
+    def ways(self, candidate: int) -> list[Program]:
+        """There and back along the waveform's course, slowed down, with the scatter fading in.
+
+        There are none if it is out of reach.
+        """
         hardware, end = self.hardware, self.at[candidate]
         duration = max(
             _WAY_IN_CYCLES * 2 * math.pi / self.omega, _WAY_IN_SETTLING * slowest_us(hardware)
         )
         duration = max(duration, 3 * end * hardware.period_us)  # within the waveform's own slew
+        if hardware.dac.plays_splines:
+            duration = max(duration, shortest_us(hardware, _WAY_IN_CUBICS))
         count = math.ceil(duration / hardware.period_us)
         done = eased(np.arange(count + 1) / count)
         scatter = hardware.volts(self.codes[candidate]) - self.course(end)
         volts = self.course(done * end) + done[:, None] * scatter
-        approach = blank_program(hardware, count + 1).fitted_to(hardware.exact_codes(volts))
-        approach = held_until(approach.quantise(), hardware.dac.padded_length(count + 1))
-        return approach.codes if approach.keeps_limits(hardware, SPARE_CODES) else None
+        there = SampleProgram(hardware.exact_codes(volts))
+        length, back = hardware.dac.padded_length(count + 1), SampleProgram(there.parameters[::-1])
+        ways = [
+            native(hardware, e, self.omega).quantise().held_until(length) for e in (there, back)
+        ]
+        return ways if all(each.keeps_limits(hardware, SPARE_CODES) for each in ways) else []

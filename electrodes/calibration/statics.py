@@ -29,6 +29,7 @@ from electrodes.calibration.measurements import (
 )
 from electrodes.calibration.model import CalibrationOptions, Lab, Nuisance
 from electrodes.hardware.programs import ConstantProgram
+from electrodes.hardware.splines import Splines
 from electrodes.rig import Rig
 from electrodes.trap.basis import Frame
 
@@ -54,6 +55,8 @@ class Hold:
     `way_in` [sample, channel] carries them there slowly from the waveform's first sample, one
     sample in each `period_ns`. Played backward, it is the way out. The ions are expected
     `near_um` on the axis, and `expected` has what the likeliest lab would read, by field.
+
+    A DAC that plays `splines` makes `way_in` of those, and has `return_splines` for the way out.
     """
 
     kind: ClassVar[str] = "hold"
@@ -63,6 +66,8 @@ class Hold:
     period_ns: int
     near_um: tuple[float, float]
     expected: Mapping[str, list[float]] | None = None
+    splines: Splines | None = None
+    return_splines: Splines | None = None
 
 
 def default_rms(options: CalibrationOptions) -> Floats:

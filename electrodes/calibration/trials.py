@@ -22,6 +22,7 @@ from electrodes.calibration.measurements import Likelihood, Measurement, Observa
 from electrodes.calibration.model import Lab, Nuisance
 from electrodes.calibration.sidebands import Pulse
 from electrodes.hardware.programs import Program, SampleProgram
+from electrodes.hardware.splines import Splines
 from electrodes.motion.playback import HARMONICS, PHASES, Trial
 from electrodes.motion.sensitivity import Sensitivity
 
@@ -40,7 +41,8 @@ class Play:
     [sample, channel] and take both ions' axial temperature.
 
     The first sample holds them `near_um` on the axis. `expected` has what the likeliest lab would
-    read, by field. With a laser, the temperatures are read by counting under `pulses`.
+    read, by field. With a laser, the temperatures are read by counting under `pulses`. A DAC that
+    plays `splines` makes the codes of those.
     """
 
     kind: ClassVar[str] = "play"
@@ -51,6 +53,7 @@ class Play:
     near_um: tuple[float, float]
     expected: Mapping[str, float | list[float]] | None = None
     pulses: tuple[Pulse, ...] = ()
+    splines: Splines | None = None
 
     @property
     def checks_laser(self) -> bool:

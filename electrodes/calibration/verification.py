@@ -24,6 +24,7 @@ from electrodes.calibration.log import Data
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.trials import TrialMeasurement
 from electrodes.hardware.programs import ConstantProgram, Program
+from electrodes.hardware.segments import native
 
 CONFIRMATIONS = 2  # So many are needed, and as many more for each one that disagrees.
 MOST_CONFIRMATIONS = 12
@@ -117,9 +118,10 @@ class Evidence:
 
     def control(self, program: Program) -> tuple[Program, float]:
         """A control trial in the program's first wells, and its initial energy."""
-        cycles = self.model.rig.hardware.dac.padded_length(2)
+        hardware = self.model.rig.hardware
+        still = ConstantProgram(program.codes[:1].astype(float), hardware.dac.padded_length(2))
         quanta = min(self.model.goal.initial_quanta, self.model.options.hottest_quanta / 2)
-        return ConstantProgram(program.codes[:1].astype(float), cycles), quanta
+        return native(hardware, still, self.model.player.axial_omega).quantise(), quanta
 
     def _of(self, program: Program) -> list[TrialMeasurement]:
         """The trials of this very program, from the request's initial energy."""

@@ -14,6 +14,7 @@ from dxcore.request import Goal
 from electrodes.design.methods import Method
 from electrodes.drive import HIGHEST_Q, advice_on
 from electrodes.errors.budget import Margin
+from electrodes.hardware.dacs import Dac
 from electrodes.motion.noise import noise_quanta_per_us
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.verdict import Verdict, played_quanta
@@ -50,6 +51,10 @@ PLAYBACK_FAILURES = (PlaybackMissedError, UndersampledError, UnevenClockError, T
 
 def samples_per_cycle(rig: Rig, constraints: Constraints) -> float:
     return 1 / (constraints.axial_frequency_mhz * rig.hardware.period_us)
+
+
+def lacks_spreading(dac: Dac) -> bool:
+    return dac.preset == "shuttler" and not dac.event_spreading
 
 
 def check_heat(rig: Rig, goal: Goal, constraints: Constraints, duration_us: float) -> None:
@@ -124,6 +129,10 @@ def missed(
     if stage == "rf":
         field = "rf.amplitude_v"
         cause = f"It meets that in the pseudopotential, but not at the real Mathieu q of {q:.2g}."
+    elif dac.plays_splines and not (verdict.unstable or method.tolerance):
+        field = "dac.event_spreading" if lacks_spreading(dac) else "target_quanta"
+        term = f"cut to {dac.bits} bits" if stage == "rounding" else "number of segments"
+        cause = f"The {term} is the limiting term. A slower filter, or fewer channels, may help."
     elif stage == "rounding":
         field = "dac.bits"
         cause = f"Rounding to {dac.bits} bits is the limiting term: use more bits, or {remedy}."
@@ -190,6 +199,8 @@ def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> l
     unrelated = refusal.field in _NOT_THE_DRIVE and rig.mathieu_q.max() < HIGHEST_Q
     drive = None if unrelated else advice_on(rig.basis, rig.ions, rig.rf)
     advice = [drive] if drive else []
+    if lacks_spreading(rig.hardware.dac):
+        advice.append("With sed_spread_enable=1 in the crate, segments can be far shorter.")
     if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
         refusal.field = "rf.frequency_mhz"
     if isinstance(refusal, TargetMissedError):
@@ -205,7 +216,7 @@ def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> l
 def filter_advice(rig: Rig, constraints: Constraints, noise: float, margin: float) -> str:
     """Name a filter that would reduce `noise` quanta to a small part of `margin` quanta."""
     hardware, frequency = rig.hardware, np.array([constraints.axial_frequency_mhz])
-    passed = hardware.noise_density(frequency).mean() / hardware.dac.noise_density(frequency)[0]
+    passed = hardware.passed(frequency).mean()
     needed = min(0.5, passed * _NOISE_SHARE * margin / noise)
     cutoff_khz = 1e3 * frequency[0] * (1 / needed - 1) ** (-1 / (2 * _FILTER_ORDER))
     return (
@@ -222,6 +233,8 @@ def _too_much_heat(
     if noise >= max(heating, coolant):
         margin = max(goal.target_quanta - heating - coolant, goal.target_quanta / 3)
         term, field, remedy = "noise", "filter", filter_advice(rig, constraints, noise, margin)
+        if rig.hardware.dac.spurs:
+            remedy = f"That includes its spurs, which a well of another frequency avoids. {remedy}"
     elif heating >= coolant:
         term, field = "heating", "heating_quanta_per_s"
         remedy = "No filter helps. Use the method 'fastest', or raise the target."

@@ -14,17 +14,16 @@ misses the model's modes may hit the real ones. Both are kept out of a whole *ra
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from dxcore.costs import COOLANT_WEIGHT
 from dxcore.units import Complexes, Floats
 from dxcore.work import spread
 from electrodes.errors.kinds import conditions_with
-from electrodes.hardware.programs import Program, project
+from electrodes.hardware.programs import Program
 from electrodes.motion.playback import HARMONICS, PHASES, SWING, Codes, Player, Trial
 from electrodes.motion.real_rf import play_in_rf
 from electrodes.motion.sensitivity import Sensitivity
@@ -133,16 +132,13 @@ class Objective:
         return cost_of(self.residuals(program))
 
     def jacobian(
-        self, program: Program, basis: sparse.csr_array | None = None
+        self, program: Program, by_node: Callable[[Floats], Floats] = np.asarray
     ) -> tuple[Floats, Floats]:
         """Derivatives [cycle, residual, channel] by the codes, and the ions' x [cycle, ion].
 
-        With a `basis` [cycle, node], the derivatives are by its nodes.
+        `by_node` takes each trial's to fewer nodes, before those of all trials fill the memory.
         """
         codes = program.output
-
-        def by_node(by_cycle: Floats) -> Floats:
-            return by_cycle if basis is None else project(by_cycle, basis)
 
         def of_trial(number: int) -> tuple[Floats, Floats]:
             player = self.player if number < self._nominal else self._coarse

@@ -99,6 +99,7 @@ def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Wa
         extremes=extremes(rig, player, codes, goal.initial_quanta),
         budget=error_budget(margin),
         warnings=[],
+        splines=candidate.program.splines,
     )
     radial = worst_radial_quanta(player, codes, goal.initial_quanta)
     return replace(waveform, warnings=warnings_about(waveform, goal, radial))

@@ -159,7 +159,7 @@ class _Refinement(Descent):
     def _linearise(self) -> None:
         """The residuals near the current point, as a linear function of smooth corrections."""
         player, compensator, program = self.objective.player, self.compensator, self.current.program
-        by_node, positions = self.objective.jacobian(program, compensator.basis)
+        by_node, positions = self.objective.jacobian(program, compensator.by_node)
         spend(_NS_PER_DERIVATIVE * by_node.size)
         volts = player.rig.hardware.volts(program.render())
         voltage = _SMOOTH_VOLTAGE if self.effort.smooth else _VOLTAGE

@@ -14,8 +14,10 @@ from dxcore.compiling import compiled
 from dxcore.units import Floats
 from dxcore.work import spend
 from electrodes.design.objective import Objective
+from electrodes.design.spline_rounding import choose_coefficients
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import Program
+from electrodes.hardware.splines import SplineProgram
 
 _ROUNDS = 6  # The rounded codes are played and corrected at most this often.
 _MOVES = 60  # Each round moves at most this many codes by one step.
@@ -30,6 +32,8 @@ def choose_integers(
 
     Rounding that adds more to the cost than `coarse` is tried again with opposite steps.
     """
+    if isinstance(program, SplineProgram):
+        return choose_coefficients(objective, program, enough)
     hardware, exact = objective.player.rig.hardware, program.parameters
     by_code = objective.jacobian(program)[0]
     played = by_code.shape[1]

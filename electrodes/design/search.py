@@ -30,6 +30,7 @@ from electrodes.errors.ensembles import STRAY_FIELD, tolerated
 from electrodes.errors.kinds import kind_named
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.dacs import dac
+from electrodes.hardware.segments import FEWEST_CUBICS, shortest_us
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis
 from electrodes.trap.hoa2 import hoa2
@@ -42,6 +43,7 @@ from electrodes.waveform import Attempt, Waveform
 _WORK = 26e9  # A search may do the work of about eighty default requests.
 _USUAL_CYCLES = 1500  # A request for more radial cycles than this gets more work in proportion.
 _UNSTABLE_SHARE = 0.2  # A nearly unstable drive is nearly sure to fail, and gets only this share.
+_SPREADING_SHARE = 0.15  # This share more goes into finding what event spreading would gain.
 _RESERVE = 0.3  # This share of the work is kept back for the tolerance search.
 
 _BETA_STEP, _BETA_STEPS = 0.8, 36  # Each step slows the swap by 7%; the last is 2500 times weaker.
@@ -118,7 +120,25 @@ def design_on(
     progress("finding the error budget", 0.9)
     waveform = describe(rig, found.candidate, found.verdict, request.goal)
     waveform.warnings.extend(found.remarks)
+    if diagnosis.lacks_spreading(rig.hardware.dac):
+        waveform.warnings.extend(_gain_of_spreading(rig, request, Ends(ramps, park), waveform))
     return replace(waveform, spread=found.spread, as_asked=found.as_asked, attempts=found.attempts)
+
+
+def _gain_of_spreading(
+    rig: Rig, request: CoolingRequest, ends: Ends, waveform: Waveform
+) -> Iterator[str]:
+    """The same search for a crate that spreads its events, if that is soon done."""
+    hardware = replace(rig.hardware, dac=replace(rig.hardware.dac, event_spreading=True))
+    gain = "segments could be far shorter"
+    with suppress(DesignError, OutOfWorkError), limited(_SPREADING_SHARE * _WORK):
+        found = _Search(replace(rig, hardware=hardware), request, ends, False).run(silent)
+        if (
+            duration_us := found.candidate.program.cycles * hardware.period_us
+        ) >= waveform.duration_us:
+            return
+        gain = f"this would last {duration_us:.3g} us in place of {waveform.duration_us:.3g}"
+    yield f"With sed_spread_enable=1 in the crate and dac.event_spreading, {gain}."
 
 
 def find_candidate(
@@ -175,8 +195,8 @@ class _Search:
         if not request.beta_is_free:
             check_reach(rig, defaults)
         # This refuses at once a waveform that the DAC's memory cannot hold.
-        shortest_us = request.duration_us or _rough_duration_us(defaults) / 2
-        rig.hardware.dac.padded_length(int(shortest_us / rig.hardware.period_us))
+        least_us = request.duration_us or _rough_duration_us(defaults) / 2
+        rig.hardware.dac.padded_length(int(least_us / rig.hardware.period_us))
         try:
             found, out_of_work = self._try_all(self._settings(), progress), False
         except OutOfWorkError:
@@ -207,7 +227,9 @@ class _Search:
         for pair in pairs:
             with suppress(DesignError):
                 others.append(request.constraints(*pair))
-        shortest = _FEWEST_SAMPLES * self.rig.hardware.period_us
+        shortest = _FEWEST_SAMPLES * (hardware := self.rig.hardware).period_us
+        if hardware.dac.plays_splines:
+            shortest = shortest_us(hardware, FEWEST_CUBICS)
         longest = _DURATION_ERROR / self.method.shortest * (request.duration_us or math.inf)
         fitting = (each for each in others if shortest <= _rough_duration_us(each) < longest)
         return [self.defaults, *sorted(fitting, key=_rough_duration_us)]

@@ -110,6 +110,12 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
             f"The {dac.preset}'s own output stage was taken to be part of `filter`. If it is not, "
             "it undoes the cooling: set dac.output_stage to 'published'."
         )
+    if dac.plays_splines and dac.noise_nv_per_rthz is None:
+        yield (
+            f"No noise figure is published for the {dac.preset}, so this result leaves it out. "
+            "Noise can leave several quanta: measure yours near the axial frequency, and give it "
+            "as dac.noise_nv_per_rthz."
+        )
     if dac.caution:
         yield dac.caution
     if unfiltered := [channel.name for channel in channels if not channel.filter.poles]:

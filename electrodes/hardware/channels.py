@@ -101,11 +101,14 @@ class Hardware:
 
     def noise_density(self, frequency_mhz: Floats) -> Floats:
         """The one-sided density [frequency, channel] on the electrodes, in V^2 per MHz."""
+        return self.dac.noise_density(frequency_mhz)[:, None] * self.passed(frequency_mhz)
+
+    def passed(self, frequency_mhz: Floats) -> Floats:
+        """[frequency, channel]: the share of the noise's power that reaches the electrodes."""
         passed = {
             f: np.abs(f.response(frequency_mhz)) ** 2 for f in {c.filter for c in self.channels}
         }
-        lines = np.column_stack([passed[channel.filter] for channel in self.channels])
-        return self.dac.noise_density(frequency_mhz)[:, None] * lines
+        return np.column_stack([passed[channel.filter] for channel in self.channels])
 
     def volts(self, codes: Integers | Floats) -> Floats:
         """What codes [..., channel] put out."""

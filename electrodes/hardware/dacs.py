@@ -1,4 +1,4 @@
-"""DACs that play samples. Volts become integer codes here and nowhere else.
+"""DACs, which play samples or splines. Volts become integer codes here and nowhere else.
 
 The presets follow the devices' drivers; none was tried on hardware.
 """
@@ -22,6 +22,8 @@ MAX_PERIOD_NS = 100_000
 
 
 _RTIO_CLOCKS_MHZ = (125, 100)
+_SHORTEST_CLOCK_NS, _MOST_REPEATS = 0.05, 128
+_EXACT = 1e-6  # A clock that is off by this share costs a waveform nothing.
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,18 @@ class Board:
     stage: LineFilter
     noise_before: float
     noise_after: float
+
+
+@dataclass(frozen=True)
+class Spur:
+    """A sine on every channel, such as a switching supply leaves. Its phases are independent."""
+
+    frequency_khz: float
+    rms_uv: float
+
+    def __post_init__(self) -> None:
+        require_between("dac.spurs.frequency_khz", self.frequency_khz, 1e-3, 1e4)
+        require_between("dac.spurs.rms_uv", self.rms_uv, 0, 1e5)
 
 
 @dataclass(frozen=True)
@@ -48,6 +62,10 @@ class Dac:
     `output_stage` "published" puts the `board`'s stage before each channel's filter.
     `noise_nv_per_rthz` is white noise where it enters that filter, in place of the board's.
     `event_spreading` and `dma_event_ns` describe the `event_queue` of an ARTIQ crate.
+
+    One that `plays_splines` has its clock cycle as its period. If a clock's period is no whole
+    number of nanoseconds, each sample is a `repeat` of so many of the device's. `spurs` enter each
+    channel where the noise does.
     """
 
     preset: str
@@ -78,6 +96,15 @@ class Dac:
     noise_nv_per_rthz: float | None = None
     event_spreading: bool = False
     dma_event_ns: float | None = None
+    plays_splines: bool = False
+    longest_period_ns: int = MAX_PERIOD_NS
+    repeat: int = 1
+    spurs: tuple[Spur, ...] = ()
+
+    @property
+    def clock_ns(self) -> float:
+        """How long each of the device's own samples lasts."""
+        return self.period_ns if self.repeat == 1 else self.period_ns / self.repeat
 
     @property
     def event_queue(self) -> EventQueue:
@@ -139,12 +166,14 @@ class Dac:
 
     def padded_length(self, samples: int) -> int:
         """The length at which the device can play this many samples."""
-        length = self.sample_step * math.ceil(max(samples, self.min_samples) / self.sample_step)
+        step = self.sample_step // math.gcd(self.sample_step, self.repeat)
+        length = step * math.ceil(max(samples, self.min_samples / self.repeat) / step)
         if length > self.max_samples:
+            remedy = "a quicker protocol" if self.plays_splines else "a longer period"
             raise DesignError(
                 "dac.period_ns",
                 f"the waveform needs {length} samples of {self.period_ns} ns, above the limit of "
-                f"{self.max_samples} for the {self.preset} DAC. Use a longer period.",
+                f"{self.max_samples} for the {self.preset} DAC. Use {remedy}.",
             )
         return length
 
@@ -277,13 +306,36 @@ DAC_PRESETS = {
             sample_step=32,
             adjustable=True,
         ),
+        Dac(
+            "shuttler",
+            "ARTIQ Shuttler, which plays cubic splines at 14 bits.",
+            period_ns=8,
+            shortest_period_ns=8,
+            longest_period_ns=8,
+            channel_count=16,
+            bits=14,
+            codes_per_volt=819.2,
+            lowest_code=-8192,
+            highest_code=8191,
+            plays_splines=True,
+        ),
+        Dac(
+            "pdq",
+            "NIST's PDQ, which plays cubic splines from its own memory.",
+            period_ns=20,
+            shortest_period_ns=10,
+            period_step_ns=10,
+            longest_period_ns=20,
+            channel_count=48,
+            plays_splines=True,
+        ),
     )
 }
 
 
 def dac(
     preset: str = "generic",
-    period_ns: int | None = None,
+    period_ns: float | None = None,
     bits: int | None = None,
     limit_v: float | None = None,
     min_samples: int | None = None,
@@ -294,12 +346,13 @@ def dac(
     rtio_clock_mhz: int | None = None,
     event_spreading: bool = False,
     dma_event_ns: float | None = None,
+    spurs: Sequence[Spur] = (),
 ) -> Dac:
     """A preset, with the given settings in place of its own.
 
     Args:
         preset: A name in `DAC_PRESETS`.
-        period_ns: How long each sample lasts.
+        period_ns: How long each sample lasts. On an adjustable DAC it may be a fraction.
         bits: From 12 to 20, for an adjustable DAC.
         limit_v: The full scale of an adjustable DAC. On any other it narrows the range in use.
         min_samples: The fewest samples that it plays.
@@ -307,19 +360,23 @@ def dac(
         output_stage: "published" puts the board's own filter before each channel's.
         noise_nv_per_rthz: Each channel's white noise, one-sided, where it enters that filter.
         rtio_clock_mhz: That of a Fastino's crate, 125 or 100, which its frames follow.
-        event_spreading: Whether that crate has `sed_spread_enable=1`.
+        event_spreading: Whether a Fastino's or a Shuttler's crate has `sed_spread_enable=1`.
         dma_event_ns: What one DMA event costs there. Default: 65, as in ARTIQ 9.
+        spurs: Sines on each channel, where the noise enters.
     """
     if preset not in DAC_PRESETS:
         raise DesignError("dac.preset", f"{preset[:40]!r} is none of {', '.join(DAC_PRESETS)}.")
     own = _clocked(DAC_PRESETS[preset], rtio_clock_mhz)
+    period = _period(own, period_ns)
     device = replace(
         own,
+        spurs=tuple(spurs),
+        repeat=period.denominator,
         output_stage=output_stage,
         noise_nv_per_rthz=noise_nv_per_rthz,
         event_spreading=event_spreading,
         dma_event_ns=dma_event_ns,
-        period_ns=own.period_ns if period_ns is None else period_ns,
+        period_ns=period.numerator,
         bits=own.bits if bits is None else bits,
         limit_v=own.limit_v if limit_v is None else limit_v,
         min_samples=own.min_samples if min_samples is None else min_samples,
@@ -334,8 +391,10 @@ def dac(
             "dac.output_stage",
             f"only {boards} have one, which is called 'published'. Describe any other in `filter`.",
         )
-    require_between("dac.min_samples", device.min_samples, 1, device.max_samples)
-    require_between("dac.sample_step", device.sample_step, 1, 4096)
+    unpadded = "A spline has no samples to pad." * device.plays_splines
+    most = (1, 1) if unpadded else (device.max_samples, 4096)
+    require_between("dac.min_samples", device.min_samples, 1, most[0], unpadded)
+    require_between("dac.sample_step", device.sample_step, 1, most[1], unpadded)
     if device.adjustable:
         require_between("dac.bits", device.bits, 12, 20)
         require_between("dac.limit_v", device.limit_v, 0.1, 200)
@@ -354,6 +413,25 @@ def dac(
     )
 
 
+def _period(device: Dac, period_ns: float | None) -> Fraction:
+    """Its numerator is the fewest whole nanoseconds that are whole periods too."""
+    if period_ns is None:
+        return Fraction(device.period_ns)
+    least = _SHORTEST_CLOCK_NS if device.adjustable else device.shortest_period_ns
+    note = f"The DAC is {device.preset}."
+    require_between("dac.period_ns", period_ns, least, device.longest_period_ns, note)
+    period = Fraction(period_ns).limit_denominator(_MOST_REPEATS)
+    if period_ns % 1 and not device.adjustable:
+        raise DesignError("dac.period_ns", f"give a whole number. {note}")
+    if not math.isclose(period, period_ns, rel_tol=_EXACT):
+        raise DesignError(
+            "dac.period_ns",
+            f"no {_MOST_REPEATS} samples or fewer of {period_ns:.9g} ns last a whole number of "
+            f"nanoseconds. Give it to seven digits, or set the clock to {float(period):.9g} ns.",
+        )
+    return period
+
+
 def _clocked(device: Dac, clock_mhz: int | None) -> Dac:
     if clock_mhz is None:
         return device
@@ -369,16 +447,14 @@ def _check_event_queue(device: Dac) -> None:
     if device.dma_event_ns is not None:
         require_between("dac.dma_event_ns", device.dma_event_ns, 1, 1e4)
     for name in ("event_spreading", "dma_event_ns"):
-        if getattr(device, name) and device.rtio_clock_mhz is None:
-            message = f"ARTIQ's event queue is modelled for the fastino, not the {device.preset}."
+        if getattr(device, name) and device.preset not in ("fastino", "shuttler"):
+            message = "ARTIQ's event queue is modelled for the fastino and the shuttler only."
             raise DesignError(f"dac.{name}", f"{message} Leave it out.")
 
 
 def _check_period(device: Dac) -> None:
     period, shortest, step = device.period_ns, device.shortest_period_ns, device.period_step_ns
-    require_between(
-        "dac.period_ns", period, shortest, MAX_PERIOD_NS, f"The DAC is {device.preset}."
-    )
+    require_between("dac.period_ns", period, shortest, MAX_PERIOD_NS, "That is a whole sample.")
     if (period - shortest) % step:
         below = period - (period - shortest) % step
         crates = _RTIO_CLOCKS_MHZ if device.rtio_clock_mhz else ()

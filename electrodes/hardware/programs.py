@@ -1,19 +1,19 @@
 """A program is what a DAC is given, and the thing that is optimised.
 
-Its `parameters` [parameter, channel] are the device's own numbers. The codes that the DAC puts out
-in each of its cycles are linear in them:
+The codes that the DAC puts out in each of its cycles are linear in its `parameters`
+[parameter, channel]:
 
     codes [cycle, channel] = matrix [cycle, parameter] @ parameters
 
 Compensation, refinement, rounding and a calibration's corrections know a program through this
-interface alone, and the filters, the playback and the exports see only its codes. So a new kind of
-program is one subclass that gives its `matrix`.
+interface alone, and the filters, the playback and the exports see only its codes. Samples and
+constants are its kinds here, and `splines.py` has another.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,9 @@ from scipy.sparse.linalg import inv
 
 from dxcore.units import Flags, Floats, Integers
 from electrodes.hardware.channels import Hardware
+
+if TYPE_CHECKING:
+    from electrodes.hardware.splines import Splines
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +76,25 @@ class Program(ABC):
         return np.rint(self.quantise().render()).astype(np.int64)
 
     @property
+    def splines(self) -> "Splines | None":
+        """What the driver is given in place of the codes, if it takes splines."""
+        return None
+
+    @property
+    def is_quantised(self) -> bool:
+        return not (self.parameters % 1).any()
+
+    @property
     def output(self) -> Floats | Integers:
-        """What to play: the exact `codes` once the parameters are whole, and else `render()`."""
-        return self.render() if (self.parameters % 1).any() else self.codes
+        """What to play: the exact `codes` once it is quantised, and else `render()`."""
+        return self.codes if self.is_quantised else self.render()
 
     def keeps_limits(self, hardware: Hardware, spare_codes: float = 0.0) -> bool:
         return hardware.allows(hardware.volts(self.output), spare_codes)
+
+    def held_until(self, cycles: int) -> "Program":
+        """With its last codes held, so that it lasts so many cycles in all."""
+        return join([self, ConstantProgram(self.render()[-1:], cycles - self.cycles)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,16 +166,6 @@ def join(programs: Sequence[Program]) -> Program:
     if len(parts) == 1:
         return parts[0]
     return JoinedProgram(np.concatenate([part.parameters for part in parts]), parts)
-
-
-def blank_program(hardware: Hardware, cycles: int) -> Program:
-    """The kind of program that this DAC plays, with every parameter at zero."""
-    return SampleProgram(np.zeros((cycles, len(hardware.channels))))
-
-
-def held_until(program: Program, cycles: int) -> Program:
-    """The program with its last codes held, so that it lasts so many cycles in all."""
-    return join([program, ConstantProgram(program.render()[-1:], cycles - program.cycles)])
 
 
 def project(by_cycle: Floats, basis: sparse.csr_array) -> Floats:

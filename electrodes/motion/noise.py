@@ -1,10 +1,11 @@
-"""What the DAC's voltage noise leaves in the hot ion."""
+"""What the DAC's voltage noise and its spurs leave in the hot ion."""
 
 import numpy as np
 
 from dxcore import Constraints
-from dxcore.units import HBAR
+from dxcore.units import HBAR, Floats
 from electrodes.conditions import Conditions
+from electrodes.hardware.channels import Hardware
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
 from electrodes.rig import Rig
@@ -15,16 +16,31 @@ def noise_quanta(player: Player, codes: Codes, conditions: Conditions) -> float:
 
     g is the final amplitude per impulse on a line. It follows the energy through the swap, and
     turns at the frequency f of the motion that carries it. Slower noise only sways the wells.
+
+    A spur of rms V and frequency w adds V^2 / 2 |integral of g(t) exp(+-i w t)|^2 for either sign.
     """
     hardware, player = player.rig.hardware, player.coarse()
-    if not hardware.dac.noise_density(np.zeros(1)).any():
+    if not (hardware.dac.noise_density(np.zeros(1)).any() or hardware.dac.spurs):
         return 0.0
     recording = player.record(codes, Trial(conditions))
     by_impulse = Sensitivity(player, codes, recording, [(0, 0)]).by_impulse()
     g = by_impulse[..., 0] + 1j * by_impulse[..., PHASES]
     turns = np.angle(np.sum(g[1:] * g[:-1].conj(), axis=1))
     density = hardware.noise_density(np.abs(turns) / (2 * np.pi * player.step_us))
-    return float(np.sum(density * np.abs(g[1:]) ** 2) * player.step_us / 2)
+    omegas, squares = _spurs(hardware)
+    waves = np.exp(1j * np.outer(omegas, player.step_us * np.arange(len(g))))
+    driven = player.step_us**2 * (np.abs(waves @ g) ** 2 + np.abs(waves.conj() @ g) ** 2)
+    return (
+        float(np.sum(density * np.abs(g[1:]) ** 2) * player.step_us + np.sum(squares * driven)) / 2
+    )
+
+
+def _spurs(hardware: Hardware) -> tuple[Floats, Floats]:
+    """Their angular frequencies, and their mean squares [spur, channel] on the electrodes."""
+    mhz, volts = np.reshape(
+        [(e.frequency_khz / 1e3, e.rms_uv / 1e6) for e in hardware.dac.spurs], (-1, 2)
+    ).T
+    return 2 * np.pi * mhz, volts[:, None] ** 2 * hardware.passed(mhz)
 
 
 def noise_quanta_per_us(rig: Rig, constraints: Constraints) -> float:

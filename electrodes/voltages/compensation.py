@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from dxcore.units import Floats
 from electrodes.hardware.chain import Chain
 from electrodes.hardware.channels import Hardware
-from electrodes.hardware.programs import Program
+from electrodes.hardware.programs import Program, project
 
 _BANDWIDTH = 10  # The ions ignore what lies above this many axial frequencies, so it is cut off.
 _MOST_GAIN = 1e4  # The inverse filter amplifies by at most this factor.
@@ -22,7 +22,7 @@ class Compensator:
     """The inverse of each channel's hold and filter, for programs with the layout of `program`.
 
     With `every` above 1 it works on so many times fewer `nodes` than there are cycles, and
-    interpolates them. `basis` [cycle, node] is how the DAC's output then follows the nodes.
+    interpolates them.
     """
 
     def __init__(
@@ -34,7 +34,6 @@ class Compensator:
         self.nodes = np.minimum(every * np.arange(count), samples - 1)
         free = sparse.diags_array(program.free.astype(float))
         self._parameters = (free @ program.inverse @ _spline(samples, count, every)).tocsr()
-        self.basis = (program.matrix @ self._parameters).tocsr()
         tails = (math.ceil(margin / every) for margin in margins(hardware, samples))
         guard = max(_GUARD, math.ceil(1 / (axial_frequency_mhz * period)), *tails)
         self._samples, self._length = count, fft.next_fast_len(count + 2 * guard, real=True)
@@ -57,8 +56,12 @@ class Compensator:
         out[[0, -1]] = 0
         return np.asarray(self._parameters @ out / self._volts_per_code)
 
+    def by_node(self, by_cycle: Floats) -> Floats:
+        """From derivatives [cycle, ...] by the codes, to those by the codes at the nodes."""
+        return project(self._settings[1].transposed(by_cycle), self._parameters)
+
     def transposed(self, by_node: Floats) -> Floats:
-        """From derivatives [node, row, channel] by the `basis`, to those by the wanted volts."""
+        """From derivatives [node, row, channel] by those codes, to those by the wanted volts."""
         inner = by_node / self._volts_per_code
         inner[[0, -1]] = 0
         return self._filtered(inner, self._gain.conj()[:, None])

@@ -9,7 +9,8 @@ from dxcore import Constraints, DesignError, Protocol
 from dxcore.request import Goal
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
-from electrodes.hardware.programs import Program, blank_program, join
+from electrodes.hardware.programs import Program, SampleProgram, join
+from electrodes.hardware.segments import FEWEST_CUBICS, limits_for, native
 from electrodes.rig import Rig
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
@@ -118,11 +119,13 @@ def sample(
         length = hardware.dac.padded_length(len(whole))
         lengths = (len(ramp), count, length - count - len(ramp)) if ramps else (length,)
         first = np.rint(hardware.exact_codes(whole[0]))
-        resting = join([blank_program(hardware, each) for each in lengths])
-        resting = resting.fitted_to(np.tile(first, (length, 1))).quantise()
+        resting = join([SampleProgram(np.tile(first, (each, 1))) for each in lengths])
         compensator = Compensator(rig.conditions.chain, resting, c.axial_frequency_mhz)
         change = np.pad(whole - whole[0], ((0, length - len(whole)), (0, 0)))
         program = resting.with_parameters(resting.parameters + compensator.apply(change))
+        if hardware.dac.plays_splines:
+            program = _as_splines(rig, program, c.omega, sampled.positions)
+            compensator = Compensator(rig.conditions.chain, program, c.axial_frequency_mhz)
         volts = hardware.volts(program.render())
         # A lab's own static voltages may lie right at a limit; only the protocol needs room.
         own = volts[len(ramp) : len(ramp) + count]
@@ -142,6 +145,21 @@ def sample(
         low = np.where(matters & (swing < 0), narrowed, low)
     assert refusal is not None
     raise refusal
+
+
+def _as_splines(rig: Rig, program: Program, omega: float, positions: Floats) -> Program:
+    hardware = rig.hardware
+    if (limits := limits_for(hardware, program.cycles)).fitting(program.cycles) < FEWEST_CUBICS:
+        raise OutOfReachError(
+            "dac.event_spreading",
+            f"a segment of these {len(hardware.channels)} channels lasts at least "
+            f"{limits.shortest * hardware.period_us:.3g} us, and a waveform of "
+            f"{program.cycles * hardware.period_us:.3g} us needs {FEWEST_CUBICS} or more. Spread "
+            "the crate's events, drive fewer channels, or allow a slower protocol.",
+        )
+    visited = np.linspace(positions.min(axis=1), positions.max(axis=1), 8)
+    pull = np.linalg.norm(rig.matrices(visited, ((1, 0, 0),))[0][:, :, 0], axis=(0, 1))
+    return native(hardware, program, omega, pull * hardware.volts_per_code)
 
 
 def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats:
