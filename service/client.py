@@ -28,7 +28,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
-__all__ = ["Client", "DxwaveError"]
+__all__ = ["Client", "DxwaveError", "check_export"]
 
 _POLL_S = 1.0
 
@@ -380,6 +380,21 @@ class Client:
         if response.getheader("Content-Encoding") == "gzip":
             content = gzip.decompress(content)
         return response.status, response.headers, content
+
+
+def check_export(exported: Mapping[str, Any], allow_missed_target: bool = False) -> None:
+    """Raise `ValueError` if a "fastino", "shuttler" or "pdq" export would not cool a real ion."""
+    if exported["dry_run"]:
+        raise ValueError(
+            "these codes are for the simulated lab of a dry run, and would not cool a real "
+            "ion. Calibrate without `simulated`, and play that calibration's waveform."
+        )
+    if not (exported["meets_target"] or allow_missed_target):
+        raise ValueError(
+            "this waveform is not expected to meet its target, and may heat the ion: expect "
+            f"{exported['provenance']['expected_hot_quanta']} quanta. To play it all the same, "
+            "set allow_missed_target."
+        )
 
 
 def _result_path(experiment: str) -> str:

@@ -156,12 +156,12 @@ def _export_options(command: argparse.ArgumentParser) -> None:
         "--dma-event-ns",
         type=_within(float, 1, 1e4),
         metavar="NS",
-        help="for fastino: what one DMA event costs, in place of the request's",
+        help="for ARTIQ: what one DMA event costs, in place of the request's",
     )
     command.add_argument(
         "--event-spreading",
         action=argparse.BooleanOptionalAction,
-        help="for fastino: whether the crate has sed_spread_enable=1, in place of the request's",
+        help="for ARTIQ: whether the crate has sed_spread_enable=1, in place of the request's",
     )
     command.add_argument(
         "--no-comments",

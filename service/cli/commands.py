@@ -131,7 +131,7 @@ def _export_format(options: Namespace) -> str:
 def _export(client: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
     query = {field.name: getattr(options, field.name) for field in fields(ExportOptions)}
     content = client.export(id, format, **query)
-    if format == "fastino":
+    if format in ("fastino", "shuttler"):
         say(None, [warning for warning in json.loads(content)["warnings"] if warning not in said])
     write_whole(options.output, content)
 

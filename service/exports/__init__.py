@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dxcore import Progress
-from service.exports import arrays, dwc, fastino, ioncontrol
+from service.exports import arrays, dwc, fastino, ioncontrol, splines
 from service.exports.common import ExportOptions, Playable, outcome_headers
 from service.problems import refuse
 from service.schemas.document import WaveformDocument, WaveformHead
@@ -41,6 +41,10 @@ FORMATS = {
         ),
         Format("ioncontrol", "application/zip", ".zip", ioncontrol.write, "ioncontrol"),
         Format("dwc", "application/vnd.dxwave.dwc+json", ".dwc.json", dwc.write, "death"),
+        *(
+            Format(name, f"application/vnd.dxwave.{name}+json", f".{name}.json", write, name)
+            for name, write in (("shuttler", splines.write_shuttler), ("pdq", splines.write_pdq))
+        ),
     )
 }
 

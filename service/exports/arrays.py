@@ -11,6 +11,7 @@ from service.exports.common import (
     codes_by_output,
     meets_target,
     outputs_in_use,
+    period_ns,
     provenance,
     spreadsheet_text,
     zipped,
@@ -21,10 +22,10 @@ def _arrays(document: Playable) -> dict[str, np.ndarray]:
     """An unknown `meets_target` is left out, since any value would test as true or as false."""
     samples, meets = document.samples, meets_target(document)
     return {
-        "codes": np.array(samples.codes, np.int32),
-        "volts": np.array(samples.volts),
+        "codes": np.array(samples.codes, np.int32).repeat(samples.repeat, axis=0),
+        "volts": np.repeat(samples.volts, samples.repeat, axis=0),
         "channels": np.array(samples.channels, np.int32),
-        "period_ns": np.array(samples.period_ns),
+        "period_ns": np.array(period_ns(document)),
         **({} if meets is None else {"meets_target": np.array(meets)}),
         "dry_run": np.array(document.dry_run),
     }
@@ -55,7 +56,7 @@ def write_hdf5(document: Playable, options: ExportOptions) -> bytes:
     buffer = io.BytesIO()
     texts = {"electrodes": document.samples.electrodes, "document": _rest(document)}
     with h5py.File(buffer, "w") as file:
-        file.attrs.update(provenance(document) | {"period_ns": document.samples.period_ns})
+        file.attrs.update(provenance(document) | {"period_ns": period_ns(document)})
         for name, value in _arrays(document).items():
             file.create_dataset(name, data=value, track_times=False)
         for name, text in texts.items():
@@ -74,7 +75,8 @@ def write_csv(document: Playable, options: ExportOptions) -> bytes:
     names = [spreadsheet_text(name) for name in samples.electrodes]
     writer.writerow(["time_ns", *(f"{n}_v" for n in names), *(f"{n}_code" for n in names)])
     for index, (volts, codes) in enumerate(zip(samples.volts, samples.codes, strict=True)):
-        writer.writerow([index * samples.period_ns, *volts, *codes])
+        for number in range(index * samples.repeat, (index + 1) * samples.repeat):
+            writer.writerow([round(number * period_ns(document), 6), *volts, *codes])
     return out.getvalue().encode()
 
 
@@ -91,8 +93,9 @@ def write_raw(document: Playable, options: ExportOptions) -> bytes:
 
 def raw_headers(document: Playable) -> dict[str, str]:
     """Describe the raw bytes, which carry no header of their own."""
+    count = len(document.samples.codes) * document.samples.repeat
     return {
         "X-Dxwave-Dtype": _raw_type(document),
-        "X-Dxwave-Shape": f"{len(document.samples.codes)},{outputs_in_use(document)[-1] + 1}",
-        "X-Dxwave-Period-Ns": str(document.samples.period_ns),
+        "X-Dxwave-Shape": f"{count},{outputs_in_use(document)[-1] + 1}",
+        "X-Dxwave-Period-Ns": str(period_ns(document)),
     }

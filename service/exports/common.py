@@ -3,11 +3,13 @@
 import io
 import zipfile
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from electrodes import Dac
+from service.request.wiring import dac_of
 from service.schemas.document import ExperimentDocument, WaveformDocument, WaveformHead
 
 Playable = WaveformDocument | ExperimentDocument
@@ -60,9 +62,22 @@ def provenance(document: Playable) -> dict[str, str]:
         "created": source.created.isoformat(),
         "trap_sha256": source.trap_sha256,
         "dac": document.request.dac.preset,
-        "period_ns": str(document.samples.period_ns),
+        "period_ns": str(period_ns(document)),
         "codes_sha256": document.samples.sha256,
     }
+
+
+def dac_in_crate(document: Playable, options: ExportOptions) -> Dac:
+    """The request's, in the crate that the `options` describe."""
+    crate = {name: getattr(options, name) for name in ("event_spreading", "dma_event_ns")}
+    given = {name: value for name, value in crate.items() if value is not None}
+    return replace(dac_of(document.request.dac), period_ns=document.samples.period_ns, **given)
+
+
+def period_ns(document: Playable) -> float:
+    """That of the DAC's own samples."""
+    samples = document.samples
+    return samples.period_ns if samples.repeat == 1 else samples.period_ns / samples.repeat
 
 
 def outputs_in_use(document: Playable) -> list[int]:
@@ -77,7 +92,7 @@ def codes_by_output(document: Playable, outputs: Iterable[int]) -> NDArray[np.in
     known = {held.channel: np.full(len(codes), held.code) for held in samples.held}
     known |= dict(zip(samples.channels, codes.T, strict=True))
     idle = np.full(len(codes), samples.idle_code)
-    return np.column_stack([known.get(output, idle) for output in outputs])
+    return np.column_stack([known.get(n, idle) for n in outputs]).repeat(samples.repeat, axis=0)
 
 
 def zipped(members: Iterable[tuple[str, bytes]]) -> bytes:

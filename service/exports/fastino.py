@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-import electrodes
 from electrodes import DMA_EVENT_NS, Dac, EventQueue
 from service.exports.common import (
     ExportOptions,
     Playable,
     codes_by_output,
+    dac_in_crate,
     meets_target,
     outputs_in_use,
     provenance,
@@ -27,9 +27,7 @@ _MARGIN = 0.15  # on the cost of an event, which was measured on one crate
 
 
 def write(document: Playable, options: ExportOptions) -> bytes:
-    crate = {name: getattr(options, name) for name in ("event_spreading", "dma_event_ns")}
-    settings = document.request.dac.model_dump() | {k: v for k, v in crate.items() if v is not None}
-    dac = replace(electrodes.dac(**settings), period_ns=document.samples.period_ns)
+    dac = dac_in_crate(document, options)
     frame_ns, outputs = dac.period_step_ns, outputs_in_use(document)
     width, frames = 2**options.log2_width, dac.period_ns // frame_ns
     groups = _groups(outputs, options.log2_width)

@@ -23,6 +23,7 @@ from service.schemas.request import (
     ProtocolRequest,
     RampsRequest,
     RfRequest,
+    SpurRequest,
     Tolerate,
     WaveformRequest,
     Wiring,
@@ -111,6 +112,9 @@ def species(ion: Ion) -> str | float:
 
 def _canonical_dac(dac: Dac) -> DacRequest:
     settings = {name: getattr(dac, name) for name in DacRequest.model_fields}
+    spurs = sorted((e.frequency_khz, e.rms_uv) for e in dac.spurs if e.rms_uv)
+    settings["spurs"] = [SpurRequest(frequency_khz=khz, rms_uv=uv) for khz, uv in spurs]
+    settings["period_ns"] = dac.clock_ns
     if dac.rtio_clock_mhz == DAC_PRESETS[dac.preset].rtio_clock_mhz:
         del settings["rtio_clock_mhz"]
     return DacRequest(**settings)

@@ -136,9 +136,14 @@ def _refuse_shared(outputs: dict[_Group, int], field: str) -> None:
     )
 
 
+def dac_of(request: DacRequest) -> Dac:
+    spurs = [electrodes.Spur(**dict(each)) for each in request.spurs]
+    return electrodes.dac(**request.model_dump(exclude={"spurs"}), spurs=spurs)
+
+
 def device(request: DacRequest, wired: Plan) -> Dac:
     """The DAC, at the shortest period that its channels allow if the request names none."""
-    found = electrodes.dac(**request.model_dump())
+    found = dac_of(request)
     if request.period_ns is None:
         shortest = found.shortest_period_for(list(wired.outputs.values()))
         found = replace(found, period_ns=max(found.period_ns, shortest))

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime, Field, StrictBool, create_model
 from electrodes import OPTIONAL_MEASUREMENTS, CalibrationOptions, Precisions, ScanOptions
 from service.problems import Problem
 from service.schemas.common import Described, Name, Number, Strict, Whole
-from service.schemas.document import JobProgress
+from service.schemas.document import JobProgress, Splines
 from service.schemas.request import WaveformRequest
 
 Status = Literal["computing", "measuring", "done", "failed"]
@@ -87,6 +87,10 @@ class HoldExperiment(Described):
     """Where on the axis the hot ion and the coolant are expected."""
     expected: dict[str, list[float]] | None = None
     """What to measure, by its name in a result, and roughly what it should read."""
+    splines: Splines | None = None
+    """For a spline DAC: what makes `way_in`."""
+    return_splines: Splines | None = None
+    """And what makes the way out, since splines cannot be played backward."""
 
 
 class Pulse(Strict):
@@ -113,6 +117,8 @@ class PlayExperiment(Described):
     """What to measure, by its name in a result, and what it would read in the likeliest lab."""
     pulses: list[Pulse] = []
     """With a `laser`: how to read the ions. The result is then `excited`."""
+    splines: Splines | None = None
+    """For a spline DAC: what makes `codes`."""
 
 
 AnyExperiment = Annotated[

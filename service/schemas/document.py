@@ -100,6 +100,17 @@ class HeldOutput(Described):
     volts: float
 
 
+class Splines(Described):
+    """What a spline DAC is given. It makes `codes` of this, one in each of its cycles."""
+
+    device: Literal["shuttler", "pdq"]
+    cycles: int
+    start_cycles: list[int]
+    """Of each segment, from 0. The last segment is a constant."""
+    coefficients: list[list[list[int]]]
+    """[segment][electrode][4]: the driver's signed integers a0 to a3. A PDQ's shift is 0."""
+
+
 class Samples(Described):
     electrodes: list[str]
     channels: list[int]
@@ -121,6 +132,9 @@ class Samples(Described):
     """Where the hot ion and the coolant start and end."""
     sha256: str
     """The checksum of the codes, written as JSON without spaces."""
+    splines: Splines | None = None
+    repeat: int = 1
+    """Each sample is so many of the DAC's own, whose period is no whole number of nanoseconds."""
 
 
 class ChannelBudget(Described):

@@ -85,11 +85,19 @@ class RfRequest(Strict):
     """The hot ion's true secular frequency from the rf alone, in place of `amplitude_v`."""
 
 
+class SpurRequest(Strict):
+    """A sine on each channel where the noise enters, with a phase of its own on each."""
+
+    frequency_khz: Positive
+    rms_uv: Annotated[Number, Field(ge=0)]
+
+
 class DacRequest(Strict):
     """What is left out comes from the preset; `GET /v1/dacs` lists them."""
 
     preset: Name = "generic"
-    period_ns: Whole | None = None
+    period_ns: Annotated[Whole | Positive | None, one_message("use a number of nanoseconds")] = None
+    """On `generic` and `awg` it may be a fraction. The exports then repeat each sample."""
     bits: Whole | None = None
     """12 to 20, for `generic` and `awg`."""
     limit_v: Positive | None = None
@@ -104,9 +112,10 @@ class DacRequest(Strict):
     rtio_clock_mhz: Whole | None = None
     """For `fastino`: the crate's clock, 125 or 100. A frame is 392 or 490 ns."""
     event_spreading: StrictBool = False
-    """For `fastino`: whether the crate has `sed_spread_enable=1`."""
+    """For `fastino` and `shuttler`: whether the crate has `sed_spread_enable=1`."""
     dma_event_ns: Positive | None = None
-    """For `fastino`: what one DMA event costs. Default: 65, as in ARTIQ 9; ARTIQ 8 takes 195."""
+    """For those too: what one DMA event costs. Default: 65, as in ARTIQ 9; ARTIQ 8 takes 195."""
+    spurs: Annotated[list[SpurRequest], Field(max_length=32)] = []
 
 
 class _Filter(Strict):

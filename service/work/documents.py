@@ -19,6 +19,7 @@ from electrodes import (
     Hardware,
     IdealDesign,
     Limit,
+    Splines,
     StepFit,
     Waveform,
     cutoff_warnings,
@@ -106,6 +107,7 @@ def waveform_document(
             waveform.codes,
             waveform.rest_positions_um,
             waveform.protocol_start_us,
+            waveform.splines,
         ),
     )
 
@@ -208,6 +210,7 @@ def samples_of(
     by_channel: NDArray[np.int64],
     rest_positions_um: Sequence[float],
     protocol_start_us: float,
+    splines: Splines | None,
 ) -> schema.Samples:
     indices = channel_of_each_electrode(hardware)
     codes = by_channel[:, indices].tolist()
@@ -224,6 +227,19 @@ def samples_of(
         protocol_start_us=protocol_start_us,
         rest_positions_um=list(rest_positions_um),
         sha256=hashlib.sha256(json.dumps(codes, separators=(",", ":")).encode()).hexdigest(),
+        splines=splines_of(splines, hardware),
+        repeat=hardware.dac.repeat,
+    )
+
+
+def splines_of(splines: Splines | None, hardware: Hardware) -> schema.Splines | None:
+    if splines is None:
+        return None
+    return schema.Splines(
+        device=splines.device,
+        cycles=splines.cycles,
+        start_cycles=splines.start_cycles.tolist(),
+        coefficients=splines.coefficients[:, channel_of_each_electrode(hardware)].tolist(),
     )
 
 

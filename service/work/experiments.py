@@ -20,7 +20,7 @@ Part = Literal["whole", "approach", "return"]
 def experiment_document(
     calibration: CalibrationDocument, asked: AnyExperiment, part: Part, trap: Trap
 ) -> ExperimentDocument:
-    """`part` is of a static measurement, whose return is its approach played backward."""
+    """`part` is of a static measurement. Its splines, if any, are of one part alone."""
     request = calibration.settings.request
     rig = translation.rig(request, trap.basis, fit=False)
     experiment = from_schema(asked, rig.hardware)
@@ -29,7 +29,12 @@ def experiment_document(
     warnings = ["These codes are an experiment of a calibration, and are not meant to cool."]
     initial_quanta, measure_at = None, None
     if isinstance(experiment, Hold):
-        ways = {"approach": experiment.way_in, "return": experiment.way_in[::-1]}
+        back = experiment.return_splines
+        ways = {
+            "approach": experiment.way_in,
+            "return": back.codes if back else experiment.way_in[::-1],
+        }
+        splines = {"approach": experiment.splines, "return": back}.get(part)
         codes = np.vstack([each for name, each in ways.items() if part in (name, "whole")])
         measure_at = 0 if part == "return" else len(experiment.way_in) - 1
         if part == "whole":
@@ -38,7 +43,8 @@ def experiment_document(
                 "and the return apart with `part`."
             )
     elif part == "whole":
-        codes, initial_quanta = experiment.codes, experiment.initial_quanta
+        codes, splines = experiment.codes, experiment.splines
+        initial_quanta = experiment.initial_quanta
     else:
         raise bad_field("part", "only a static measurement has an approach and a return.")
     wired, source = wiring.plan(request.wiring, rig.basis), trap.document
@@ -56,5 +62,5 @@ def experiment_document(
             trap=source.name,
             trap_sha256=source.sha256,
         ),
-        samples=samples_of(wired, rig.hardware, codes, experiment.near_um, 0.0),
+        samples=samples_of(wired, rig.hardware, codes, experiment.near_um, 0.0, splines),
     )

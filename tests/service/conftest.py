@@ -29,6 +29,11 @@ AWG_BENCH = {
     "filter": {"type": "butterworth", "order": 3, "cutoff_khz": 200},
     **_LAB,
 }
+SHUTTLER_BENCH = {
+    "dac": {"preset": "shuttler", "noise_nv_per_rthz": 20, "event_spreading": True},
+    "filter": {"type": "rc", "cutoffs_khz": [100, 330, 6000]},
+    **_LAB,
+}
 SLOW = {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 4.9}}}
 
 

@@ -56,7 +56,7 @@ def blank_plots(page):
 
 def open_form(page, server):
     page.goto(server.url)
-    expect(field(page, "dac.preset").locator("option")).to_have_count(8)
+    expect(field(page, "dac.preset").locator("option")).to_have_count(10)
 
 
 def test_from_the_form_to_a_download_and_a_link(page, server, api):

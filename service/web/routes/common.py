@@ -28,11 +28,9 @@ FormatName = Annotated[
     str | None, Query(description=f"One of {', '.join(FORMATS)}. Overrides Accept.")
 ]
 Comments = Annotated[bool, Query(description="For `csv`: the provenance, in lines with #.")]
-EventSpreading = Annotated[
-    bool | None, Query(description="For `fastino`: in place of the request's.")
-]
+EventSpreading = Annotated[bool | None, Query(description="For ARTIQ: in place of the request's.")]
 DmaEventNs = Annotated[
-    float | None, Query(ge=1, le=1e4, description="For `fastino`: in place of the request's.")
+    float | None, Query(ge=1, le=1e4, description="For ARTIQ: in place of the request's.")
 ]
 
 # Anything larger is handed to a thread.
