@@ -1,7 +1,8 @@
-"""Calibrate a cooling waveform against your ions, on a Fastino.
+"""Calibrate a cooling waveform against your ions, on a Fastino or a Shuttler.
 
-Fill in the five methods at the top of the class. Put artiq_fastino.py and the service's client.py
-beside this file, and save the body of POST /v1/calibrations, with its `laser`, as calibration.json.
+Fill in the five methods at the top of the class. Put artiq_fastino.py, artiq_shuttler.py and the
+service's client.py beside this file. Save the body of POST /v1/calibrations, with its `laser`, as
+calibration.json.
 
     artiq_run artiq_calibration.py 'key="monday"'
 
@@ -32,8 +33,9 @@ from artiq.experiment import (
     ms,
     us,
 )
-from artiq_fastino import FastinoPlayer, check
-from client import Client
+from artiq_fastino import FastinoPlayer
+from artiq_shuttler import ShuttlerPlayer
+from client import Client, check_export
 
 HOT, COOLANT = 0, 1
 GOLDEN = 0.6180339887  # Steps of so many turns cover all phases evenly.
@@ -80,13 +82,14 @@ class CalibrateCooling(EnvExperiment):
     def build(self):
         for name in ("core", "core_dma", "scheduler"):
             self.setattr_device(name)
-        self.player = FastinoPlayer(self)
         self.setattr_argument("url", StringValue("http://127.0.0.1:8000"))
         self.setattr_argument("key", StringValue(""))
         self.setattr_argument("settings", StringValue("calibration.json"))
         self.setattr_argument("traces", StringValue("traces"))
         # DMA returns only shortly before the waveform ends, so the pulse needs some slack.
         self.setattr_argument("wait_before_pulse", NumberValue(20 * us, unit="us", min=0))
+        # On a Shuttler: a mask of the relays of other channels that must stay closed.
+        self.setattr_argument("other_relays", NumberValue(0, precision=0, scale=1, step=1))
 
     def prepare(self):
         self.client, self.body = Client(self.url), json.loads(Path(self.settings).read_text())
@@ -95,19 +98,25 @@ class CalibrateCooling(EnvExperiment):
                 f"give a `key` to resume by, and describe the `laser` in {self.settings}."
             )
         self.request, self.wells, self.lost = self.body.pop("request", {}), None, False
+        is_shuttler = self.request.get("dac", {}).get("preset") == "shuttler"
+        self.player = (
+            ShuttlerPlayer(self, self.other_relays) if is_shuttler else FastinoPlayer(self)
+        )
 
     def run(self):
         body = {**self.body, "key": self.key}
         ended = self.client.calibrate(self.request, self.measure, self.begin_round, **body)
         if ended["status"] != "done":
             raise RuntimeError(f"the calibration {ended['id']} failed. {ended['reason']}")
-        self.player.load(partial(self.client.export, ended["waveform_id"]), self.dac_of(ended))
-        self.go_to_first_wells()
+        self.calibration = ended
+        self.load(self.fetch(partial(self.client.export, ended["waveform_id"])))
         self.set_dataset("dxwave.waveform_id", ended["waveform_id"], persist=True)
         print(f"dxwave: {ended['waveform_id']} leaves {ended['predicted_hot_quanta']:.2g} quanta.")
 
-    def dac_of(self, calibration):
-        return calibration["settings"]["request"]["dac"]
+    def fetch(self, export, is_timed=True):
+        dac = self.calibration["settings"]["request"]["dac"]
+        check_export(exported := self.player.fetch(export, dac, is_timed), allow_missed_target=True)
+        return exported
 
     def begin_round(self, calibration):
         self.calibration = calibration
@@ -137,15 +146,13 @@ class CalibrateCooling(EnvExperiment):
             self.scheduler.pause()
             self.wells = None
         export = partial(self.client.export_experiment, self.calibration["id"], experiment["id"])
-        is_static = experiment["kind"] == "hold"
-        export = partial(export, part="approach") if is_static else export
-        check(self.player.load(export, self.dac_of(self.calibration), not is_static), True)
-        self.go_to_first_wells()
-        result = self.static(experiment) if is_static else self.trial(experiment)
+        result = (self.static if experiment["kind"] == "hold" else self.trial)(experiment, export)
         self.lost = not self.has_ions()
         return {"lost": True} if self.lost else result
 
-    def go_to_first_wells(self):
+    def load(self, exported):
+        """Also takes the ions to its first wells."""
+        self.player.load(exported)
         first = self.player.codes[0]
         if self.wells is None:
             self.player.start()
@@ -155,17 +162,22 @@ class CalibrateCooling(EnvExperiment):
             self.player.walk(self.player.packed(way))
         self.wells = first
 
-    def static(self, experiment):
-        self.player.walk(self.player.packed(self.player.codes))
+    def static(self, experiment, export):
+        """The way back is fetched first, since the service may not answer later."""
+        there, back = (self.fetch(partial(export, part=e), False) for e in ("approach", "return"))
+        self.load(there)
         try:
+            self.player.move()
             return self.measure_static(experiment["near_um"], experiment["expected"])
         except BaseException:
             self.core.close()  # An interrupted kernel leaves the connection unusable.
             raise
         finally:
-            self.player.walk(self.player.packed(self.player.codes[::-1]))
+            self.player.load(back)
+            self.player.move()
 
-    def trial(self, experiment):
+    def trial(self, experiment, export):
+        self.load(self.fetch(export))
         pulses = experiment["pulses"]
         self.ions = [np.int32(HOT if each["ion"] == "hot" else COOLANT) for each in pulses]
         self.sidebands = [np.int32(each["sideband"]) for each in pulses]

@@ -20,25 +20,10 @@ from functools import partial
 import artiq
 import numpy as np
 from artiq.experiment import BooleanValue, EnvExperiment, StringValue, delay_mu, kernel, now_mu
-from client import Client
+from client import Client, check_export
 
 SETTLE_MU = 1_000_000  # about 1 ms, for the filters to settle on the first sample
 ARTIQ_8_EVENT_NS = 195  # what one DMA event costs before ARTIQ 9
-
-
-def check(exported, allow_missed_target):
-    """Refuse an export that would not cool a real ion."""
-    if exported["dry_run"]:
-        raise ValueError(
-            "these codes are for the simulated lab of a dry run, and would not cool a real "
-            "ion. Calibrate without `simulated`, and play that calibration's waveform."
-        )
-    if not (exported["meets_target"] or allow_missed_target):
-        raise ValueError(
-            "this waveform is not expected to meet its target, and may heat the ion: expect "
-            f"{exported['provenance']['expected_hot_quanta']} quanta. To play it all the same, "
-            "set allow_missed_target."
-        )
 
 
 def crate_options(dac):
@@ -55,17 +40,23 @@ class FastinoPlayer:
         self.core, self.core_dma = map(environment.get_device, ("core", "core_dma"))
         self.fastino = environment.get_device("fastino0")
 
-    def load(self, export, dac, by_dma=True):
-        """`export` takes a format and its options, and `dac` is the request's."""
+    def fetch(self, export, dac, is_timed=True):
+        """`export` takes a format and its options, and `dac` is the request's.
+
+        Unless it `is_timed`, it is only for `move`.
+        """
         log2_width = int(self.fastino.width).bit_length() - 1
         exported = json.loads(export("fastino", log2_width=log2_width, **crate_options(dac)))
-        if by_dma and exported["mode"] == "unsafe":
+        if is_timed and exported["mode"] == "unsafe":
             raise ValueError(exported["warnings"][0])
-        if by_dma and exported["underflow_after_samples"] is not None:
+        if is_timed and exported["underflow_after_samples"] is not None:
             raise ValueError(next(each for each in exported["warnings"] if "underflows" in each))
         if abs(self.core.ref_period * 1e9 - exported["machine_unit_ns"]) > 1e-6:
             raise ValueError("this waveform is for another RTIO clock: set dac.rtio_clock_mhz")
-        self.grouped = log2_width > 0
+        return exported
+
+    def load(self, exported):
+        self.grouped = exported["log2_width"] > 0
         self.holding = exported["mode"] == "hold_and_update"
         self.mask = np.int32(exported["hold_mask"])
         self.groups = [np.int32(first) for first in exported["groups"]]
@@ -73,7 +64,6 @@ class FastinoPlayer:
         words = np.array(exported["words"], "<i4")
         self.codes = (words.view("<u2") if self.grouped else words).reshape(len(words), -1)
         self.rows = self.packed(self.codes)
-        return exported
 
     def packed(self, codes):
         """The rows for `write`, from codes [sample, channel] such as its own."""
@@ -141,6 +131,10 @@ class FastinoPlayer:
             self.write(row)
         self.release()
 
+    def move(self):
+        """Play it once, and stay at its end."""
+        self.walk(self.rows)
+
     @kernel
     def release(self):
         self.fastino.set_hold(np.int32(0))
@@ -160,8 +154,9 @@ class ExchangeCooling(EnvExperiment):
     def prepare(self):
         client = Client(self.url)
         dac = client.get(self.waveform_id)["request"]["dac"]
-        exported = self.player.load(partial(client.export, self.waveform_id), dac)
-        check(exported, self.allow_missed_target)
+        exported = self.player.fetch(partial(client.export, self.waveform_id), dac)
+        check_export(exported, self.allow_missed_target)
+        self.player.load(exported)
         for warning in exported["warnings"]:
             print("dxwave:", warning)
 

@@ -16,7 +16,7 @@ import tempfile
 from pathlib import Path
 
 from service import client
-from tests.service.conftest import FASTINO_BENCH
+from tests.service.conftest import FASTINO_BENCH, SHUTTLER_BENCH
 from tests.support.lab import LASER, Bench
 from tests.support.server import Server
 
@@ -35,18 +35,19 @@ def interpreter(folder):
 
 def cases(service, folder):
     """Each example with its arguments, and with the devices of its crate."""
-    request = {**FASTINO_BENCH, "dac": {**FASTINO_BENCH["dac"], "event_spreading": True}}
     body = {"laser": LASER, "without": ["probes"]}
-    (folder / "calibration.json").write_text(json.dumps({"request": request, **body}))
-    calibration = service.start_calibration(request, key="trial", **body)
-    bench = Bench(calibration, 1)
-    while calibration["experiments"][0]["kind"] != "play":
-        calibration = service.send_results(calibration["id"], bench.results(calibration))
-    for log2_width in (0, 2):
-        crate = {"log2_width": log2_width}
-        yield "artiq_fastino.py", {"waveform_id": service.design(request)["id"]}, crate
-        for key in ("static", "trial"):
-            yield "artiq_calibration.py", {"key": key}, crate
+    boards = ((FASTINO_BENCH, [{"log2_width": 0}, {"log2_width": 2}]), (SHUTTLER_BENCH, [{}]))
+    for bench, crates in boards:
+        request = {**bench, "dac": {**bench["dac"], "event_spreading": True}}
+        (folder / "calibration.json").write_text(json.dumps({"request": request, **body}))
+        calibration = service.start_calibration(request, key="trial", **body)
+        lab, example = Bench(calibration, 1), f"artiq_{bench['dac']['preset']}.py"
+        while calibration["experiments"][0]["kind"] != "play":
+            calibration = service.send_results(calibration["id"], lab.results(calibration))
+        for crate in crates:
+            yield example, {"waveform_id": service.design(request)["id"]}, crate
+            for key in ("static", "trial"):
+                yield "artiq_calibration.py", {"key": key}, crate
 
 
 def main():

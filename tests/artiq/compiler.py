@@ -10,7 +10,7 @@ class EnoughError(Exception):
     """No kernel runs, so there is no result to go on with."""
 
 
-def devices(log2_width):
+def devices(log2_width=0):
     def local(module, name, **arguments):
         path = f"artiq.coredevice.{module}"
         return {"type": "local", "module": path, "class": name, "arguments": arguments}
@@ -19,6 +19,12 @@ def devices(log2_width):
         "core": local("core", "Core", host=None, ref_period=1e-9),
         "core_dma": local("dma", "CoreDMA"),
         "fastino0": local("fastino", "Fastino", channel=0, log2_width=log2_width),
+        "shuttler0_config": local("shuttler", "Config", channel=1),
+        "shuttler0_trigger": local("shuttler", "Trigger", channel=2),
+        "shuttler0_spi0": local("spi2", "SPIMaster", channel=3),
+        "shuttler0_relay": local("shuttler", "Relay", spi_device="shuttler0_spi0"),
+        **{f"shuttler0_dcbias{n}": local("shuttler", "DCBias", channel=10 + n) for n in range(16)},
+        **{f"shuttler0_dds{n}": local("shuttler", "DDS", channel=30 + n) for n in range(16)},
     }
 
 

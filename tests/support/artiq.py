@@ -1,5 +1,6 @@
 """A stand-in for ARTIQ, in which the examples' kernels run as plain Python."""
 
+import re
 import runpy
 import sys
 import types
@@ -22,6 +23,9 @@ class Crate:
         self.width, self.now, self.writes, self.played = width, 0, [], []
         self.underflows, self.waited_until = False, None
         self.initialised, self.hold = False, -1  # as an earlier experiment may have left it
+
+    def device(self, name):
+        return self
 
     def delay_mu(self, time):
         assert isinstance(time, int | np.integer)
@@ -47,7 +51,7 @@ class Crate:
         self.hold, self.hold_changed = mask, self.now
 
     @contextmanager
-    def record(self, name):
+    def record(self, name, enable_ddma=False):
         before, self.now = self.now, 0
         yield
         self.recorded, self.writes, self.now = self.writes, [], before
@@ -69,6 +73,49 @@ class Crate:
     get_handle = break_realtime = close = check_pause = reset
 
 
+class ShuttlerCrate(Crate):
+    """Notes each call as (time, what, channel or mask, arguments). It has no `reset`."""
+
+    reset = None
+
+    def __init__(self):
+        super().__init__(1)
+        self.initialised = True
+
+    def device(self, name):
+        kind, number = re.fullmatch(r"(.*?)(\d*)", name).groups()
+        if not number:
+            return self
+
+        def set_waveform(*integers):
+            self.writes.append((self.now, kind.removeprefix("shuttler0_"), int(number), integers))
+            self.now += 72
+
+        return types.SimpleNamespace(set_waveform=set_waveform)
+
+    def trigger(self, mask):
+        self.writes.append((self.now, "trigger", mask, ()))
+
+    def enable(self, mask):
+        self.writes.append((self.now, "relays", mask, ()))
+
+    def set_gain(self, channel, gain):
+        self.writes.append((self.now, "gain", channel, (gain,)))
+
+    @contextmanager
+    def record(self, name, enable_ddma=False):
+        before, self.writes = self.writes, []
+        with super().record(name):
+            yield
+        self.writes = before
+
+    def playback_handle(self, handle):
+        self.writes += [(self.now + time, *call) for time, *call in self.recorded]
+        self.now += self.recorded[-1][0]
+        if self.underflows:
+            raise TimeoutError("RTIOUnderflow")
+
+
 def example(monkeypatch, name, crate, arguments, version="9.0"):
     """What that file defines."""
 
@@ -77,7 +124,7 @@ def example(monkeypatch, name, crate, arguments, version="9.0"):
             setattr(self, name, crate)
 
         def get_device(self, name):
-            return crate
+            return crate.device(name)
 
         def setattr_argument(self, name, default):
             setattr(self, name, arguments.get(name, default))
@@ -98,13 +145,15 @@ def example(monkeypatch, name, crate, arguments, version="9.0"):
         ms=1e-3,
         delay=lambda seconds: crate.delay_mu(round(1e9 * seconds)),
         delay_mu=crate.delay_mu,
+        at_mu=lambda time: setattr(crate, "now", time),
         now_mu=lambda: crate.now,
         kernel=lambda f: f,
     )
     for key, module in (("artiq", stand_in), ("artiq.experiment", stand_in), ("client", client)):
         monkeypatch.setitem(sys.modules, key, module)
-    player = types.SimpleNamespace(**runpy.run_path(str(EXAMPLES / "artiq_fastino.py")))
-    monkeypatch.setitem(sys.modules, "artiq_fastino", player)
+    for player in ("artiq_fastino", "artiq_shuttler"):
+        defined = runpy.run_path(str(EXAMPLES / f"{player}.py"))
+        monkeypatch.setitem(sys.modules, player, types.SimpleNamespace(**defined))
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
