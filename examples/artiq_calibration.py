@@ -10,8 +10,8 @@ The first run names the step responses to record, which it reads from the oscill
 result is stored as it comes, so after any interruption the same key goes on.
 
 It begins with a jump to the first wells. Request `ramps` from the voltages that hold your ions, and
-it begins and ends on those. All later changes are gradual, and after an error it returns the ions
-to the first wells.
+it begins and ends on those. So it does after it has paused for another experiment. All other
+changes are gradual, and after an error it returns the ions to the first wells.
 
 It compiles with ARTIQ 9 and was run against a stand-in and a simulated lab, but not on a crate.
 """
@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 from artiq.experiment import (
+    BooleanValue,
     EnvExperiment,
     NumberValue,
     StringValue,
@@ -37,6 +38,8 @@ from artiq_fastino import FastinoPlayer
 from artiq_shuttler import ShuttlerPlayer
 from client import Client, check_export
 
+FOLDER = Path(__file__).resolve().parent  # The master runs an experiment in another folder.
+TRACE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 HOT, COOLANT = 0, 1
 GOLDEN = 0.6180339887  # Steps of so many turns cover all phases evenly.
 STEPS_BETWEEN_WELLS = 100
@@ -88,34 +91,40 @@ class CalibrateCooling(EnvExperiment):
         self.setattr_argument("traces", StringValue("traces"))
         # DMA returns only shortly before the waveform ends, so the pulse needs some slack.
         self.setattr_argument("wait_before_pulse", NumberValue(20 * us, unit="us", min=0))
+        # On a Fastino: turn this off for gateware before v0.2, whose init() can glitch to 0 V.
+        self.setattr_argument("call_init", BooleanValue(True))
         # On a Shuttler: a mask of the relays of other channels that must stay closed.
         self.setattr_argument("other_relays", NumberValue(0, precision=0, scale=1, step=1))
 
     def prepare(self):
-        self.client, self.body = Client(self.url), json.loads(Path(self.settings).read_text())
+        self.client, self.body = Client(self.url), json.loads((FOLDER / self.settings).read_text())
         if not (self.key and self.body.get("laser")):
             raise ValueError(
                 f"give a `key` to resume by, and describe the `laser` in {self.settings}."
             )
         self.request, self.wells, self.lost = self.body.pop("request", {}), None, False
-        is_shuttler = self.request.get("dac", {}).get("preset") == "shuttler"
-        self.player = (
-            ShuttlerPlayer(self, self.other_relays) if is_shuttler else FastinoPlayer(self)
-        )
+        # A crate that cannot play such waveforms is refused now, and not only at the first trial.
+        described = self.client.design(self.request)
+        self.dac = described["request"]["dac"]
+        if self.dac["preset"] == "shuttler":
+            self.player = ShuttlerPlayer(self, self.other_relays)
+        else:
+            self.player = FastinoPlayer(self, self.call_init)
+        self.player.fetch(partial(self.client.export, described["id"]), self.dac)
 
     def run(self):
         body = {**self.body, "key": self.key}
         ended = self.client.calibrate(self.request, self.measure, self.begin_round, **body)
         if ended["status"] != "done":
             raise RuntimeError(f"the calibration {ended['id']} failed. {ended['reason']}")
-        self.calibration = ended
         self.load(self.fetch(partial(self.client.export, ended["waveform_id"])))
         self.set_dataset("dxwave.waveform_id", ended["waveform_id"], persist=True)
         print(f"dxwave: {ended['waveform_id']} leaves {ended['predicted_hot_quanta']:.2g} quanta.")
 
     def fetch(self, export, is_timed=True):
-        dac = self.calibration["settings"]["request"]["dac"]
-        check_export(exported := self.player.fetch(export, dac, is_timed), allow_missed_target=True)
+        check_export(
+            exported := self.player.fetch(export, self.dac, is_timed), allow_missed_target=True
+        )
         return exported
 
     def begin_round(self, calibration):
@@ -129,12 +138,13 @@ class CalibrateCooling(EnvExperiment):
                 f"{e['electrode']} for {e['duration_us']:g} us as {e['id']}.csv" for e in missing
             )
             raise FileNotFoundError(
-                f"without ions, record these lines' step responses into {self.traces}, and run "
-                f"this again: {', '.join(wanted)}."
+                f"without ions, record these lines' step responses into "
+                f"{FOLDER / self.traces / self.key}, and run this again: {', '.join(wanted)}."
             )
 
     def trace_of(self, probe):
-        return next(Path(self.traces).glob(f"{probe['id']}.*"), None)
+        paths = sorted((FOLDER / self.traces / self.key).glob(f"{probe['id']}.*"))
+        return next((each for each in paths if each.suffix.lower() in TRACE_SUFFIXES), None)
 
     def measure(self, experiment):
         if experiment["kind"] == "probe":

@@ -36,7 +36,8 @@ def crate_options(dac):
 class FastinoPlayer:
     """Plays the `rows` of one export, by DMA or slowly."""
 
-    def __init__(self, environment):
+    def __init__(self, environment, call_init=True):
+        self.call_init = call_init
         self.core, self.core_dma = map(environment.get_device, ("core", "core_dma"))
         self.fastino = environment.get_device("fastino0")
 
@@ -87,10 +88,11 @@ class FastinoPlayer:
     @kernel
     def start(self):
         """Holds and interpolators outlast core.reset(). Before gateware v0.2, init() can glitch
-        the outputs to 0 V: there, call it once before loading ions.
+        the outputs to 0 V: there, call it once before loading ions, and turn `call_init` off.
         """
         self.core.reset()
-        self.fastino.init()
+        if self.call_init:
+            self.fastino.init()
         delay_mu(np.int64(SETTLE_MU))
 
     @kernel
@@ -146,13 +148,13 @@ class ExchangeCooling(EnvExperiment):
     def build(self):
         self.setattr_device("core")
         self.setattr_device("core_dma")
-        self.player = FastinoPlayer(self)
         self.setattr_argument("url", StringValue("http://127.0.0.1:8000"))
         self.setattr_argument("waveform_id", StringValue(""))
         self.setattr_argument("allow_missed_target", BooleanValue(False))
+        self.setattr_argument("call_init", BooleanValue(True))
 
     def prepare(self):
-        client = Client(self.url)
+        client, self.player = Client(self.url), FastinoPlayer(self, self.call_init)
         dac = client.get(self.waveform_id)["request"]["dac"]
         exported = self.player.fetch(partial(client.export, self.waveform_id), dac)
         check_export(exported, self.allow_missed_target)

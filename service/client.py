@@ -383,7 +383,10 @@ class Client:
 
 
 def check_export(exported: Mapping[str, Any], allow_missed_target: bool = False) -> None:
-    """Raise `ValueError` if a "fastino", "shuttler" or "pdq" export would not cool a real ion."""
+    """Raise `ValueError` if a "fastino", "shuttler" or "pdq" export would not cool a real ion.
+
+    Codes that no calibration has confirmed get a warning, since they may be meant for a scope.
+    """
     if exported["dry_run"]:
         raise ValueError(
             "these codes are for the simulated lab of a dry run, and would not cool a real "
@@ -394,6 +397,12 @@ def check_export(exported: Mapping[str, Any], allow_missed_target: bool = False)
             "this waveform is not expected to meet its target, and may heat the ion: expect "
             f"{exported['provenance']['expected_hot_quanta']} quanta. To play it all the same, "
             "set allow_missed_target."
+        )
+    if exported.get("confirmed") is False:
+        warnings.warn(
+            "no calibration has measured these codes to cool. They will probably heat a real ion, "
+            "and may lose it.",
+            stacklevel=2,
         )
 
 

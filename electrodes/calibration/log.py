@@ -59,14 +59,14 @@ def check_result(
             (size,) if size else ()
         ):
             wanted = f"{size} numbers" if size else "one number"
-            hint = " Give null for any that was not measured." * (values.size < size)
+            hint = " Give null, or an empty row, for any not measured." * (values.size < size)
             raise DesignError(name, f"give {wanted}, not {values.size}.{hint}")
     for number, (pulse, excited) in enumerate(zip(pulses, given.get("excited", ()), strict=False)):
         if excited > pulse.shots:
             message = (
                 f"pulse {number + 1} has {pulse.shots} shots, so not {excited:g} were excited."
             )
-            raise DesignError("excited", message)
+            raise DesignError("excited", f"{message} Give numbers of shots, not percentages.")
     if pulses and any(bars is not None for bars in (result.rms or {}).values()):
         raise DesignError("rms", "counts need no error bars, since they are binomial.")
     for name, bars in (result.rms or {}).items():

@@ -15,19 +15,16 @@ from service.cli.request_files import read_request
 from service.cli.result_folder import ResultFolder, is_meant_as_results, result_files
 from service.client import Client
 from service.problems import bad_field, refuse
+from service.sheets.layout import fields_of
 
 Document = dict[str, Any]
 
 _FORM = ".result.json"
+_LATEST_SHEET = ".open-round"  # This names the open round's sheet, to notice if that is deleted.
 _SHEET = re.compile(r"round-[0-9]+\.(xlsx|csv)")
 _WAVEFORMS = {"done": "waveform.json", "failed": "unconfirmed.json"}
 _WEEK_MINUTES = 10_000  # A lifetime has two digits, and is never more than a week.
 _SETTINGS = ("max_measurements", "start_from", "without", "simulated")
-_BLANKS = {
-    "probe": ("time_us", "response"),
-    "hold": ("x_um", "y_um", "z_um", "axial_modes_mhz", "radial_modes_mhz"),
-    "play": ("hot_quanta", "coolant_quanta"),
-}
 
 
 def calibrate(options: Namespace) -> None:
@@ -105,15 +102,18 @@ def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
     sheets = sorted(path for path in folder.glob("round-*") if _SHEET.fullmatch(path.name))
     before = sheets[-1].suffix[1:] if sheets else "xlsx"
     is_new = not all((folder / f"{each['id']}.json").exists() for each in experiments)
+    note = folder / _LATEST_SHEET
+    is_new |= note.exists() and not (folder / Path(note.read_text()).name).exists()
     if (format := options.sheet or before) != before or is_new:
         number = 1 + max((int(path.stem.removeprefix("round-")) for path in sheets), default=0)
         sheets.append(folder / f"round-{number:02}.{format}")
         write_whole(sheets[-1], backend.sheet(calibration["id"], format))
+        write_whole(note, sheets[-1].name.encode())
     for experiment in experiments:
         id, kind = experiment["id"], experiment["kind"]
         _keep(folder / f"{id}.json", {**experiment, "electrodes": calibration["electrodes"]})
         if not (form := folder / f"{id}{_FORM}").exists():
-            fields = ("excited",) if experiment.get("pulses") else _BLANKS[kind]
+            fields = fields_of(kind, bool(experiment.get("pulses")))
             with_ions = {} if kind == "probe" else {"measured_at": None, "lost": False}
             blank = {**dict.fromkeys(fields), **with_ions, "skip": False}
             write_whole(form, json.dumps(blank, indent=1).encode())

@@ -33,6 +33,13 @@ def meets_target(document: WaveformHead | ExperimentDocument) -> bool | None:
     return document.summary.meets_target if isinstance(document, WaveformHead) else None
 
 
+def is_confirmed(document: Playable) -> bool | None:
+    """Whether a calibration has measured these very codes to cool; None for an experiment."""
+    if isinstance(document, ExperimentDocument):
+        return None
+    return bool(document.calibration and document.calibration.confirmed)
+
+
 def outcome(document: WaveformHead | ExperimentDocument) -> dict[str, str]:
     """What the lab should expect of the codes."""
     if isinstance(document, WaveformHead):

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from electrodes import DMA_EVENT_NS, Dac, shuttler_schedule
-from service.exports.common import ExportOptions, Playable, dac_in_crate, meets_target, provenance
+from service.exports.common import (
+    ExportOptions,
+    Playable,
+    dac_in_crate,
+    is_confirmed,
+    meets_target,
+    provenance,
+)
 from service.problems import bad_field
 from service.schemas.document import Splines
 
@@ -68,6 +75,7 @@ def _by_output(document: Playable) -> tuple[Splines, list[int], np.ndarray]:
 
 def _written(document: Playable, content: dict[str, Any], warnings: list[str]) -> bytes:
     head = {"id": document.id, "meets_target": meets_target(document), "dry_run": document.dry_run}
+    head["confirmed"] = is_confirmed(document)
     tail = {"warnings": [*warnings, *document.warnings], "provenance": provenance(document)}
     return json.dumps(head | content | tail, separators=(",", ":")).encode()
 

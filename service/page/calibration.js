@@ -49,7 +49,7 @@ addView("calibration", async (given, view) => {
     if (!now.simulated) await showOpenReadings(path, now);
     view.reveal("#calibration");
     if (now.status !== "computing" && shown !== (shown = `${now.status} ${now.measurements}`)) {
-      const plot = now.report && draw($("#calibration img"), `${path}/plot?format=svg`);
+      const plot = now.report && now.measurements > 0 && draw($("#calibration img"), `${path}/plot?format=svg`);
       await Promise.all([plot, listCalibrations(), listStored()]);
     }
     if (isOver) break;
@@ -83,7 +83,7 @@ function showStanding({ simulated, warnings, status, measurements, shots, predic
     " ",
     button("Download a spreadsheet", () => download(`${path}/sheet`)),
   );
-  const found = (report?.findings ?? []).map((each) => [each.quantity, each.electrode, short(each.described, 6), short(each.value, 6), short(each.rms, 2), each.unit]);
+  const found = (report?.findings ?? []).map((each) => [each.quantity.replace("corner", "cutoff"), each.electrode, short(each.described, 6), short(each.value, 6), short(each.rms, 2), each.unit]);
   fillTable($("#findings"), ["Quantity", "Line", "Described", "Found", "rms", "Unit"], found);
 }
 
@@ -94,5 +94,5 @@ function showOutlook({ report, tolerated_quanta: quanta, lifetime_minutes: minut
     quanta != null && `At the worst of the errors to be tolerated, ${short(quanta, 2)} quanta are expected.`,
     minutes != null && `As the lab drifts, the codes should meet the target for ${span}.`,
   ];
-  $("#outlook").replaceChildren(...sentences.filter(Boolean).map((text) => element("li", {}, text)));
+  $("#outlook").replaceChildren(...sentences.filter(Boolean).map((text) => element("li", {}, text.replaceAll("`", ""))));
 }

@@ -123,7 +123,8 @@ function showError(forms, button, field, message) {
     (each) => each.name && !isHidden(each) && (related(field, each.name) || related(each.name, field)),
   );
   const text = input?.name === field || !field ? message : `${field}: ${message}`;
-  const note = element("p", { className: "error", role: "alert" }, text[0].toUpperCase() + text.slice(1));
+  // An ID or a file's name keeps its case.
+  const note = element("p", { className: "error", role: "alert" }, /^[a-z]*[-.]\w/.test(text) ? text : text[0].toUpperCase() + text.slice(1));
   if (input) {
     input.setAttribute("aria-invalid", "true");
     input.closest("details")?.setAttribute("open", "");

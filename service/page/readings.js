@@ -39,8 +39,10 @@ function fillReadings(form, rows) {
       oninput: (event) => (row[name] = event.target.value),
     });
   const pulse = rows.some((row) => row.ion) ? PULSE : [];
-  const cells = rows.map((row) => [row.experiment, row.reading, ...pulse.map((name) => row[name]), row.expected, ...TYPED.map((name) => input(row, name)), row.unit, row.note]);
-  fillTable(form.querySelector("table"), ["Experiment", "Reading", ...["Ion", "Sideband", "µs", "Shots"].slice(0, pulse.length), "Expected", "Value", "rms", "Unit", ""], cells);
+  const ofPulse = (row, name) => (row.ion && name !== "ion" ? input(row, name) : row[name]);
+  const cells = rows.map((row, number) => [number + 2, row.experiment, row.reading, ...pulse.map((name) => ofPulse(row, name)), row.expected, ...TYPED.map((name) => input(row, name)), row.unit, row.note]);
+  fillTable(form.querySelector("table"), ["Row", "Experiment", "Reading", ...["Ion", "Sideband", "µs", "Shots"].slice(0, pulse.length), "Expected", "Value", "rms", "Unit", "Note"], cells);
+  form.querySelectorAll("tbody tr").forEach((line, n) => line.classList.toggle("first", rows[n].experiment !== rows[n - 1]?.experiment));
 }
 
 function typedSheet(form) {
@@ -74,16 +76,22 @@ async function send(files, handOver) {
   if (problems.length) throw new Refusal({ errors: problems.map((message) => ({ field: "", message })) });
 }
 
+let dropped = null;
+
 onSubmit(handIn, async () => {
-  const files = [typedSheet(handIn), ...handIn.elements.results.files];
-  handIn.elements.results.value = "";
+  const files = dropped ?? [typedSheet(handIn), ...handIn.elements.results.files];
+  if (!dropped) handIn.elements.results.value = "";
+  dropped = null;
   await send(files, (result) => json(`${path}/results?wait=0`, "POST", { results: [result] }));
 });
 
 handIn.addEventListener("dragover", (event) => event.preventDefault());
 handIn.addEventListener("drop", (event) => {
   event.preventDefault();
-  handIn.elements.results.files = event.dataTransfer.files;
+  // The table may be half typed, so it stays. Scans wait for it, since its cells name them.
+  const files = [...event.dataTransfer.files];
+  if (files.every(isScan)) return void (handIn.elements.results.files = event.dataTransfer.files);
+  dropped = files;
   handIn.requestSubmit();
 });
 
@@ -94,6 +102,7 @@ async function showChosen() {
 
 async function listAnswered() {
   if (!$("#correct").open) return;
+  correct.elements.experiment.replaceChildren();
   const { log } = await json(`${path}/export`);
   const answered = log.filter((line) => line.result || line.replaced.length);
   correct.elements.experiment.replaceChildren(...answered.map((line) => element("option", {}, line.experiment.id)));
@@ -108,6 +117,8 @@ onSubmit(correct, async (pressed) => {
   const file = chosen.find((each) => !isScan(each));
   correct.elements.results.value = "";
   if (!id) return;
+  const hasTyped = !handIn.hidden && (rowsOf.get(handIn) ?? []).some((row) => row.value);
+  if (hasTyped && !confirm("A change to an earlier round drops the open one, with the values that you have typed but not handed in. Go on?")) return;
   const route = `${path}/results/${encodeURIComponent(id)}?wait=0`;
   if (pressed.id !== "withdraw") {
     await send([file ? new File([file], id) : typedSheet(correct), ...chosen.filter(isScan)], (result) => json(route, "PUT", result));

@@ -99,9 +99,9 @@ def _pulses(axes: Axes, trial: Counts) -> None:
         places, trial.expected / total, color=[_COLOURS[e.ion] for e in trial.pulses], alpha=0.35
     )
     axes.errorbar(places, excited / total, _error_bars(excited, total), fmt="k.", lw=0.8)
-    labels = [f"{e.ion[0]} {e.sideband:+d}\n{e.duration_us:.3g}" for e in trial.pulses]
+    labels = [f"{e.ion[0]}\n{e.sideband:+d}\n{e.duration_us:.2g}" for e in trial.pulses]
     step = 1 + len(labels) // 17
-    axes.set_xticks(places[::step], labels[::step], fontsize=6)
+    axes.set_xticks(places[::step], labels[::step], fontsize=8)
     axes.set(title=f"{trial.experiment}: counts (points) and the model (bars)", ylim=(0, 1.05))
     axes.set(xlabel=f"ion, sideband and duration ({MICRO}s)", ylabel="share that was excited")
 

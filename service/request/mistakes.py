@@ -18,6 +18,7 @@ from service.schemas.calibration import (
 
 _FURTHEST = 1.6  # A distance or a frequency is within this factor of the expected one.
 _FAR, _NEAR = 0.4, 0.15  # These are mean differences between shares of the shots.
+_SHORTEST_PULSE_US = 0.01
 _TIME_UNITS = {-2: "seconds", -1: "milliseconds", 1: "nanoseconds", 2: "picoseconds"}
 
 
@@ -107,6 +108,8 @@ def _of_a_trial(play: PlayExperiment, result: Measured) -> Iterator[str]:
 
 def _of_counts(play: PlayExperiment, result: Measured) -> Iterator[str]:
     """Any trial has pulses that should excite few shots, so counts of the others stand out."""
+    if any(0 < each.duration_us < _SHORTEST_PULSE_US for each in result.pulses or ()):
+        yield "A pulse lasts only nanoseconds. Its duration_us is probably in seconds."
     expected = np.array((play.expected or {}).get("excited", []))
     if (result.pulses or play.pulses) != play.pulses or expected.size != len(play.pulses):
         return

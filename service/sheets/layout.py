@@ -38,3 +38,11 @@ READINGS: dict[str, list[Reading]] = {
     },
     **{field: [Reading(field, field)] for field in ("hot_quanta", "coolant_quanta")},
 }
+
+
+def fields_of(kind: str, has_pulses: bool = False) -> list[str]:
+    """Those of a result for this kind of experiment."""
+    if kind == "probe":
+        return ["time_us", "response"]
+    endings = ("um", "mhz") if kind == "hold" else ("excited",) if has_pulses else ("quanta",)
+    return [name for name in READINGS if name.endswith(endings)]

@@ -14,7 +14,7 @@ from service.schemas.calibration import (
     ProbeExperiment,
     Pulse,
 )
-from service.sheets.layout import COLUMNS, PULSE_COLUMNS, READINGS, TRACE, Reading
+from service.sheets.layout import COLUMNS, PULSE_COLUMNS, READINGS, TRACE, Reading, fields_of
 
 SheetFormat = Literal["xlsx", "csv", "json"]
 MEDIA_TYPES = {
@@ -53,12 +53,11 @@ def _rows(experiment: AnyExperiment, result: Measured | None) -> Iterator[dict[s
     expected, given = dict[str, Any](experiment.expected or {}), dict(result or {})
     if isinstance(experiment, HoldExperiment):
         note = f"Hold the codes of {id}."
-        fields = [name for name in READINGS if name.endswith(("um", "mhz"))]
     else:
         note = f"Give the hot ion {experiment.initial_quanta:g} quanta, and play the codes of {id}."
         pulses = given.get("pulses") or experiment.pulses
-        fields = ["excited"] if pulses else [name for name in READINGS if name.endswith("quanta")]
         expected = expected if pulses == experiment.pulses else {}
+    fields = fields_of(experiment.kind, bool(pulses))
     notes = iter([f"{note} Type skip or lost for a value if there is no result."])
     time = result and result.measured_at and result.measured_at.isoformat()
     for field in (e for e in fields if e in expected or given.get(e) is not None or not expected):

@@ -1,5 +1,6 @@
 """The tasks of a calibration: one round, and another waveform for the lab that it measured."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta
@@ -29,6 +30,7 @@ from service.schemas import calibration as schema
 from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine, Measured
 from service.schemas.document import MeasuredLab
 from service.schemas.request import WaveformRequest
+from service.sheets.layout import READINGS, fields_of
 from service.work import documents
 from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
@@ -157,7 +159,7 @@ def advance(
             history=[schema.Milestone(**asdict(each)) for each in now.history],
             readings=_readings(now, counts),
             counts=counts,
-            remarks=[*now.remarks, *saved.times(lines)[1]],
+            remarks=[*now.remarks, *saved.times(lines)[1], *_about_outliers(now)],
         ),
     )
     experiments = [as_schema(each, now.setup.rig.hardware) for each in now.experiments]
@@ -227,6 +229,21 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
     if before is None or not before.has_waveform or {before.status, now.status} != {"measuring"}:
         return False
     return np.array_equal(now.codes, before.codes)
+
+
+def _about_outliers(now: Calibration) -> Iterator[str]:
+    """Each names its worst reading as the spreadsheet does."""
+    for asked, _ in (each for each in now.log if each[0].id in now.outliers):
+        sizes = np.abs(np.nan_to_num(np.array(now.residuals.get(asked.id, [0]), float)))
+        if isinstance(asked, Probe):
+            yield f"{asked.id} was left out, since its trace is not that of its line's filter."
+            continue
+        fields = fields_of(asked.kind, isinstance(asked, Play) and bool(asked.pulses))
+        worst = [reading for name in fields for reading in READINGS[name]][int(sizes.argmax())]
+        yield (
+            f"{asked.id} is an outlier: its {worst.label} is {sizes.max():.0f} standard deviations "
+            "from what the other results say. If that was mistyped, correct it."
+        )
 
 
 def _readings(now: Calibration, counts: list[schema.Counts]) -> list[schema.Reading]:

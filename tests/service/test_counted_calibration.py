@@ -89,6 +89,7 @@ def counted(server, tmp_path_factory):
     started = client.start_calibration(FASTINO_BENCH, laser=LASER, key="artiq")
     bench, stops = Bench(started, 1), []
     faults = {"static": [OSError("no camera")], "pulse": [KeyboardInterrupt()]}
+    (folder / "artiq").mkdir()
     paths = {"settings": str(folder / "calibration.json"), "traces": str(folder)}
     with pytest.MonkeyPatch.context() as patch:
         arguments = {"url": server.url, "key": "artiq", **paths}
@@ -101,7 +102,9 @@ def counted(server, tmp_path_factory):
             for probe in (each for each in asked if each["kind"] == "probe"):
                 trace = bench.measure(probe)
                 columns = np.transpose([trace["time_us"], trace["response"]])
-                np.savetxt(folder / f"{probe['id']}.csv", columns, "%.7f", ",", header="t (us),V")
+                np.savetxt(
+                    folder / "artiq" / f"{probe['id']}.csv", columns, "%.7f", ",", header="t (us),V"
+                )
         run(filled_in(kind, crate, bench.lab, faults))
     return SimpleNamespace(
         document=client.calibration(started["id"]), lab=bench.lab, crate=crate, stops=stops

@@ -87,6 +87,11 @@ def test_the_artiq_experiment_plays_what_misses_its_target_only_if_told_to(
     assert len(crate.played) == len(fastino["samples"]["codes"])
 
 
+def test_the_artiq_experiment_warns_of_codes_that_were_never_measured(monkeypatch, server, api):
+    with pytest.warns(UserWarning, match="no calibration has measured"):
+        run_experiment(monkeypatch, server, api.design(FASTINO_BENCH), Crate(16))
+
+
 def test_the_artiq_experiment_never_plays_a_dry_run(monkeypatch, server, dry_run):
     crate = Crate(16)
     with pytest.raises(ValueError, match="simulated lab of a dry run"):

@@ -171,8 +171,8 @@ def test_a_round_is_answered_with_a_spreadsheet_and_traces_and_a_typo_is_mended(
 
     save(**{"2 x_um coolant": "320"})
     assert main(command) == 0
+    assert "hold-2 is an outlier: its x_um coolant is" in capsys.readouterr().err
     save()
-    capsys.readouterr()
     assert main(command) == 0
     printed = capsys.readouterr().err
     assert ("Replacing hold-2" in printed, "hold-1 from" in printed, "x_um" in printed) == (
@@ -180,7 +180,9 @@ def test_a_round_is_answered_with_a_spreadsheet_and_traces_and_a_typo_is_mended(
         False,
         False,
     )
-    assert (folder / "round-03.csv").exists()
+    sheet = (folder / "round-03.csv").read_bytes()
+    (folder / "round-03.csv").unlink()
+    assert (main(command), (folder / "round-03.csv").read_bytes()) == (0, sheet)
     log = {line["experiment"]["id"]: line for line in Client(server.url).log(first["id"])}
     assert log["hold-2"]["result"] == results["hold-2"]
     assert log["hold-2"]["replaced"][0]["result"]["x_um"][1] == 320
