@@ -51,6 +51,7 @@ _STRONGER_STEPS = int(math.log(HEADROOM, _BETA_STEP))  # So many fit above the d
 _PAPER_CYCLES = 6.3  # The paper's shortest swap takes this many motional cycles.
 _DURATION_ERROR = 1.3  # A rough duration may be off by this factor.
 _FEWEST_SAMPLES = 7  # Fewer samples cannot even bring the ions together and part them.
+_WEAK_FOR_SPLINES = 0.1  # Below this share of beta_max, a spline's steps kick hard: those go last.
 _NYQUIST = 2.0  # With fewer samples a cycle, it is chance which settings the DAC's images spare.
 _ALIASED = 1.7  # `tolerant` was found to work from this many samples a cycle.
 _PATIENCE, _RETRIES = 3, 3  # After so many failures, so many are retried without restriction.
@@ -232,7 +233,9 @@ class _Search:
             shortest = shortest_us(hardware, FEWEST_CUBICS)
         longest = _DURATION_ERROR / self.method.shortest * (request.duration_us or math.inf)
         fitting = (each for each in others if shortest <= _rough_duration_us(each) < longest)
-        return [self.defaults, *sorted(fitting, key=_rough_duration_us)]
+        weak = _WEAK_FOR_SPLINES * default * hardware.dac.plays_splines
+        ordered = sorted(fitting, key=lambda c: (c.beta_max_n_per_m3 < weak, _rough_duration_us(c)))
+        return [self.defaults, *ordered]
 
     def _try_all(self, settings: list[Constraints], progress: Progress) -> Solution | None:
         failures, shortest = 0, 0.0

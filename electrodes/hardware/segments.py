@@ -94,7 +94,7 @@ def shuttler_schedule(dac: Dac, start_cycles: Sequence[int], channels: int) -> S
 def limits_for(hardware: Hardware, cycles: int) -> SegmentLimits:
     """The way that fits the most cubics into so many cycles."""
     ways = segment_limits(hardware.dac, [each.number for each in hardware.channels])
-    return max(ways, key=lambda each: each.fitting(cycles))
+    return max(ways, key=lambda each: (each.fitting(cycles), each.most))
 
 
 def shortest_us(hardware: Hardware, cubics: int) -> float:
