@@ -14,12 +14,24 @@ from benchmarks import (
     labs,
     mapping,
     methods,
+    splines,
     trap_import,
 )
 
 BENCHMARKS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (design, mapping, fetch, growth, trap_import, cluster, methods, calibration, labs)
+    for module in (
+        design,
+        mapping,
+        fetch,
+        growth,
+        trap_import,
+        cluster,
+        methods,
+        splines,
+        calibration,
+        labs,
+    )
 }
 
 if __name__ == "__main__":
