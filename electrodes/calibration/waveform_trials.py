@@ -68,7 +68,8 @@ def ask_or_end(now: Round) -> None:
     if not trials and _is_shown_to_cool(now, best):
         _finish(now, best.program)
         return
-    trials = trials or _confirming(now, best)
+    if not trials and _is_worth_confirming(now, best):
+        trials = _confirming(now, best)
     if stalled and not (trials and _is_ready(now, best, _LIKELY)):
         raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
     if not (trials or _is_stuck(now, best)):
@@ -76,6 +77,8 @@ def ask_or_end(now: Round) -> None:
         if _asks_for_statics(now, best, misfit):
             return
         trials = _bursts_first(now, best, misfit) or _with_offsets(now, best)
+    if not trials and max(best.total, best.tolerated) < now.target:
+        trials = _confirming(now, best)  # Nothing else would help, and it may yet meet the target.
     if now.left < min(len(trials), 3):
         most = now.setup.options.max_measurements
         why = f"Too few of the {most} measurements are left, or too many were skipped."
@@ -85,10 +88,10 @@ def ask_or_end(now: Round) -> None:
 
 
 def _confirming(now: Round, best: Prediction) -> Trials:
-    """Trials of the best program as it is and of the instruments, if it is worth them."""
+    """Trials of the best program as it is and of the instruments, unless there were enough."""
     evidence, program = now.evidence, best.program
     agreeing, others = evidence.confirmations(program)
-    if agreeing + others >= MOST_CONFIRMATIONS or not _is_worth_confirming(now, best):
+    if agreeing + others >= MOST_CONFIRMATIONS:
         return []
     fewest = 1 if evidence.reads_coolant else CONFIRMATIONS  # Else each round costs a control too.
     number = max(fewest, CONFIRMATIONS * (1 + others) - agreeing)
@@ -290,6 +293,8 @@ def _failure(now: Round, why: str, best: Prediction) -> CalibrationFailedError:
         f"{now.target:g}. The largest part is {name}, with {best.parts[name]:.2g}. Reduce "
         "that or raise the target, and go on with `start_from`."
     ]
+    if (made := sum(now.evidence.confirmations(best.program))) >= MOST_CONFIRMATIONS:
+        sentences.append(f"Its {made} trials were not clearly below the target.")
     if best.tolerated > max(now.target, best.total):
         sentences.append(f"Under the errors to be tolerated it leaves {best.tolerated:.2g}.")
     return CalibrationFailedError(" ".join([*sentences, now.disagreement() or ""]).rstrip())
