@@ -171,7 +171,7 @@ class Dac:
         if length > self.max_samples:
             remedy = "a quicker protocol" if self.plays_splines else "a longer period"
             raise DesignError(
-                "dac.period_ns",
+                "duration_us" if self.plays_splines else "dac.period_ns",
                 f"the waveform needs {length} samples of {self.period_ns} ns, above the limit of "
                 f"{self.max_samples} for the {self.preset} DAC. Use {remedy}.",
             )
@@ -420,14 +420,16 @@ def _period(device: Dac, period_ns: float | None) -> Fraction:
     least = _SHORTEST_CLOCK_NS if device.adjustable else device.shortest_period_ns
     note = f"The DAC is {device.preset}."
     require_between("dac.period_ns", period_ns, least, device.longest_period_ns, note)
-    period = Fraction(period_ns).limit_denominator(_MOST_REPEATS)
+    period = Fraction(period_ns).limit_denominator(
+        min(_MOST_REPEATS, int(MAX_PERIOD_NS // period_ns))
+    )
     if period_ns % 1 and not device.adjustable:
         raise DesignError("dac.period_ns", f"give a whole number. {note}")
     if not math.isclose(period, period_ns, rel_tol=_EXACT):
         raise DesignError(
             "dac.period_ns",
-            f"no {_MOST_REPEATS} samples or fewer of {period_ns:.9g} ns last a whole number of "
-            f"nanoseconds. Give it to seven digits, or set the clock to {float(period):.9g} ns.",
+            f"no {_MOST_REPEATS} samples or fewer of {period_ns:.9g} ns make whole nanoseconds "
+            f"within {MAX_PERIOD_NS}. The nearest period that does is {float(period):.9g} ns.",
         )
     return period
 

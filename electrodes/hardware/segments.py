@@ -26,7 +26,7 @@ _CALL_CYCLES, _AFTER_TRIGGER, _BEFORE_TRIGGER = 9, 1, 18
 FEWEST_CUBICS = 4  # Fewer cannot bring the ions together and part them.
 
 _PDQ_WORDS = (8192, 6144, 6144)  # The three channels of a board have so much memory,
-_FRAME_TABLE, _CONSTANT, _CUBIC = 32, 3, 11  # and these take so many words of it.
+_FRAME_TABLE, _ENDING, _CUBIC = 32, 5, 11  # and these take so many words: a constant ends a frame.
 _PDQ_CYCLES = (12, 65535)  # A line lasts long enough to read a cubic, and fits its counter.
 _LONGEST = 25_000  # Over more cycles, the last bit of a3 would move a curve by several codes.
 _SEGMENTS_PER_CYCLE = 3  # More in a motional cycle would gain nothing.
@@ -48,9 +48,9 @@ def segment_limits(dac: Dac, outputs: list[int]) -> list[SegmentLimits]:
     """Each way in which this DAC can play on these outputs."""
     if dac.preset == "pdq":
         words = min(_PDQ_WORDS[output % len(_PDQ_WORDS)] for output in outputs)
-        return [SegmentLimits((words - _FRAME_TABLE - _CONSTANT) // _CUBIC, _PDQ_CYCLES[0])]
-    # The first segment's calls have left the queue before its trigger is due.
-    queued = (dac.event_queue.capacity - 1) // (_CALL_CYCLES * len(outputs) + 1)
+        return [SegmentLimits((words - _FRAME_TABLE - _ENDING) // _CUBIC, _PDQ_CYCLES[0])]
+    # The first segment's calls are made beforehand, so only its trigger is in the queue.
+    queued = (dac.event_queue.capacity - 2) // (_CALL_CYCLES * len(outputs) + 1)
     sustained = _sustained_cycles(dac, len(outputs))
     return [
         SegmentLimits(queued, _quickest_cycles(len(outputs))),
@@ -71,24 +71,19 @@ def _sustained_cycles(dac: Dac, channels: int) -> int:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The cycles of a Shuttler's `calls` [segment, channel] and `triggers`, from the first call."""
+    """The cycles of a Shuttler's `calls` [segment, channel] for each segment after the first."""
 
     calls: Integers
-    triggers: Integers
     underflows: bool
 
 
 def shuttler_schedule(dac: Dac, start_cycles: Sequence[int], channels: int) -> Schedule:
     """Each segment's calls are spread over the one before, since DMA falls behind a burst."""
-    triggers = np.add(start_cycles, _sustained_cycles(dac, channels))
-    before = np.r_[0, triggers[:-1]]
-    spacing = (triggers - before - _quickest_cycles(0)) // channels
-    calls = (before + _AFTER_TRIGGER)[:, None] + np.outer(spacing, np.arange(channels))
-    events = np.add.outer(calls, np.arange(_CALL_CYCLES)).reshape(len(calls), -1)
-    late = dac.event_queue.first_underflow(
-        dac.period_ns * np.column_stack([events, triggers]).ravel()
-    )
-    return Schedule(calls, triggers, late is not None)
+    triggers = np.array(start_cycles)
+    spacing = (np.diff(triggers) - _quickest_cycles(0)) // channels
+    calls = triggers[:-1, None] + _AFTER_TRIGGER + np.outer(spacing, np.arange(channels))
+    due = np.sort(np.append(np.add.outer(calls, np.arange(_CALL_CYCLES)), triggers))
+    return Schedule(calls, dac.event_queue.first_underflow(dac.period_ns * due) is not None)
 
 
 def limits_for(hardware: Hardware, cycles: int) -> SegmentLimits:

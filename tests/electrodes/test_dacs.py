@@ -58,7 +58,7 @@ def test_lengths():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"bits": 11}, {"bits": 21}, {"preset": "fastino", "bits": 14}, {"preset": "shuttler"}],
+    [{"bits": 11}, {"bits": 21}, {"preset": "fastino", "bits": 14}, {"preset": "stabilizer"}],
 )
 def test_what_no_device_does_is_refused(settings):
     with pytest.raises(DesignError):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from electrodes import Channel, Hardware, Splines, dac, shuttler_schedule
+from electrodes import Channel, EventQueue, Hardware, Splines, dac, shuttler_schedule
 from electrodes.hardware.programs import SampleProgram
 from electrodes.hardware.segments import limits_for, native, segment_limits, with_starts
 
@@ -103,11 +103,23 @@ def test_a_shuttlers_limits_are_those_of_its_event_queue(
     device, cycles = dac("shuttler", **crate), 125 * microseconds
     limits = limits_for(Hardware.plain(device, tuple(map(str, range(channels)))), cycles)
     assert (limits.fitting(cycles), 8 * limits.shortest) == (cubics, shortest_ns)
-    schedule = shuttler_schedule(device, limits.shortest * np.arange(cubics + 1), channels)
+    schedule = shuttler_schedule(
+        device, starts := limits.shortest * np.arange(cubics + 1), channels
+    )
     assert not schedule.underflows
-    assert (schedule.calls[1:, 0] - schedule.triggers[:-1] >= 1).all()
-    assert (8 * (schedule.triggers - schedule.calls[:, -1]) >= 72 + 144).all()
+    assert (schedule.calls[:, 0] - starts[:-1] >= 1).all()
+    assert (8 * (starts[1:] - schedule.calls[:, -1]) >= 72 + 144).all()
     assert (np.diff(schedule.calls) >= 9).all()
+
+
+def test_spread_lanes_stall_in_turn_as_the_gatewares_do():
+    """Simulated on ARTIQ's own lanes, the first underflow was at event 1060 of these 1160."""
+    starts = 1250 + np.cumsum([0, 252, 357, 179, 164, 208, 342, 283])
+    calls = shuttler_schedule(dac("shuttler"), [0, *starts], 16).calls
+    due = 8 * np.sort(np.append(np.add.outer(calls, np.arange(9)), starts))
+    queue = EventQueue(spreading=True, event_ns=192)
+    assert queue.first_underflow(due) == pytest.approx(1060, abs=10)
+    assert queue.first_underflow(due[144:]) is None
 
 
 def test_more_or_shorter_segments_would_underflow():
