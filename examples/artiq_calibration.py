@@ -1,6 +1,6 @@
 """Calibrate a cooling waveform against your ions, on a Fastino or a Shuttler.
 
-Fill in the five methods at the top of the class. Put artiq_fastino.py, artiq_shuttler.py and the
+Fill in the six methods at the top of the class. Put artiq_fastino.py, artiq_shuttler.py and the
 service's client.py beside this file. Save the body of POST /v1/calibrations, with its `laser`, as
 calibration.json.
 
@@ -29,9 +29,10 @@ from artiq.experiment import (
     TBool,
     TFloat,
     TInt32,
+    at_mu,
     delay,
     kernel,
-    ms,
+    now_mu,
     us,
 )
 from artiq_fastino import FastinoPlayer
@@ -46,7 +47,7 @@ STEPS_BETWEEN_WELLS = 100
 
 
 class CalibrateCooling(EnvExperiment):
-    # The lab's part. The kernels only add to the timeline: `detect` alone may wait for an input.
+    # The lab's part. The kernels only add to the timeline: `is_excited` alone waits for an input.
 
     @kernel
     def cool(self):
@@ -64,9 +65,14 @@ class CalibrateCooling(EnvExperiment):
         raise RuntimeError("fill in pulse()")
 
     @kernel
-    def detect(self, ion: TInt32) -> TBool:
-        """Whether the pulse has changed that ion's internal state."""
+    def detect(self, ion: TInt32):
+        """Light that ion, and open the counter's gate."""
         raise RuntimeError("fill in detect()")
+
+    @kernel
+    def is_excited(self, ion: TInt32) -> TBool:
+        """Read the counter: whether the pulse has changed that ion's internal state."""
+        raise RuntimeError("fill in is_excited()")
         return False  # ARTIQ takes the type of the result from this line.
 
     def measure_static(self, near_um, expected):
@@ -178,6 +184,11 @@ class CalibrateCooling(EnvExperiment):
         self.load(there)
         try:
             self.player.move()
+        except BaseException:  # The ions may not have left, and then this changes nothing.
+            self.core.close()
+            self.player.walk(self.player.packed([self.wells]))
+            raise
+        try:
             return self.measure_static(experiment["near_um"], experiment["expected"])
         except BaseException:
             self.core.close()  # An interrupted kernel leaves the connection unusable.
@@ -209,15 +220,28 @@ class CalibrateCooling(EnvExperiment):
             self.player.take_outputs()
             for n in range(len(self.shots)):
                 for shot in range(self.shots[n]):
-                    self.core.break_realtime()
-                    delay(1 * ms)  # for the filters to settle, and for DMA to get ahead
+                    self.player.arm()
                     self.cool()
                     if quanta > 0.0:
                         self.excite(quanta, shot * GOLDEN % 1.0)
-                    self.core_dma.playback_handle(handle)
-                    delay(self.wait_before_pulse)
-                    self.pulse(self.ions[n], self.sidebands[n], self.durations[n])
-                    if self.detect(self.ions[n]):
+                    self.play_and_pulse(handle, n)
+                    if self.is_excited(self.ions[n]):
                         self.excited[n] += 1
         finally:
             self.player.return_to_first_sample()
+
+    @kernel
+    def play_and_pulse(self, handle, n):
+        """If DMA returns too late for the pulse, that is queued first."""
+        start_mu = now_mu()
+        if not self.player.returns_late:
+            self.core_dma.playback_handle(handle)
+        at_mu(start_mu + self.player.end_mu)
+        delay(self.wait_before_pulse)
+        self.pulse(self.ions[n], self.sidebands[n], self.durations[n])
+        self.detect(self.ions[n])
+        if self.player.returns_late:
+            end_mu = now_mu()
+            at_mu(start_mu)
+            self.core_dma.playback_handle(handle)
+            at_mu(end_mu)

@@ -36,6 +36,8 @@ def crate_options(dac):
 class FastinoPlayer:
     """Plays the `rows` of one export, by DMA or slowly."""
 
+    returns_late = False  # Its DMA returns before the waveform has ended.
+
     def __init__(self, environment, call_init=True):
         self.call_init = call_init
         self.core, self.core_dma = map(environment.get_device, ("core", "core_dma"))
@@ -64,7 +66,7 @@ class FastinoPlayer:
         self.period_mu = np.int64(exported["period_mu"])
         words = np.array(exported["words"], "<i4")
         self.codes = (words.view("<u2") if self.grouped else words).reshape(len(words), -1)
-        self.rows = self.packed(self.codes)
+        self.rows, self.end_mu = self.packed(self.codes), len(words) * self.period_mu
 
     def packed(self, codes):
         """The rows for `write`, from codes [sample, channel] such as its own."""
@@ -104,12 +106,17 @@ class FastinoPlayer:
 
     @kernel
     def take_outputs(self):
-        """Go to the first sample, and let the filters settle while DMA fills the event queue."""
+        """Go to the first sample."""
         self.core.break_realtime()
         if self.holding:
             self.fastino.set_hold(self.mask)
         delay_mu(self.period_mu)
         self.write(self.rows[0])
+
+    @kernel
+    def arm(self):
+        """Before each playback: let the filters settle while DMA fills the event queue."""
+        self.core.break_realtime()
         delay_mu(np.int64(SETTLE_MU))
 
     @kernel
@@ -117,7 +124,7 @@ class FastinoPlayer:
         """Leave the ions in their wells and the channels free, and wait until that has happened."""
         # After an underflow the time cursor is in the past, and a part of the waveform is queued.
         self.core.break_realtime()
-        delay_mu(len(self.rows) * self.period_mu)
+        delay_mu(self.end_mu)
         self.write(self.rows[0])
         self.release()
 
@@ -170,6 +177,7 @@ class ExchangeCooling(EnvExperiment):
             # This jumps to the first sample. With ions in the trap, request `ramps` from the
             # voltages that hold them, so that the first sample is those voltages.
             self.player.take_outputs()
+            self.player.arm()
             self.core_dma.playback_handle(handle)
         finally:
             self.player.return_to_first_sample()

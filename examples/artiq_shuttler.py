@@ -31,7 +31,7 @@ from artiq.experiment import (
 )
 from client import Client, check_export
 
-SETTLE_MU = 1_000_000  # 1 ms, for the filters to settle and for DMA to fill the event queue
+LEAD_MU = 5_000_000  # 5 ms, for the filters to settle and for the satellite to fill its queue
 RELAYS_MU = 20_000_000  # 20 ms, for the relays to close
 CALL_MU = 20_000  # The processor keeps up with one call in this time.
 ARTIQ_8_EVENT_NS = 195  # what one DMA event costs before ARTIQ 9
@@ -39,6 +39,9 @@ ARTIQ_8_EVENT_NS = 195  # what one DMA event costs before ARTIQ 9
 
 class ShuttlerPlayer:
     """Plays the segments of one export by DMA, or constant levels slowly."""
+
+    # Distributed DMA returns only when the master next polls the satellite, up to 200 ms later.
+    returns_late = True
 
     def __init__(self, environment, other_relays=0):
         self.environment, self.other_relays = environment, other_relays
@@ -70,7 +73,8 @@ class ShuttlerPlayer:
         self.in_use = np.int32(sum(1 << each for each in outputs))
         self.relays = self.in_use | np.int32(self.other_relays)
         self.segments = [[list(np.int64(a)) for a in each] for each in exported["coefficients"]]
-        self.calls_mu = [list(np.int64(each)) for each in exported["call_times_mu"]]
+        # The first segment's calls have no times, and ARTIQ cannot infer an empty list's type.
+        self.calls_mu = [list(np.int64(each or [0])) for each in exported["call_times_mu"]]
         self.triggers_mu = list(np.int64(exported["trigger_times_mu"]))
         self.end_mu = np.int64(exported["end_mu"])
         ends = [
@@ -108,14 +112,18 @@ class ShuttlerPlayer:
         self.core.wait_until_mu(now_mu())
 
     @kernel
+    def call(self, n, a):
+        self.bias[n].set_waveform(np.int32(a[0]), np.int32(a[1]), a[2], a[3])
+
+    @kernel
     def record(self):
         """The export's times keep the margins around each trigger."""
         with self.core_dma.record("cooling", enable_ddma=True):
-            for s in range(len(self.segments)):
+            self.trigger.trigger(self.driven)
+            for s in range(1, len(self.segments)):
                 for n in range(len(self.segments[s])):
-                    a = self.segments[s][n]
                     at_mu(self.calls_mu[s][n])
-                    self.bias[n].set_waveform(np.int32(a[0]), np.int32(a[1]), a[2], a[3])
+                    self.call(n, self.segments[s][n])
                 at_mu(self.triggers_mu[s])
                 self.trigger.trigger(self.driven)
             at_mu(self.end_mu)
@@ -124,11 +132,20 @@ class ShuttlerPlayer:
     @kernel
     def take_outputs(self):
         self.write(self.first)
-        delay_mu(np.int64(SETTLE_MU))
+
+    @kernel
+    def arm(self):
+        """Before each playback: load the first segment, and let its events leave the queue."""
+        self.core.break_realtime()
+        for n in range(len(self.segments[0])):
+            self.call(n, self.segments[0][n])
+            delay_mu(np.int64(CALL_MU))
+        self.core.wait_until_mu(now_mu())
+        delay_mu(np.int64(LEAD_MU))
 
     @kernel
     def rest_at(self, levels):
-        """After an underflow, a cubic runs on until this ends it."""
+        """After an underflow, a cubic runs on until this ends it: too late for the ions."""
         self.core.break_realtime()
         delay_mu(self.end_mu)  # Some of the waveform may still be queued.
         self.write(levels)
@@ -144,6 +161,7 @@ class ShuttlerPlayer:
         handle = self.record()
         try:
             self.take_outputs()
+            self.arm()
             self.core_dma.playback_handle(handle)
         finally:
             self.rest_at(self.last)

@@ -200,7 +200,7 @@ def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> l
     drive = None if unrelated else advice_on(rig.basis, rig.ions, rig.rf)
     advice = [drive] if drive else []
     if lacks_spreading(rig.hardware.dac):
-        advice.append("With sed_spread_enable=1 in the crate, segments can be far shorter.")
+        advice.append("With sed_spread_enable=1 on its satellite, segments can be far shorter.")
     if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
         refusal.field = "rf.frequency_mhz"
     if isinstance(refusal, TargetMissedError):

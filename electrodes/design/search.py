@@ -139,7 +139,7 @@ def _gain_of_spreading(
         ) >= waveform.duration_us:
             return
         gain = f"this would last {duration_us:.3g} us in place of {waveform.duration_us:.3g}"
-    yield f"With sed_spread_enable=1 in the crate and dac.event_spreading, {gain}."
+    yield f"With sed_spread_enable=1 on the Shuttler's satellite and dac.event_spreading, {gain}."
 
 
 def find_candidate(

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from dxcore import Constraints
 from dxcore.request import Goal
 from electrodes.design.diagnosis import filter_advice
@@ -14,6 +16,7 @@ from electrodes.waveform import Waveform
 
 _FIT_SHARE = 1 / 2**2  # With this share of the margin, a fit that is off by two sigma fails.
 _NOISE_EXPONENT = 0.7  # It is above a half, because less noisy data is also smoothed less.
+_LARGE_JUMP_V = 0.5  # Within one cycle, that is some tens of volts in a microsecond.
 _OFF_NULL_UM = 0.05  # This gives about 7 nm of micromotion, which a lab would notice.
 
 
@@ -24,6 +27,7 @@ def warnings_about(waveform: Waveform, goal: Goal, worst_radial_quanta: float) -
         *_about_the_fit(waveform, goal),
         *waveform.rig.basis.warnings,
         *_about_the_hardware(waveform.rig),
+        *_about_the_splines(waveform),
         *_about_the_budget(waveform, goal, worst_radial_quanta),
         *_about_the_model(waveform.rig),
     ]
@@ -123,6 +127,14 @@ def _about_the_hardware(rig: Rig) -> Iterator[str]:
         yield (
             f"No filter was given{which}. Real lines have one, and a filter that is not "
             "compensated undoes the cooling: describe yours in `filter`."
+        )
+
+
+def _about_the_splines(waveform: Waveform) -> Iterator[str]:
+    if waveform.splines and (jump := np.abs(np.diff(waveform.volts, axis=0)).max()) > _LARGE_JUMP_V:
+        yield (
+            f"Where its segments meet, an output jumps by up to {jump:.2g} V, and the result "
+            "needs the amplifier to follow that linearly. A wiring.slew_v_per_us forbids jumps."
         )
 
 

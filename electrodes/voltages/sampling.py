@@ -154,8 +154,8 @@ def _as_splines(rig: Rig, program: Program, omega: float, positions: Floats) -> 
             "dac.event_spreading",
             f"a segment of these {len(hardware.channels)} channels lasts at least "
             f"{limits.shortest * hardware.period_us:.3g} us, and a waveform of "
-            f"{program.cycles * hardware.period_us:.3g} us needs {FEWEST_CUBICS} or more. Spread "
-            "the crate's events, drive fewer channels, or allow a slower protocol.",
+            f"{program.cycles * hardware.period_us:.3g} us needs {FEWEST_CUBICS} or more. Drive "
+            "fewer channels, or allow a slower protocol.",
         )
     visited = np.linspace(positions.min(axis=1), positions.max(axis=1), 8)
     pull = np.linalg.norm(rig.matrices(visited, ((1, 0, 0),))[0][:, :, 0], axis=(0, 1))

@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from electrodes import Dac
+from electrodes import DMA_EVENT_NS, Dac
 from service.request.wiring import dac_of
 from service.schemas.document import ExperimentDocument, WaveformDocument, WaveformHead
 
 Playable = WaveformDocument | ExperimentDocument
+
+_MARGIN = 0.15  # on the cost of a DMA event, which was measured on one crate
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,15 @@ def dac_in_crate(document: Playable, options: ExportOptions) -> Dac:
     crate = {name: getattr(options, name) for name in ("event_spreading", "dma_event_ns")}
     given = {name: value for name, value in crate.items() if value is not None}
     return replace(dac_of(document.request.dac), period_ns=document.samples.period_ns, **given)
+
+
+def crates_to_check(dac: Dac) -> dict[str, Dac]:
+    """The DAC in its own crate and in slower ones, by how a warning of an underflow opens."""
+    cases = {"DMA underflows": dac}
+    if dac.dma_event_ns is None:
+        cases["On ARTIQ 8, DMA underflows"] = replace(dac, dma_event_ns=DMA_EVENT_NS[8])
+    slower = replace(dac, dma_event_ns=(1 + _MARGIN) * dac.event_queue.event_ns)
+    return cases | {f"If events cost {_MARGIN:.0%} more than assumed, DMA underflows": slower}
 
 
 def period_ns(document: Playable) -> float:

@@ -15,6 +15,7 @@ from service.exports.common import (
     ExportOptions,
     Playable,
     codes_by_output,
+    crates_to_check,
     dac_in_crate,
     is_confirmed,
     meets_target,
@@ -24,7 +25,6 @@ from service.exports.common import (
 
 _FRAME_MU = 392
 _FRAME_CYCLES = 49  # of the RTIO clock, each of which takes one write
-_MARGIN = 0.15  # on the cost of an event, which was measured on one crate
 
 
 def write(document: Playable, options: ExportOptions) -> bytes:
@@ -111,13 +111,8 @@ def _underflow(dac: Dac, samples: int, outputs: list[int], log2_width: int) -> l
         groups = _groups(outputs, log2_width)
         return _underflow_sample(queue, dac, samples, _writes(groups, dac))
 
-    own = dac.event_queue
-    cases = {"DMA underflows": own}
-    if dac.dma_event_ns is None:
-        cases["On ARTIQ 8, DMA underflows"] = replace(own, event_ns=DMA_EVENT_NS[8])
-    slower = replace(own, event_ns=(1 + _MARGIN) * own.event_ns)
-    cases[f"If events cost {_MARGIN:.0%} more than assumed, DMA underflows"] = slower
-    for opening, queue in cases.items():
+    for opening, crate in crates_to_check(dac).items():
+        queue = crate.event_queue
         if (played := stops_after(queue)) is None:
             continue
         wider = [n for n in range(log2_width + 1, 6) if stops_after(queue, n) is None]

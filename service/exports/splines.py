@@ -1,15 +1,15 @@
 """JSON with the arguments of a Shuttler's or a PDQ's driver and their times, as plain integers."""
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from electrodes import DMA_EVENT_NS, Dac, shuttler_schedule
+from electrodes import Dac, shuttler_schedule
 from service.exports.common import (
     ExportOptions,
     Playable,
+    crates_to_check,
     dac_in_crate,
     is_confirmed,
     meets_target,
@@ -20,21 +20,21 @@ from service.schemas.document import Splines
 
 _WORDS = (1, 2, 3, 3)  # A PDQ's four integers take so many words of 16 bits.
 _LONGEST_LINE = 65535  # The last line may end sooner than the waveform, since a PDQ then rests.
-_LEVELS_PER_CODE = 4  # A Shuttler's a0 has two bits more than its codes.
 
 
 def write_shuttler(document: Playable, options: ExportOptions) -> bytes:
     dac, (splines, channels, coefficients) = dac_in_crate(document, options), _by_output(document)
     schedule = shuttler_schedule(dac, splines.start_cycles, len(channels))
-    held = {each.channel: _LEVELS_PER_CODE * each.code + 2 for each in document.samples.held}
+    # Its a0 has two bits more than a code, and lies in the middle of that code.
+    held = {each.channel: 4 * each.code + 2 for each in document.samples.held}
     content = {
         "machine_unit_ns": 1,
         "channels": channels,
         "trigger_mask": sum(1 << each for each in channels),
         "coefficients": coefficients.tolist(),
-        "call_times_mu": (dac.period_ns * schedule.calls).tolist(),
-        "trigger_times_mu": (dac.period_ns * schedule.triggers).tolist(),
-        "end_mu": dac.period_ns * int(schedule.triggers[0] + splines.cycles),
+        "call_times_mu": [[], *(dac.period_ns * schedule.calls).tolist()],
+        "trigger_times_mu": [dac.period_ns * each for each in splines.start_cycles],
+        "end_mu": dac.period_ns * splines.cycles,
         "held_channels": list(held),
         "held_levels": list(held.values()),
         "underflows": schedule.underflows,
@@ -58,6 +58,7 @@ def write_pdq(document: Playable, options: ExportOptions) -> bytes:
         "durations": durations.tolist(),
         "shift": 0,
         "coefficients": coefficients.tolist(),
+        "last_line": {"typ": 3, "duration": 1, "trigger": True, "jump": True},
         "words": [*(each.tolist() for each in cubics), constant[:, :1].tolist()],
         "held_channels": list(held),
         "held_levels": list(held.values()),
@@ -81,13 +82,10 @@ def _written(document: Playable, content: dict[str, Any], warnings: list[str]) -
 
 
 def _underflow(dac: Dac, splines: Splines, channels: int) -> list[str]:
-    """A warning if this crate underflows, or would if it ran ARTIQ 8."""
-    cases = {"DMA underflows": dac}
-    if dac.dma_event_ns is None:
-        cases["On ARTIQ 8, DMA underflows"] = replace(dac, dma_event_ns=DMA_EVENT_NS[8])
+    """A warning if this crate underflows, nearly does, or would if it ran ARTIQ 8."""
     return [
         f"{opening}, and the last cubics then run on through the whole range. Request a waveform "
         "for that crate, with its dac.event_spreading and dac.dma_event_ns."
-        for opening, crate in cases.items()
+        for opening, crate in crates_to_check(dac).items()
         if shuttler_schedule(crate, splines.start_cycles, channels).underflows
     ][:1]

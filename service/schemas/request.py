@@ -112,7 +112,7 @@ class DacRequest(Strict):
     rtio_clock_mhz: Whole | None = None
     """For `fastino`: the crate's clock, 125 or 100. A frame is 392 or 490 ns."""
     event_spreading: StrictBool = False
-    """For `fastino` and `shuttler`: whether the crate has `sed_spread_enable=1`."""
+    """For `fastino` and `shuttler`: whether the board's own core has `sed_spread_enable=1`."""
     dma_event_ns: Positive | None = None
     """For those too: what one DMA event costs. Default: 65, as in ARTIQ 9; ARTIQ 8 takes 195."""
     spurs: Annotated[list[SpurRequest], Field(max_length=32)] = []

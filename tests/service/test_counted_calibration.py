@@ -66,6 +66,9 @@ def filled_in(kind, crate, lab, faults):
             assert (made.sideband, made.duration_us) == (sideband, 1e6 * duration)
 
         def detect(self, ion):
+            pass
+
+        def is_excited(self, ion):
             return self.outcome
 
         def measure_static(self, near_um, expected):

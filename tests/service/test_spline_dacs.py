@@ -11,7 +11,7 @@ from electrodes import Splines
 from service.client import Client, DxwaveError
 from tests.service.conftest import SHUTTLER_BENCH
 from tests.support.artiq import ShuttlerCrate, example, run
-from tests.support.lab import Bench
+from tests.support.lab import LASER, Bench
 
 LINES = {"filter": SHUTTLER_BENCH["filter"]}
 SPREADING = {"preset": "shuttler", "event_spreading": True}
@@ -89,6 +89,7 @@ def test_a_pdqs_words_are_its_integers_as_the_driver_packs_them(api):
     for words, (a0, a1, a2, a3) in zip(export["words"][1], splines["coefficients"][1], strict=True):
         parts = a0, a1, a2 & 0xFFFF, a2 >> 16, a3 & 0xFFFF, a3 >> 16
         assert struct.pack("<9H", *words) == struct.pack("<hiHiHi", *parts)
+    assert export["last_line"]["jump"]
     assert api.get(f"/v1/waveforms/{document['id']}?format=shuttler").status_code == 406
 
 
@@ -122,7 +123,7 @@ def test_the_example_plays_the_codes_and_ends_on_the_first_level(
     times, coefficients = zip(*segments, strict=True)
     assert ((np.array(times) - times[0]) / 8).tolist() == splines["start_cycles"]
     assert list(coefficients) == splines["coefficients"]
-    assert first == last == splines["coefficients"][-1]
+    assert first == last == [[a0, 0, 0, 0] for a0, *_ in splines["coefficients"][0]]
     ((closed, _, mask, _),) = (each for each in crate.writes if each[1] == "relays")
     assert (loaded < closed < times[0], mask) == (True, 0xFFFF)
 
@@ -135,14 +136,31 @@ def test_the_example_refuses_segments_that_artiq_8_cannot_sustain(monkeypatch, s
     assert not crate.writes
 
 
-def test_a_calibrations_approaches_and_trials_fit_the_queue(server, api):
+def on_the_crate(monkeypatch, server, tmp_path, calibration, asked):
+    """The integers of every trigger while the calibration example makes this experiment."""
+    (tmp_path / "body.json").write_text(json.dumps({"request": SHUTTLER_BENCH, "laser": LASER}))
+    crate, arguments = ShuttlerCrate(), {"url": server.url, "settings": tmp_path / "body.json"}
+    kind = example(monkeypatch, "artiq_calibration", crate, arguments | {"key": "k"})
+    experiment = kind["CalibrateCooling"]()
+    for name in ("cool", "excite", "detect", "is_excited", "measure_static"):
+        setattr(experiment, name, lambda *_: None)
+    experiment.pulse = lambda *_: pulses.append(crate.now)
+    experiment.build()
+    experiment.prepare()
+    experiment.calibration, pulses = calibration, []
+    one_shot = [{"ion": "hot", "sideband": -1, "duration_us": 40, "shots": 1}]
+    experiment.measure(asked | {"pulses": one_shot})
+    return list(triggered(crate)), pulses
+
+
+def test_a_calibrations_approaches_and_trials_fit_the_queue(monkeypatch, server, tmp_path):
     client = Client(server.url)
     calibration = client.start_calibration(SHUTTLER_BENCH)
-    bench, kinds = Bench(calibration, 1), set()
+    bench, kinds = Bench(calibration, 1), {}
     while "play" not in kinds:
         assert calibration["status"] == "measuring", calibration["reason"]
         for asked in (each for each in calibration["experiments"] if each["kind"] != "probe"):
-            kinds.add(asked["kind"])
+            kinds[asked["kind"]] = asked
             assert decoded(asked["splines"]) == asked.get("way_in", asked["codes"])
             for part in ("approach", "return") if asked["kind"] == "hold" else ("whole",):
                 export = client.export_experiment(
@@ -157,3 +175,13 @@ def test_a_calibrations_approaches_and_trials_fit_the_queue(server, api):
     assert calibration["predicted_hot_quanta"] < before / 3
     with pytest.raises(DxwaveError, match="played apart"):
         client.export_experiment(calibration["id"], "hold-1", "shuttler")
+
+    hold, play = kinds["hold"], kinds["play"]
+    triggers, _ = on_the_crate(monkeypatch, server, tmp_path, calibration, hold)
+    moving = [each for _, each in triggers if np.any(np.array(each)[:, 1:])]
+    ways = (hold[name]["coefficients"][:-1] for name in ("splines", "return_splines"))
+    assert moving == [each for way in ways for each in way]
+    assert (np.array(triggers[-1][1])[:, 0] >> 2).tolist() == hold["way_in"][0]
+    triggers, (pulse_mu,) = on_the_crate(monkeypatch, server, tmp_path, calibration, play)
+    start_mu = next(time for time, each in triggers if each == play["splines"]["coefficients"][0])
+    assert pulse_mu - start_mu == 8 * len(play["codes"]) + 20_000

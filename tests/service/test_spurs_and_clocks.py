@@ -79,9 +79,9 @@ def test_a_fractional_period_is_exported_with_each_sample_repeated(api):
 @pytest.mark.parametrize(
     ("dac", "words"),
     [
-        ({"preset": "awg", "period_ns": 0.833}, "set the clock to 0.833333333"),
+        ({"preset": "awg", "period_ns": 0.833}, "does is 0.833333333"),
         ({"preset": "fastino", "period_ns": 392.5}, "whole number"),
-        ({"preset": "shuttler", "period_ns": 16}, "8"),
+        ({"preset": "shuttler", "period_ns": 16}, "16 is out of range"),
     ],
 )
 def test_a_period_that_cannot_be_played_is_refused(api, dac, words):

@@ -142,7 +142,6 @@ def example(monkeypatch, name, crate, arguments, version="9.0"):
         TFloat=float,
         TInt32=int,
         us=1e-6,
-        ms=1e-3,
         delay=lambda seconds: crate.delay_mu(round(1e9 * seconds)),
         delay_mu=crate.delay_mu,
         at_mu=lambda time: setattr(crate, "now", time),
