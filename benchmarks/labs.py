@@ -1,7 +1,7 @@
 """Calibrate whole labs that are drawn at random, each from its own seed.
 
 `python -m benchmarks.labs FIRST COUNT` takes other seeds than those of the manual. With `--counts`,
-the labs count shots on their sidebands.
+the labs count shots on their sidebands, and with `--no-probes` none has an oscilloscope.
 """
 
 import argparse
@@ -38,7 +38,7 @@ from electrodes import (
 )
 from tests.support import trap_files
 
-SEEDS, COUNTED_SEEDS = range(2000, 2024), range(3000, 3008)
+SEEDS, FEWER_SEEDS = range(2000, 2024), range(3000, 3006)
 
 _PAIRS = (
     *((ion, ion) for ion in ("40Ca+", "40Ca+", "24Mg+", "88Sr+", "171Yb+")),
@@ -81,7 +81,9 @@ def _trap(kind: str) -> Basis:
         return electrodes.import_trap([path]).basis
 
 
-def draw(seed: int, counts: bool = False) -> tuple[CalibrationSetup, SimulatedLab, bool, str]:
+def draw(
+    seed: int, counts: bool = False, probes: bool = True
+) -> tuple[CalibrationSetup, SimulatedLab, bool, str]:
     """The setup, its lab, whether that misses readings at random, and a description."""
     random = np.random.default_rng([seed, 1])
 
@@ -122,6 +124,8 @@ def draw(seed: int, counts: bool = False) -> tuple[CalibrationSetup, SimulatedLa
         hottest_quanta=pick([1000, 1000, 200]),
         method_is_free=not request.tolerance,
     )
+    if not probes:
+        options = replace(options, without=sorted({*options.without, "probes"}))
     if counts:
         own, other = (_LASERS[each.strip("0123456789+")] for each in (hot, coolant))
         options = replace(options, laser=own, coolant_laser=other)
@@ -135,10 +139,10 @@ def draw(seed: int, counts: bool = False) -> tuple[CalibrationSetup, SimulatedLa
     return setup, lab, bool(gaps), ", ".join(words + [f"no {each}" for each in options.without])
 
 
-def calibrate(seed: int, counts: bool) -> list[Run]:
+def calibrate(seed: int, counts: bool, probes: bool) -> list[Run]:
     """The first calibration, and in a lab that drifts another from it. Each prints its line."""
     threadpool_limits(1)
-    (setup, lab, gaps, description), runs, earlier = draw(seed, counts), [], None
+    (setup, lab, gaps, description), runs, earlier = draw(seed, counts, probes), [], None
     random = np.random.default_rng([seed, 2])
 
     def measure(experiment: Experiment) -> Result:
@@ -158,10 +162,10 @@ def calibrate(seed: int, counts: bool) -> list[Run]:
             print(f"  {seed}: {description}: refused. {error}", flush=True)
             return [*runs, Run("refused")]
         runs.append(run := _judged(earlier, lab, time.process_time() - started))
+        left = f"{run.true_quanta:.2g} quanta are left, and {run.predicted_quanta:.2g} predicted."
         print(
             f"  {seed}: {description}: {run.status} after {run.measurements} measurements and "
-            f"{run.seconds:.0f} s, with {run.true_quanta:.2g} quanta where "
-            f"{run.predicted_quanta:.2g} were predicted. {earlier.reason or ''}",
+            f"{run.seconds:.0f} s. {earlier.reason or left}",
             flush=True,
         )
         if not (lab.drift and run.status == "done" and len(runs) == 1):
@@ -207,9 +211,9 @@ def _summarise(title: str, runs: list[Run]) -> None:
         print(f"  {close} of {len(done)} predictions were within a factor of two")
 
 
-def run(seeds: range = SEEDS, counts: bool = False) -> None:
+def run(seeds: range = SEEDS, counts: bool = False, probes: bool = True) -> None:
     with ProcessPoolExecutor() as pool:
-        found = list(pool.map(partial(calibrate, counts=counts), seeds))
+        found = list(pool.map(partial(calibrate, counts=counts, probes=probes), seeds))
     _summarise("First calibrations", [each[0] for each in found])
     _summarise("After drift", [each[1] for each in found if len(each) > 1])
 
@@ -218,7 +222,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first_and_count", type=int, nargs="*")
     parser.add_argument("--counts", action="store_true")
+    parser.add_argument("--no-probes", action="store_true")
     options = parser.parse_args()
-    seeds = COUNTED_SEEDS if options.counts else SEEDS
+    seeds = FEWER_SEEDS if options.counts or options.no_probes else SEEDS
     first, count = options.first_and_count or (seeds.start, len(seeds))
-    run(range(first, first + count), options.counts)
+    run(range(first, first + count), options.counts, not options.no_probes)
