@@ -92,7 +92,7 @@ class Landscape:
     def anchor_us(self) -> float:
         """A run-time near the first swap, but never so short that the valleys close."""
         c = self.constraints
-        asymmetry = (max(c.masses) / min(c.masses)) ** 0.1
+        asymmetry = c.mass_ratio**0.1
         cycles = _ANCHOR_CYCLES * c.ramp_stretch * asymmetry
         return float(max(rough_swap_time_us(c), cycles / c.axial_frequency_mhz))
 

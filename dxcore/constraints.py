@@ -1,6 +1,7 @@
 """The physical constraints of a protocol, and all that follows from them alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,10 +26,10 @@ MAX_MASS_RATIO = 20.0
 MIN_OUTER_OVER_INNER = 1.5
 
 
-def critical_distance_um(beta_max_n_per_m3: float) -> float:
-    """d_c = (2 C / beta_max)^(1/5): closer than this, two ions share one well."""
+def critical_distance_um(beta_max_n_per_m3: float, charges: Sequence[int] = (1, 1)) -> float:
+    """d_c = ((q1 + q2) C / beta_max)^(1/5): closer than this, two ions share one well."""
     require_between("beta_max_n_per_m3", beta_max_n_per_m3, 1e-9, 1e3)
-    return float((2 * COULOMB / (beta_max_n_per_m3 * N_PER_M3)) ** 0.2)
+    return float((sum(charges) * COULOMB / (beta_max_n_per_m3 * N_PER_M3)) ** 0.2)
 
 
 def inner_distance_for(beta_share: float, inner_distance_dc: float) -> float:
@@ -37,12 +38,14 @@ def inner_distance_for(beta_share: float, inner_distance_dc: float) -> float:
     return round(inner_distance_dc * beta_share**-0.2, 3) if beta_share < 1 else inner_distance_dc
 
 
-def coupling(masses: tuple[float, float]) -> float:
-    return 4 * COULOMB / math.sqrt(math.prod(masses))
+def coupling(hot: Ion, coolant: Ion) -> float:
+    return 4 * hot.charge * coolant.charge * COULOMB / math.sqrt(hot.mass_u * coolant.mass_u)
 
 
-def com_square(masses: tuple[float, float], beta: float, d: float) -> float:
-    return (8 * d**2 * (beta + 2 * COULOMB / d**5) / sum(masses) - coupling(masses) / d**3) / 2
+def com_square(hot: Ion, coolant: Ion, beta: float, d: float) -> float:
+    stiffness = 8 * d**2 * (beta + (hot.charge + coolant.charge) * COULOMB / d**5)
+    total = stiffness / (hot.mass_per_charge + coolant.mass_per_charge)
+    return (total - coupling(hot, coolant) / d**3) / 2
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,10 @@ class Constraints:
     """Two ions that go from the outer distance to the inner one and back, with beta <= beta_max.
 
     Both ions keep the same frequency, and the centre-of-mass mode keeps the frequency that it has
-    at the inner distance with beta_max. For any masses,
+    at the inner distance with beta_max. For any masses m and charges q,
 
-        Omega_+^2 - Omega_-^2 = 4 C / (sqrt(m1 m2) d^3)
-        Omega_+^2 + Omega_-^2 = 8 d^2 (beta + 2 C / d^5) / (m1 + m2)
+        Omega_+^2 - Omega_-^2 = 4 q1 q2 C / (sqrt(m1 m2) d^3)
+        Omega_+^2 + Omega_-^2 = 8 d^2 (beta + (q1 + q2) C / d^5) / (m1 / q1 + m2 / q2)
 
     A `beta_share` below 1 uses only that much of beta_max, for weaker wells and lower voltages.
     With a `held_frequency_mhz`, beta_max gives that axial frequency, also after a `replace`.
@@ -111,18 +114,18 @@ class Constraints:
             "or they never stop swapping.",
         )
         require_between("beta_share", self.beta_share, inner**-5, 1, "The wells must stay apart.")
-        ratio = max(self.masses) / min(self.masses)
-        if ratio > MAX_MASS_RATIO:
+        if (ratio := self.mass_ratio) > MAX_MASS_RATIO:
+            what = "mass" if self.charges == (1, 1) else "mass per charge"
             raise DesignError(
                 "coolant_ion",
-                f"{self.hot_ion} and {self.coolant_ion} differ in mass by a factor of {ratio:.3g}, "
-                f"above the limit of {MAX_MASS_RATIO:g}: at a common frequency the light ion "
-                "would have no well of its own. Choose a coolant closer in mass.",
+                f"{self.hot_ion} and {self.coolant_ion} differ in {what} by a factor of "
+                f"{ratio:.3g}, above the limit of {MAX_MASS_RATIO:g}: at a common frequency the "
+                f"light ion would have no well of its own. Choose a coolant closer in {what}.",
             )
 
     @cached_property
     def critical_distance_um(self) -> float:
-        return critical_distance_um(self.beta_max_n_per_m3)
+        return critical_distance_um(self.beta_max_n_per_m3, self.charges)
 
     @property
     def outer_distance_um(self) -> float:
@@ -147,12 +150,32 @@ class Constraints:
         return math.pi / (self.stretch_frequency(distance_um) - math.sqrt(self.com_square))
 
     def stray_field_v_per_m(self, eta: float) -> float:
-        """The field eta m Omega_-^2 d_in / e, which shifts the lighter ion by about eta d_in."""
-        return eta * min(self.masses) * self.com_square * self.inner_distance_um / V_PER_M
+        """The field eta m Omega_-^2 d_in / q, which shifts the lighter ion by about eta d_in."""
+        return (
+            eta * min(self.masses_per_charge) * self.com_square * self.inner_distance_um / V_PER_M
+        )
 
     @property
     def masses(self) -> tuple[float, float]:
         return self.hot_ion.mass_u, self.coolant_ion.mass_u
+
+    @property
+    def charges(self) -> tuple[int, int]:
+        return self.hot_ion.charge, self.coolant_ion.charge
+
+    @property
+    def masses_per_charge(self) -> tuple[float, float]:
+        return self.hot_ion.mass_per_charge, self.coolant_ion.mass_per_charge
+
+    @property
+    def mass_ratio(self) -> float:
+        """The larger mass per charge over the smaller one."""
+        return max(self.masses_per_charge) / min(self.masses_per_charge)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the ions are alike, so that their centre of mass can stand still."""
+        return len(set(self.masses)) == len(set(self.charges)) == 1
 
     @property
     def inner_beta(self) -> float:
@@ -161,7 +184,7 @@ class Constraints:
     @cached_property
     def coupling(self) -> float:
         """(Omega_+^2 - Omega_-^2) d^3."""
-        return coupling(self.masses)
+        return coupling(self.hot_ion, self.coolant_ion)
 
     @cached_property
     def com_square(self) -> float:
@@ -174,7 +197,7 @@ class Constraints:
 
     def com_square_with(self, beta: float) -> float:
         """Omega_-^2 at the inner distance, for another beta."""
-        return com_square(self.masses, beta, self.inner_distance_um)
+        return com_square(self.hot_ion, self.coolant_ion, beta, self.inner_distance_um)
 
     def stretch_frequency(self, distance: float) -> float:
         """Omega_+ at rest at this distance."""
@@ -187,10 +210,12 @@ class Constraints:
 
         `softening` lowers Omega_-^2 by that fraction. `shift` moves both ions, which detunes them.
         """
-        m1, m2 = self.masses
+        (m1, m2), (q1, q2) = self.masses_per_charge, self.charges
         square = distance * distance
         cube = square * distance
         total = 2 * self.com_square * (1 - softening) + self.coupling / cube
-        beta = ((m1 + m2) / 8 * total - 2 * COULOMB / cube) / square
-        centre = np.zeros_like(distance) if m1 == m2 else (m2 - m1) * total / (48 * beta * distance)
-        return Wells(distance, centre + shift, beta)
+        beta = ((m1 + m2) / 8 * total - (q1 + q2) * COULOMB / cube) / square
+        centre = np.zeros_like(distance)
+        if not self.is_symmetric:
+            centre = ((m2 - m1) * total - 4 * (q1 - q2) * COULOMB / cube) / (48 * beta * distance)
+        return Wells(distance, centre + shift, beta, self.charges)

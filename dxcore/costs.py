@@ -28,7 +28,7 @@ class Cost:
 
     def parameter_count(self, constraints: Constraints) -> int:
         """A alone can silence the stretch mode; a driven centre-of-mass mode needs B too."""
-        return 2 if self.robust or len(set(constraints.masses)) == 2 else 1
+        return 2 if self.robust or not constraints.is_symmetric else 1
 
 
 def _harmonic(constraints: Constraints, wells: Wells, duration: float, eta: float) -> Complexes:

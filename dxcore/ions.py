@@ -1,4 +1,4 @@
-"""Singly charged ions: isotopes and molecules by name, or any by its mass."""
+"""Positive ions: isotopes and molecules by name, or any by its mass."""
 
 import re
 from dataclasses import dataclass
@@ -16,50 +16,69 @@ _ATOM = re.compile(
 )
 _PART = re.compile(r"(?:\[(\d{1,3})([A-Z][a-z]?)\]|(?:(?:^|\^)(\d{1,3}))?([A-Z][a-z]?))(\d{0,3})")
 _COUNTED = re.compile(r"[A-Za-z]+(?!1\b)\d+\+?")
-_CHARGED = re.compile(r"(\+\+|[\^ ]\d\+|[⁰¹²³⁴⁵⁶⁷⁸⁹]⁺)$")
+_CHARGE = re.compile(r"(?:(?P<signs>\+{2,})|[\^ ](?P<plain>\d+)\+|(?P<raised>[⁰¹²³⁴⁵⁶⁷⁸⁹]+)⁺)$")
 _PLAIN = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉⁺⁻\N{MINUS SIGN}", "01234567890123456789+--")
 _HYDROGEN = {"H": 1, "D": 2, "T": 3}
 _DIATOMIC = ("N", "O", "F", "Cl", "Br", "I")  # Of any other, X2+ is a doubly charged atom.
-_HOW = "write it like '40Ca+', 'Ca40' or 'CaH+', or give the mass in u as a number."
+_HOW = "write it like '40Ca+', 'Ca40', '40Ar13+' or 'CaH+', or give the mass in u as a number."
+
+Atoms = list[tuple[Any, int, int]]
+"""Each element with its mass number and its count."""
 
 
 @dataclass(frozen=True)
 class Ion:
-    """An ion with one elementary charge. `name` is None if only its mass is known."""
+    """`name` is None if only the mass is known. `charge` counts elementary charges."""
 
     mass_u: float
     name: str | None = None
+    charge: int = 1
 
     def __str__(self) -> str:
-        return self.name or f"the ion of {self.mass_u:g} u"
+        charge = f" and {self.charge} e" if self.charge > 1 else ""
+        return self.name or f"the ion of {self.mass_u:g} u{charge}"
+
+    @property
+    def mass_per_charge(self) -> float:
+        """In u per elementary charge. It alone decides how the ion moves in a trap's fields."""
+        return self.mass_u / self.charge
 
 
-def ion(species: "str | float | Ion", field: str = "ion") -> Ion:
-    """An isotope ("40Ca+", "Ca40", "yb-171"), a molecule ("N2+", "CaH+"), or a mass in u.
+def ion(species: "str | float | Ion", field: str = "ion", charge: int | None = None) -> Ion:
+    """An isotope ("40Ca+", "Ca40", "40Ar13+"), a molecule ("N2+", "CaH+"), or a mass in u.
 
     A molecule's atoms are their elements' commonest isotopes, unless stated as in "[44Ca]H+" or
-    "HD+". The mass is that of the atoms less one electron. `field` names the setting in errors.
+    "HD+". The mass is that of the atoms less the missing electrons. `charge` replaces that of the
+    species, and `field` names the setting in errors.
 
-    >>> round(ion("H2+").mass_u, 4), round(ion("D+").mass_u, 4)
-    (2.0151, 2.0136)
+    >>> round(ion("H2+").mass_u, 4), round(ion("D+").mass_u, 4), ion("Ca40", charge=2).name
+    (2.0151, 2.0136, '40Ca2+')
     """
+    if charge is not None and not (charge >= 1 and charge % 1 == 0):
+        raise DesignError(field, f"its charge is {charge}. Use a whole number, 1 or more.")
     if isinstance(species, Ion):
-        return species
+        if charge in (None, species.charge):
+            return species
+        species = species.name or species.mass_u
     if not isinstance(species, str):
         require_between(field, species, 1, 1000, "A number is the ion's mass in u.")
-        return Ion(float(species))
+        if charge and charge > round(species):
+            raise DesignError(field, f"no ion of {species:g} u has a charge of {charge}.")
+        return Ion(float(species), None, int(charge or 1))
     try:
-        found = _named(species.strip())
+        atoms, own = _parsed(species.strip())
+        found = _of_atoms(atoms, int(charge or own))
     except ValueError as error:
         raise DesignError(field, f"{species[:40]!r} {error}") from None
     require_between(field, found.mass_u, 1, 1000, f"That is the mass of {found} in u.")
     return found
 
 
-def _named(given: str) -> Ion:
+def _parsed(given: str) -> tuple[Atoms, int]:
+    """The atoms and the charge. Of two readings, that with one charge holds: "14N2+" is N2."""
     text = given.translate(_PLAIN)
     if text.endswith("-"):
-        raise ValueError("is negative, and only ions with one positive charge are supported.")
+        raise ValueError("is negative, and only positive ions are supported.")
     atom = _ATOM.fullmatch(text)
     element = atom and _elements().get(atom["symbol"].capitalize())
     if atom and element and not (atom["early"] and atom["late"]):
@@ -67,22 +86,27 @@ def _named(given: str) -> Ion:
         # A number after the symbol is a mass number only if it can be no charge and no count.
         alone = not atom["after"] or (number > element.number > 1 or not _COUNTED.fullmatch(text))
         if alone and not (atom["before"] and atom["after"]) and number in element.isotopes:
-            return _of_atoms([(element, number, 1)])
-    if not _CHARGED.search(given) and (atoms := _formula(text.removesuffix("+"))):
-        return _of_atoms(atoms)
+            return [(element, number, 1)], 1
+    if stated := _CHARGE.search(given):
+        atoms, own = _parsed(given[: stated.start()] + "+")
+        digits = (stated["plain"] or stated["raised"] or "").translate(_PLAIN)
+        if own > 1:
+            raise ValueError("states its charge twice.")
+        return atoms, int(digits or len(stated["signs"]))
+    if atoms := _formula(text.removesuffix("+")):
+        return atoms, 1
     count = int(atom["after"] or 0) if atom else 0
-    if (element and 1 < count <= element.number) or _CHARGED.search(given):
-        raise ValueError(
-            "reads as a higher charge, and only ions with one positive charge are supported. A "
-            "mass number goes in front, as in '40Ar+'."
-        )
+    if atom and element and atom["before"] and count and atom["late"] and not atom["early"]:
+        return _parsed(f"{atom['before']}{atom['symbol']}")[0], count
+    if atom and element and not atom["before"] and 1 < count <= element.number:
+        raise ValueError("has a charge and no mass number, which goes in front, as in '40Ar13+'.")
     if atom and element and bool(atom["before"]) != bool(atom["after"]):
         raise ValueError(_no_isotope(element))
-    raise ValueError(f"is not a singly charged isotope or molecule: {_HOW}")
+    raise ValueError(f"is not an isotope or a molecule: {_HOW}")
 
 
-def _formula(text: str) -> list[tuple[Any, int, int]]:
-    """Each element with its mass number and its count; none unless this is a molecule, or H."""
+def _formula(text: str) -> Atoms:
+    """Empty unless this is a molecule, or H."""
     parts, atoms = list(_PART.finditer(text)), []
     if "".join(part[0] for part in parts) != text:
         return []
@@ -102,10 +126,17 @@ def _formula(text: str) -> list[tuple[Any, int, int]]:
     return atoms
 
 
-def _of_atoms(atoms: list[tuple[Any, int, int]]) -> Ion:
-    mass = sum(count * element[number].mass for element, number, count in atoms) - ELECTRON_MASS
+def _of_atoms(atoms: Atoms, charge: int) -> Ion:
+    protons = sum(count * element.number for element, _, count in atoms)
+    if not 1 <= charge <= protons:
+        raise ValueError(f"can have a charge of 1 to {protons}, and not {charge}.")
+    mass = sum(count * element[number].mass for element, number, count in atoms)
+    mass, sign = mass - charge * ELECTRON_MASS, f"^{charge}+" if charge > 1 else "+"
     if sum(count for *_, count in atoms) == 1:
-        return Ion(mass, f"{atoms[0][1]}{atoms[0][0].symbol}+")
+        element, number, _ = atoms[0]
+        reads_as_molecule = charge == 2 and element.symbol in _DIATOMIC
+        sign = sign if reads_as_molecule else sign.removeprefix("^")
+        return Ion(mass, f"{number}{element.symbol}{sign}", charge)
     name = ""
     for element, number, count in atoms:
         evident = len(atoms) > 1 or (count == 2 and element.symbol in _DIATOMIC)
@@ -115,7 +146,7 @@ def _of_atoms(atoms: list[tuple[Any, int, int]]) -> Ion:
             usual = evident and number == _commonest(element)
             name += element.symbol if usual else f"[{number}{element.symbol}]"
         name += str(count) * (count > 1)
-    return Ion(mass, f"{name}+")
+    return Ion(mass, name + sign, charge)
 
 
 def _commonest(element: Any) -> int:

@@ -58,11 +58,11 @@ def _drives(constraints: Constraints, positions: Floats, spacing: float) -> tupl
 
 def _perturbation(constraints: Constraints, wells: Wells, eta: float) -> tuple[Floats, Floats]:
     """Each ion's shift and the mixing angle, to first order in eta."""
-    masses = np.array(constraints.masses)[:, None, None]
-    coupling = 2 * COULOMB / wells.distance**3
+    masses = np.array(constraints.masses_per_charge)[:, None, None]
+    coupling = 2 * COULOMB / wells.distance**3 * np.array(constraints.charges)[::-1, None, None]
     own = wells.curvatures + coupling
     force = -constraints.stray_field_v_per_m(eta) * V_PER_M
-    shifts = force * (own[::-1] + coupling) / (own[0] * own[1] - coupling**2)
+    shifts = force * (own[::-1] + coupling) / (own[0] * own[1] - coupling[0] * coupling[1])
     closer = -3 * coupling * (shifts[1] - shifts[0]) / wells.distance
     detuning = (24 * wells.beta * wells.positions * shifts + closer) / masses
     return shifts, (detuning[0] - detuning[1]) * wells.distance**3 / (2 * constraints.coupling)

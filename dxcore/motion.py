@@ -1,6 +1,7 @@
 """Classical motion of two ions in the quartic double well, under the full Hamiltonian.
 
-    H = sum_i [ p_i^2 / 2 m_i + gamma x_i + alpha x_i^2 + beta x_i^4 ] + C / (x_2 - x_1)
+    H = sum_i [ p_i^2 / 2 m_i + q_i V(x_i) ] + q_1 q_2 C / (x_2 - x_1)
+    V = gamma x + alpha x^2 + beta x^4
 
 An ion's state in its own well is one complex amplitude a, with |a|^2 its energy in quanta:
 
@@ -20,6 +21,8 @@ from dxcore.work import spend
 
 STEPS_PER_RADIAN = 10
 PHASES = 4  # These average the energy exactly up to its third harmonic in the initial phase.
+
+Pair = tuple[float, float]
 
 _CALL_NS, _NODE_NS = 400_000, 30  # This work includes the solver's and the ansatz's share.
 
@@ -87,39 +90,42 @@ def final_amplitudes(
         np.ascontiguousarray(wells.positions[:, :, [0, -1]].transpose(2, 1, 0)),
         errors,
         np.ascontiguousarray(starts, complex),
-        *constraints.masses,
+        constraints.masses,
+        (float(constraints.charges[0]), float(constraints.charges[1])),
         2.0 * duration_us / (wells.distance.shape[1] - 1),
     )
 
 
 @compiled(inline="always")
-def _forces(x1: float, x2: float, a: float, b: float, g: float, error: tuple) -> tuple:  # type: ignore[type-arg]
+def _forces(x1: float, x2: float, a: float, b: float, g: float, error: tuple, q: Pair) -> Pair:  # type: ignore[type-arg]
+    """On each elementary charge of the two ions."""
     g += error[0] + error[1] * b
     a += error[2] * b
     repulsion = COULOMB / ((x2 - x1) * (x2 - x1))
     return (
-        -g - x1 * (2 * a + 4 * b * x1 * x1) - repulsion,
-        -g - x2 * (2 * a + 4 * b * x2 * x2) + repulsion,
+        -g - x1 * (2 * a + 4 * b * x1 * x1) - q[1] * repulsion,
+        -g - x2 * (2 * a + 4 * b * x2 * x2) + q[0] * repulsion,
     )
 
 
 @compiled()
-def _rest(guess: Floats, terms: Floats, error: tuple) -> tuple:  # type: ignore[type-arg]
+def _rest(guess: Floats, terms: Floats, error: tuple, q: Pair) -> tuple:  # type: ignore[type-arg]
     """Both ions' equilibrium and the curvature there, by Newton's method."""
     x1, x2 = guess
     a, b, g = terms
     k1 = k2 = 0.0
     for _ in range(30):
-        f1, f2 = _forces(x1, x2, a, b, g, error)
+        f1, f2 = _forces(x1, x2, a, b, g, error, q)
         coupling = 2 * COULOMB / (x2 - x1) ** 3
-        k1 = 2 * (a + error[2] * b) + 12 * b * x1 * x1 + coupling
-        k2 = 2 * (a + error[2] * b) + 12 * b * x2 * x2 + coupling
-        determinant = k1 * k2 - coupling * coupling
-        move1 = (k2 * f1 + coupling * f2) / determinant
-        move2 = (k1 * f2 + coupling * f1) / determinant
+        c1, c2 = q[1] * coupling, q[0] * coupling
+        k1 = 2 * (a + error[2] * b) + 12 * b * x1 * x1 + c1
+        k2 = 2 * (a + error[2] * b) + 12 * b * x2 * x2 + c2
+        determinant = k1 * k2 - c1 * c2
+        move1 = (k2 * f1 + c1 * f2) / determinant
+        move2 = (k1 * f2 + c2 * f1) / determinant
         x1, x2 = x1 + move1, x2 + move2
         if abs(move1) + abs(move2) < 1e-11:
-            return x1, x2, k1, k2
+            return x1, x2, q[0] * k1, q[1] * k2
     return np.nan, np.nan, k1, k2
 
 
@@ -132,16 +138,17 @@ def _scales(curvature: float, mass: float) -> tuple[float, float]:
 
 
 @compiled(fastmath={"contract"})
-def _step(state: Floats, terms: Floats, error: tuple, w1: float, w2: float, h: float) -> None:  # type: ignore[type-arg]
+def _step(state: Floats, terms: Floats, error: tuple, q: Pair, m: Pair, h: float) -> None:  # type: ignore[type-arg]
     """One Runge-Kutta-Nystrom step of every design; the loop runs in SIMD lanes."""
+    w1, w2 = q[0] / m[0], q[1] / m[1]
     for p in range(state.shape[1]):
         x1, x2, v1, v2 = state[0, p], state[1, p], state[2, p], state[3, p]
         c1, c2 = h * h * w1, h * h * w2
-        f1, f2 = _forces(x1, x2, terms[0, 0, p], terms[0, 1, p], terms[0, 2, p], error)
+        f1, f2 = _forces(x1, x2, terms[0, 0, p], terms[0, 1, p], terms[0, 2, p], error, q)
         y1, y2 = x1 + h / 2 * v1 + c1 / 8 * f1, x2 + h / 2 * v2 + c2 / 8 * f2
-        g1, g2 = _forces(y1, y2, terms[1, 0, p], terms[1, 1, p], terms[1, 2, p], error)
+        g1, g2 = _forces(y1, y2, terms[1, 0, p], terms[1, 1, p], terms[1, 2, p], error, q)
         y1, y2 = x1 + h * v1 + c1 / 2 * g1, x2 + h * v2 + c2 / 2 * g2
-        e1, e2 = _forces(y1, y2, terms[2, 0, p], terms[2, 1, p], terms[2, 2, p], error)
+        e1, e2 = _forces(y1, y2, terms[2, 0, p], terms[2, 1, p], terms[2, 2, p], error, q)
         state[0, p] = x1 + h * v1 + c1 / 6 * (f1 + 2 * g1)
         state[1, p] = x2 + h * v2 + c2 / 6 * (f2 + 2 * g2)
         state[2, p] = v1 + h * w1 / 6 * (f1 + 4 * g1 + e1)
@@ -150,16 +157,16 @@ def _step(state: Floats, terms: Floats, error: tuple, w1: float, w2: float, h: f
 
 @compiled()
 def _integrate(
-    terms: Floats, ends: Floats, errors: Floats, starts: Complexes, m1: float, m2: float, h: float
+    terms: Floats, ends: Floats, errors: Floats, starts: Complexes, masses: Pair, q: Pair, h: float
 ) -> Complexes:
     """`terms` is [node, (alpha, beta, gamma), design]; `ends` is [(first, last), design, ion]."""
-    designs, masses = terms.shape[2], (m1, m2)
+    designs = terms.shape[2]
     out = np.empty((designs, len(errors), len(starts), 2), np.complex128)
     state = np.empty((len(starts), 4, designs))
     for e in range(len(errors)):
         error = (errors[e, 0], errors[e, 1], errors[e, 2])
         for p in range(designs):
-            rest = _rest(ends[0, p], terms[0, :, p], error)
+            rest = _rest(ends[0, p], terms[0, :, p], error, q)
             for i in range(2):
                 length, speed = _scales(rest[2 + i], masses[i])
                 for s in range(len(starts)):
@@ -167,9 +174,9 @@ def _integrate(
                     state[s, 2 + i, p] = speed * starts[s, i].imag
         for node in range(0, len(terms) - 1, 2):
             for s in range(len(starts)):
-                _step(state[s], terms[node : node + 3], error, 1 / m1, 1 / m2, h)
+                _step(state[s], terms[node : node + 3], error, q, masses, h)
         for p in range(designs):
-            rest = _rest(ends[1, p], terms[-1, :, p], error)
+            rest = _rest(ends[1, p], terms[-1, :, p], error, q)
             for i in range(2):
                 length, speed = _scales(rest[2 + i], masses[i])
                 for s in range(len(starts)):

@@ -13,7 +13,10 @@ from dxcore.wells import Wells
 
 @dataclass(frozen=True, eq=False)
 class Protocol:
-    """alpha(t), beta(t) and gamma(t) of V(x) = gamma x + alpha x^2 + beta x^4, at `time_us`."""
+    """alpha(t), beta(t) and gamma(t) of V(x) = gamma x + alpha x^2 + beta x^4, at `time_us`.
+
+    V is the energy of one elementary charge.
+    """
 
     constraints: Constraints
     method: str
@@ -49,7 +52,8 @@ class Protocol:
         """The wells at any times; before the start and after the end they stand still."""
         nodes = np.stack([self.wells.distance, self.wells.centre, self.wells.beta])
         spline = CubicSpline(self.time_us, nodes, axis=1)
-        return Wells(*spline(np.clip(time_us, 0, self.duration_us)))
+        distance, centre, beta = spline(np.clip(time_us, 0, self.duration_us))
+        return Wells(distance, centre, beta, self.wells.charges)
 
     def final_quanta(
         self, initial_quanta: float = 10.0, stray_field_v_per_m: float = 0.0, phases: int = PHASES

@@ -72,7 +72,7 @@ class CoolingRequest:
 
     Args:
         hot_ion: An isotope, a molecule or a mass in u, as `ion` takes them.
-        coolant_ion: Likewise. Default: the hot ion's species.
+        coolant_ion: Likewise. Default: the hot ion's species, with one charge.
         method: One of `METHODS`.
         beta_max_n_per_m3: The largest quartic term, which sets the critical distance d_c.
         outer_distance_dc: Between the ions at the start and the end, in d_c. Default: 5.
@@ -88,6 +88,8 @@ class CoolingRequest:
         coolant_quanta: The coolant's mean thermal energy.
         axial_frequency_mhz: Each ion's at the start and the end, in place of beta_max.
         hot_side: "left", for negative x, or "right".
+        hot_charge: In elementary charges. Default: what the name says, else 1.
+        coolant_charge: Likewise.
     """
 
     hot_ion: Ion | str | float = DEFAULT_ION
@@ -107,6 +109,8 @@ class CoolingRequest:
     coolant_quanta: float = 0.0
     axial_frequency_mhz: float | None = None
     hot_side: str = "left"
+    hot_charge: int | None = None
+    coolant_charge: int | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -149,8 +153,9 @@ class CoolingRequest:
 
     @property
     def ions(self) -> tuple[Ion, Ion]:
-        hot = ion(self.hot_ion, "hot_ion")
-        return hot, hot if self.coolant_ion is None else ion(self.coolant_ion, "coolant_ion")
+        hot = _charged(self.hot_ion, self.hot_charge, "hot")
+        coolant = ion(hot, "coolant_ion", 1) if self.coolant_ion is None else self.coolant_ion
+        return hot, _charged(coolant, self.coolant_charge, "coolant")
 
     @property
     def tolerance(self) -> Tolerance | None:
@@ -203,7 +208,7 @@ class CoolingRequest:
             if field == error.field or getattr(self, field) is None:
                 raise
             if isinstance(error, OutOfRangeError):
-                raise error.in_unit_of(field, critical_distance_um(beta)) from None
+                raise error.in_unit_of(field, self._critical_um(beta)) from None
             raise DesignError(field, error.message) from None
 
     def _is_in_um(self, end: str) -> bool:
@@ -211,9 +216,12 @@ class CoolingRequest:
         ends = ("inner", "outer") if self.axial_frequency_mhz else (end,)
         return any(getattr(self, f"{each}_distance_um") is not None for each in ends)
 
+    def _critical_um(self, beta: float) -> float:
+        return critical_distance_um(beta, [each.charge for each in self.ions])
+
     def _distances(self, beta: float, default_inner: float) -> tuple[float, float]:
         """The outer and the inner one, in critical distances."""
-        d_c = critical_distance_um(beta)
+        d_c = self._critical_um(beta)
 
         def distance(in_dc: float | None, in_um: float | None, default: float) -> float:
             return in_um / d_c if in_um is not None else default if in_dc is None else in_dc
@@ -224,15 +232,15 @@ class CoolingRequest:
         )
 
     def _beta_for(self, frequency_mhz: float, share: float, default_inner: float) -> float:
-        masses = self.ions[0].mass_u, self.ions[1].mass_u
+        ions = self.ions
 
         def excess(log_beta: float) -> float:
             beta = math.exp(log_beta)
             outer, inner = (
-                critical_distance_um(beta) * each for each in self._distances(beta, default_inner)
+                self._critical_um(beta) * each for each in self._distances(beta, default_inner)
             )
-            square = com_square(masses, share * beta * N_PER_M3, inner)
-            return square + coupling(masses) / outer**3 / 2 - (2 * math.pi * frequency_mhz) ** 2
+            square = com_square(*ions, share * beta * N_PER_M3, inner)
+            return square + coupling(*ions) / outer**3 / 2 - (2 * math.pi * frequency_mhz) ** 2
 
         low, high = math.log(1.001e-9), math.log(0.999e3)
         if not excess(low) < 0 < excess(high):
@@ -241,3 +249,10 @@ class CoolingRequest:
                 f"no quartic well has {frequency_mhz:g} MHz at these distances. Leave them out.",
             )
         return math.exp(brentq(excess, low, high))
+
+
+def _charged(species: Ion | str | float, charge: int | None, role: str) -> Ion:
+    named, field = ion(species, f"{role}_ion"), f"{role}_charge"
+    if charge is not None and named.charge not in (1, charge):
+        raise DesignError(field, f"it is {charge}, but {named} has {named.charge}. Leave it out.")
+    return ion(named, field, charge)

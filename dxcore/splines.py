@@ -115,7 +115,7 @@ class SplineAnsatz:
     def _depth(self) -> float:
         """The most softening that leaves alpha negative at the inner distance."""
         c = self.constraints
-        merged = c.com_square_with(2 * COULOMB / c.inner_distance_um**5)
+        merged = c.com_square_with(sum(c.charges) * COULOMB / c.inner_distance_um**5)
         return min(_MOST_SOFTENING, 0.9 * (1 - merged / c.com_square))
 
 

@@ -154,7 +154,7 @@ class Tolerant(Method):
 
     def is_wide(self, constraints: Constraints) -> bool:
         """Whether the sweep is wide. Unequal ions start off centre, and so have less room."""
-        asymmetry = math.sqrt(max(constraints.masses) / min(constraints.masses))
+        asymmetry = math.sqrt(constraints.mass_ratio)
         return self.eta(constraints) * asymmetry > _WIDE_ETA
 
     def _ramp_us(self, constraints: Constraints) -> float:
