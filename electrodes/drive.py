@@ -1,4 +1,7 @@
-"""Choose an rf drive: where a request leaves it open, or gives a radial frequency in its place."""
+"""Choose an rf drive: where a request leaves it open, or gives a radial frequency in its place.
+
+An ion is lighter or heavier than the other by its mass per charge.
+"""
 
 import math
 
@@ -39,7 +42,9 @@ def drive_for(
         if amplitude_v is not None:
             raise DesignError("rf.radial_frequency_mhz", "give it or amplitude_v, not both.")
         return _with_radial(basis, ions, radial_frequency_mhz, frequency_mhz)
-    if amplitude_v or basis.axial_only or _lighter_q(basis, ions, usual) < HIGHEST_Q:
+    # Singly charged ions keep the usual drive up to instability, as their waveforms' IDs assume.
+    highest = HIGHEST_Q if ions[0].charge == ions[1].charge == 1 else _MARGINAL_Q
+    if amplitude_v or basis.axial_only or _lighter_q(basis, ions, usual) < highest:
         return usual
     return _with_q(basis, ions, frequency_mhz or _good_frequency_mhz(basis, ions), _GOOD_Q)
 
@@ -61,7 +66,8 @@ def advice_on(basis: Basis, ions: Ions, rf: Rf) -> str | None:
 
 
 def _lighter_q(basis: Basis, ions: Ions, rf: Rf) -> float:
-    mass, curvature = min(ion.mass_u for ion in ions), np.linalg.eigvalsh(basis.rf_hessian)[-1]
+    mass = min(ion.mass_per_charge for ion in ions)
+    curvature = np.linalg.eigvalsh(basis.rf_hessian)[-1]
     return math.sqrt(8 * VOLT * rf.pseudo_strength(mass) * curvature / mass) / rf.omega
 
 
@@ -72,7 +78,7 @@ def _with_q(basis: Basis, ions: Ions, frequency_mhz: float, q: float, digits: in
 
 def _good_frequency_mhz(basis: Basis, ions: Ions) -> float:
     """With the lighter ion at a good q, a faster drive holds the heavier one more stiffly."""
-    light, heavy = sorted(ion.mass_u for ion in ions)
+    light, heavy = sorted(ion.mass_per_charge for ion in ions)
     stiff = math.sqrt(8 * _STIFFNESS / heavy) * heavy / light / _GOOD_Q / (2 * math.pi)
     highest = math.sqrt(_lighter_q(basis, ions, Rf(_HIGHEST_V, 1)) / _GOOD_Q)
     return float(f"{min(stiff, highest, 1e3):.2g}")
@@ -82,7 +88,7 @@ def _with_radial(basis: Basis, ions: Ions, radial_mhz: float, frequency_mhz: flo
     field = "rf.radial_frequency_mhz"
     if basis.axial_only:
         raise DesignError(field, "this trap is known on its axis only. Leave it out.")
-    share = min(ion.mass_u for ion in ions) / ions[0].mass_u
+    share = min(ion.mass_per_charge for ion in ions) / ions[0].mass_per_charge
 
     def per_drive(lighter_q: float) -> float:
         """The hot ion's secular frequency over the drive's."""

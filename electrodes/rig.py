@@ -39,15 +39,18 @@ class Rf:
 
     @classmethod
     def default_for(cls, hot_ion: Ion) -> "Rf":
-        """100 V at 40 u, scaled with the root of the mass number: the same radial stiffness."""
-        return cls(round(100 * math.sqrt(round(hot_ion.mass_u) / REFERENCE_MASS_U), 2))
+        """100 V at 40 u, scaled with the root of the mass number per charge: the same
+        pseudopotential in volts.
+        """
+        per_charge = round(hot_ion.mass_u) / hot_ion.charge
+        return cls(round(100 * math.sqrt(per_charge / REFERENCE_MASS_U), 2))
 
     @property
     def omega(self) -> float:
         return 2 * math.pi * self.frequency_mhz
 
     def pseudo_strength(self, mass_u: float) -> float:
-        """The pseudopotential, in volts, per unit of |grad phi_rf|^2."""
+        """The pseudopotential, in volts, per unit of |grad phi_rf|^2, for this mass per charge."""
         return VOLT * self.amplitude_v**2 / (4 * mass_u * self.omega**2)
 
 
@@ -119,10 +122,18 @@ class Rig:
         return np.array([species.mass_u for species in self.ions])
 
     @cached_property
+    def charges(self) -> Floats:
+        return np.array([species.charge for species in self.ions], float)
+
+    @property
+    def masses_per_charge(self) -> Floats:
+        return self.masses / self.charges
+
+    @cached_property
     def pseudo_strengths(self) -> Floats:
         if self.basis.axial_only:  # the rf only keeps the ions on the axis, whatever its setting
             return np.full(2, Rf().pseudo_strength(REFERENCE_MASS_U))
-        return np.array([self.rf.pseudo_strength(mass) for mass in self.masses])
+        return np.array([self.rf.pseudo_strength(mass) for mass in self.masses_per_charge])
 
     @cached_property
     def rf_curvature(self) -> float:
@@ -132,7 +143,7 @@ class Rig:
     @cached_property
     def radial_omegas(self) -> Floats:
         """Each ion's radial frequency in the pseudopotential alone."""
-        return np.sqrt(VOLT * self.pseudo_strengths * self.rf_curvature / self.masses)
+        return np.sqrt(VOLT * self.pseudo_strengths * self.rf_curvature / self.masses_per_charge)
 
     @property
     def mathieu_q(self) -> Floats:
@@ -152,7 +163,7 @@ class Rig:
 
     @cached_property
     def table(self) -> Floats:
-        """Potential energy [point, column, term]: each channel, all that is static, then the rf."""
+        """Energy per charge [point, column, term]: each channel, all that is static, the rf."""
         basis = self.basis
         table = VOLT * np.concatenate([self._weights @ basis.dc, basis.rf[:, None]], axis=1)
         field = V_PER_M * self.axes * self.stray_field_v_per_m
@@ -273,7 +284,7 @@ class Rig:
     def matrices(
         self, positions: Floats, orders: tuple[tuple[int, int, int], ...]
     ) -> tuple[Floats, Floats, Floats]:
-        """Derivatives of the potential energy at `positions` [time, ion] on the axis.
+        """Derivatives of the energy per charge at `positions` [time, ion] on the axis.
 
         They come per volt [time, ion, order, channel], then for all that is static and for the
         pseudopotential, both [time, ion, order].

@@ -100,7 +100,7 @@ def extremes(rig: Rig, player: Player, codes: Integers, initial_quanta: float) -
     places = trajectory.position_um.reshape(count, 6)
     lines = np.ascontiguousarray(trajectory.line_v)
     _, stiffness = statics(
-        rig.conditions.table, rig.grid, lines, pseudo, np.zeros((count, 3)), places
+        rig.conditions.table, rig.grid, lines, rig.charges, pseudo, np.zeros((count, 3)), places
     )
     blocks = np.stack([stiffness[:, 1:3, 1:3], stiffness[:, 4:, 4:]], axis=1)
     squares = np.linalg.eigvalsh(blocks) / rig.masses[:, None]  # [time, ion, radial mode]

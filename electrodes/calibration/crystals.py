@@ -133,7 +133,7 @@ class Crystals:
         return self._potentials(self.conditions)
 
     def _potentials(self, conditions: Conditions) -> Floats:
-        """[crystal, ion, column, term]: each column's potential energy near each ion."""
+        """[crystal, ion, column, term]: each column's energy per charge near each ion."""
         parts = conditions.table[self._points]
         parts[:, :, :-2] *= conditions.chain.converter.forward(self.codes)[:, None, :, None]
         parts[:, :, -2, LINEAR] -= V_PER_M * conditions.field_v_per_m
@@ -146,7 +146,13 @@ class Crystals:
             np.tile(each, (count, 1)) for each in (self.rig.pseudo(c), V_PER_M * c.field_v_per_m)
         )
         return statics(
-            c.table, self.rig.grid, self.volts, pseudo, push, positions.reshape(count, 6)
+            c.table,
+            self.rig.grid,
+            self.volts,
+            self.rig.charges,
+            pseudo,
+            push,
+            positions.reshape(count, 6),
         )
 
     @cached_property
@@ -168,8 +174,8 @@ class Crystals:
     @cached_property
     def _force_by_coefficient(self) -> Floats:
         """[crystal, ion, term, 6]."""
-        gradient = self._monomials[0]
-        return np.einsum("hitx,ij->hitjx", -gradient, np.eye(2)).reshape(*gradient.shape[:3], 6)
+        gradient, charges = self._monomials[0], np.diag(self.rig.charges)
+        return np.einsum("hitx,ij->hitjx", -gradient, charges).reshape(*gradient.shape[:3], 6)
 
     @cached_property
     def _by_coefficient(self) -> Floats:
@@ -186,6 +192,7 @@ class Crystals:
         by_move = np.einsum("hjm,hkjl,hlm->hkm", motion, np.nan_to_num(bends), motion)
         own = motion.reshape(-1, 2, 3, 6)
         squares = np.einsum("hixm,hitxy,hiym->hitm", own, self._monomials[1], own, optimize=True)
+        squares *= self.rig.charges[:, None, None]
         frequencies = (squares + moved @ by_move[:, None]) / (4 * math.pi * omegas[:, None, None])
         by_axis = moved[..., [0, 3, 1, 4, 2, 5]]
         return np.concatenate([by_axis, frequencies], axis=-1) * self.found[:, None, None, None]

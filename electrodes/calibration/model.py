@@ -111,8 +111,9 @@ class CalibrationOptions:
         """Raises `DesignError` if the coolant is to be read, and has no laser that drives it."""
         # Isotopes share their transitions. An ion that is known by its mass alone may be one.
         elements = {re.sub(r"[\d\W]", "", each.name) for each in ions if each.name}
+        differ = len(elements) > 1 or ions[0].charge != ions[1].charge
         is_shared = self.laser and not self.coolant_laser and self.ions_read == 2
-        if is_shared and len(elements) > 1:
+        if is_shared and differ:
             raise DesignError(
                 "coolant_laser",
                 f"{ions[1]} needs another laser than {ions[0]}. Describe it, or name "

@@ -200,8 +200,8 @@ def _directions(
 ) -> Floats:
     """Voltage patterns [node, channel, pattern] of unit size, which vary smoothly in time."""
     rig = player.rig
-    axial = rig.masses * player.axial_omega**2
-    radial = rig.masses * rig.radial_omegas**2
+    axial = rig.masses_per_charge * player.axial_omega**2
+    radial = rig.masses_per_charge * rig.radial_omegas**2
     sizes = np.column_stack(
         [axial * _SHIFT_UM, axial * _CURVATURE, *[radial * _TRANSVERSE_UM] * 2, radial * _CURVATURE]
     )

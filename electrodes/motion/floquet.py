@@ -13,7 +13,16 @@ from dxcore.compiling import compiled
 from dxcore.units import HBAR, V_PER_M, VOLT, Complexes, Floats
 from dxcore.work import spend
 from electrodes.conditions import Conditions
-from electrodes.motion.forces import blend, expand, forces, nearest, origins, read, write
+from electrodes.motion.forces import (
+    blend,
+    expand,
+    forces,
+    nearest,
+    origins,
+    read,
+    repulsion_of,
+    write,
+)
 from electrodes.motion.stepping import ahead, finish, per_inertia
 from electrodes.rig import Rig
 from electrodes.simd import WIDTH
@@ -57,6 +66,7 @@ class RfField:
             self._rf,
             self.rig.grid,
             lines,
+            self.rig.charges,
             (x, y, z),
             np.repeat(self.rig.masses, 3),
             (start_us, step_us, parts, self.rig.rf.omega),
@@ -111,6 +121,7 @@ def _advance(
     rf: Floats,
     grid: Floats,
     lines: Floats,
+    charges: Floats,
     push: tuple[float, float, float],
     masses: Floats,
     timing: tuple[float, float, int, float],
@@ -123,13 +134,13 @@ def _advance(
     start, step_us, parts, omega = timing
     h, w, no_pseudo = step_us / parts, per_inertia(masses), np.zeros(2)
     nodes, now = np.zeros((6, TERMS)), np.empty((6, TERMS))
-    r, v = read(ions, 0), read(ions, 1)
+    r, v, coulomb = read(ions, 0), read(ions, 1), repulsion_of(charges)
     for step in range(len(lines)):
         points = nearest(table, grid, r)
         if points[0] < 0:
             ions.fill(np.nan)
             return
-        expand(table, points, lines, step, no_pseudo, push, nodes)
+        expand(table, points, lines, step, charges, no_pseudo, push, nodes)
         at = origins(grid, points)
         for part in range(parts):
             for node in range(3):
@@ -141,14 +152,15 @@ def _advance(
                     nodes,
                     shares if lines.shape[1] > 1 else (1.0, 0.0, 0.0),
                     rf,
+                    charges,
                     points,
                     wave,
                     now,
                     node,
                 )
-            first = forces(now, 0, at, r)
-            middle = forces(now, 1, at, ahead(r, v, first, h / 2, w))
-            last = forces(now, 2, at, ahead(r, v, middle, h, w))
+            first = forces(now, coulomb, 0, at, r)
+            middle = forces(now, coulomb, 1, at, ahead(r, v, first, h / 2, w))
+            last = forces(now, coulomb, 2, at, ahead(r, v, middle, h, w))
             r, v = finish(r, v, (first, middle, last), h, w)
     write(ions, 0, r)
     write(ions, 1, v)

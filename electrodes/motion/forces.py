@@ -2,6 +2,7 @@
 
     table   [point, column, term]   `Conditions.table`; `grid` is its first x and its spacing
     lines   [step, node, channel]   the voltages on the electrodes
+    charges [ion]                   in elementary charges; `table` and `push` act on one of them
     poly    [2 node + ion, term]    the whole potential energy near each ion
 
 A vector is six quads: x, y, z of the hot ion, then of the coolant. The phases stay close together,
@@ -54,6 +55,7 @@ def expand(
     points: tuple[int, int],
     lines: Floats,
     step: int,
+    charges: Floats,
     pseudo: Floats,
     push: tuple[float, float, float],
     poly: Floats,
@@ -61,16 +63,16 @@ def expand(
     """Fill `poly` for the nodes of one step, with the rf and a uniform force."""
     static = table.shape[1] - 2
     for row in range(2 * lines.shape[1]):
-        node, point = row // 2, points[row % 2]
+        node, point, charge = row // 2, points[row % 2], charges[row % 2]
         sums = _terms(table, point, static)
         sums = _add_terms(sums, pseudo[row % 2], _terms(table, point, static + 1))
         for c in range(static):
             sums = _add_terms(sums, lines[step, node, c], _terms(table, point, c))
         for k in range(TERMS // WIDTH):
-            store(poly, (row, WIDTH * k), sums[k])
-        poly[row, _X] -= push[0]
-        poly[row, _Y] -= push[1]
-        poly[row, _Z] -= push[2]
+            store(poly, (row, WIDTH * k), charge * sums[k])
+        poly[row, _X] -= charge * push[0]
+        poly[row, _Y] -= charge * push[1]
+        poly[row, _Z] -= charge * push[2]
 
 
 @inlined
@@ -78,6 +80,7 @@ def blend(
     nodes: Floats,
     shares: tuple[float, float, float],
     rf: Floats,
+    charges: Floats,
     points: tuple[int, int],
     wave: float,
     poly: Floats,
@@ -87,6 +90,7 @@ def blend(
     for ion in range(2):
         for k in range(0, TERMS, WIDTH):
             total = load(rf, (points[ion], ion, k)) + wave * load(rf, (points[ion], 2, k))
+            total = charges[ion] * total
             for n in range(3):
                 total += shares[n] * load(nodes, (2 * n + ion, k))
             store(poly, (2 * node + ion, k), total)
@@ -110,22 +114,30 @@ def _add_terms(s: tuple[Quad, ...], w: float, t: tuple[Quad, ...]) -> tuple[Quad
 
 
 @inlined
-def forces(poly: Floats, node: int, at: tuple[float, float], r: Vector) -> Vector:
+def repulsion_of(charges: Floats) -> float:
+    """The ions' Coulomb energy times their distance."""
+    return float(COULOMB * charges[0] * charges[1])
+
+
+@inlined
+def forces(poly: Floats, coulomb: float, node: int, at: tuple[float, float], r: Vector) -> Vector:
     a = gradient(poly, 2 * node, r[0] - at[0], r[1], r[2])
     b = gradient(poly, 2 * node + 1, r[3] - at[1], r[4], r[5])
     dx, dy, dz = r[3] - r[0], r[4] - r[1], r[5] - r[2]
     square = dx * dx + dy * dy + dz * dz
-    k = COULOMB / (square * root(square))
+    k = coulomb / (square * root(square))
     fx, fy, fz = k * dx, k * dy, k * dz
     return 0 - a[0] - fx, 0 - a[1] - fy, 0 - a[2] - fz, fx - b[0], fy - b[1], fz - b[2]
 
 
 @inlined
-def stiffness(poly: Floats, node: int, at: tuple[float, float], r: Vector) -> Stiffness:
+def stiffness(
+    poly: Floats, coulomb: float, node: int, at: tuple[float, float], r: Vector
+) -> Stiffness:
     """The Hessians of the trap at each ion, and of their repulsion."""
     dx, dy, dz = r[3] - r[0], r[4] - r[1], r[5] - r[2]
     square = dx * dx + dy * dy + dz * dz
-    k = COULOMB / (square * root(square))
+    k = coulomb / (square * root(square))
     q = 3 * k / square
     return (
         hessian(poly, 2 * node, r[0] - at[0], r[1], r[2]),
@@ -135,10 +147,12 @@ def stiffness(poly: Floats, node: int, at: tuple[float, float], r: Vector) -> St
 
 
 @inlined
-def watch_radial(poly: Floats, at: tuple[float, float], r: Vector, extremes: Floats) -> None:
+def watch_radial(
+    poly: Floats, coulomb: float, at: tuple[float, float], r: Vector, extremes: Floats
+) -> None:
     """Widen `extremes` [ion, (least, most)] to each ion's radial stiffness at the first node."""
     x = (mean(r[0]), mean(r[3]))
-    repulsion = COULOMB / (x[1] - x[0]) ** 3
+    repulsion = coulomb / (x[1] - x[0]) ** 3
     for ion in range(2):
         least, most = radial_curvatures(poly, ion, x[ion] - at[ion])
         extremes[ion, 0] = min(extremes[ion, 0], least - repulsion)
@@ -164,12 +178,18 @@ def _times(m: tuple[Quad, ...], x: Quad, y: Quad, z: Quad) -> tuple[Quad, Quad, 
 
 @compiled()
 def statics(
-    table: Floats, grid: Floats, volts: Floats, pseudo: Floats, push: Floats, r: Floats
+    table: Floats,
+    grid: Floats,
+    volts: Floats,
+    charges: Floats,
+    pseudo: Floats,
+    push: Floats,
+    r: Floats,
 ) -> tuple[Floats, Floats]:
     """Forces [case, 6] and their stiffness [case, 6, 6] at r [case, 6]; NaN for a lost ion."""
     force, matrix = np.full((len(r), 6), np.nan), np.full((len(r), 6, 6), np.nan)
     poly, work = np.empty((2, TERMS)), np.zeros((7, 6, WIDTH))
-    lines = volts.reshape(len(volts), 1, -1)
+    lines, coulomb = volts.reshape(len(volts), 1, -1), repulsion_of(charges)
     for k in range(6):
         store(work, (k, k, 0), 1.0)
     for s in range(len(r)):
@@ -178,9 +198,10 @@ def statics(
         here = read(work, 6)
         points = nearest(table, grid, here)
         if points[0] >= 0:
-            expand(table, points, lines, s, pseudo[s], (push[s, 0], push[s, 1], push[s, 2]), poly)
-            pull = forces(poly, 0, origins(grid, points), here)
-            hessians = stiffness(poly, 0, origins(grid, points), here)
+            uniform = (push[s, 0], push[s, 1], push[s, 2])
+            expand(table, points, lines, s, charges, pseudo[s], uniform, poly)
+            pull = forces(poly, coulomb, 0, origins(grid, points), here)
+            hessians = stiffness(poly, coulomb, 0, origins(grid, points), here)
             for i in range(6):
                 force[s, i] = mean(pull[i])
                 column = restoring(hessians, read(work, i))

@@ -15,6 +15,7 @@ from electrodes.motion.forces import (
     nearest,
     origins,
     read,
+    repulsion_of,
     restoring,
     stiffness,
     watch_radial,
@@ -30,6 +31,7 @@ def advance(
     table: Floats,
     grid: Floats,
     lines: Floats,
+    charges: Floats,
     pseudo: Floats,
     push: tuple[float, float, float],
     inertia: Floats,
@@ -44,19 +46,19 @@ def advance(
     widened to the least and the most radial stiffness on the way.
     """
     nodes, poly, w = lines.shape[1], np.empty((6, TERMS)), per_inertia(inertia)
-    r, v = read(ions, 0), read(ions, 1)
+    r, v, coulomb = read(ions, 0), read(ions, 1), repulsion_of(charges)
     for step in range(len(lines)):
         points = nearest(table, grid, r)
         if points[0] < 0:
             ions.fill(np.nan)
             return
-        expand(table, points, lines, step, pseudo, push, poly)
+        expand(table, points, lines, step, charges, pseudo, push, poly)
         at = origins(grid, points)
-        watch_radial(poly, at, r, radial)
-        first = forces(poly, 0, at, r)
+        watch_radial(poly, coulomb, at, r, radial)
+        first = forces(poly, coulomb, 0, at, r)
         half = ahead(r, v, first, h / 2, w)
-        middle = forces(poly, nodes // 2, at, half)
-        last = forces(poly, nodes - 1, at, ahead(r, v, middle, h, w))
+        middle = forces(poly, coulomb, nodes // 2, at, half)
+        last = forces(poly, coulomb, nodes - 1, at, ahead(r, v, middle, h, w))
         before = r
         r, v = finish(r, v, (first, middle, last), h, w)
         if len(path):
@@ -72,6 +74,7 @@ def respond(
     table: Floats,
     grid: Floats,
     lines: Floats,
+    charges: Floats,
     pseudo: Floats,
     inertia: Floats,
     h: float,
@@ -90,7 +93,7 @@ def respond(
     (steps, nodes, channels), functionals, w = lines.shape, len(p), per_inertia(inertia)
     by_line = np.empty((steps, nodes, channels, functionals * WIDTH))
     poly, slopes = np.empty((6, TERMS)), np.empty((3 * channels, 6, WIDTH))
-    rows = table.reshape(-1, TERMS)
+    rows, coulomb = table.reshape(-1, TERMS), repulsion_of(charges)
     for step in range(steps - 1, -1, -1):
         points = nearest(table, grid, read(path, 3 * step))
         if points[0] < 0:  # an ion was lost, and nothing can be said
@@ -102,11 +105,11 @@ def respond(
             for c in range(channels):
                 a = gradient(rows, points[0] * table.shape[1] + c, r[0] - at[0], r[1], r[2])
                 b = gradient(rows, points[1] * table.shape[1] + c, r[3] - at[1], r[4], r[5])
-                write(slopes, 3 * c + node, a + b)
-        expand(table, points, lines, step, pseudo, (0.0, 0.0, 0.0), poly)
-        early_k = stiffness(poly, 0, at, read(path, 3 * step))
-        middle_k = stiffness(poly, nodes // 2, at, read(path, 3 * step + 1))
-        late_k = stiffness(poly, nodes - 1, at, read(path, 3 * step + 2))
+                write(slopes, 3 * c + node, _scaled(charges[0], a) + _scaled(charges[1], b))
+        expand(table, points, lines, step, charges, pseudo, (0.0, 0.0, 0.0), poly)
+        early_k = stiffness(poly, coulomb, 0, at, read(path, 3 * step))
+        middle_k = stiffness(poly, coulomb, nodes // 2, at, read(path, 3 * step + 1))
+        late_k = stiffness(poly, coulomb, nodes - 1, at, read(path, 3 * step + 2))
         for f in range(functionals):
             late, speed = read(p, f), read(rate, f)
             first = restoring(late_k, late)
@@ -129,6 +132,11 @@ def respond(
                     store(by_line, (step, 1, c, WIDTH * f), centre)
                     store(by_line, (step, 2, c, WIDTH * f), end)
     return by_line
+
+
+@inlined
+def _scaled(factor: float, a: tuple[Quad, Quad, Quad]) -> tuple[Quad, Quad, Quad]:
+    return factor * a[0], factor * a[1], factor * a[2]
 
 
 @inlined

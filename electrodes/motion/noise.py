@@ -48,4 +48,5 @@ def noise_quanta_per_us(rig: Rig, constraints: Constraints) -> float:
     distances = np.geomspace(constraints.inner_distance_um, constraints.outer_distance_um, 5)
     slopes = rig.matrices(constraints.wells(distances).positions.T, ((1, 0, 0),))[0][:, :, 0]
     density = rig.hardware.noise_density(np.array([constraints.axial_frequency_mhz]))[0]
-    return float(np.mean(slopes**2 @ density / (4 * rig.masses * HBAR * constraints.omega)))
+    forces = rig.charges[:, None] * slopes
+    return float(np.mean(forces**2 @ density / (4 * rig.masses * HBAR * constraints.omega)))

@@ -187,6 +187,7 @@ class Player:
                     conditions.table,
                     rig.grid,
                     lines,
+                    rig.charges,
                     rig.pseudo(conditions),
                     (x, y, z),
                     rest.inertia[number].ravel(),

@@ -51,8 +51,10 @@ class Rest:
         if not np.isfinite(position := self.position[case].reshape(1, 6)).all():
             return np.zeros((2, 3))
         pseudo, push = rig.pseudo(conditions)[None], V_PER_M * conditions.field_v_per_m[None]
-        force = statics(conditions.table, rig.grid, volts[None], pseudo, push, position)[0][0]
-        return np.linalg.solve(self.stiffness[case], force).reshape(2, 3)
+        force, _ = statics(
+            conditions.table, rig.grid, volts[None], rig.charges, pseudo, push, position
+        )
+        return np.linalg.solve(self.stiffness[case], force[0]).reshape(2, 3)
 
     def shift_per_volt(self, rig: Rig) -> Floats:
         """In the first case: the hot ion's axial shift, in roots of quanta, per volt [channel]."""
@@ -60,7 +62,7 @@ class Rest:
             return np.full(len(rig.hardware.channels), np.nan)
         slope = rig.matrices(self.position[:1, :, 0], ((1, 0, 0),))[0][0, 0, 0]
         return np.asarray(
-            slope * self.gauge[0, 0, 0, 0] / (rig.masses[0] * self.omega[0, 0, 0] ** 2)
+            slope * self.gauge[0, 0, 0, 0] / (rig.masses_per_charge[0] * self.omega[0, 0, 0] ** 2)
         )
 
 
@@ -75,8 +77,9 @@ def find_rest(rig: Rig, cases: Sequence[Conditions], volts: Floats, guess_um: Fl
     r[:, ::3], stiffness = guess_um, np.empty((len(cases), 6, 6))
     for _ in range(_NEWTON_STEPS):
         for these in alike.values():
+            table = cases[these[0]].table
             force[these], stiffness[these] = statics(
-                cases[these[0]].table, rig.grid, volts[these], pseudo[these], push[these], r[these]
+                table, rig.grid, volts[these], rig.charges, pseudo[these], push[these], r[these]
             )
         lost = ~np.isfinite(stiffness).all(axis=(1, 2))
         stiffness[lost], force[lost] = np.eye(6), 0.0

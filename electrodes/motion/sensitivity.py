@@ -39,6 +39,7 @@ class Sensitivity:
             ends[0, number, 0, ion] = gauge
             ends[1, number, 1, ion] = gauge / rest.omega[0, ion, mode]
         self._ends = np.repeat(ends.reshape(2, -1, 6, 1), PHASES, axis=3)
+        self._charges = np.repeat(self.rig.charges, 3)[:, None]
         self._rows = 2 * len(modes) * PHASES
         self._block_steps = max(1, _BLOCK_VALUES // (recording.lines[0].size * self._rows))
 
@@ -121,6 +122,7 @@ class Sensitivity:
                 self.conditions.table,
                 self.rig.grid,
                 recording.lines[first:end],
+                self.rig.charges,
                 self.rig.pseudo(self.conditions),
                 recording.rest.inertia.ravel(),
                 recording.timing.step_us,
@@ -156,7 +158,7 @@ class Sensitivity:
         points = nearest_points(x_um, places[:, ::3].mean(axis=2))
         places[:, ::3] -= x_um[points][..., None]
         weights = np.concatenate([recording.timing.step_us * responses, lasting[None]])
-        return points, by_coefficient(places, -weights)
+        return points, by_coefficient(places, -self._charges * weights)
 
     @cached_property
     def _by_table(self) -> tuple[Integers, Floats]:
@@ -191,7 +193,7 @@ class Sensitivity:
         by_force = np.linalg.solve(rest.stiffness[0], rest.inertia.reshape(6, 1) * self._ends[0])
         points = nearest_points(x_um, rest.position[0, :, 0])
         places = (rest.position[0] - np.outer(x_um[points], [1, 0, 0])).reshape(1, 6, 1)
-        by_potential = by_coefficient(places + 0 * SWING.real, by_force[None])[0]
+        by_potential = by_coefficient(places + 0 * SWING.real, self._charges * by_force[None])[0]
         return np.asarray(
             np.einsum("ict,itr->cr", self.conditions.table[points, :-2], by_potential)
         )

@@ -95,7 +95,7 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
     """
     per_volt, static, pseudo = rig.matrices(positions.T, _ORDERS)
     distance = (positions[1] - positions[0])[:, None]
-    slopes = COULOMB / distance**2 * np.array([-1, 1])
+    slopes = _holding_slopes(rig, positions)
     fixed = static + pseudo
 
     def flat(array: Floats) -> Floats:
@@ -111,9 +111,9 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
     size[:, hard:] = _UNCERTAIN
     # The rf does not count in the transverse field: the ions are to sit on its null.
     across, cancel = flat(per_volt[:, :, _TRANSVERSE]), -flat(static[:, :, _TRANSVERSE])
-    own = curvatures.T + 2 * COULOMB / distance**3
+    own = curvatures.T + 2 * COULOMB / distance**3 * rig.charges[::-1]
     needed = np.maximum(_RADIAL_OVER_AXIAL * own[..., None], _RF_SHARE_KEPT * pseudo[:, :, _RADIAL])
-    stiffness = np.min(rig.masses * rig.radial_omegas**2)
+    stiffness = np.min(rig.masses_per_charge * rig.radial_omegas**2)
     return Problem(
         rows=np.concatenate([axial / size[..., None], across / field_scale], axis=1),
         wanted=np.hstack([goal / size, cancel / field_scale]),
@@ -125,6 +125,11 @@ def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
         field_scale=field_scale,
         largest_field=_FARTHEST_OFF_NULL * rig.basis.length_um * stiffness,
     )
+
+
+def _holding_slopes(rig: Rig, positions: Floats) -> Floats:
+    """The trap's slopes [time, ion] that cancel the other ion's field."""
+    return COULOMB / (positions[1] - positions[0])[:, None] ** 2 * (rig.charges[::-1] * [-1, 1])
 
 
 def _channel_weights(rig: Rig) -> Floats:
@@ -300,7 +305,8 @@ def meeting_point_um(rig: Rig, constraints: Constraints) -> float:
     wells = constraints.wells(np.full(_GRID_POINTS, constraints.inner_distance_um))
     room = 0.99 * rig.basis.room_um - np.abs(wells.positions).max()
     limit = max(0.0, min(_LARGEST_SHIFT * rig.basis.length_um, room))
-    coupling, shift, width = 2 * COULOMB / constraints.inner_distance_um**3, 0.0, limit
+    coupling = 2 * COULOMB * np.sqrt(rig.charges.prod()) / constraints.inner_distance_um**3
+    shift, width = 0.0, limit
     for _ in range(_ZOOMS):
         shifts = np.clip(shift + width * np.linspace(-1, 1, _GRID_POINTS), -limit, limit)
         detuning = _detuning(rig, wells.positions + shifts, wells.curvatures) / coupling
@@ -320,7 +326,8 @@ def _detuning(rig: Rig, positions: Floats, curvatures: Floats) -> Floats:
     volts = problem.nearest(np.zeros((positions.shape[1], len(rig.hardware.channels))))
     per_volt, static, pseudo = rig.matrices(positions.T, ((1, 0, 0), (2, 0, 0), (3, 0, 0)))
     slope, curvature, third = ((per_volt @ volts[:, None, :, None])[..., 0] + static + pseudo).T
-    slide = slope.sum(axis=0) / curvatures.sum(axis=0)
+    excess = slope.sum(axis=0) - _holding_slopes(rig, positions).sum(axis=1)
+    slide = excess / curvatures.sum(axis=0)
     return np.hypot(
         np.diff(curvature - curvatures, axis=0), _SLIDE_WEIGHT * slide * np.diff(third, axis=0)
     )[0]

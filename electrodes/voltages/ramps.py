@@ -115,9 +115,9 @@ def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:
 
     def energy(x: Floats) -> tuple[float, Floats]:
         per_volt, fixed, pseudo = rig.matrices(x[None], ((0, 0, 0), (1, 0, 0)))
-        value, slope = (per_volt @ volts + fixed + pseudo)[0].T
+        value, slope = rig.charges * (per_volt @ volts + fixed + pseudo)[0].T
         distance = x[1] - x[0]
-        repulsion = COULOMB / abs(distance)
+        repulsion = rig.charges.prod() * COULOMB / abs(distance)
         return value.sum() + repulsion, slope + repulsion / distance * np.array([1, -1])
 
     grid = rig.basis.x_um

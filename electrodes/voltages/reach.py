@@ -85,7 +85,11 @@ def _rounded_down(value: float) -> float:
 def _too_short(rig: Rig, beta: float) -> DesignError:
     """For a trap whose default beta_max is about `beta`."""
     grid = rig.basis.x_um
-    half_um = DEFAULT_OUTER_DISTANCE_DC / 2 * critical_distance_um(beta)
+    half_um = (
+        DEFAULT_OUTER_DISTANCE_DC
+        / 2
+        * critical_distance_um(beta, [each.charge for each in rig.ions])
+    )
     needed = 10 * math.ceil(half_um / _USABLE / 10)
     return DesignError(
         "trap",
