@@ -110,6 +110,11 @@ def species(ion: Ion) -> str | float:
     return ion.name or ion.mass_u
 
 
+def _unnamed_charge(ion: Ion) -> int | None:
+    """The charge, unless it is 1 or the name carries it."""
+    return None if ion.name or ion.charge == 1 else ion.charge
+
+
 def _canonical_dac(dac: Dac) -> DacRequest:
     settings = {name: getattr(dac, name) for name in DacRequest.model_fields}
     spurs = sorted((e.frequency_khz, e.rms_uv) for e in dac.spurs if e.rms_uv)
@@ -129,6 +134,8 @@ def _canonical_protocol(request: ProtocolRequest, default_beta: float | None) ->
         update={
             "hot_ion": species(hot),
             "coolant_ion": species(coolant),
+            "hot_charge": _unnamed_charge(hot),
+            "coolant_charge": _unnamed_charge(coolant),
             "tolerate": (request.tolerate or Tolerate()) if cooling.tolerance else None,
         }
     )
@@ -160,15 +167,23 @@ def brief(request: WaveformRequest, basis: Basis) -> dict[str, Any]:
 
     `basis` is as seen from the request's centre and side.
     """
-    protocol, wired = request.protocol, wiring.plan(request.wiring, basis)
+    wired = wiring.plan(request.wiring, basis)
     implied = {
-        "protocol": {"coolant_ion"} if protocol.coolant_ion == protocol.hot_ion else set(),
+        "protocol": _implied_protocol_fields(request.protocol),
         "rf": _implied_rf_fields(request, basis),
         "dac": _implied_dac_fields(request, wired),
         "wiring": _implied_wiring_fields(request.wiring, basis),
     }
     fields = request.model_dump(mode="json", exclude_defaults=True, exclude=implied)
     return {name: value for name, value in fields.items() if value != {}}
+
+
+def _implied_protocol_fields(protocol: ProtocolRequest) -> set[str]:
+    with suppress(DesignError):
+        without = protocol.model_copy(update={"coolant_ion": None})
+        if cooling_request(without).ions == cooling_request(protocol).ions:
+            return {"coolant_ion"}
+    return set()
 
 
 def _implied_rf_fields(request: WaveformRequest, basis: Basis) -> set[str]:

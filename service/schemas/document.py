@@ -29,6 +29,8 @@ class ProtocolSummary(Described):
     coolant_quanta: float
     beta_max_n_per_m3: float | None = None
     """Null in older documents."""
+    hot_charge: int = 1
+    coolant_charge: int = 1
 
 
 class Spread(Described):

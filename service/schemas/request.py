@@ -19,6 +19,7 @@ from service.schemas.common import (
 )
 
 Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
+Charge = Annotated[Whole, Field(ge=1, le=1000)]
 Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000), ONE_ZERO]
 StrayField = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e5, le=1e5), ONE_ZERO]
 Root = Annotated[
@@ -44,9 +45,9 @@ class ProtocolRequest(Strict):
     model_config = ConfigDict(json_schema_extra={"examples": [{"inner_distance_dc": 1.1}]})
 
     hot_ion: Species = "40Ca+"
-    """An isotope such as "40Ca+" or "Yb171", a molecule such as "N2+" or "CaH+", or a mass in u."""
+    """An isotope ("40Ca+", "Yb171", "40Ar13+"), a molecule ("N2+", "CaH+"), or a mass in u."""
     coolant_ion: Species | None = None
-    """Default: the hot ion's species."""
+    """Default: the hot ion's species, with one charge."""
     method: Literal["exact", "approximate", "nonrobust", "harmonic", "fastest", "tolerant"] = (
         "exact"
     )
@@ -74,11 +75,14 @@ class ProtocolRequest(Strict):
     """Each ion's frequency at the start and the end, in place of `beta_max_n_per_m3`."""
     hot_side: Literal["left", "right"] = "left"
     """Left is negative x."""
+    hot_charge: Charge | None = None
+    """In elementary charges. Default: what the name says, else 1."""
+    coolant_charge: Charge | None = None
 
 
 class RfRequest(Strict):
     amplitude_v: Positive | None = None
-    """Zero to peak. Default: 100 V at 40 u, scaled with the root of the hot ion's mass number."""
+    """Zero to peak. Default: 100 V at 40 u, growing as the root of the hot ion's mass/charge."""
     frequency_mhz: Positive | None = None
     """Default: 45. If both defaults would not hold both ions, a drive is chosen that does."""
     radial_frequency_mhz: Positive | None = None

@@ -173,6 +173,8 @@ def _summary(protocol: Protocol) -> dict[str, Any]:
     return {
         "hot_mass_u": c.hot_ion.mass_u,
         "coolant_mass_u": c.coolant_ion.mass_u,
+        "hot_charge": c.hot_ion.charge,
+        "coolant_charge": c.coolant_ion.charge,
         "beta_max_n_per_m3": c.beta_max_n_per_m3,
         "critical_distance_um": c.critical_distance_um,
         "outer_distance_um": c.outer_distance_um,

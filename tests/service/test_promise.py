@@ -55,6 +55,33 @@ def test_calcium_cooled_by_magnesium(api):
     assert_cools_for_the_oracle(api.design({"protocol": {"coolant_ion": "24Mg+"}}))
 
 
+@pytest.mark.parametrize(
+    ("protocol", "charges"),
+    [
+        ({"hot_ion": "40Ar13+", "coolant_ion": "9Be+", "hot_side": "right"}, (13, 1)),
+        ({"hot_ion": 88, "hot_charge": 2, "coolant_ion": "40Ca2+"}, (2, 2)),
+    ],
+)
+def test_ions_of_higher_charge(api, protocol, charges):
+    document = api.design({"protocol": protocol})
+    assert (document["summary"]["hot_charge"], document["summary"]["coolant_charge"]) == charges
+    assert_cools_for_the_oracle(document)
+
+
+def test_a_charge_in_the_name_or_in_its_field_is_the_same_request(api):
+    named, stated, both = (
+        api.design({"protocol": protocol})
+        for protocol in (
+            {"hot_ion": "Ca40++"},
+            {"hot_charge": 2, "coolant_charge": 1},
+            {"hot_charge": 2, "coolant_charge": 2},
+        )
+    )
+    assert named["id"] == stated["id"] != both["id"]
+    protocol = named["request"]["protocol"]
+    assert (protocol["hot_ion"], protocol["coolant_ion"]) == ("40Ca2+", "40Ca+")
+
+
 def test_fastest(api):
     document = api.design(FASTEST)
     assert_cools_for_the_oracle(document, most=0.05)

@@ -39,8 +39,9 @@ HOA2 = Chip(
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath=True)
-def _rates(r, volts, edges, owners, push, mass, out):
+def _rates(r, volts, edges, owners, push, ions, out):
     """Accelerations. Each edge adds to the field as a wire's current does to a magnetic one."""
+    mass, charge = ions[0], ions[1]
     for ion in range(2):
         x, y, z = r[3 * ion], r[3 * ion + 1], r[3 * ion + 2]
         fx = fy = fz = 0.0
@@ -56,21 +57,20 @@ def _rates(r, volts, edges, owners, push, mass, out):
             )
         other = 3 - 3 * ion
         dx, dy, dz = x - r[other], y - r[other + 1], z - r[other + 2]
-        k = COULOMB / (dx * dx + dy * dy + dz * dz) ** 1.5
+        k = charge[1 - ion] * COULOMB / (dx * dx + dy * dy + dz * dz) ** 1.5
         for axis, (own, apart) in enumerate(((fx, dx), (fy, dy), (fz, dz))):
-            out[3 * ion + axis] = (CHARGE * (own / (2 * np.pi) + push[axis]) + k * apart) / mass[
-                ion
-            ]
+            force = charge[ion] * (CHARGE * (own / (2 * np.pi) + push[axis]) + k * apart)
+            out[3 * ion + axis] = force / mass[ion]
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath=True)
-def _integrate(state, volts, h, edges, owners, push, mass):
+def _integrate(state, volts, h, edges, owners, push, ions):
     """Nystrom's rule of fourth order. `volts` is [step, (start, middle, end), electrode]."""
     r, v, a = state[:6].copy(), state[6:].copy(), np.empty((3, 6))
     for nodes in volts:
-        _rates(r, nodes[0], edges, owners, push, mass, a[0])
-        _rates(r + h / 2 * v + h * h / 8 * a[0], nodes[1], edges, owners, push, mass, a[1])
-        _rates(r + h * v + h * h / 2 * a[1], nodes[2], edges, owners, push, mass, a[2])
+        _rates(r, nodes[0], edges, owners, push, ions, a[0])
+        _rates(r + h / 2 * v + h * h / 8 * a[0], nodes[1], edges, owners, push, ions, a[1])
+        _rates(r + h * v + h * h / 2 * a[1], nodes[2], edges, owners, push, ions, a[2])
         for k in range(6):
             r[k] += h * v[k] + h * h / 6 * (a[0, k] + 2 * a[1, k])
             v[k] += h / 6 * (a[0, k] + 4 * a[1, k] + a[2, k])
@@ -102,8 +102,9 @@ class Lab:
         rings = [(n, np.array(ring, float)) for n, shape in enumerate(shapes) for ring in shape]
         edges = np.vstack([np.hstack([ring, np.roll(ring, -1, axis=0)]) for _, ring in rings])
         mass = np.array([summary["hot_mass_u"], summary["coolant_mass_u"]]) * constants.atomic_mass
+        ions = np.array([mass, [summary.get(f"{role}_charge", 1) for role in ("hot", "coolant")]])
         owners = np.concatenate([[n] * len(ring) for n, ring in rings])
-        self.model = 1e-6 * edges.T.copy(), owners, np.array(self.field_v_per_m, float), mass
+        self.model = 1e-6 * edges.T.copy(), owners, np.array(self.field_v_per_m, float), ions
         self.volts = np.array([[*row, *self.background_v.values()] for row in samples["volts"]])
         self.rf_v, self.rf_hz = request["rf"]["amplitude_v"], 1e6 * request["rf"]["frequency_mhz"]
         self.orbit, self.modes = self._floquet()
@@ -165,7 +166,7 @@ class Lab:
             miss = (self._move(state, still, h, 0) - state) / units
             state = state + units * np.linalg.solve(np.eye(12) - once, miss)
         modes = np.zeros((12, 6), complex)
-        for ion, mass in enumerate(self.model[-1]):
+        for ion, mass in enumerate(self.model[-1][0]):
             own = np.r_[0:3, 6:9] + 3 * ion
             turns, vectors = np.linalg.eig(once[np.ix_(own, own)])
             vectors = units[own, None] * vectors[:, np.argsort(np.angle(turns))[3:]]
