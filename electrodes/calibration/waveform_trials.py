@@ -49,6 +49,8 @@ _NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
 _REMOVABLE = 0.8  # One round of trials removes about this share of a correction's uncertainty.
 _SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
+_PROMISED = 0.25  # At a request's own bounds, this share of the room may be uncertain.
+_BEYOND = 1.4  # Trials for such a bound have so many times its field.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
 
@@ -220,16 +222,29 @@ def _tolerated_field(now: Round) -> float:
 
 
 def _at_the_bounds(now: Round, best: Prediction) -> Trials:
-    """Trials at a bound of the tolerated field, if the result there is the least known."""
+    """Trials at a bound of the tolerated field, if the result there is the least known.
+
+    Other trials hardly see the field drift, and its rate is known to a factor of two at best. So
+    bounds that the request itself has set are tried sooner, and a little further out, where the
+    result rises steeply and so shows where the field is.
+    """
     field, model = _tolerated_field(now), now.model
     affordable = now.left > model.options.max_measurements * _RESERVE
     if not (field and affordable and best.parts[UNCERTAINTY] < 10 * now.target):
         return []
-    programs = (with_field(model, best.program, way * field) for way in (-1, 1))
-    bounds = [predict(model, now.state.posterior, each, False) for each in programs if each]
-    least = max(now.target - best.parts[FLOOR], best.parts[UNCERTAINTY])
-    bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < now.linear]
-    return _with_offsets(now, max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
+
+    def under(added: float) -> Prediction | None:
+        program = with_field(model, best.program, added)
+        found = program and predict(model, now.state.posterior, program, False)
+        return found if found and found.total < now.linear else None
+
+    is_promised = not now.state.tolerance
+    room = (now.target - best.parts[FLOOR]) * (_PROMISED if is_promised else 1.0)
+    bounds = [(added, found) for added in (-field, field) if (found := under(added))]
+    added, worst = max(bounds, key=lambda e: e[1].parts[UNCERTAINTY], default=(0.0, best))
+    if not worst.parts[UNCERTAINTY] > max(room, best.parts[UNCERTAINTY]):
+        return []
+    return _with_offsets(now, (is_promised and under(_BEYOND * added)) or worst)
 
 
 def _misfit(now: Round, best: Prediction) -> float:
