@@ -16,7 +16,7 @@ from electrodes import (
 from electrodes.hardware import filtering
 from electrodes.hardware.chain import Chain
 from electrodes.hardware.filters import LineFilter, discretise, discretise_all
-from electrodes.hardware.programs import blank_program
+from electrodes.hardware.programs import SampleProgram
 from electrodes.voltages.compensation import Compensator
 
 FILTERS = [
@@ -104,7 +104,7 @@ def test_a_step_response_in_seconds_is_refused():
 
 def test_compensating_one_pole_adds_the_slope():
     hardware = Hardware.plain(dac(), hoa2().driven, rc([500]))
-    compensator = Compensator(Chain.of(hardware), blank_program(hardware, 701), 0.44)
+    compensator = Compensator(Chain.of(hardware), SampleProgram(np.zeros((701, 16))), 0.44)
     time = 0.02 * np.arange(701)
     wanted = np.exp(-(((time - 7) / 1.5) ** 2))
     expected = wanted + np.gradient(wanted, time) / np.pi
@@ -114,7 +114,7 @@ def test_compensating_one_pole_adds_the_slope():
 
 def test_the_compensators_transpose():
     hardware = Hardware.plain(dac("fastino"), hoa2().driven, butterworth(3, 600))
-    compensator = Compensator(Chain.of(hardware), blank_program(hardware, 40), 0.44)
+    compensator = Compensator(Chain.of(hardware), SampleProgram(np.zeros((40, 16))), 0.44)
     change, rows = np.random.default_rng(0).normal(size=(2, 40, 16))
     assert np.sum(rows * compensator.apply(change)) == pytest.approx(
         np.sum(compensator.transposed(rows[:, None])[:, 0] * change)

@@ -13,7 +13,7 @@ from dxcore.progress import silent
 from electrodes import Hardware, Ramps, dac, design_waveform, hoa2, rc
 from electrodes.design.optimisation import describe
 from electrodes.design.search import find_candidate
-from electrodes.hardware.programs import ConstantProgram, Program, SampleProgram, held_until, join
+from electrodes.hardware.programs import ConstantProgram, Program, SampleProgram, join
 from electrodes.voltages import sampling
 
 
@@ -29,8 +29,8 @@ class Staircase(Program):
         return sparse.csr_array((np.ones(self.length), (cycles, cycles // 2)))
 
 
-def staircase(hardware, cycles):
-    return Staircase(np.zeros(((cycles + 1) // 2, len(hardware.channels))), cycles)
+def staircase(codes):
+    return Staircase(codes[::2], len(codes))
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(1, 7)), min_size=2, max_size=4))
@@ -54,7 +54,7 @@ def test_a_joined_program_renders_transposes_and_fits(parts):
 
 
 def test_a_held_end_is_not_free_to_change():
-    program = held_until(SampleProgram(np.arange(4.0)[:, None]), 7)
+    program = SampleProgram(np.arange(4.0)[:, None]).held_until(7)
     assert program.codes.ravel().tolist() == [0, 1, 2, 3, 3, 3, 3]
     assert program.free.tolist() == [False, True, True, True, False]
 
@@ -63,7 +63,7 @@ def test_a_new_kind_of_program_with_ramps_is_designed_and_cools(monkeypatch):
     hardware = Hardware.plain(dac(period_ns=100), hoa2().driven, rc([500]))
     wide = design_waveform(CoolingRequest(outer_distance_um=90), None, hardware)
     ramps = Ramps(dict(zip(hoa2().driven, wide.volts[0], strict=True)), duration_us=10)
-    monkeypatch.setattr(sampling, "blank_program", staircase)
+    monkeypatch.setattr(sampling, "SampleProgram", staircase)
     request = CoolingRequest()
     found = find_candidate(wide.rig, request, sampling.Ends(ramps), silent)
     waveform = describe(wide.rig, found.candidate, found.verdict, request.goal)

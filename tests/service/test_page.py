@@ -326,6 +326,7 @@ def test_results_are_typed_corrected_and_deleted_on_the_page(page, server, api):
     expect(page.get_by_label("hold-1 x_um coolant value")).to_have_value("688.5")
     page.get_by_label("hold-1 x_um hot value").fill(str(hot))
     page.get_by_label("hold-1 x_um coolant value").fill(str(coolant))
+    page.once("dialog", lambda dialog: dialog.accept())  # It asks, since a typed value is left.
     page.click("#correct >> text=Replace")
     expect(page.locator("#warnings-of-results")).to_be_empty()
     assert api.get(f"{route}/export").json()["log"][0]["result"]["x_um"] == [hot, coolant]

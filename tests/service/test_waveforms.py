@@ -278,6 +278,8 @@ def test_the_dac_presets(api):
         "ioncontrol",
         "death",
         "awg",
+        "shuttler",
+        "pdq",
     }
     assert (presets["fastino"]["min_v"], presets["fastino"]["max_v"]) == (-10, 32767 / 3276.8)
 
