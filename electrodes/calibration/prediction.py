@@ -14,6 +14,7 @@ import numpy as np
 from dxcore.units import Floats
 from electrodes.calibration.drift import DriftRate, rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.measurements import Observation
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.trials import HEAT, KICK, PER_ION, SWAP, observe_trial, quanta_of
 from electrodes.errors.ensembles import STRAY_FIELD
@@ -125,10 +126,21 @@ def under_errors(lab: Lab, program: Program, cases: Sequence[Errors]) -> FinalMo
     return lab.model.player.play(program.codes, trials)
 
 
+def _observed_with(
+    model: LabModel, posterior: Gaussian, program: Program, more: Errors
+) -> Observation:
+    shift = np.pad(model.space.vector(more), (0, len(model.nuisances)))
+    return observe_trial(model.at(posterior.mean + shift), program, model.goal.initial_quanta)
+
+
+def slopes_with(model: LabModel, posterior: Gaussian, program: Program, more: Errors) -> Floats:
+    """The derivatives of the hot ion's amplitudes if the lab changes by `more` errors."""
+    return np.nan_to_num(_observed_with(model, posterior, program, more).slopes()[:HEAT])
+
+
 def expected_with(model: LabModel, posterior: Gaussian, program: Program, more: Errors) -> float:
     """The mean axial quanta if the lab changes by `more` errors."""
-    shift = np.pad(model.space.vector(more), (0, len(model.nuisances)))
-    observed = observe_trial(model.at(posterior.mean + shift), program, model.goal.initial_quanta)
+    observed = _observed_with(model, posterior, program, more)
     if not np.isfinite(quanta := quanta_of(observed.values)[0]):
         return math.inf
     return float(quanta + np.sum((observed.slopes()[:HEAT] @ posterior.root) ** 2))

@@ -185,6 +185,11 @@ class Round:
         """The quanta of uncertainty up to which trials of the waveform stay on the scale."""
         return min(_MOST_QUANTA_TO_TRY, self.model.options.hottest_quanta / 16)
 
+    @property
+    def tolerated_field(self) -> float:
+        tolerance = self.setup.request.tolerance
+        return tolerance.stray_field_v_per_m if tolerance else 0.0
+
     def mapped(self) -> MappedProtocol:
         """The candidate's protocol on the lab as it now seems, or else as it did at the start."""
         state, model, sample = self.state, self.model, ends_of(self.setup).sample

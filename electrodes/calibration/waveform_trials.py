@@ -49,8 +49,6 @@ _NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
 _REMOVABLE = 0.8  # One round of trials removes about this share of a correction's uncertainty.
 _SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
-_PROMISED = 0.25  # At a request's own bounds, this share of the room may be uncertain.
-_BEYOND = 1.4  # Trials for such a bound have so many times its field.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
 
@@ -87,6 +85,7 @@ def ask_or_end(now: Round) -> None:
         raise _failure(now, why, best)
     if not now.ask(trials, now.state.candidate.positions_um):
         raise _failure(now, "No further measurement would help.", best)
+    now.update(experiments=(*now.state.experiments, *survey.field_check(now)))
 
 
 def _confirming(now: Round, best: Prediction) -> Trials:
@@ -191,7 +190,7 @@ def _best_program(now: Round) -> Prediction:
         moved = recompensated(model, program, now.previous_posterior.mean, posterior.mean)
         starts.append(predict(model, posterior, moved))
     # Ramps begin and end at voltages that the request gives.
-    field = 0.0 if now.setup.ramps else _tolerated_field(now)
+    field = 0.0 if now.setup.ramps else now.tolerated_field
     if field and (shifted := recentred(model.at(posterior.mean), program, field)):
         starts.append(predict(model, posterior, shifted))
     start = min(starts, key=lambda each: each.parts[MOTION] + each.tolerated / _AT_THE_BOUNDS)
@@ -216,35 +215,17 @@ def _negligible(now: Round, best: Prediction) -> float:
     return float(np.clip(_margin(now, best) / 4, least, most))
 
 
-def _tolerated_field(now: Round) -> float:
-    tolerance = now.setup.request.tolerance
-    return tolerance.stray_field_v_per_m if tolerance else 0.0
-
-
 def _at_the_bounds(now: Round, best: Prediction) -> Trials:
-    """Trials at a bound of the tolerated field, if the result there is the least known.
-
-    Other trials hardly see the field drift, and its rate is known to a factor of two at best. So
-    bounds that the request itself has set are tried sooner, and a little further out, where the
-    result rises steeply and so shows where the field is.
-    """
-    field, model = _tolerated_field(now), now.model
+    """Trials at a bound of the tolerated field, if the result there is the least known."""
+    field, model = now.tolerated_field, now.model
     affordable = now.left > model.options.max_measurements * _RESERVE
     if not (field and affordable and best.parts[UNCERTAINTY] < 10 * now.target):
         return []
-
-    def under(added: float) -> Prediction | None:
-        program = with_field(model, best.program, added)
-        found = program and predict(model, now.state.posterior, program, False)
-        return found if found and found.total < now.linear else None
-
-    is_promised = not now.state.tolerance
-    room = (now.target - best.parts[FLOOR]) * (_PROMISED if is_promised else 1.0)
-    bounds = [(added, found) for added in (-field, field) if (found := under(added))]
-    added, worst = max(bounds, key=lambda e: e[1].parts[UNCERTAINTY], default=(0.0, best))
-    if not worst.parts[UNCERTAINTY] > max(room, best.parts[UNCERTAINTY]):
-        return []
-    return _with_offsets(now, (is_promised and under(_BEYOND * added)) or worst)
+    programs = (with_field(model, best.program, way * field) for way in (-1, 1))
+    bounds = [predict(model, now.state.posterior, each, False) for each in programs if each]
+    least = max(now.target - best.parts[FLOOR], best.parts[UNCERTAINTY])
+    bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < now.linear]
+    return _with_offsets(now, max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
 
 
 def _misfit(now: Round, best: Prediction) -> float:
@@ -259,7 +240,8 @@ def _asks_for_statics(now: Round, best: Prediction, misfit: float) -> bool:
     """A well that was weakened takes the ions where no static measurement has been."""
     if not (misfit or best.parts[UNCERTAINTY] > now.linear):
         return False
-    holds = survey.statics(now, now.mapped(), best.slopes, best.parts[UNCERTAINTY] * _STATIC_SHARE)
+    enough = max(best.parts[UNCERTAINTY] * _STATIC_SHARE, survey.STATICS_ENOUGH * now.target)
+    holds = survey.statics(now, now.mapped(), best.slopes, enough)
     now.update(experiments=tuple(holds))
     return bool(holds)
 
