@@ -59,8 +59,10 @@ from electrodes.importers.text import decode_text
 from electrodes.motion.verdict import Trajectory, Verdict
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis, FitErrors
-from electrodes.trap.frames import seen_from
+from electrodes.trap.frames import seen_from, whole_trap
 from electrodes.trap.hoa2 import HOA2_GEOMETRY, hoa2
+from electrodes.voltages.ends import Zones
+from electrodes.voltages.meeting import seen_between
 from electrodes.voltages.ramps import Ramps
 from electrodes.waveform import Attempt, Waveform
 
@@ -120,6 +122,7 @@ __all__ = [
     "Trajectory",
     "Verdict",
     "Waveform",
+    "Zones",
     "butterworth",
     "calibrate",
     "capability",
@@ -146,7 +149,9 @@ __all__ = [
     "read_layout",
     "read_scan",
     "read_trace",
+    "seen_between",
     "seen_from",
     "shuttler_schedule",
     "tolerable_kinds",
+    "whole_trap",
 ]

@@ -203,7 +203,8 @@ class Rig:
     @cached_property
     def patch_potentials(self) -> Floats:
         """[point, term, part]: what charges on the surface add to the static column, per volt."""
-        return VOLT * distortions.patch_potentials(self.basis.x_um, self.basis.length_um)
+        basis = self.basis
+        return VOLT * distortions.patch_potentials(basis.x_um, basis.length_um, basis.way_um)
 
     @cached_property
     def fit_errors(self) -> FitErrors:
@@ -221,6 +222,16 @@ class Rig:
     def within(self, reach_um: float) -> "Rig":
         """The same rig with a table that ends so far from the centre, and so is quick to change."""
         return replace(self, basis=self.basis.within(reach_um))
+
+    def around(self, places_um: Floats, swap_um: float) -> "Rig":
+        """Likewise, for ions that pass these places and swap within so far of the centre.
+
+        An ion that strays twice that far beyond them counts as lost.
+        """
+        low, high = min(-swap_um, *places_um), max(swap_um, *places_um)
+        reach, room = 2 * max(-low, high), 2 * swap_um
+        basis = self.basis.between(max(-reach, low - room), min(reach, high + room))
+        return replace(self, basis=basis)
 
     def per_channel(self, by_electrode: Mapping[str, float], field: str) -> Floats:
         """Values [channel], each given under any electrode on its wire; the others are zero."""

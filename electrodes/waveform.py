@@ -54,7 +54,8 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False)
 class Waveform:
-    """`codes` is [sample, channel]. The ions start and end near `rest_positions_um` on the axis.
+    """`codes` is [sample, channel]. The ions start and end near `rest_positions_um` on the axis,
+    with the axial `rest_frequencies_mhz`. Any transport from there takes `ramp_us` each way.
 
     `as_asked` says that the search kept every default, and would have if it were free to change the
     outer distance. `attempts` is all that it tried, this waveform last. A DAC that plays
@@ -75,6 +76,7 @@ class Waveform:
     as_asked: bool = True
     attempts: tuple[Attempt, ...] = ()
     splines: Splines | None = None
+    rest_frequencies_mhz: tuple[float, float] | None = None
 
     @property
     def volts(self) -> Floats:

@@ -24,8 +24,8 @@ from electrodes.errors.space import Change, ErrorSpace
 from electrodes.motion.noise import noise_quanta
 from electrodes.motion.playback import Player
 from electrodes.rig import Rig
+from electrodes.voltages.ends import Ends, Zones
 from electrodes.voltages.ramps import Ramps
-from electrodes.voltages.sampling import Ends
 
 OPTIONAL_MEASUREMENTS = (
     "probes",
@@ -130,14 +130,16 @@ class CalibrationSetup:
     options: CalibrationOptions = field(default_factory=CalibrationOptions)
     ramps: Ramps | None = None
     park: bool = False
+    zones: Zones | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rig", self.rig.ready_for(self.request))
+        rig, request = ends_of(self).prepared(self.rig, self.request)
+        vars(self).update(rig=rig, request=request)
         self.options.check_lasers(self.request.ions)
 
 
 def ends_of(setup: CalibrationSetup) -> Ends:
-    return Ends(setup.ramps, setup.park)
+    return Ends(setup.ramps, setup.park, setup.zones)
 
 
 @dataclass(frozen=True)

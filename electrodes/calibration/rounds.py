@@ -194,10 +194,11 @@ class Round:
         """The candidate's protocol on the lab as it now seems, or else as it did at the start."""
         state, model, sample = self.state, self.model, ends_of(self.setup).sample
         now, before = (model.measured(model.rig, e.mean) for e in (state.posterior, state.prior))
+        same = state.candidate.protocol, model.goal, True, state.candidate.ramp_us
         try:
-            return sample(now, state.candidate.protocol, model.goal)
+            return sample(now, *same)
         except DesignError:
-            return sample(before, state.candidate.protocol, model.goal)
+            return sample(before, *same)
 
     def redesign(self) -> None:
         self.progress("designing for the measured lab", 0.5)

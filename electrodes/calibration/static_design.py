@@ -36,10 +36,11 @@ from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.hardware.segments import native, shortest_us
 from electrodes.voltages.mapping import pose
-from electrodes.voltages.ramps import eased
 from electrodes.voltages.sampling import MappedProtocol
+from electrodes.voltages.transport import eased
 
 _CANDIDATES = 160  # So many possible measurements are drawn.
+_PER_LENGTH = 0.3  # One length scale of transport gets as many as this change of log(distance).
 _SHIFT = 0.03  # Their wells' centre is scattered by this share of the distance,
 _CURVATURE = 0.15  # each curvature by this share of itself,
 _VOLTAGE = 0.01  # and each voltage by this share of its range.
@@ -137,19 +138,30 @@ class _Path:
         distance = np.diff(mapped.wells.positions, axis=0)[0]
         inward = np.arange(np.argmin(distance) + 1)
         # Evenly in the logarithm of the distance, since most can go wrong where the ions are close.
+        # During a transport, they also lie evenly along each ion's way.
         closeness = np.maximum.accumulate(-np.log(distance[inward]))
+        ramp = round(mapped.ramp_us / self.hardware.period_us)
+        travelled = np.abs(mapped.wells.positions.T - mapped.positions_um).max(axis=1)
+        travelled = travelled[np.minimum(inward, ramp)] if ramp else 0.0
+        closeness += _PER_LENGTH * travelled / rig.basis.length_um
         at = np.interp(random.uniform(closeness[0], closeness[-1], _CANDIDATES), closeness, inward)
         positions, curvatures = (
             CubicSpline(np.arange(len(distance)), each, axis=1)(at)
             for each in (mapped.wells.positions, mapped.wells.curvatures)
         )
-        positions += _SHIFT * np.diff(positions, axis=0) * random.normal(size=_CANDIDATES)
+        widest = np.diff(mapped.wells.positions[:, ramp])
+        spacing = np.diff(positions, axis=0)
+        positions += (
+            _SHIFT
+            * (np.minimum(spacing, widest) if ramp else spacing)
+            * random.normal(size=_CANDIDATES)
+        )
         curvatures *= 1 + _CURVATURE * random.normal(size=curvatures.shape)
         stiffer = random.uniform(size=_CANDIDATES) * (
             random.uniform(size=_CANDIDATES) < _STIFF_SHARE
         )
         curvatures *= _STIFFEST**stiffer
-        self.at = at + mapped.ramp_samples
+        self.at = at
         low, high = self.hardware.volt_range
         scatter = _VOLTAGE * (high - low) * random.normal(size=(_CANDIDATES, len(low)))
         volts = pose(rig, positions, curvatures).nearest(self.course(self.at) + scatter)

@@ -6,15 +6,19 @@ import numpy as np
 
 from dxcore import DesignError, TargetMissedError
 from dxcore.progress import Progress, silent
+from dxcore.units import Floats
 from electrodes.calibration import candidates
 from electrodes.calibration.counts import laser_errors
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.model import CalibrationSetup, LabModel
+from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
 from electrodes.calibration.prediction import FLOOR, JITTER, predict
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationFailedError, State, failing_on_lost_ions
 from electrodes.rig import Rig
 from electrodes.trap.frames import seen_from
+from electrodes.trap.taylor import POWERS
+
+_LOW_TERMS = np.sum(POWERS, axis=1) <= 2
 
 
 def first_state(
@@ -94,14 +98,19 @@ def check_same_lab(own: Rig, other: Rig) -> None:
         }
 
     differing = [name for name, fact in facts(own).items() if fact != facts(other)[name]]
-    if not (
-        differing
-        or (own.table.shape == other.table.shape and np.allclose(own.table, other.table, 1e-9, 0))
-    ):
+    tables = [
+        each.within(min(own.basis.room_um, other.basis.room_um) / 2).table for each in (own, other)
+    ]
+    if not (differing or (tables[0].shape == tables[1].shape and _are_alike(*tables))):
         differing = ["trap, centre, background voltages or known fields"]
     if differing:
         message = f"it measured another lab: the {differing[0]} must be as in its request."
         raise DesignError("calibration", message)
+
+
+def _are_alike(table: Floats, other: Floats) -> bool:
+    """Tables of different lengths differ a little in their higher terms, so those are left out."""
+    return np.allclose(table[..., _LOW_TERMS], other[..., _LOW_TERMS], 1e-7, 1e-7)
 
 
 def _refitted(
@@ -170,14 +179,13 @@ def _design_inputs(setup: CalibrationSetup) -> tuple[object, ...]:
     hardware = setup.rig.hardware
     dac = replace(hardware.dac, event_spreading=False, dma_event_ns=None)
     limits = [(each.min_v, each.max_v, each.slew_v_per_us) for each in hardware.channels]
-    return setup.request, setup.ramps, setup.park, setup.rig.rf, dac, limits
+    return setup.request, ends_of(setup), setup.rig.rf, dac, limits
 
 
 def _mirror(model: LabModel) -> np.ndarray:
     """The sign of each component when the axis is reversed."""
     signs = np.ones(model.size)
     for kind in model.space.kinds:
-        signs[model.places[kind.name]].reshape(-1, *kind.shape(model.rig)[-1:])[
-            ..., list(kind.odd_parts)
-        ] = -1
+        by_part = signs[model.places[kind.name]].reshape(-1, *kind.shape(model.rig)[-1:])
+        by_part[..., kind.odd_parts] = -1
     return signs

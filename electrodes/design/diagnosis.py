@@ -118,12 +118,12 @@ def check_parked(margin: Margin, verdict: Verdict) -> None:
 
 
 def missed(
-    rig: Rig, method: Method, protocol: Protocol, verdict: Verdict, stage: str
+    rig: Rig, method: Method, c: Constraints, duration_us: float, verdict: Verdict, stage: str
 ) -> TargetMissedError:
     """`stage` is the first that misses the target: "samples", "rounding" or the real "rf"."""
-    total, goal, c = verdict.hot_total_quanta, method.goal, protocol.constraints
+    total, goal = verdict.hot_total_quanta, method.goal
     if total < math.inf and verdict.floor_quanta - verdict.hot_zero_point_quanta > total / 2:
-        return _too_much_heat(rig, goal, c, verdict.contributions, protocol.duration_us)
+        return _too_much_heat(rig, goal, c, verdict.contributions, duration_us)
     dac, per_cycle, q = rig.hardware.dac, samples_per_cycle(rig, c), rig.mathieu_q.max()
     remedy = _faster_sampling(rig)
     if stage == "rf":
@@ -149,7 +149,7 @@ def missed(
     radial = f" ({verdict.hot_radial_quanta:.2g} radial)" if total < LOST_QUANTA else ""
     return PlaybackMissedError(
         field,
-        f"when it is played, the {protocol.duration_us:.4g} us protocol {outcome_in_words(total)}"
+        f"when it is played, the {duration_us:.4g} us protocol {outcome_in_words(total)}"
         f"{radial}, and the target is {goal.target_quanta:g}. {cause}",
         total,
     )

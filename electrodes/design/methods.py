@@ -70,6 +70,10 @@ class Method(ABC):
         """The method with protocols that the lines' errors disturb less, where it has a choice."""
         return self
 
+    def is_gentle(self, smooth: bool) -> bool:
+        """Whether any transport is to be slow enough for a lab's errors to disturb it little."""
+        return smooth or self.tolerance is not None
+
     def variants(self, rig: Rig, setting: Constraints) -> list[Constraints]:
         """The constraints to design under, in turn, for one setting of the search."""
         return [setting]

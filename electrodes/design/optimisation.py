@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dxcore import Protocol
+from dxcore import DesignError, Protocol
 from dxcore.progress import Progress, portion, silent
 from dxcore.request import Goal
 from dxcore.units import Floats, Integers
@@ -29,10 +29,9 @@ from electrodes.hardware.programs import Program
 from electrodes.motion.playback import Player, Trial
 from electrodes.motion.verdict import Start, Verdict, judge, played_quanta, squeezed_quanta
 from electrodes.rig import Rig
-from electrodes.voltages.sampling import Ends
+from electrodes.voltages.ends import Ends
 from electrodes.waveform import Attempt, Spread, Waveform, extremes
 
-_REACH = 2.0  # An ion that strays this many times further than the wells counts as lost.
 _EXTRA_WORK = 5e9  # Each further refinement gets this, which suffices for some ten microseconds.
 _RADIAL_COST = 1.5  # Suppressing radial motion may raise the cost by this factor.
 _NONLINEAR = 10.0  # From this multiple of the initial energy, derivatives are no guide.
@@ -71,8 +70,8 @@ class Solution:
 
 
 def player_for(rig: Rig, protocol: Protocol, positions_um: Floats) -> Player:
-    farthest = max(np.abs(positions_um).max(), np.abs(protocol.wells.positions).max())
-    return Player(rig.within(_REACH * farthest), positions_um, protocol.constraints.omega)
+    near = rig.around(positions_um, np.abs(protocol.wells.positions).max())
+    return Player(near, positions_um, protocol.constraints.omega)
 
 
 def margin_of(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Margin:
@@ -87,6 +86,7 @@ def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Wa
     player, codes = margin.player, candidate.program.codes
     rest = player.rest(codes, [player.rig.conditions])
     hot, coolant = rig.basis.frame.outward(rest.position[0, :, 0])
+    hot_mhz, coolant_mhz = (rest.omega[0, :, 0] / math.tau).tolist()
     waveform = Waveform(
         rig=rig,
         protocol=candidate.protocol,
@@ -100,6 +100,7 @@ def describe(rig: Rig, candidate: Candidate, verdict: Verdict, goal: Goal) -> Wa
         budget=error_budget(margin),
         warnings=[],
         splines=candidate.program.splines,
+        rest_frequencies_mhz=(hot_mhz, coolant_mhz),
     )
     radial = worst_radial_quanta(player, codes, goal.initial_quanta)
     return replace(waveform, warnings=warnings_about(waveform, goal, radial))
@@ -115,7 +116,8 @@ class Optimiser:
         self, rig: Rig, method: Method, protocol: Protocol, ends: Ends, smooth: bool
     ) -> None:
         self.rig, self.method, self.protocol, self.goal = rig, method, protocol, method.goal
-        self.park, self.mapped = ends.park, ends.sample(rig, protocol, method.goal)
+        self.park = ends.park
+        self.mapped = ends.sample(rig, protocol, method.goal, method.is_gentle(smooth))
         self.program = self.mapped.program
         self.player = player_for(rig, protocol, self.mapped.positions_um)
         self.player.check_length(self.program.cycles, "duration_us")
@@ -191,10 +193,10 @@ class Optimiser:
 
     def _quantise(self, progress: Progress) -> tuple[Program, Verdict]:
         """A quantised program that meets the target without errors."""
-        rig, method, target = self.player.rig, self.method, self.goal.target_quanta
+        method, target = self.method, self.goal.target_quanta
         unrounded = self._judge(self.program, real_rf=False)
         if unrounded.hot_total_quanta >= HOPELESS * target or unrounded.floor_quanta >= target:
-            raise diagnosis.missed(rig, method, self.protocol, unrounded, "samples")
+            raise self._missed(unrounded, "samples")
         if not math.isfinite(self.objective.cost(self.program)):
             field = "tolerate" if method.tolerance else "eta"
             message = "an ion is lost under the errors that must be tolerated."
@@ -218,8 +220,13 @@ class Optimiser:
             rounded = self._judge(program, real_rf=False).hot_total_quanta
             stage = "rf" if rounded < target else "rounding"
             stage = stage if unrounded.hot_total_quanta < target else "samples"
-            raise diagnosis.missed(rig, method, self.protocol, verdict, stage)
+            raise self._missed(verdict, stage)
         return program, verdict
+
+    def _missed(self, verdict: Verdict, stage: str) -> DesignError:
+        duration_us = self.protocol.duration_us + 2 * self.mapped.ramp_us
+        constraints = self.protocol.constraints
+        return diagnosis.missed(self.rig, self.method, constraints, duration_us, verdict, stage)
 
     def _suppress_radial_motion(self, progress: Progress) -> None:
         """If the DAC's steps drive any of the radial band, refine again against all of it.

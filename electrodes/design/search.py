@@ -34,10 +34,11 @@ from electrodes.hardware.segments import FEWEST_CUBICS, shortest_us
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis
 from electrodes.trap.hoa2 import hoa2
+from electrodes.voltages.ends import Ends, Zones
 from electrodes.voltages.mapping import OutOfReachError
+from electrodes.voltages.meeting import seen_between
 from electrodes.voltages.ramps import Ramps
 from electrodes.voltages.reach import HEADROOM, check_reach, default_beta_n_per_m3, with_room
-from electrodes.voltages.sampling import Ends
 from electrodes.waveform import Attempt, Waveform
 
 _WORK = 26e9  # A search may do the work of about eighty default requests.
@@ -74,6 +75,7 @@ def design_waveform(
     progress: Progress = silent,
     heating_quanta_per_s: float = 0.0,
     park: bool = False,
+    zones: Zones | None = None,
 ) -> Waveform:
     """Integer codes that cool the ion when `hardware` plays them on the trap `basis`.
 
@@ -83,6 +85,7 @@ def design_waveform(
     Args:
         request: The ions and the protocol. Default: two 40Ca+, from 10 quanta to 0.1.
         basis: The trap. Default: `hoa2()`. For another zone of it, pass `seen_from(basis, x)`.
+            With `zones`, pass `seen_between(basis, zones)`, as the default does.
         hardware: The DAC, its channels and their filters. Default: a generic DAC of 16 bits at
             20 ns on the trap's default electrodes, with no filter.
         rf: The drive. Default: `drive_for` the trap and the ions.
@@ -91,6 +94,7 @@ def design_waveform(
         progress: Called with the name of a stage and the fraction that is done.
         heating_quanta_per_s: Each ion's axial heating rate.
         park: Start and end in detuned wells, where the ions can wait.
+        zones: Where the ions come from and return to. With `ramps`, which wells hold them.
 
     Returns:
         The codes [sample, channel], with their verdict, their error budget and warnings.
@@ -101,11 +105,12 @@ def design_waveform(
     >>> design_waveform().verdict.hot_quanta < 0.01
     True
     """
-    request, basis = request or CoolingRequest(), basis or hoa2()
+    request = request or CoolingRequest()
+    basis = basis or (seen_between(hoa2(), zones) if zones else hoa2())
     hardware = hardware or Hardware.plain(dac(), basis.driven)
     rf = rf or drive_for(basis, request.ions)
     rig = Rig(basis, hardware, rf, request.ions, stray_field_v_per_m, heating_quanta_per_s)
-    return design_on(rig, request, ramps, park, progress)
+    return design_on(rig, request, ramps, park, progress, zones)
 
 
 def design_on(
@@ -114,15 +119,17 @@ def design_on(
     ramps: Ramps | None = None,
     park: bool = False,
     progress: Progress = silent,
+    zones: Zones | None = None,
 ) -> Waveform:
     """`design_waveform`, for a lab that has been put together as a `Rig` already."""
-    rig = rig.ready_for(request)
-    found = find_candidate(rig, request, Ends(ramps, park), progress)
+    ends = Ends(ramps, park, zones)
+    rig, request = ends.prepared(rig, request)
+    found = find_candidate(rig, request, ends, progress)
     progress("finding the error budget", 0.9)
     waveform = describe(rig, found.candidate, found.verdict, request.goal)
-    waveform.warnings.extend(found.remarks)
+    waveform.warnings.extend([*found.remarks, *ends.remarks(rig)])
     if diagnosis.lacks_spreading(rig.hardware.dac):
-        waveform.warnings.extend(_gain_of_spreading(rig, request, Ends(ramps, park), waveform))
+        waveform.warnings.extend(_gain_of_spreading(rig, request, ends, waveform))
     return replace(waveform, spread=found.spread, as_asked=found.as_asked, attempts=found.attempts)
 
 
@@ -147,6 +154,7 @@ def find_candidate(
 ) -> Solution:
     """The whole search, without the error budget or warnings. `smooth` is as in `Effort`."""
     duration_us = request.duration_us or _rough_duration_us(request.constraints())
+    duration_us += ends.least_us(rig, request.constraints(), request.goal, smooth)
     cycles = duration_us * rig.secular_omegas.max() / (2 * math.pi)
     share = _UNSTABLE_SHARE if rig.mathieu_q.max() > HIGHEST_Q else 1.0
     work = float(share * _WORK * max(1.0, cycles / _USUAL_CYCLES))
@@ -174,7 +182,7 @@ def find_candidate(
             duration_us = found.candidate.program.cycles * rig.hardware.period_us
             advice = [f"It can tolerate {easier.tolerance}{where}, in {duration_us:.3g} us."]
             refusal.field = "tolerate"
-    refusal.add(*advice, *rig.basis.warnings)
+    refusal.add(*advice, *ends.advice(rig), *rig.basis.warnings)
     raise refusal
 
 
@@ -186,6 +194,7 @@ class _Search:
         self.defaults = _defaults(rig, request)
         method = method_of(request).fitted_to(self.defaults)
         self.method = method.smoothed() if smooth else method
+        self.gentle = method.is_gentle(smooth)
         self.attempts: list[Attempt] = []
         self.obstacles: list[DesignError] = []  # Each unplayable setting adds one.
         self.retried: list[Constraints] = []
@@ -267,7 +276,10 @@ class _Search:
             check_reach(self.rig, setting)
             setting = with_room(self.rig, setting) if self.request.outer_is_free else setting
             shortest = _rough_duration_us(setting) * self.method.shortest
-            diagnosis.check_heat(self.rig, goal, setting, goal.duration_us or shortest)
+            transport_us = self.ends.least_us(self.rig, setting, goal, self.gentle)
+            diagnosis.check_heat(
+                self.rig, goal, setting, (goal.duration_us or shortest) + transport_us
+            )
             variants = self.method.variants(self.rig, setting)
         for constraints in variants:
             tried = any(constraints == attempt.constraints for attempt in self.attempts)
@@ -297,7 +309,7 @@ class _Search:
         """The first of the method's protocols that the hardware plays well."""
         rig, method, before = self.rig, self.method, len(self.attempts)
         if method.slow_to_design:
-            self.ends.sample(rig, sketch(constraints), method.goal)
+            self.ends.sample(rig, sketch(constraints), method.goal, self.gentle)
         series = method.on(rig, constraints).protocols
         for protocol in series(constraints, portion(progress, 0, 0.5), method.near_miss):
             chosen, duration = protocol.constraints, protocol.duration_us

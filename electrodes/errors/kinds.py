@@ -5,7 +5,7 @@ one row. A set of errors maps each kind's name to its size: a number, or an arra
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from electrodes.errors import actions
 from electrodes.errors.actions import Action
 from electrodes.hardware.chain import TAILS
 from electrodes.rig import Rig
-from electrodes.trap.distortions import PATCH_PARTS, SHAPES
+from electrodes.trap.distortions import SHAPES, patch_parts
 
 Errors = Mapping[str, ArrayLike]
 
@@ -53,7 +53,7 @@ class ErrorKind:
     drift: float = 0.0
     retunes: bool = False
     wanders: bool = False
-    odd_parts: tuple[int, ...] = ()
+    odd_parts: tuple[int, ...] | slice = field(default=(), hash=False)
 
     @property
     def bounded(self) -> bool:
@@ -301,8 +301,8 @@ ERROR_KINDS = {
             best=1e-3,
             largest=100.0,
             drift=0.05,
-            parts=lambda _: PATCH_PARTS,
-            odd_parts=tuple(range(1, PATCH_PARTS, 2)),
+            parts=lambda rig: patch_parts(rig.basis.length_um, rig.basis.way_um),
+            odd_parts=slice(1, None, 2),
         ),
         ErrorKind(
             "rf_null_error_um",

@@ -189,6 +189,13 @@ class Dac:
 
     def check_channels(self, channels: Sequence[int]) -> None:
         """Refuse outputs that the device lacks, or cannot update within its period."""
+        if len(set(channels)) > self.channel_count:
+            raise DesignError(
+                "wiring.channels",
+                f"these electrodes need {len(set(channels))} outputs, and the {self.preset} DAC "
+                f"has {self.channel_count}. Join those that face each other across the axis in "
+                "wiring.joined, or drive fewer.",
+            )
         for channel, uses in Counter(channels).items():
             if uses > 1:
                 raise DesignError(

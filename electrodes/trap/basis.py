@@ -61,7 +61,8 @@ class Basis:
     default for that setting; without one it follows from what the electrodes can reach.
     `warnings` are what a user should know of every design on this trap, and the `unfit` electrodes
     are not driven by default at any centre. `elsewhere` makes the table around another centre, if
-    the trap is known beyond this one.
+    the trap is known beyond this one; with a second argument of True, that of the whole trap.
+    `way_um` is the length of the axis that the ions cover if they come from zones.
     """
 
     electrodes: tuple[str, ...]
@@ -76,7 +77,8 @@ class Basis:
     warnings: tuple[str, ...] = ()
     unfit: tuple[str, ...] = ()
     frame: Frame = Frame()
-    elsewhere: Callable[[float], "Basis"] | None = None
+    elsewhere: Callable[..., "Basis"] | None = None
+    way_um: float = 0.0
 
     def matrices(self, x_um: Floats, orders: tuple[tuple[int, int, int], ...]) -> Floats:
         """Basis matrices [..., order, electrode]: derivatives on the axis, in V/um^n per volt.
@@ -87,7 +89,10 @@ class Basis:
 
     def within(self, reach_um: float) -> "Basis":
         """The part that is at most so far from the centre."""
-        kept = np.abs(self.x_um) <= reach_um
+        return self.between(-reach_um, reach_um)
+
+    def between(self, low_um: float, high_um: float) -> "Basis":
+        kept = (low_um <= self.x_um) & (self.x_um <= high_um)
         potential = None if self.rf_potential is None else self.rf_potential[kept]
         errors = self.fit_errors and replace(self.fit_errors, shapes=self.fit_errors.shapes[kept])
         x_um, dc, rf = self.x_um[kept], self.dc[kept], self.rf[kept]

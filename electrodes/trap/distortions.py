@@ -31,8 +31,9 @@ SHAPES = (
 
 # Waves along the axis with 0, 1 and 2 turns around it. The shortest is e^-10 of the longest.
 _WAVES = (10, 7, 4)
-_REPEAT = 6.0  # length scales: the ions see under half of that
-PATCH_PARTS = 2 * (_WAVES[0] + 2 * _WAVES[1] + 2 * _WAVES[2])
+# So many waves repeat after so many length scales, and a multiple of them after that multiple.
+_REPEAT = 6.0
+_UNRELATED = 3.0  # Charges have no effect in common at places that are so many length scales apart.
 
 
 def shape_errors(table: Floats, spacing_um: float, length_um: float) -> Floats:
@@ -60,9 +61,18 @@ def derivative(table: Floats, axis: str, spacing_um: float) -> Floats:
     return found
 
 
-def patch_potentials(x_um: Floats, length_um: float) -> Floats:
+def patch_parts(length_um: float, way_um: float) -> int:
+    """How many parts a potential needs so as not to repeat itself along the ions' way."""
+    return len(_patch_waves(_repeats(length_um, way_um))[0])
+
+
+def _repeats(length_um: float, way_um: float) -> int:
+    return math.ceil((way_um / length_um + _UNRELATED) / _REPEAT)
+
+
+def patch_potentials(x_um: Floats, length_um: float, way_um: float = 0.0) -> Floats:
     """[point, term, part]: independent normal weights of rms 1 give a potential of rms 1."""
-    waves, shapes, phases = _patch_waves()
+    waves, shapes, phases = _patch_waves(_repeats(length_um, way_um))
     k, orders = waves / length_um, np.array(POWERS)
     angle = np.outer(x_um, k)[:, None] + phases + np.pi / 2 * orders[:, :1]
     factorials = np.array([math.factorial(i) for i in orders[:, 0]])[:, None]
@@ -70,7 +80,7 @@ def patch_potentials(x_um: Floats, length_um: float) -> Floats:
 
 
 @cache
-def _patch_waves() -> tuple[Floats, Floats, Floats]:
+def _patch_waves(repeats: int) -> tuple[Floats, Floats, Floats]:
     """Each part's wave number times the length, its weight [term, part] and its phase.
 
     Across the axis a wave is I_m(k r) cos(m theta), here by its powers of k y and k z.
@@ -82,13 +92,13 @@ def _patch_waves() -> tuple[Floats, Floats, Floats]:
         (2, {(2, 0): 1 / 4, (0, 2): -1 / 4}),
         (2, {(1, 1): 1 / 2}),
     ]
-    every = 2 * np.pi / _REPEAT * (np.arange(_WAVES[0]) + 0.5)
+    every = 2 * np.pi / (repeats * _REPEAT) * (np.arange(repeats * _WAVES[0]) + 0.5)
     spectrum = np.sqrt(every) * np.exp(-every)
     spectrum /= np.linalg.norm(spectrum)
     parts = [
         (every[n], [spectrum[n] * powers.get(power[1:], 0.0) for power in POWERS], phase)
         for m, powers in across
-        for n in range(_WAVES[m])
+        for n in range(repeats * _WAVES[m])
         for phase in (0.0, -np.pi / 2)
     ]
     waves, shapes, phases = map(np.array, zip(*parts, strict=True))

@@ -4,17 +4,20 @@ Every design has that place at x = 0 and the hot ion at negative x. What users s
 trap's own coordinates, and a basis's `frame` converts.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dxcore.errors import require_between
+from dxcore.errors import DesignError, require_between
 from dxcore.units import Floats
 from electrodes.trap.basis import Basis, Frame
 from electrodes.trap.nearest import nearest_electrodes
 from electrodes.trap.taylor import POWERS
 
 _ROOM = 0.25  # of the electrodes' distance: with less, not even the inner wells fit
+_BEYOND_A_ZONE = 0.3  # A table reaches so much of that distance past a zone, for the lab's errors.
 _MIRRORED = np.array([(-1.0) ** power[0] for power in POWERS])
 
 
@@ -24,6 +27,38 @@ def seen_from(basis: Basis, centre_um: float = 0.0, hot_side: str = "left") -> B
     if centre_um != basis.frame.origin_um:
         basis = _moved(basis, centre_um)
     return basis if direction == basis.frame.direction else _mirrored(basis)
+
+
+def whole_trap(basis: Basis) -> Basis:
+    """The same trap with a table of all that is known of it, as static voltages need."""
+    if not basis.elsewhere:
+        return basis
+    whole = basis.elsewhere(basis.frame.origin_um, True)
+    if len(whole.x_um) == len(basis.x_um):
+        return basis
+    whole = replace(whole, driven=basis.driven, way_um=basis.way_um)
+    return whole if whole.frame == basis.frame else _mirrored(whole)
+
+
+def covering(basis: Basis, zones_um: Sequence[float]) -> Basis:
+    """With a table from the centre to both zones, which are on the trap's own axis."""
+    places, room = [*zones_um, basis.frame.origin_um], _BEYOND_A_ZONE * basis.length_um
+    low, high = min(places) - room, max(places) + room
+    if not _reaches(basis, low, high) and not _reaches(basis := whole_trap(basis), low, high):
+        first, last = np.sort(basis.frame.outward(basis.x_um[[0, -1]]))
+        remedy = "It ends there." if basis.elsewhere else "Import a longer part of it."
+        raise DesignError(
+            "zones_um",
+            f"these zones need the trap from {math.floor(low)} to {math.ceil(high)} um, but it is "
+            f"known only from {first:.4g} to {last:.4g} um. {remedy}",
+        )
+    way_um = max(places) - min(places)
+    return basis if basis.way_um == way_um else replace(basis, way_um=way_um)
+
+
+def _reaches(basis: Basis, low_um: float, high_um: float) -> bool:
+    first, last = np.sort(basis.frame.outward(basis.x_um[[0, -1]]))
+    return bool(first <= low_um and high_um <= last)
 
 
 def _moved(basis: Basis, centre_um: float) -> Basis:

@@ -18,6 +18,7 @@ from dxcore.units import Floats
 from electrodes.trap.basis import Basis, Frame, tabulate
 
 _LAST_CENTRE_UM = 560.0  # the middle of the last segment that has a neighbour on each side
+_REACH_UM, _END_UM = 500.0, 760.0  # The usual table and that of the whole trap end there.
 
 RF_RAILS_UM = (46.6, 106.9)
 ION_HEIGHT_UM = math.sqrt(math.prod(RF_RAILS_UM))
@@ -85,10 +86,11 @@ def hoa2() -> Basis:
     return replace(_around(0.0), driven=driven)
 
 
-@lru_cache(maxsize=4)
-def _around(centre_um: float) -> Basis:
+@lru_cache(maxsize=6)
+def _around(centre_um: float, whole: bool = False) -> Basis:
     require_between("centre_um", centre_um, -_LAST_CENTRE_UM, _LAST_CENTRE_UM, "There it ends.")
-    x_um = np.arange(-500.0, 501.0, 2.0)
+    before, after = (max(_REACH_UM, whole * (_END_UM + way * centre_um)) // 2 for way in (1, -1))
+    x_um = 2.0 * np.arange(-before, after + 1)
     dc, square, potential = (
         tabulate(lambda x, y, z, f=function: f(x + centre_um, y, z + ION_HEIGHT_UM), x_um, 2.0)  # type: ignore[misc]
         for function in (dc_potentials, _rf_field_square, _rf_potential)

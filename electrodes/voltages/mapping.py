@@ -84,18 +84,33 @@ class Problem:
         gram[:, range(size), range(size)] += ridge
         return volts + (steps @ np.linalg.solve(gram, self.residuals(volts)[..., None]))[..., 0]
 
+    def about(self, volts: Floats, shares: Floats) -> "Problem":
+        """For what to add to `shares` [time] of `volts`, which alone solve the first instant.
+
+        Whatever field they leave there, or lack of confinement, fades out with them.
+        """
+        given = np.outer(shares, volts)
+        wanted, floor = self.residuals(given), self.floor - (self.radial @ given[..., None])[..., 0]
+        return replace(
+            self,
+            wanted=wanted - np.outer(shares, wanted[0]),
+            floor=floor - np.outer(shares, np.maximum(floor[0], 0)),
+        )
+
     def residuals(self, volts: Floats) -> Floats:
         return np.asarray(self.wanted - (self.rows @ volts[..., None])[..., 0])
 
 
-def pose(rig: Rig, positions: Floats, curvatures: Floats) -> Problem:
+def pose(
+    rig: Rig, positions: Floats, curvatures: Floats, accelerations: Floats | float = 0.0
+) -> Problem:
     """The conditions for two ions to rest at `positions`, with the trap's `curvatures` there.
 
-    Both are [ion, time], as `Wells` has them.
+    Both are [ion, time], as `Wells` has them. So are the `accelerations` of ions that are moving.
     """
     per_volt, static, pseudo = rig.matrices(positions.T, _ORDERS)
     distance = (positions[1] - positions[0])[:, None]
-    slopes = _holding_slopes(rig, positions)
+    slopes = _holding_slopes(rig, positions) - rig.masses_per_charge * np.transpose(accelerations)
     fixed = static + pseudo
 
     def flat(array: Floats) -> Floats:

@@ -1,25 +1,34 @@
-"""Slow ramps from the lab's own static voltages to a protocol's first sample.
-
-Blending the voltages would let one well fade as another grows. Instead the wells themselves are
-carried over, with their positions and curvatures blended.
-"""
+"""The lab's own static voltages, on which a waveform starts and ends, and the wells they make."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
-from dxcore import DesignError, Protocol
-from dxcore.units import COULOMB, Floats
-from electrodes.motion.rest import Rest, find_rest
+from dxcore import DesignError
+from dxcore.units import Floats
+from electrodes.motion.rest import find_rest
 from electrodes.rig import Rig
-from electrodes.voltages.mapping import pose
+from electrodes.voltages.transport import RestingWells, coulomb_curvatures
 
-_CYCLES = 8  # By default a ramp takes this many motional cycles, and more if the ions travel far.
-_CLOSEST_OVER_INNER = 2.0  # The lab's wells must be at least this many inner distances apart.
 _FIELD = "ramps.static_v"
+# The voltages of two wells leave faint ones between and beyond them. A well is taken for such a
+# one below this share of the second highest frequency, or below the next if it flanks the centre.
+_FAINT, _FAINT_AT_THE_CENTRE = 0.35, 0.1
+# These are in units of the distance to the electrodes: how far from the centre a well flanks it,
+# and how far from a zone it may lie.
+_FLANKING, _IN_THE_ZONE = 2.1, 0.6
+
+Places = tuple[float, float] | None
+
+
+class Well(NamedTuple):
+    """In the basis's own frame, with the hot ion's frequency in it."""
+
+    position_um: float
+    frequency_mhz: float
 
 
 @dataclass(frozen=True)
@@ -33,14 +42,15 @@ class Ramps:
         """The static voltage of each channel, checked against its limits."""
         hardware, names = rig.hardware, rig.basis.names(self.static_v, _FIELD)
         given = dict(zip(names, self.static_v.values(), strict=True))
+        if missing := [c.name for c in hardware.channels if not given.keys() & c.electrodes]:
+            verb = "is driven but is" if len(missing) == 1 else "are driven but are"
+            raise DesignError(_FIELD, f"{', '.join(missing)} {verb} missing. Give each a voltage.")
         volts = []
         for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
             values = {given.pop(name) for name in channel.electrodes if name in given}
-            if len(values) != 1:
-                fault = (
-                    "is one wire with several voltages" if values else "is driven but is missing"
-                )
-                raise DesignError(_FIELD, f"{channel.name} {fault}. Give it one voltage.")
+            if len(values) > 1:
+                message = f"{channel.name} is one wire with several voltages. Give it one voltage."
+                raise DesignError(_FIELD, message)
             volts.append(values.pop())
             if not low <= volts[-1] <= high:
                 raise DesignError(
@@ -56,76 +66,85 @@ class Ramps:
             )
         return np.array(volts, float)
 
+    def resting_wells(self, rig: Rig, zones_um: Places = None) -> RestingWells:
+        """Those in the zones of the hot ion and the coolant, or else the two that are meant."""
+        volts = self.channel_volts(rig)
+        near = np.array([each.position_um for each in _occupied(rig, _wells(rig, volts), zones_um)])
+        positions = find_rest(rig, [rig.conditions], volts[None], near).position[0, :, 0]
+        if not np.isfinite(positions).all():
+            hot, coolant = rig.basis.frame.outward(near)
+            raise DesignError(
+                _FIELD,
+                f"these voltages do not hold two ions: their wells at {hot:.0f} and {coolant:.0f} "
+                "um are too shallow, or do not confine an ion radially.",
+            )
+        per_volt, fixed, pseudo = rig.matrices(positions[None], ((2, 0, 0),))
+        curvatures = (per_volt @ volts + fixed + pseudo)[0, :, 0]
+        stiffness = curvatures + coulomb_curvatures(rig, positions)
+        return RestingWells(positions, np.sqrt(stiffness / rig.masses_per_charge), volts)
 
-def static_rest(rig: Rig, ramps: Ramps, near_um: Floats) -> Rest:
-    """Both ions under the lab's own voltages, if they slide in from `near_um`."""
-    static = ramps.channel_volts(rig)
-    rest = find_rest(rig, [rig.conditions], static[None], _settle(rig, static, near_um))
-    if not np.isfinite(rest.position).all():
+    def remarks(self, rig: Rig, zones_um: Places) -> Iterator[str]:
+        wells = _wells(rig, self.channel_volts(rig))
+        occupied = _occupied(rig, wells, zones_um)
+        least = _FAINT * min(each.frequency_mhz for each in occupied)
+        if others := [e for e in wells if e not in occupied and e.frequency_mhz > least]:
+            yield (
+                f"The ions were taken to rest in the wells at {_listed(rig, occupied)}. The static "
+                f"voltages also make wells at {_listed(rig, others)}, which the waveform does not "
+                "preserve. An ion in one of those may be heated or lost."
+            )
+
+
+def _wells(rig: Rig, volts: Floats) -> list[Well]:
+    """Every minimum of the hot ion's energy along the axis, in order."""
+    x = rig.basis.x_um
+    per_volt, fixed, pseudo = rig.matrices(np.column_stack([x, x]), ((1, 0, 0),))
+    slope = (per_volt @ volts + fixed + pseudo)[:, 0, 0]
+    before = np.flatnonzero((slope[:-1] < 0) & (slope[1:] >= 0))
+    curvatures = np.diff(slope)[before] / np.diff(x)[before]
+    frequencies = np.sqrt(curvatures / rig.masses_per_charge[0]) / math.tau
+    return list(map(Well, x[before] - slope[before] / curvatures, frequencies))
+
+
+def _occupied(rig: Rig, wells: list[Well], zones_um: Places) -> list[Well]:
+    """The hot ion's well and the coolant's."""
+    length = rig.basis.length_um
+    if not wells:
         raise DesignError(
             _FIELD,
-            f"these voltages do not hold two ions: from {near_um[0]:.3g} and {near_um[1]:.3g} um "
-            "they find no stable wells. Check their signs and the electrodes' names.",
+            "these voltages do not hold two ions: they make no well. Check their signs and the "
+            "electrodes' names.",
         )
-    return rest
-
-
-def ramp_in(
-    rig: Rig, ramps: Ramps, protocol: Protocol, first: Floats, end: Floats
-) -> tuple[Floats, Floats]:
-    """The volts [sample, channel] up to `first`, and where the ions start on the way to `end`."""
-    c, period = protocol.constraints, rig.hardware.period_us
-    static = ramps.channel_volts(rig)
-    end_curvatures = protocol.wells.curvatures[:, 0]
-    rest = static_rest(rig, ramps, end)
-    start = rest.position[0, :, 0]
-    if start[1] - start[0] < _CLOSEST_OVER_INNER * c.inner_distance_um:
+    if len(wells) == 1:
         raise DesignError(
             _FIELD,
-            f"these voltages hold the ions {start[1] - start[0]:.3g} um apart, where they keep "
-            f"swapping energy. Start from two wells at least "
-            f"{_CLOSEST_OVER_INNER * c.inner_distance_um:.3g} um apart.",
+            f"these voltages make only one well, at {_listed(rig, wells)}, in which the ions would "
+            "keep swapping energy. Start from two wells.",
         )
-    per_volt, fixed, pseudo = rig.matrices(start[None], ((2, 0, 0),))
-    curvatures = (per_volt @ static + fixed + pseudo)[0, :, 0]
-    travel = np.abs(end - start).max() / c.outer_distance_um
-    cycle = 2 * math.pi / min(c.omega, rest.omega[0, :, 0].min())
-    count = math.ceil((ramps.duration_us or _CYCLES * (1 + travel) * cycle) / period - 1e-9)
-    rig.hardware.dac.padded_length(2 * count)
-    done = eased(np.arange(count) / count)
+    second = sorted(each.frequency_mhz for each in wells)[-2]
+    if zones_um:
+        zones = rig.basis.frame.inward(zones_um)
+        found = [min(wells, key=lambda e: abs(e.position_um - zone)) for zone in zones]
+        misses = np.abs(zones - [each.position_um for each in found])
+        if found[0] == found[1] or misses.max() > _IN_THE_ZONE * length:
+            raise DesignError(
+                "zones_um",
+                f"{_FIELD} has its wells at {_listed(rig, wells)}. Name two of those.",
+            )
+        return found
+    central = [e for e in wells if e.frequency_mhz > _FAINT_AT_THE_CENTRE * second]
+    central = [each for each in central if abs(each.position_um) < _FLANKING * length]
+    if len(central) == 2 and central[0].position_um < 0 < central[1].position_um:
+        return central
+    if len(found := [each for each in wells if each.frequency_mhz > _FAINT * second]) > 2:
+        raise DesignError(
+            "zones_um",
+            f"{_FIELD} makes wells at {_listed(rig, found)}. Say here which of them hold the ions.",
+        )
+    return found
 
-    def blend(a: Floats, b: Floats) -> Floats:
-        return np.asarray(a + done[:, None] * (b - a))
 
-    problem = pose(rig, blend(start, end).T, blend(curvatures, end_curvatures).T)
-    # The lab's voltages may leave a transverse field, which fades along the ramp.
-    leftover = problem.rows[0] @ static - problem.wanted[0]
-    problem = replace(problem, wanted=problem.wanted + blend(leftover, 0 * leftover))
-    return problem.nearest(blend(static, first)), start
-
-
-def eased(done: Floats) -> Floats:
-    """From 0 to 1, with three vanishing derivatives at both ends."""
-    done = np.clip(done, 0, 1)
-    return np.asarray(done**4 * (35 - 84 * done + 70 * done**2 - 20 * done**3))
-
-
-def _settle(rig: Rig, volts: Floats, guess: Floats) -> Floats:
-    """Where on the axis two ions come to rest if they slide down from `guess`."""
-
-    def energy(x: Floats) -> tuple[float, Floats]:
-        per_volt, fixed, pseudo = rig.matrices(x[None], ((0, 0, 0), (1, 0, 0)))
-        value, slope = rig.charges * (per_volt @ volts + fixed + pseudo)[0].T
-        distance = x[1] - x[0]
-        repulsion = rig.charges.prod() * COULOMB / abs(distance)
-        return value.sum() + repulsion, slope + repulsion / distance * np.array([1, -1])
-
-    grid = rig.basis.x_um
-    x = guess
-    for _ in range(len(grid)):  # Short steps keep an ion from jumping over a barrier.
-        leg = min(5.0, (x[1] - x[0]) / 3)
-        limits = [(max(grid[0], at - leg), min(grid[-1], at + leg)) for at in x]
-        x, before = minimize(energy, x, jac=True, bounds=limits).x, x
-        if np.abs(x - before).max() < 0.5 * leg:
-            break
-    return x
+def _listed(rig: Rig, wells: Sequence[Well]) -> str:
+    places = sorted((rig.basis.frame.outward(x), frequency) for x, frequency in wells)
+    *others, last = (f"{round(float(x))} um ({frequency:.2g} MHz)" for x, frequency in places)
+    return f"{', '.join(others)} and {last}" if others else last

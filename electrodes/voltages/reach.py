@@ -15,7 +15,7 @@ from dxcore.units import N_PER_M3, Floats
 from electrodes.rig import Rig
 from electrodes.voltages import mapping
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
-from electrodes.voltages.sampling import SPARE
+from electrodes.voltages.sampling import SPARE, usable_range
 
 HEADROOM = 0.585  # The default beta_max is this share of the reachable one, to allow for filters.
 
@@ -37,9 +37,7 @@ def _static_volts(
 ) -> Floats:
     wells = constraints.wells(distances_um)
     positions = wells.positions + meeting_point_um(rig, constraints)
-    low, high = rig.hardware.volt_range
-    room = spare * (high - low)
-    return solve(pose(rig, positions, wells.curvatures), low + room, high - room)
+    return solve(pose(rig, positions, wells.curvatures), *usable_range(rig.hardware, spare))
 
 
 def reachable_beta_n_per_m3(

@@ -1,150 +1,129 @@
-"""From a protocol to a program within the limits: mapped, ramped and compensated."""
+"""From a protocol to a program within the limits: mapped, sampled and compensated."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dxcore import Constraints, DesignError, Protocol
-from dxcore.request import Goal
+from dxcore import Protocol
 from dxcore.units import Floats
 from electrodes.hardware.channels import SPARE_CODES, Hardware
-from electrodes.hardware.programs import Program, SampleProgram, join
+from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.hardware.segments import FEWEST_CUBICS, limits_for, native
 from electrodes.rig import Rig
 from electrodes.voltages.compensation import Compensator, margins
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um, pose, solve
-from electrodes.voltages.ramps import Ramps, eased, ramp_in, static_rest
+from electrodes.voltages.smoothing import smoothed
+from electrodes.voltages.transport import SampledWells, Transport, eased
 
 SPARE = 0.015  # This share of each channel's range is left to the refinement.
 _SMOOTHING_RADIANS = 0.4  # Kinks in the voltages are smoothed over this much axial phase.
 _ATTEMPTS = 8  # The bounds are narrowed at most this often.
 _PARKING_CYCLES = 1.5  # Detuning a well over this time squeezes the ion by under 1e-4 quanta.
-_BACKFLOW = 0.05  # At most this share of the target flows between parked ions.
-_DETUNINGS = (0.05, 0.3)  # Their detuning is above a lab's errors, and well short of 2:1.
-
-
-@dataclass(frozen=True)
-class SampledWells:
-    """Each ion's equilibrium and the trap's curvature there, both [ion, sample]."""
-
-    positions: Floats
-    curvatures: Floats
 
 
 @dataclass(frozen=True)
 class MappedProtocol:
     """A `program` that is not yet quantised, but for its equal first and last codes.
 
-    With ramps, it joins the ramp in, the protocol and the ramp out. `course` [sample, channel] is
-    the voltages that it makes the electrodes follow. After `ramp_samples`, those make the `wells`.
+    It has any transport, which takes `ramp_us` each way, and the protocol. `course` [sample,
+    channel] is the voltages that it makes the electrodes follow, and those make the `wells`.
     """
 
     program: Program
     compensator: Compensator
-    positions_um: Floats
     protocol_start_us: float
     ramp_us: float
     course: Floats
-    ramp_samples: int
     wells: SampledWells
 
+    @property
+    def positions_um(self) -> Floats:
+        """Where the ions start and end."""
+        return self.wells.positions[:, 0]
 
-@dataclass(frozen=True)
-class Ends:
-    """How a waveform starts and ends. With `ramps`, that is on the lab's own static voltages.
 
-    To `park` is to use detuned wells, in which the ions exchange nothing however long they wait.
-    With `ramps`, the lab's wells must be detuned already.
-    """
-
-    ramps: Ramps | None = None
-    park: bool = False
-
-    def sample(self, rig: Rig, protocol: Protocol, goal: Goal) -> MappedProtocol:
-        detuning = 0.0 if self.ramps else self.park * _parking_detuning(protocol.constraints, goal)
-        return sample(rig, protocol, self.ramps, detuning)
-
-    def check(self, rig: Rig, defaults: Constraints, goal: Goal) -> None:
-        """Refuse at once static voltages that no setting could work with."""
-        if self.ramps:
-            self.ramps.channel_volts(rig)
-        if self.ramps and self.park:
-            outer = defaults.outer_distance_um * np.array([-0.5, 0.5])
-            (hot, coupling), (_, coolant) = static_rest(rig, self.ramps, outer).axial_rates
-            share = 4 * coupling**2 / (4 * coupling**2 + (hot - coolant) ** 2)
-            if share * goal.initial_quanta >= goal.target_quanta:
-                raise DesignError(
-                    "ramps.static_v",
-                    f"in these wells {share:.0%} of the energy flows back, so the ions cannot park "
-                    "there. Make their frequencies differ by a tenth, or leave `park` out.",
-                )
+def usable_range(hardware: Hardware, spare: float = SPARE) -> tuple[Floats, Floats]:
+    bottom, top = hardware.volt_range
+    return bottom + spare * (top - bottom), top - spare * (top - bottom)
 
 
 def sample(
-    rig: Rig, protocol: Protocol, ramps: Ramps | None = None, detuning: float = 0.0
+    rig: Rig, protocol: Protocol, transport: Transport | None = None, detuning: float = 0.0
 ) -> MappedProtocol:
-    """A program that makes the electrodes follow the protocol, from wells parked at `detuning`.
+    """A program that makes the electrodes follow the protocol, after a `transport` or from wells
+    that are parked at `detuning`.
 
-    The limits apply after compensation. A channel that exceeds them has its whole swing scaled
-    down in the mapping, which hands its work to the others.
+    The limits apply after compensation. A channel that exceeds them during the protocol has its
+    whole swing scaled down in the mapping, which hands its work to the others.
     """
     hardware, c = rig.hardware, protocol.constraints
-    period = hardware.period_us
-    parking_us = _PARKING_CYCLES / c.axial_frequency_mhz
+    period, ramp_us = hardware.period_us, transport.duration_us if transport else 0.0
+    parking_us, ramp = _PARKING_CYCLES / c.axial_frequency_mhz, round(ramp_us / period)
     covering = math.ceil((protocol.duration_us + 2 * parking_us * bool(detuning)) / period - 1e-9)
-    before, after = (1 + margin for margin in margins(hardware, covering))
+    before, after = (1 + margin + ramp for margin in margins(hardware, covering))
     count = before + covering + after
-    hardware.dac.padded_length(count)
+    length, own = hardware.dac.padded_length(count), slice(ramp, count - ramp)
     start = (before + covering / 2) * period - protocol.duration_us / 2
     time = (np.arange(count) + 0.5) * period - start
     wells, outside = protocol.wells_at(time), np.maximum(-time, time - protocol.duration_us)
     parked = np.stack([(1 + detuning * eased(outside / parking_us)) ** 2, np.ones(count)])
     sampled = SampledWells(wells.positions + meeting_point_um(rig, c), wells.curvatures * parked)
-    problem = pose(rig, sampled.positions, sampled.curvatures)
+    accelerations, static = np.zeros((2, count)), np.zeros((count, len(hardware.channels)))
+    if transport:
+        sampled, accelerations = transport.added_to(rig, sampled, -outside)
+    problem = pose(rig, sampled.positions, sampled.curvatures, accelerations)
+    low, high = (np.tile(each, (count, 1)) for each in usable_range(hardware))
+    if transport and (given := transport.start.volts) is not None:
+        shares = transport.share_of_start(-outside)
+        problem, static = problem.about(given, shares), np.outer(shares, given)
+        # A lab's own static voltages may lie right at a limit; only the protocol needs room.
+        low, high = np.minimum(low, static), np.maximum(high, static)
 
     bottom, top = hardware.volt_range
-    spare = SPARE * (top - bottom)
-    low, high = bottom + spare, top - spare
-    refusal = None
+    spare, refusal = SPARE * (top - bottom), None
+    smoothing = _SMOOTHING_RADIANS / (c.omega * period)
     for _ in range(_ATTEMPTS):
         try:
-            course = solve(problem, low, high, _SMOOTHING_RADIANS / (c.omega * period))
+            course = static + solve(problem, low - static, high - static, smoothing)
         except OutOfReachError as error:
             raise refusal or error from None
-        positions, ramp = sampled.positions[:, 0], course[:0]
-        if ramps:
-            ramp, positions = ramp_in(rig, ramps, protocol, course[0], positions)
-        whole = np.vstack([ramp, course, ramp[::-1]])
-        length = hardware.dac.padded_length(len(whole))
-        lengths = (len(ramp), count, length - count - len(ramp)) if ramps else (length,)
-        first = np.rint(hardware.exact_codes(whole[0]))
-        resting = join([SampleProgram(np.tile(first, (each, 1))) for each in lengths])
-        compensator = Compensator(rig.conditions.chain, resting, c.axial_frequency_mhz)
-        change = np.pad(whole - whole[0], ((0, length - len(whole)), (0, 0)))
-        program = resting.with_parameters(resting.parameters + compensator.apply(change))
-        if hardware.dac.plays_splines:
-            program = _as_splines(rig, program, c.omega, sampled.positions)
-            compensator = Compensator(rig.conditions.chain, program, c.axial_frequency_mhz)
+        if transport:
+            tau = transport.smoothing_us(rig.basis.length_um) / period
+            course = smoothed(problem, course, transport.freedom(-outside), tau)
+        program, compensator = _compensated(rig, course, length, c.omega, sampled.positions)
         volts = hardware.volts(program.render())
-        # A lab's own static voltages may lie right at a limit; only the protocol needs room.
-        own = volts[len(ramp) : len(ramp) + count]
-        if np.all(_share_that_fits(hardware, own, spare / 2) == 1):
+        if np.all(_share_that_fits(hardware, volts[own], spare / 2) == 1):
             if not program.keeps_limits(hardware, SPARE_CODES):
-                raise _refusal(hardware, volts, "ramps.static_v", "the ramp")
-            ramp_us = len(ramp) * period
-            times = start + ramp_us, ramp_us
-            return MappedProtocol(
-                program, compensator, positions, *times, whole, len(ramp), sampled
-            )
-        refusal = refusal or _refusal(hardware, volts, "filter", "undoing the hold and the filter")
-        share, swing = _share_that_fits(hardware, own, spare), course - course[0]
-        narrowed = course - (1 - share) * swing
+                field = transport.field if transport else "filter"
+                raise _refusal(hardware, volts, field, "the transport", "a longer time")
+            return MappedProtocol(program, compensator, start, ramp * period, course, sampled)
+        remedy = "a faster filter, a lower beta_max or a slower protocol"
+        cause = "undoing the hold and the filter"
+        refusal = refusal or _refusal(hardware, volts, "filter", cause, remedy)
+        share, swing = _share_that_fits(hardware, volts[own], spare), course[own] - course[ramp]
+        narrowed = course[own] - (1 - share) * swing
         matters = (share < 1) & (np.abs(swing) > SPARE * np.abs(swing).max(axis=0))
-        high = np.where(matters & (swing > 0), narrowed, high)
-        low = np.where(matters & (swing < 0), narrowed, low)
+        high[own] = np.where(matters & (swing > 0), narrowed, high[own])
+        low[own] = np.where(matters & (swing < 0), narrowed, low[own])
     assert refusal is not None
     raise refusal
+
+
+def _compensated(
+    rig: Rig, course: Floats, length: int, omega: float, positions: Floats
+) -> tuple[Program, Compensator]:
+    """The program of so many samples that makes the electrodes follow the `course`."""
+    chain, frequency = rig.conditions.chain, omega / (2 * math.pi)
+    first = np.rint(rig.hardware.exact_codes(course[0]))
+    resting: Program = SampleProgram(np.tile(first, (length, 1)))
+    compensator = Compensator(chain, resting, frequency)
+    change = np.pad(course - course[0], ((0, length - len(course)), (0, 0)))
+    program = resting.with_parameters(resting.parameters + compensator.apply(change))
+    if rig.hardware.dac.plays_splines:
+        program = _as_splines(rig, program, omega, positions)
+        compensator = Compensator(chain, program, frequency)
+    return program, compensator
 
 
 def _as_splines(rig: Rig, program: Program, omega: float, positions: Floats) -> Program:
@@ -174,7 +153,9 @@ def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats
     return 1 / np.maximum(1, np.vstack([needs, slews]).max(axis=0))
 
 
-def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOfReachError:
+def _refusal(
+    hardware: Hardware, volts: Floats, field: str, cause: str, remedy: str
+) -> OutOfReachError:
     """Name the limit that the samples exceed most."""
     low, high = hardware.volt_range
     slews = np.abs(np.diff(volts, axis=0)).max(axis=0) / hardware.largest_step_v
@@ -184,22 +165,11 @@ def _refusal(hardware: Hardware, volts: Floats, field: str, cause: str) -> OutOf
         return OutOfReachError(
             f"wiring.lines.{channel.electrodes[0]}.slew_v_per_us",
             f"{channel.name} needs {slews.max() * channel.slew_v_per_us:.3g} V/us, and its limit "
-            f"is {channel.slew_v_per_us:g}. Raise the limit, or allow a slower protocol.",
+            f"is {channel.slew_v_per_us:g}. Raise the limit, or allow more time.",
         )
     at, worst = np.unravel_index(np.argmax(swings), swings.shape)
     return OutOfReachError(
         field,
         f"{cause} takes {volts[at, worst]:.3g} V on {hardware.channels[worst].name}, whose range "
-        f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use a faster filter, a lower beta_max or a "
-        "slower protocol.",
+        f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use {remedy}.",
     )
-
-
-def _parking_detuning(constraints: Constraints, goal: Goal) -> float:
-    """By what fraction to raise the hot ion's frequency.
-
-    With a coupling g and a detuning D, a share (2 g / D)^2 of the energy flows back and forth.
-    """
-    coupling = math.pi / (2 * constraints.exchange_time_us(constraints.outer_distance_um))
-    needed = 2 * coupling * math.sqrt(goal.initial_quanta / (_BACKFLOW * goal.target_quanta))
-    return float(np.clip(needed / constraints.omega, *_DETUNINGS))

@@ -15,6 +15,7 @@ from electrodes.design.optimisation import describe
 from electrodes.design.search import find_candidate
 from electrodes.hardware.programs import ConstantProgram, Program, SampleProgram, join
 from electrodes.voltages import sampling
+from electrodes.voltages.ends import Ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,8 @@ def test_a_new_kind_of_program_with_ramps_is_designed_and_cools(monkeypatch):
     ramps = Ramps(dict(zip(hoa2().driven, wide.volts[0], strict=True)), duration_us=10)
     monkeypatch.setattr(sampling, "SampleProgram", staircase)
     request = CoolingRequest()
-    found = find_candidate(wide.rig, request, sampling.Ends(ramps), silent)
+    found = find_candidate(wide.rig, request, Ends(ramps), silent)
     waveform = describe(wide.rig, found.candidate, found.verdict, request.goal)
-    assert [type(part) for part in found.candidate.program.parts] == [Staircase] * 3
+    assert type(found.candidate.program) is Staircase
     assert np.array_equal(waveform.codes[0:100:2], waveform.codes[1:100:2])
     assert waveform.verdict.hot_total_quanta < 0.01
