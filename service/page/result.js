@@ -15,7 +15,7 @@ const PLOTS = {
   paths: "The ions' paths",
   energy: "The energy swap",
   stray_field: "The sensitivity to a stray field",
-  layout: "The trap's layout",
+  layout: "The ions on the trap",
 };
 
 export async function finished(answer, view) {
@@ -62,7 +62,7 @@ addView("waveform", async (given, view) => {
   drawAll(view).catch(showTrouble);
 });
 
-function showVerdict({ summary, budget, request, calibration, provenance, warnings }) {
+function showVerdict({ summary, budget, request, calibration, provenance, samples, warnings }) {
   const { protocol } = request;
   const [expected, target] = [summary.expected_hot_quanta, `target of ${protocol.target_quanta}`];
   $("#verdict").replaceChildren(
@@ -80,6 +80,7 @@ function showVerdict({ summary, budget, request, calibration, provenance, warnin
   $("#setting").replaceChildren(
     `Simulated for ${protocol.hot_ion} and ${protocol.coolant_ion} on ${provenance.trap}, ${protocol.method} method, ` +
       `${request.dac.preset} DAC; the peak is ${short(summary.peak_v)} V. `,
+    summary.transport_us ? describeCycle(summary, samples, request) : "",
     ...(calibration ? [standing, link("calibration", calibration.id), "."] : ["A real lab needs a calibration before this cools."]),
   );
   const [low, high] = budget.stray_field_v_per_m;
@@ -88,6 +89,14 @@ function showVerdict({ summary, budget, request, calibration, provenance, warnin
     `For the target of ${protocol.target_quanta} quanta, it tolerates a stray field from ${low} to ${high} V/m, ` +
     `or a gain error of ${inUnit(worst.gain)} on ${worst.electrodes.join("+")}, the most sensitive channel.`;
   $("#warnings").replaceChildren(...warnings.map((text) => element("li", {}, text)));
+}
+
+function describeCycle(summary, samples, request) {
+  const [hot, coolant] = samples.rest_positions_um.map((x, ion) => `${Math.round(x)} µm (${short(summary.rest_frequencies_mhz[ion])} MHz)`);
+  return (
+    `The hot ion comes from ${hot} and the coolant from ${coolant}. They swap at ${request.centre_um} µm and return, ` +
+    `with ${short(summary.transport_us)} µs of transport each way. `
+  );
 }
 
 function share(text, fraction) {

@@ -1,6 +1,6 @@
 """A trap from above, with its electrodes' names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from service.work.traps import Trap
 
 _IDLE, _RF = "#e5e7eb", "#9ca3af"
 _VIEW = np.array([5.5, 3.2])  # each way from the ions, in ion heights
+_BEYOND = 2.0  # The view reaches at least so many ion heights past the ions.
 _SMALLEST_NAMED = 2e-4  # of the view's area
 
 
@@ -53,9 +54,9 @@ def draw_trap(trap: Trap, format: str) -> bytes:
 
 
 def draw_site(
-    axes: Axes, trap: Trap, driven: Mapping[str, Any], around_um: float = 0.0
+    axes: Axes, trap: Trap, driven: Mapping[str, Any], places_um: Sequence[float] = (0.0,)
 ) -> tuple[float, float]:
-    """Draw the trap around one place, and return where the trap's centre is in the plot."""
+    """Draw the trap around these places, and return where the trap's centre is in the plot."""
     document, layout = trap.document, trap.layout
     if layout is None:  # a basis holds no shapes, so show where each electrode acts
         basis = trap.basis
@@ -72,8 +73,9 @@ def draw_site(
         return 0.0, 0.0
     x, y, height = document.centre_um
     rf = {name: _RF for name in layout.polygons if name not in document.electrodes}
-    middle = np.array([x + around_um, y])
-    _chip(axes, layout, rf | dict(driven), middle - height * _VIEW, middle + height * _VIEW)
+    middle = np.array([x + (min(places_um) + max(places_um)) / 2, y])
+    half = _VIEW * max(height, (np.ptp(places_um) / 2 + _BEYOND * height) / _VIEW[0])
+    _chip(axes, layout, rf | dict(driven), middle - half, middle + half)
     axes.set(
         title=f"{document.name}, from above",
         xlabel=f"{document.axes[0]} ({MICRO}m)",

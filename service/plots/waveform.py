@@ -120,15 +120,27 @@ class _Panels:
             for channel, colour in zip(self.hardware.channels, self.colours, strict=True)
             for name in channel.electrodes
         }
-        axes = figure.subplots()
-        x, y = draw_site(axes, self.trap, driven, self.document.request.centre_um)
-        for offset, (_, colour) in zip(self.replay.rest_positions_um, _IONS, strict=True):
-            axes.plot(x + offset, y, "o", color=colour)
+        axes, centre = figure.subplots(), self.replay.rig.basis.frame.origin_um
+        rests = self.replay.rest_positions_um
+        x, y = draw_site(axes, self.trap, driven, [centre, *rests])
+        places = self.motion.position_um[:, :, 0]
+        closest = places[np.argmin(np.ptp(places, axis=1))]
+        for rest, swap, (name, colour) in zip(rests, closest, _IONS, strict=True):
+            axes.plot(x + rest, y, "o", color=colour, label=name)
+            if self.document.request.zones_um:
+                arrow = {"arrowstyle": "<->", "color": colour, "shrinkA": 4, "shrinkB": 0}
+                axes.annotate("", (x + swap, y), (x + rest, y), arrowprops=arrow)
+        axes.legend(loc="upper right", fontsize=7)
 
     def _both_ions(self, figure: FigureBase, values: np.ndarray, title: str, label: str) -> None:
         axes = figure.subplots()
         for series, (name, colour) in zip(values.T, _IONS, strict=True):
             axes.plot(self.motion.time_us, series, color=colour, label=name)
+        if transport_us := self.document.summary.transport_us:
+            start, summary = self.document.samples.protocol_start_us, self.document.summary
+            end = start + summary.protocol_duration_us
+            axes.axvspan(start - transport_us, start, color=MUTED, alpha=0.1, label="transport")
+            axes.axvspan(end, end + transport_us, color=MUTED, alpha=0.1)
         axes.set(title=title, xlabel=TIME, ylabel=label)
         axes.legend(loc="center left")
 

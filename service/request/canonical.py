@@ -15,8 +15,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from dxcore import Constraints, DesignError, Ion
-from electrodes import DAC_PRESETS, Basis, Dac, Ramps, drive_for, seen_from
-from service.request import wiring
+from electrodes import DAC_PRESETS, Basis, Dac, Ramps, drive_for
+from service.request import site, wiring
 from service.request.translation import cooling_request, refusals, rig
 from service.schemas.request import (
     DacRequest,
@@ -64,35 +64,47 @@ def waveform_order(
     `revision` counts the replaced results of its calibration, each of which changes the answer.
     """
     with refusals():
-        protocol = _canonical_protocol(request.protocol, basis.beta_max_n_per_m3)
-        basis = seen_from(basis, request.centre_um, protocol.hot_side)
-        wiring.check_step_responses(wiring.filters_of(request))
-        wired = wiring.plan(request.wiring, basis)
-        dac = wiring.device(request.dac, wired)
-        rf = drive_for(basis, cooling_request(protocol).ions, **dict(request.rf))
-        canonical = WaveformRequest(
-            protocol=protocol,
-            trap=trap_id,
-            rf=RfRequest(amplitude_v=rf.amplitude_v, frequency_mhz=rf.frequency_mhz),
-            dac=_canonical_dac(dac),
-            filter=wiring.canonical_filter(request.filter),
-            wiring=wired.wiring,
-            stray_field_v_per_m=request.stray_field_v_per_m,
-            transverse_field_v_per_m=request.transverse_field_v_per_m,
-            heating_quanta_per_s=request.heating_quanta_per_s,
-            park=request.park,
-            calibration=request.calibration,
-            centre_um=request.centre_um,
-        )
-        checked = rig(canonical, basis, fit=False)
-        if request.ramps:
-            volts = Ramps(request.ramps.static_v).channel_volts(checked)
-            names = [channel.electrodes[0] for channel in checked.hardware.channels]
-            static = dict(zip(names, volts.tolist(), strict=True))
-            canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
+        canonical = _canonical_waveform(request, trap_id, basis)
+        if implied := site.distant_wells(canonical, rig(canonical, basis, fit=False)):
+            request = request.model_copy(update={"zones_um": implied})
+            canonical = _canonical_waveform(request, trap_id, basis)
     sources = f"{trap_sha256}/{revision}" if revision else trap_sha256
     own, shared = (_id(each, sources) for each in (canonical, opened(canonical, basis)))
     return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
+
+
+def _canonical_waveform(request: WaveformRequest, trap_id: str, trap: Basis) -> WaveformRequest:
+    protocol = _canonical_protocol(request.protocol, trap.beta_max_n_per_m3)
+    protocol.hot_side = site.hot_side(request)
+    basis = site.with_default_electrodes(request, trap)
+    wiring.check_step_responses(wiring.filters_of(request))
+    wired = wiring.plan(request.wiring, basis)
+    dac = wiring.device(request.dac, wired)
+    rf = drive_for(basis, cooling_request(protocol).ions, **dict(request.rf))
+    canonical = WaveformRequest(
+        protocol=protocol,
+        trap=trap_id,
+        rf=RfRequest(amplitude_v=rf.amplitude_v, frequency_mhz=rf.frequency_mhz),
+        dac=_canonical_dac(dac),
+        filter=wiring.canonical_filter(request.filter),
+        wiring=wired.wiring,
+        stray_field_v_per_m=request.stray_field_v_per_m,
+        transverse_field_v_per_m=request.transverse_field_v_per_m,
+        heating_quanta_per_s=request.heating_quanta_per_s,
+        park=request.park,
+        calibration=request.calibration,
+        centre_um=basis.frame.origin_um,
+        zones_um=request.zones_um,
+        zone_frequencies_mhz=request.zone_frequencies_mhz,
+        transport_us=request.transport_us,
+    )
+    checked = rig(canonical, trap, fit=False)
+    if request.ramps:
+        volts = Ramps(request.ramps.static_v).channel_volts(checked)
+        names = [channel.electrodes[0] for channel in checked.hardware.channels]
+        static = dict(zip(names, volts.tolist(), strict=True))
+        canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
+    return canonical
 
 
 def opened(request: WaveformRequest, basis: Basis) -> WaveformRequest:
@@ -159,22 +171,26 @@ def _opened(request: ProtocolRequest, default_beta: float | None) -> ProtocolReq
 def _id(request: BaseModel, sources: str = "") -> str:
     # Defaults are left out, so that a field added later changes no ID.
     content = request.model_dump(mode="json", exclude_defaults=True)
+    if content.get("centre_um") == 0:
+        del content["centre_um"]
     return digest(ALGORITHM_VERSION, type(request).__name__, content, sources)[:ID_LENGTH]
 
 
-def brief(request: WaveformRequest, basis: Basis) -> dict[str, Any]:
-    """A canonical request without the fields that would be chosen anyway. It has the same ID.
-
-    `basis` is as seen from the request's centre and side.
-    """
+def brief(request: WaveformRequest, trap: Basis) -> dict[str, Any]:
+    """A canonical request without the fields that would be chosen anyway. It has the same ID."""
+    basis = site.with_default_electrodes(request, trap)
     wired = wiring.plan(request.wiring, basis)
     implied = {
-        "protocol": _implied_protocol_fields(request.protocol),
+        "protocol": _implied_protocol_fields(request.protocol)
+        | ({"hot_side"} if request.zones_um else set()),
         "rf": _implied_rf_fields(request, basis),
         "dac": _implied_dac_fields(request, wired),
         "wiring": _implied_wiring_fields(request.wiring, basis),
     }
     fields = request.model_dump(mode="json", exclude_defaults=True, exclude=implied)
+    centre_um = fields.pop("centre_um", 0.0)
+    if site.seen(WaveformRequest.model_validate(fields), trap).frame.origin_um != centre_um:
+        fields["centre_um"] = centre_um
     return {name: value for name, value in fields.items() if value != {}}
 
 

@@ -18,11 +18,10 @@ from electrodes import (
     Result,
     Rig,
     drive_for,
-    seen_from,
     tolerable_kinds,
 )
 from service.problems import bad_field
-from service.request import wiring
+from service.request import site, wiring
 from service.schemas import calibration as schema
 from service.schemas.calibration import CalibrationRequest, LaserRequest, Measured
 from service.schemas.equipment import TrapOptions
@@ -68,7 +67,7 @@ def with_method_of(request: WaveformRequest, cooling: CoolingRequest) -> Wavefor
 
 def rig(request: WaveformRequest, basis: Basis, fit: bool = True) -> Rig:
     """The rig of a canonical request."""
-    basis = seen_from(basis, request.centre_um, request.protocol.hot_side)
+    basis = site.seen(request, basis)
     ions, wired = cooling_request(request.protocol).ions, wiring.plan(request.wiring, basis)
     hardware = wiring.hardware(wiring.device(request.dac, wired), wired, request.filter, fit)
     across = request.transverse_field_v_per_m
@@ -129,4 +128,5 @@ def setup(
 ) -> CalibrationSetup:
     request, options = settings.request, calibration_options(settings, method_is_free)
     cooling = cooling_request(request.protocol)
-    return CalibrationSetup(rig(request, basis), cooling, options, ramps(request), request.park)
+    ends = ramps(request), request.park, site.zones(request)
+    return CalibrationSetup(rig(request, basis), cooling, options, *ends)

@@ -64,6 +64,11 @@ class Summary(ProtocolSummary):
     the `uncertainty` that its measurements leave."""
     radial_frequency_mhz: float | None = None
     """The hot ion's frequency in the rf alone. Null in older documents, or with no rf."""
+    transport_us: float | None = None
+    """The time from the ions' zones or the static voltages to the protocol; the way back takes as
+    long. It is 0 without either, and null in older documents."""
+    rest_frequencies_mhz: Interval | None = None
+    """The hot ion's and the coolant's axial frequency at both ends. Null in older documents."""
     meets_target: bool | None = None
     """Whether `expected_hot_quanta` and `hot_radial_quanta` together are below the target. Null for
     the waveforms of the first release, which were judged without noise and on an even clock."""
@@ -185,7 +190,8 @@ class Budget(Described):
     errors: list[ErrorLimit] = []
     """Every kind of error, in falling order of `excess`."""
     wait_us: float | None = None
-    """How long the last sample can be held before the energy flows back; null if for ever."""
+    """How long the last sample can be held before the energy flows back; null if no
+    experiment waits that long."""
     max_initial_quanta: float
     thermal_hot_quanta: float | None
     """The mean result for a thermal state of `initial_quanta`; null if its tail is lost."""

@@ -20,6 +20,7 @@ from service.schemas.common import (
 
 Species = Annotated[Name | Positive, one_message("use an isotope such as '40Ca+', or a mass in u")]
 Charge = Annotated[Whole, Field(ge=1, le=1000)]
+Place = Annotated[Number, Field(ge=-1e6, le=1e6)]
 Volts = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1000, le=1000), ONE_ZERO]
 StrayField = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e5, le=1e5), ONE_ZERO]
 Root = Annotated[
@@ -225,12 +226,26 @@ class TransverseField(Strict):
 
 
 class RampsRequest(Strict):
-    """Slow ramps from the lab's own two wells to the protocol, and back."""
+    """The lab's own static voltages, on which the waveform starts and ends."""
 
     static_v: Annotated[dict[Name, Volts], Field(max_length=500)]
     """A voltage for every driven electrode."""
     duration_us: Annotated[Positive, Field(le=2000)] | None = None
-    """The duration of each ramp. Default: about ten motional cycles."""
+    """The duration of each ramp. Default: the shortest that the limits allow with a margin."""
+
+
+class ZonePlaces(Strict):
+    """Positions on the axis, from the trap's centre. Either ion may be on the left."""
+
+    hot: Place
+    coolant: Place
+
+
+class ZoneFrequencies(Strict):
+    """Each ion's axial frequency in its zone. Default: that of the protocol."""
+
+    hot: Positive | None = None
+    coolant: Positive | None = None
 
 
 EXAMPLES = [
@@ -241,6 +256,7 @@ EXAMPLES = [
         "park": True,
     },
     {},
+    {"zones_um": {"hot": -350, "coolant": 140}, "dac": {"period_ns": 100}},
     {"protocol": {"hot_ion": "40Ca+", "coolant_ion": "24Mg+"}, "stray_field_v_per_m": 5},
     {"protocol": {"method": "tolerant", "tolerate": {"stray_field_v_per_m": 2}}},
 ]
@@ -268,5 +284,12 @@ class WaveformRequest(Strict):
     """Start and end in detuned wells, in which the ions exchange nothing while they wait."""
     calibration: Name | None = None
     """The ID of a finished calibration: design for the lab as that measured it."""
-    centre_um: Annotated[Number, Field(ge=-1e6, le=1e6)] = 0.0
-    """Where on the axis the ions meet, from the trap's centre. The default electrodes follow."""
+    centre_um: Place | None = None
+    """Where on the axis the ions meet, from the trap's centre. The default electrodes follow.
+    Default: 0, or with `zones_um` a good place between them."""
+    zones_um: ZonePlaces | None = None
+    """Where the ions rest before and after. With `ramps`, which of its wells hold them."""
+    zone_frequencies_mhz: ZoneFrequencies = ZoneFrequencies()
+    transport_us: Annotated[Positive, Field(le=2000)] | None = None
+    """The time from the zones to the protocol, and back. Default: the shortest that the limits
+    allow with a margin."""

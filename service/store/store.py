@@ -59,10 +59,10 @@ class Store:
             if earlier.simulated is not None and body.simulated is None:
                 message = "that was a dry run on a simulated lab, which says nothing of yours."
                 raise bad_field("start_from", message)
-        rig = translation.rig(request, self.traps.named_in_request(request.trap).basis, fit=False)
+        basis = self.traps.named_in_request(request.trap).basis
         outcome = Outcome(
-            electrodes=electrodes_of(rig.hardware),
-            asked=brief(request, rig.basis),
+            electrodes=electrodes_of(translation.rig(request, basis, fit=False).hardware),
+            asked=brief(request, basis),
             # The canonical request always names a method, and a key is matched on that request.
             method_is_free="method" not in body.request.protocol.model_fields_set,
         )

@@ -288,7 +288,7 @@ def _stored(
         confirmed=real and measured,
         errors={name: np.asarray(size).tolist() for name, size in known.errors.items()},
     )
-    document = documents.waveform_document(id, request, trap.document, waveform, lab)
+    document = documents.waveform_document(id, request, trap, waveform, lab)
     if not real:
         document.warnings.insert(0, _DRY_RUN)
     elif not measured:

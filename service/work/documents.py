@@ -31,7 +31,7 @@ from service.schemas import document as schema
 from service.schemas.equipment import TrapDocument
 from service.schemas.request import ProtocolRequest, WaveformRequest
 from service.version import ALGORITHM_VERSION, DOCUMENT_VERSION, VERSION
-from service.work.traps import BUILT_IN
+from service.work.traps import BUILT_IN, Trap
 
 _MOST_CURVE_POINTS = 4000
 _PLAYED = (
@@ -64,26 +64,31 @@ def protocol_document(
 def waveform_document(
     id: str,
     request: WaveformRequest,
-    trap: TrapDocument,
+    trap: Trap,
     waveform: Waveform,
     calibration: schema.MeasuredLab | None = None,
 ) -> schema.WaveformDocument:
     protocol, rig = waveform.protocol, waveform.rig
     wired = wiring.plan(request.wiring, rig.basis)
     filled = request.model_copy(update={"protocol": _filled(request.protocol, protocol)})
-    if filled.ramps:
-        filled.ramps = filled.ramps.model_copy(update={"duration_us": round(waveform.ramp_us, 3)})
+    transport_us = round(waveform.ramp_us, 3)
+    if filled.ramps and not filled.transport_us:
+        filled.ramps = filled.ramps.model_copy(update={"duration_us": transport_us})
+    elif filled.zones_um:
+        filled.transport_us = transport_us
     return schema.WaveformDocument(
         id=id,
         status="done",
         request=filled,
-        asked=brief(request, rig.basis),
+        asked=brief(request, trap.basis),
         summary=schema.Summary(
             **_summary(protocol),
             hot_quanta=waveform.verdict.contributions["motion"],
             **{name: getattr(waveform.verdict, name) for name in _PLAYED},
             duration_us=waveform.duration_us,
             radial_frequency_mhz=None if rig.basis.axial_only else rig.secular_omegas[0] / math.tau,
+            transport_us=transport_us,
+            rest_frequencies_mhz=waveform.rest_frequencies_mhz and [*waveform.rest_frequencies_mhz],
             peak_v=waveform.extremes.peak_v,
             ideal_hot_quanta=protocol.final_quanta(request.protocol.initial_quanta)[0],
             tolerated=schema.Spread(**asdict(waveform.spread)) if waveform.spread else None,
@@ -93,12 +98,12 @@ def waveform_document(
             *waveform.warnings,
             *_fitted_filters(request),
             *wiring.warnings_about(wired, rig.basis),
-            *_trap_warnings(trap, request),
+            *_trap_warnings(trap.document, request),
         ],
         search=[_attempt(attempt) for attempt in waveform.attempts],
         calibration=calibration,
         provenance=schema.WaveformProvenance(
-            **provenance_now(), trap=trap.name, trap_sha256=trap.sha256
+            **provenance_now(), trap=trap.document.name, trap_sha256=trap.document.sha256
         ),
         protocol=_curves(protocol, stride=2),
         samples=samples_of(

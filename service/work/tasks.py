@@ -8,7 +8,7 @@ import dxcore
 import electrodes
 from dxcore import CoolingRequest, Progress, analyses
 from electrodes import Hardware
-from service.request import translation
+from service.request import site, translation
 from service.request.canonical import Order, opened
 from service.request.translation import refusals
 from service.schemas.analyses import Analyses
@@ -43,11 +43,13 @@ def design_waveform(order: Order, trap: Trap, progress: Progress) -> FinishedDoc
     with refusals():
         rig = translation.rig(request, trap.basis)
         cooling, ramps = translation.cooling_request(request.protocol), translation.ramps(request)
-        waveform = electrodes.design_on(rig, cooling, ramps, request.park, progress)
+        waveform = electrodes.design_on(
+            rig, cooling, ramps, request.park, progress, site.zones(request)
+        )
     id = order.id
     if waveform.as_asked:  # a shared document must not show which of its requests came first
         id, request = order.shared_id, opened(request, rig.basis)
-    document = documents.waveform_document(id, request, trap.document, waveform)
+    document = documents.waveform_document(id, request, trap, waveform)
     return waveform_result(document, waveform.as_asked)
 
 
