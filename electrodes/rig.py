@@ -202,9 +202,19 @@ class Rig:
 
     @cached_property
     def patch_potentials(self) -> Floats:
-        """[point, term, part]: what charges on the surface add to the static column, per volt."""
+        """[point, part, term]: what charges on the surface add to the static column, per volt."""
         basis = self.basis
-        return VOLT * distortions.patch_potentials(basis.x_um, basis.length_um, basis.way_um)
+        found = distortions.patch_potentials(basis.x_um, basis.length_um, basis.way_um)
+        return np.ascontiguousarray(VOLT * found.swapaxes(1, 2))
+
+    @cached_property
+    def null_errors(self) -> Floats:
+        """[point, column but the rf's, yz, term]: what a shift of the rf null adds, per um.
+
+        Positions are measured from the null, so all other potentials shift the opposite way.
+        """
+        slopes = [distortions.derivative(self.table[:, :-1], axis, self.grid[1]) for axis in "yz"]
+        return np.stack(slopes, axis=2)
 
     @cached_property
     def fit_errors(self) -> FitErrors:

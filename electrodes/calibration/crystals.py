@@ -104,6 +104,13 @@ class Crystals:
         shares[-1, :, 6:] += omegas / (4 * math.pi) * (lighter @ shapes**2)
         return shares.reshape(len(shares), -1)
 
+    def readings_of_patterns(self, columns: slice, patterns: Floats) -> Floats:
+        """[column, part, crystal x 12], as `ErrorSpace.about` takes it."""
+        volts = np.pad(self.volts, ((0, 0), (0, 2)), constant_values=1.0)[:, columns]
+        per_volt = (patterns[self._points] @ self._by_coefficient[:, :, None]).sum(axis=1)
+        shares = np.moveaxis(per_volt * volts[..., None, None], 0, 2)
+        return shares.reshape(*shares.shape[:2], -1)
+
     def change_of_forces(self, other: Conditions) -> Floats:
         """[column, crystal x 6], likewise."""
         shares = self._change(other, self._force_by_coefficient)

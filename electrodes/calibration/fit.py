@@ -24,6 +24,7 @@ from scipy.linalg import block_diag
 
 from dxcore.solver import Descent, levenberg_marquardt
 from dxcore.units import Flags, Floats, Integers
+from dxcore.work import spread
 from electrodes.calibration.drift import DriftRate, random_walk, rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import (
@@ -319,6 +320,12 @@ class _Linearised:
 
     def _terms(self) -> Iterator[_Term]:
         problem, w = self.problem, self.at.unknowns[self.problem.model.size :]
+        # Those of trials take longest, and are cached.
+        pairs = zip(problem.measurements, self.at.observations, strict=True)
+        slow = (seen for each, seen in pairs if not isinstance(each.likelihood, NormalLikelihood))
+        spread(
+            lambda seen: np.isfinite(seen.values).all() and seen.slopes(), [*dict.fromkeys(slow)]
+        )
         for number, observed in enumerate(self.at.observations):
             if (
                 np.isfinite(observed.values).all()

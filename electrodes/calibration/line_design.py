@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from dxcore.units import Floats
+from dxcore.work import spread
 from electrodes.calibration.gaussian import Gaussian, narrowed
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.prediction import slowest_us
@@ -123,9 +124,8 @@ class _Bursts:
         self.effects = scale * [(one.values - idle.values)[_KICKS] for one in each]
         self.slopes = np.zeros((*self.effects.shape, model.size))
         if np.isfinite(self.effects).all():
-            self.slopes += scale[..., None] * [
-                (one.slopes() - idle.slopes())[_KICKS] for one in each
-            ]
+            at_rest, *slopes = spread(lambda one: one.slopes()[_KICKS], [idle, *each])
+            self.slopes += scale[..., None] * (np.array(slopes) - at_rest)
             self.slopes[..., model.places["bit_weight_errors_steps"]] = 0  # These are not linear.
 
     def program(self, amplitudes: Floats) -> Program:
@@ -146,8 +146,8 @@ class _Bursts:
         overlap, variance = own @ goal.T, own @ own.T + _SPREAD**2 * np.eye(len(own))
         amplitudes = cancelling @ linalg.eigh(overlap @ overlap.T, variance)[1][:, -1]
         spreads = np.linalg.norm(np.tensordot(amplitudes, now, 1), axis=1).reshape(2, 2).max(axis=1)
-        spread = min(_SPREAD, math.sqrt(options.hottest_quanta) / (_OFFSET + 2))
-        scale = min(spread / spreads.max(), 0.5 / np.abs(amplitudes).max())
+        wanted = min(_SPREAD, math.sqrt(options.hottest_quanta) / (_OFFSET + 2))
+        scale = min(wanted / spreads.max(), 0.5 / np.abs(amplitudes).max())
         sizes = np.maximum(_OFFSET * scale * spreads, 5 * _ROUNDING)
         offsets = np.outer(sizes, [1, 0]).ravel()
         amplitudes = scale * amplitudes + offsets @ np.linalg.pinv(self.effects)

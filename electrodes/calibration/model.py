@@ -5,7 +5,7 @@ After those come the nuisance parameters of the measurements.
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -20,7 +20,7 @@ from electrodes.calibration.sidebands import Laser
 from electrodes.conditions import Conditions
 from electrodes.errors.ensembles import Ensemble
 from electrodes.errors.kinds import KnownErrors, kind_named, kinds_of
-from electrodes.errors.space import Change, ErrorSpace
+from electrodes.errors.space import Change, Derivatives, ErrorSpace, OfPatterns
 from electrodes.motion.noise import noise_quanta
 from electrodes.motion.playback import Player
 from electrodes.rig import Rig
@@ -235,10 +235,10 @@ class Lab:
     def __getitem__(self, nuisance: Nuisance) -> float:
         return float(self.vector[self.model.places[nuisance.name]][0])
 
-    def derivatives(self, change: Change) -> Floats:
+    def derivatives(self, change: Change, of_patterns: OfPatterns | None = None) -> Floats:
         """[row, component] of anything that depends on the conditions alone."""
-        return np.pad(self._slopes(change), ((0, 0), (0, len(self.model.nuisances))))
+        return np.pad(self._slopes(change, of_patterns), ((0, 0), (0, len(self.model.nuisances))))
 
     @cached_property
-    def _slopes(self) -> Callable[[Change], Floats]:
+    def _slopes(self) -> Derivatives:
         return self.model.space.about(self.conditions)

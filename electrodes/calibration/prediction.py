@@ -8,10 +8,12 @@ With the observed amplitudes a, their derivatives J and the posterior's root L,
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dxcore.units import Floats
+from dxcore.work import spread
 from electrodes.calibration.drift import DriftRate, rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import Observation
@@ -71,8 +73,8 @@ def predict(
     observed = observe_trial(lab, program, initial)
     values, slopes = observed.values[:PER_ION], np.nan_to_num(observed.slopes()[:PER_ION])
     jitter = slopes[:, model.places[STRAY_FIELD]] * model.options.precisions.field_jitter_v_per_m
-    spread = slopes @ posterior.root
-    factor = np.linalg.qr(spread.T, mode="r")
+    uncertain = slopes @ posterior.root
+    factor = np.linalg.qr(uncertain.T, mode="r")
     draws = values + np.random.default_rng(0).normal(size=(_DRAWS, len(factor))) @ factor
     draws[:, HEAT] = np.maximum(draws[:, HEAT], 0) + np.sum(jitter**2)
 
@@ -86,14 +88,14 @@ def predict(
         FLOOR: float(values[HEAT]),
         JITTER: float(np.sum(jitter**2)),
         MOTION: motion,
-        UNCERTAINTY: float(np.sum(spread[:HEAT] ** 2)),
+        UNCERTAINTY: float(np.sum(uncertain[:HEAT] ** 2)),
     }
     quanta = quanta_of(draws)[:, 0]
     ensemble, tolerated = model.ensemble, 0.0
     if ensemble.training and tolerating:
         worst = played_quanta(under_errors(lab, program, ensemble.training))
         tolerated = parts[FLOOR] + float(np.percentile(np.minimum(worst, 1e9), ensemble.percentile))
-    unmeasured, uncertainty = sum(unseen.values()), spread[KICK + SWAP]
+    unmeasured, uncertainty = sum(unseen.values()), uncertain[KICK + SWAP]
     return Prediction(
         program, quanta, parts | unseen, unmeasured, uncertainty, slopes[:HEAT], tolerated
     )
@@ -104,7 +106,7 @@ def nonlinearity(model: LabModel, posterior: Gaussian, program: Program) -> floa
     initial, draws = model.goal.initial_quanta, posterior.draws(np.random.default_rng(0), _PLAYED)
     likeliest = observe_trial(model.at(posterior.mean), program, initial)
     linear = likeliest.values + (draws - posterior.mean) @ np.nan_to_num(likeliest.slopes()).T
-    played = [observe_trial(model.at(each), program, initial).values for each in draws]
+    played = spread(lambda each: observe_trial(model.at(each), program, initial).values, [*draws])
     misfits = np.sum((played - linear)[:, :HEAT] ** 2, axis=1)
     return float(np.quantile(np.nan_to_num(misfits, nan=1e9), 0.75))
 
@@ -149,7 +151,9 @@ def expected_with(model: LabModel, posterior: Gaussian, program: Program, more: 
 def tolerated_quanta(model: LabModel, posterior: Gaussian, program: Program) -> float | None:
     """The mean axial quanta at the worst of the errors that are to be tolerated, if any."""
     ensemble = model.ensemble
-    each = [min(expected_with(model, posterior, program, e), 1e9) for e in ensemble.training]
+    each = spread(
+        lambda e: min(expected_with(model, posterior, program, e), 1e9), ensemble.training
+    )
     return float(np.percentile(each, ensemble.percentile)) if each else None
 
 
@@ -169,11 +173,9 @@ def lifetime_minutes(
     expected = np.full(len(minutes), now)
     for kind in (kind for kind in model.space.kinds if kind.wanders):
         sizes = np.minimum(rates[kind.unit].root_mean_square * np.sqrt(sampled), kind.largest / 2)
-        both = [
-            [expected_with(model, posterior, program, {kind.name: way * size}) for way in (-1, 1)]
-            for size in sizes
-        ]
-        added = np.clip(np.mean(both, axis=1) - now, 1e-6, 1e9)
+        cases = [{kind.name: way * size} for size in sizes for way in (-1, 1)]
+        both = np.reshape(spread(partial(expected_with, model, posterior, program), cases), (-1, 2))
+        added = np.clip(both.mean(axis=1) - now, 1e-6, 1e9)
         # The excess over the square of the size is constant for a small error, and smooth beyond.
         reached = np.outer(minutes, deviates**2)
         slopes = np.interp(np.log(reached), np.log(sampled), np.log(added / sampled))

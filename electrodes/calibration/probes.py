@@ -130,7 +130,10 @@ def _observations(lab: Lab, channels: Sequence[int]) -> list[Observation]:
                 shares[n, end - len(own[n]) : end] = _observed(other, n) - own[n]
         return shares
 
-    every = cache(lambda: np.split(lab.derivatives(change), ends))
+    def of_patterns(columns: slice, patterns: Floats) -> Floats:
+        return np.zeros((len(range(len(own) + 2)[columns]), patterns.shape[2], ends[-1]))
+
+    every = cache(lambda: np.split(lab.derivatives(change, of_patterns), ends))
     return [Observation(own[n], partial(lambda n: every()[n], n)) for n in channels]
 
 

@@ -209,7 +209,8 @@ class StaticMeasurement(Measurement):
 
 def slopes_of(lab: Lab, crystals: Crystals) -> Floats:
     """The derivatives [crystal, reading, component] of what the lab would read."""
-    slopes = lab.derivatives(crystals.change_of_readings).reshape(len(crystals.codes), 12, -1)
+    slopes = lab.derivatives(crystals.change_of_readings, crystals.readings_of_patterns)
+    slopes = slopes.reshape(len(crystals.codes), 12, -1)
     slopes[:, :2] *= 1 + lab[CAMERA_SCALE]
     slopes[:, :2, lab.model.places[CAMERA_ORIGIN.name]] = 1
     slopes[:, :2, lab.model.places[CAMERA_SCALE.name]] = crystals.positions[..., :1]

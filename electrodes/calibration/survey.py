@@ -47,7 +47,7 @@ def asks_more(now: Round) -> bool:
     uncertainty = np.sum((slopes @ state.posterior.root) ** 2)
     now.record_prediction(observed.values[HEAT] + uncertainty)
     wanted, enough = slopes, STATICS_ENOUGH * now.target
-    if state.inherited and (field := now.tolerated_field):
+    if state.inherited and not state.log and (field := now.tolerated_field):
         known = model, state.prior, state.candidate.program
         wanted = np.vstack([slopes_with(*known, {STRAY_FIELD: way * field}) for way in (-1, 1)])
         enough = _RETURNING_ENOUGH * now.target

@@ -18,6 +18,7 @@ import numpy as np
 
 from dxcore import DesignError
 from dxcore.units import Floats, Integers
+from dxcore.work import spread
 from electrodes.calibration.measurements import Likelihood, Measurement, Observation, Result, read
 from electrodes.calibration.model import Lab, Nuisance
 from electrodes.calibration.sidebands import Pulse
@@ -82,7 +83,8 @@ def observe_trial(lab: Lab, program: Program, initial_quanta: float) -> Observat
     def slopes() -> Floats:
         recording = model.player.record(codes, trial)
         sensitivity = Sensitivity(model.player, codes, recording, [(0, 0), (1, 0)])
-        by_phase = lab.derivatives(sensitivity.change).reshape(2, 2 * PHASES, -1)
+        by_phase = lab.derivatives(sensitivity.change, sensitivity.of_patterns)
+        by_phase = by_phase.reshape(2, 2 * PHASES, -1)
         found = np.pad(_TO_HARMONICS @ by_phase, ((0, 0), (0, 1), (0, 0)))
         found[:, HEAT, model.places[UNNAMED_HEAT.name]] = 1
         return found.reshape(2 * PER_ION, -1)
@@ -175,7 +177,8 @@ class TrialMeasurement(Measurement):
     def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
         keys = [(each.program.codes.tobytes(), each.initial_quanta) for each in measurements]
         distinct = dict(zip(keys, measurements, strict=True))
-        found = {
-            key: observe_trial(lab, m.program, m.initial_quanta) for key, m in distinct.items()
-        }
+        seen = spread(
+            lambda m: observe_trial(lab, m.program, m.initial_quanta), [*distinct.values()]
+        )
+        found = dict(zip(distinct, seen, strict=True))
         return [found[key] for key in keys]

@@ -1,7 +1,7 @@
 """How each kind of error changes the conditions."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from electrodes.trap import distortions
 
 Action = Callable[[Rig, Conditions, Floats], Conditions]
 
-_CHANNELS, _STATIC, _DC = slice(-2), -2, slice(-1)  # among the table's columns
+_CHANNELS, _STATIC, _DC = slice(-2), slice(-2, -1), slice(-1)  # among the table's columns
 
 
 def uniform_field(axis: int) -> Action:
@@ -52,40 +52,42 @@ def vacuum_poles(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
     return poles(rig, c, padded)
 
 
-def field_gradient(rig: Rig, c: Conditions, size: Floats) -> Conditions:
-    return _with_table(c, _STATIC, V_PER_M * size * distortions.field_gradient(rig.basis.x_um))
+@dataclass(frozen=True)
+class InTable:
+    """An error that adds patterns to some `columns` of the table, each in proportion to its size.
+
+    `patterns` gives them as [point, column or 1, part, term], and `scales` a factor for each
+    column. Being linear, all its parts have their derivatives from one product.
+    """
+
+    columns: slice
+    patterns: Callable[[Rig], Floats]
+    scales: Callable[[Rig], Floats | float] = lambda rig: 1.0
+
+    def __call__(self, rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
+        patterns, table = self.patterns(rig), c.table.copy()
+        weights = sizes.reshape(-1, 1, patterns.shape[2]) * np.reshape(self.scales(rig), (-1, 1, 1))
+        table[:, self.columns] += (weights @ patterns)[:, :, 0]
+        return replace(c, table=table)
 
 
-def electrode_shapes(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
-    return _with_table(c, _CHANNELS, (sizes[:, None] @ rig.shape_errors)[:, :, 0])
-
-
-def patch_potential(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
-    return _with_table(c, _STATIC, rig.patch_potentials @ (1e-3 * sizes))
-
-
-def fit_of_channels(rig: Rig, c: Conditions, weights: Floats) -> Conditions:
-    errors = rig.fit_errors
-    return _with_table(c, _CHANNELS, (errors.sizes[:-1, None] * weights) @ errors.shapes)
-
-
-def fit_of_background(rig: Rig, c: Conditions, weights: Floats) -> Conditions:
-    return _with_table(c, _STATIC, (rig.fit_errors.sizes[-1] * weights) @ rig.fit_errors.shapes)
-
-
-def rf_null(rig: Rig, c: Conditions, sizes: Floats) -> Conditions:
-    """Positions are measured from the null, so all other potentials shift the opposite way."""
-    slopes = [distortions.derivative(rig.table[:, _DC], axis, rig.grid[1]) for axis in "yz"]
-    return _with_table(c, _DC, np.tensordot(sizes, slopes, 1))
+field_gradient = InTable(
+    _STATIC,
+    lambda rig: distortions.field_gradient(rig.basis.x_um)[:, None, None],
+    lambda rig: V_PER_M,
+)
+electrode_shapes = InTable(_CHANNELS, lambda rig: rig.shape_errors)
+patch_potential = InTable(_STATIC, lambda rig: rig.patch_potentials[:, None], lambda rig: 1e-3)
+fit_of_channels = InTable(
+    _CHANNELS, lambda rig: rig.fit_errors.shapes[:, None], lambda rig: rig.fit_errors.sizes[:-1]
+)
+fit_of_background = InTable(
+    _STATIC, lambda rig: rig.fit_errors.shapes[:, None], lambda rig: rig.fit_errors.sizes[-1]
+)
+rf_null = InTable(_DC, lambda rig: rig.null_errors)
 
 
 def _with_setting(c: Conditions, stage: str, name: str, new: Callable[[Any], Any]) -> Conditions:
     own = getattr(c.chain, stage)
     changed = replace(own, **{name: new(getattr(own, name))})
     return replace(c, chain=replace(c.chain, **{stage: changed}))
-
-
-def _with_table(c: Conditions, columns: slice | int, change: Floats) -> Conditions:
-    table = c.table.copy()
-    table[:, columns] += change
-    return replace(c, table=table)

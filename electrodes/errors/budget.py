@@ -150,7 +150,7 @@ def error_limits(margin: Margin, kinds: Sequence[ErrorKind]) -> Iterable[Limit]:
     player, codes, nominal = margin.coarse.player, margin.codes, margin.trial()
     rig, space = player.rig, ErrorSpace(player.rig, kinds)
     sensitivity = Sensitivity(player, codes, player.record(codes, nominal), _HOT_MODES)
-    derivatives = space.about(nominal.conditions)(sensitivity.change)
+    derivatives = space.about(nominal.conditions)(sensitivity.change, sensitivity.of_patterns)
     linear = np.sqrt(margin.spare / (np.sum(derivatives**2, axis=0) / PHASES + 1e-100))
 
     def trial(kind: ErrorKind, unit: Floats, size: float) -> Trial:

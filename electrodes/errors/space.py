@@ -1,17 +1,21 @@
 """A set of errors as one vector, and derivatives with respect to it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dxcore.units import Floats
 from electrodes.conditions import Conditions
+from electrodes.errors.actions import InTable
 from electrodes.errors.kinds import ErrorKind, Errors, conditions_with, kind_named
 from electrodes.rig import Rig
 
 Change = Callable[[Conditions], Floats]
 """What nearby conditions do to some rows, as [column, row]: each channel's share, then the rest."""
+
+OfPatterns = Callable[[slice, Floats], Floats]
+"""What the patterns of an `InTable` error do to those rows, as [column, part, row]."""
 
 _NUDGE = 1e-3  # of the typical size: linear to about 1e-5, and far above rounding
 _FURTHEST = math.log(20)  # A fit's wild step is held within this factor, where filters still exist.
@@ -46,28 +50,39 @@ class ErrorSpace:
     def conditions(self, vector: Floats) -> Conditions:
         return conditions_with(self.rig, self.errors(vector))
 
-    def about(self, at: Conditions) -> Callable[[Change], Floats]:
-        """Gives derivatives [row, component] from any `Change` about these conditions."""
-        nudges = list(self._nudges(at))
+    def about(self, at: Conditions) -> "Derivatives":
+        return Derivatives(self, at)
 
-        def derivatives(change: Change) -> Floats:
-            columns: list[Floats] = [np.empty(0)] * self.size
-            for kind, components, size, nudged in nudges:
-                shares = change(nudged) / size
-                each = shares[:-1] if kind.per_channel else [shares.sum(axis=0)]
-                for component, share in zip(components, each, strict=True):
-                    columns[component] = share
-            return np.stack(columns, axis=-1)
 
-        return derivatives
+class Derivatives:
+    """Takes derivatives by all errors of a `space`, about the conditions `at`."""
 
-    def _nudges(self, at: Conditions) -> Iterator[tuple[ErrorKind, range, float, Conditions]]:
-        """All channels are nudged at once, since each one's share of the change is known."""
-        for kind in self.kinds:
-            place, size = self.places[kind.name], _NUDGE * kind.typical
-            parts = kind.parts(self.rig) if kind.parts else 1
-            for part in range(parts):
-                sizes = np.zeros(kind.shape(self.rig))
-                sizes.reshape(-1, parts)[:, part] = size if kind.unit else math.expm1(size)
-                nudged = conditions_with(self.rig, {kind.name: sizes}, at)
-                yield kind, range(place.start + part, place.stop, parts), size, nudged
+    def __init__(self, space: ErrorSpace, at: Conditions) -> None:
+        self.space, self.at = space, at
+        self._nudged: dict[str, list[Conditions]] = {}
+
+    def __call__(self, change: Change, of_patterns: OfPatterns | None = None) -> Floats:
+        """[row, component]. `of_patterns` is a quicker way to those of errors in the table."""
+        rig, blocks = self.space.rig, []
+        for kind in self.space.kinds:
+            if of_patterns and isinstance(act := kind.act, InTable):
+                shares = of_patterns(act.columns, act.patterns(rig))
+                shares = shares * np.reshape(act.scales(rig), (-1, 1, 1))
+            else:
+                shares = np.stack([change(each) for each in self._nudges(kind)], axis=1)
+                shares = (shares[:-1] if kind.per_channel else shares) / (_NUDGE * kind.typical)
+            blocks.append(
+                shares.reshape(-1, shares.shape[2]) if kind.per_channel else shares.sum(0)
+            )
+        return np.concatenate(blocks).T
+
+    def _nudges(self, kind: ErrorKind) -> list[Conditions]:
+        """One for each part, on all channels at once, since each one's share is known."""
+        if kind.name not in self._nudged:
+            rig, size = self.space.rig, _NUDGE * kind.typical
+            units = np.eye(kind.parts(rig)) if kind.parts else np.ones(1)
+            sizes = units * (size if kind.unit else math.expm1(size))
+            self._nudged[kind.name] = [
+                kind.act(rig, self.at, np.broadcast_to(each, kind.shape(rig))) for each in sizes
+            ]
+        return self._nudged[kind.name]

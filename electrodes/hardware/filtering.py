@@ -113,14 +113,19 @@ def with_tails(lines: Floats, sizes: Floats, rates: Floats) -> Floats:
     `rates` for each step.
     """
     steps, nodes, channels = lines.shape
-    found, arrived = lines.copy(), np.empty((len(rates), channels))
+    found, arrived = np.empty_like(lines), np.empty((len(rates), channels))
     arrived[:], shares = lines[0, 0], np.ascontiguousarray(sizes.T)
+    prompt, level, rise = 1 - sizes.sum(axis=1), np.empty(channels), np.empty(channels)
     for step in range(steps):
+        middle, level[:], rise[:] = lines[step, nodes // 2], 0.0, 0.0
         for k in range(len(rates)):
             for c in range(channels):
-                gain = rates[k] * (lines[step, nodes // 2, c] - arrived[k, c])
-                for node in range(nodes):
-                    now = arrived[k, c] + gain * (node / 2 if nodes > 1 else 0.5)
-                    found[step, node, c] += shares[k, c] * (now - lines[step, node, c])
+                gain = rates[k] * (middle[c] - arrived[k, c])
+                level[c] += shares[k, c] * arrived[k, c]
+                rise[c] += shares[k, c] * gain
                 arrived[k, c] += gain
+        for node in range(nodes):
+            part = node / 2 if nodes > 1 else 0.5
+            for c in range(channels):
+                found[step, node, c] = prompt[c] * lines[step, node, c] + level[c] + part * rise[c]
     return found

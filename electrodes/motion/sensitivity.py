@@ -4,6 +4,7 @@ One backward pass of the adjoint motion gives the effect of a force at any insta
 follows from that: a line's voltage, a code, or a coefficient of the trap's potentials.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -61,18 +62,20 @@ class Sensitivity:
         own, shares = self.conditions, np.zeros((self.codes.shape[1] + 1, self._rows))
         if other.chain is not own.chain:
             shares[:-1] += self._change_of_chain(other.chain)
-        points, by_table = self._by_table
         if other.table is not own.table:
-            visited = slice(points[0], points[-1] + 1)
-            table = (other.table[visited] - own.table[visited]).swapaxes(0, 1)
-            columns = (table.reshape(len(table), 1, -1) @ self._by_column)[:, 0]
+            columns = self.of_patterns(slice(None), (other.table - own.table)[:, :, None])[:, 0]
             shares += columns[:-1]
             shares[-1] += columns[-1]
         if other.field_v_per_m is not own.field_v_per_m:
             push = V_PER_M * (other.field_v_per_m - own.field_v_per_m)
-            shares[-1] -= push @ by_table[:, -2, LINEAR].sum(axis=0)
+            shares[-1] -= push @ self._by_table[1][:, -2, LINEAR].sum(axis=0)
         shares[-1] += ((other.rf_scale / own.rf_scale) ** 2 - 1) * self._by_rf_strength
         return shares
+
+    def of_patterns(self, columns: slice, patterns: Floats) -> Floats:
+        """[column, part, row], for `patterns` [point, column or 1, part, term] in the table."""
+        visited, by_table = self._by_table
+        return np.asarray((patterns[visited] @ by_table[:, columns]).sum(axis=0))
 
     def _change_of_chain(self, other: Chain) -> Floats:
         """[channel, row], from the earliest signal after which both chains do the same."""
@@ -161,24 +164,21 @@ class Sensitivity:
         return points, by_coefficient(places, -self._charges * weights)
 
     @cached_property
-    def _by_table(self) -> tuple[Integers, Floats]:
+    def _by_table(self) -> tuple[slice, Floats]:
         """The table's points that the ions visit, and [point, column, term, row] for those."""
         points, by_potential = self._by_coefficient
         lines = self.recording.lines
         volts = np.vstack([lines[:, lines.shape[1] // 2], lines[0, 0]])
         weights = np.ones((*points.shape, volts.shape[1] + 2))
         weights[..., :-2], weights[..., -1] = volts[:, None], self.rig.pseudo(self.conditions)
-        visited = np.arange(points.min(), points.max() + 1)
-        sums = [
-            np.tensordot(weights[points == p], by_potential[points == p], (0, 0)) for p in visited
-        ]
-        return visited, np.array(sums)
-
-    @cached_property
-    def _by_column(self) -> Floats:
-        """The same as [column, point x term, row]."""
-        by_table = self._by_table[1].swapaxes(0, 1)
-        return by_table.reshape(len(by_table), -1, self._rows)
+        first, last, columns = points.min(), points.max(), weights.shape[2]
+        order = np.argsort(points.ravel(), kind="stable")
+        cuts = np.searchsorted(points.ravel()[order], np.arange(first, last + 2))
+        weights, flat = weights.reshape(-1, columns), by_potential.reshape(points.size, -1)
+        sums = np.empty((last + 1 - first, columns, flat.shape[1]))
+        for total, (start, end) in zip(sums, itertools.pairwise(cuts.tolist()), strict=True):
+            np.dot(weights[order[start:end]].T, flat[order[start:end]], out=total)
+        return slice(first, last + 1), sums.reshape(len(sums), columns, -1, self._rows)
 
     @cached_property
     def _by_settled_line(self) -> Floats:

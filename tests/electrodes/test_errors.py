@@ -56,13 +56,16 @@ def rewired(waveform, **changes):
 def test_derivatives_match_playback(waveform, player, kind):
     space, nominal = ErrorSpace(player.rig, [kind]), Trial(player.rig.conditions, 3.0)
     recording = player.record(waveform.codes, nominal)
-    change = Sensitivity(player, waveform.codes, recording, MODES).change
+    sensitivity = Sensitivity(player, waveform.codes, recording, MODES)
     step = 0.02 * waveform.budget.limits[kind.name].forgiven
     step *= np.random.default_rng(1).normal(size=space.size)
     trials = [Trial(space.conditions(way * step), nominal.hot) for way in (1, -1)]
     above, below = player.play(waveform.codes, trials).amplitudes[:, :4, :, 0]
     played = (above - below).T / 2
-    real, imaginary = (space.about(nominal.conditions)(change) @ step).reshape(2, 2, 4)[0]
+    about = space.about(nominal.conditions)
+    slopes = about(sensitivity.change, sensitivity.of_patterns)
+    assert about(sensitivity.change) == pytest.approx(slopes, abs=1e-5 * np.abs(slopes).max())
+    real, imaginary = (slopes @ step).reshape(2, 2, 4)[0]
     assert real + 1j * imaginary == pytest.approx(played[0], abs=0.03 * np.abs(played[0]).max())
 
 
