@@ -123,7 +123,9 @@ class Optimiser:
         self.player.check_length(self.program.cycles, "duration_us")
         self.training = method.training(self.player.rig, protocol.constraints)
         self.ensemble, hopeless = self.training.ensemble, HOPELESS * self.goal.target_quanta
-        self.effort = replace(self.training.effort, smooth=smooth, hopeless=hopeless)
+        self.effort = replace(
+            self.training.effort, smooth=smooth, hopeless=hopeless, transport_us=self.mapped.ramp_us
+        )
         self.objective = Objective(self.player, self._trials())
 
     def restrict(self, undersampled: bool) -> None:

@@ -31,6 +31,7 @@ _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0))
 _SHIFT_UM, _CURVATURE, _TRANSVERSE_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
 _KNOTS_PER_CYCLE = 6  # This resolves twice the axial frequency, at which the ions are squeezed.
 _SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # Tuned on a Fastino behind 80 and 27 kHz.
+_IN_TRANSPORT = 0.1  # A correction may be this share of those during a transport.
 _NS_PER_DERIVATIVE = 60  # One element of the Jacobian counts as this much work.
 _FIRST_DAMPING = 1e-4  # The damping starts at this share of the cost.
 _DAMPING_TRIES = 8  # One Jacobian serves this many steps of rising damping.
@@ -48,6 +49,9 @@ class Effort:
     `least_damping` keeps the correction small where a large one would overfit the trials. A
     `smooth` correction is slow and small in volts. Voltages near the axial frequency would make a
     waveform ten times more sensitive to each line's cutoff frequencies.
+
+    For `transport_us` at either end, corrections are smaller. There they would shift the phases of
+    all that follows.
     """
 
     enough: float
@@ -56,6 +60,7 @@ class Effort:
     smooth: bool = False
     acceptable: float = 0.0
     hopeless: float = math.inf
+    transport_us: float = 0.0
 
 
 def refine(
@@ -164,6 +169,9 @@ class _Refinement(Descent):
         volts = player.rig.hardware.volts(program.render())
         voltage = _SMOOTH_VOLTAGE if self.effort.smooth else _VOLTAGE
         self.directions = _directions(player, volts, positions, voltage, compensator.nodes)
+        from_an_end = np.minimum(compensator.nodes, program.cycles - 1 - compensator.nodes)
+        in_transport = from_an_end * player.rig.hardware.period_us < self.effort.transport_us
+        self.directions[in_transport] *= _IN_TRANSPORT
         by_knot = project(compensator.transposed(by_node) @ self.directions, self.smooth)
         self.jacobian = by_knot.swapaxes(0, 1).reshape(len(self.current.residuals), -1)
         eigenvalues, self.eigenvectors = np.linalg.eigh(self.jacobian @ self.jacobian.T)
