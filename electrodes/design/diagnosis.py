@@ -19,6 +19,7 @@ from electrodes.motion.noise import noise_quanta_per_us
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.verdict import Verdict, played_quanta
 from electrodes.rig import Rig
+from electrodes.voltages.transport import TransportError
 
 _FEW_SAMPLES = 8  # With fewer in a motional cycle, the DAC's images come near the axial modes.
 _FAR_OFF = 100.0  # Undersampled codes that multiply the energy by this much are not refined.
@@ -180,7 +181,10 @@ def search_failed(obstacles: Sequence[DesignError], out_of_work: bool) -> Design
         return TargetMissedError(
             "target_quanta", "the search reached its limit of work before any protocol was played."
         )
-    closest = closest_failure(obstacles)
+    # If the ions cannot be carried at all, what some far slower setting lacks is beside the point.
+    closest = (
+        obstacles[0] if isinstance(obstacles[0], TransportError) else closest_failure(obstacles)
+    )
     if len(obstacles) == 1:
         closest.add(*["The search then reached its limit of work."] * out_of_work)
         return closest

@@ -182,7 +182,7 @@ def find_candidate(
             duration_us = found.candidate.program.cycles * rig.hardware.period_us
             advice = [f"It can tolerate {easier.tolerance}{where}, in {duration_us:.3g} us."]
             refusal.field = "tolerate"
-    refusal.add(*advice, *ends.advice(rig), *rig.basis.warnings)
+    refusal.add(*advice, *ends.advice(rig, request.constraints(), refusal), *rig.basis.warnings)
     raise refusal
 
 

@@ -17,7 +17,12 @@ from electrodes.voltages import transport_time
 from electrodes.voltages.mapping import OutOfReachError, meeting_point_um
 from electrodes.voltages.ramps import Ramps
 from electrodes.voltages.sampling import MappedProtocol, sample
-from electrodes.voltages.transport import RestingWells, Transport, coulomb_curvatures
+from electrodes.voltages.transport import (
+    RestingWells,
+    Transport,
+    TransportError,
+    coulomb_curvatures,
+)
 
 _BACKFLOW = 0.05  # At most this share of the target flows between parked ions.
 _DETUNINGS = (0.05, 0.3)  # Their detuning is above a lab's errors, and well short of 2:1.
@@ -111,16 +116,22 @@ class Ends:
         start, end = wells
         self._check_apart(start, c)
         transport_time.check_way(rig, start, end)
-        field = "ramps.duration_us" if self.ramps else "transport_us"
 
         def lasting(samples: int) -> Transport:
-            return Transport.into(protocol, start, end, samples * period, field)
+            return Transport.into(protocol, start, end, samples * period)
 
-        if given_us := transport_us or self._given_us:
-            return sample(rig, protocol, lasting(math.ceil(given_us / period - 1e-6)))
         sample(rig, protocol)  # This soon refuses a protocol that exceeds the limits by itself.
-        least_us = transport_time.least_us(rig, start, end, gentle)
-        return sample(rig, protocol, transport_time.shortest(rig, protocol, lasting, least_us))
+        if not (given_us := transport_us or self._given_us):
+            least_us = transport_time.least_us(rig, start, end, gentle)
+            return sample(rig, protocol, transport_time.shortest(rig, protocol, lasting, least_us))
+        try:
+            return sample(rig, protocol, lasting(math.ceil(given_us / period - 1e-6)))
+        except OutOfReachError as error:
+            raise TransportError(
+                "ramps.duration_us" if self.ramps and self.ramps.duration_us else "transport_us",
+                f"{given_us:g} us is too short for the limits. Leave it out to get the shortest "
+                f"that they allow. In that time, {error.message}",
+            ) from None
 
     def least_us(self, rig: Rig, constraints: Constraints, goal: Goal, gentle: bool) -> float:
         """About the least time that the transport adds, both ways together."""
@@ -147,10 +158,13 @@ class Ends:
                 "there. Make their frequencies differ by a tenth, or leave `park` out.",
             )
 
-    def advice(self, rig: Rig) -> Iterator[str]:
-        """After a refusal: the electrodes along the way that are not driven."""
+    def advice(self, rig: Rig, defaults: Constraints, refusal: DesignError) -> Iterator[str]:
+        """What else would help after a refusal."""
         if not self.zones:
             return
+        lowest = min(each or math.inf for each in self.zones._mhz)
+        if refusal.field == "filter" and lowest < defaults.axial_frequency_mhz:
+            yield f"A zone of only {lowest:g} MHz gathers the most noise, so raise that first."
         driven = [name for channel in rig.hardware.channels for name in channel.electrodes]
         needed = electrodes_along(rig.basis, rig.basis.frame.inward(self.zones.places_um))
         if missing := [name for name in needed if name not in rig.basis.names(driven, "wiring")]:

@@ -95,12 +95,10 @@ def sample(
         volts = hardware.volts(program.render())
         if np.all(_share_that_fits(hardware, volts[own], spare / 2) == 1):
             if not program.keeps_limits(hardware, SPARE_CODES):
-                field = transport.field if transport else "filter"
-                raise _refusal(hardware, volts, field, "the transport", "a longer time")
+                raise _refusal(hardware, volts, "the transport", "a longer time")
             return MappedProtocol(program, compensator, start, ramp * period, course, sampled)
         remedy = "a faster filter, a lower beta_max or a slower protocol"
-        cause = "undoing the hold and the filter"
-        refusal = refusal or _refusal(hardware, volts, "filter", cause, remedy)
+        refusal = refusal or _refusal(hardware, volts, "undoing the hold and the filter", remedy)
         share, swing = _share_that_fits(hardware, volts[own], spare), course[own] - course[ramp]
         narrowed = course[own] - (1 - share) * swing
         matters = (share < 1) & (np.abs(swing) > SPARE * np.abs(swing).max(axis=0))
@@ -153,9 +151,7 @@ def _share_that_fits(hardware: Hardware, volts: Floats, spare: Floats) -> Floats
     return 1 / np.maximum(1, np.vstack([needs, slews]).max(axis=0))
 
 
-def _refusal(
-    hardware: Hardware, volts: Floats, field: str, cause: str, remedy: str
-) -> OutOfReachError:
+def _refusal(hardware: Hardware, volts: Floats, cause: str, remedy: str) -> OutOfReachError:
     """Name the limit that the samples exceed most."""
     low, high = hardware.volt_range
     slews = np.abs(np.diff(volts, axis=0)).max(axis=0) / hardware.largest_step_v
@@ -169,7 +165,7 @@ def _refusal(
         )
     at, worst = np.unravel_index(np.argmax(swings), swings.shape)
     return OutOfReachError(
-        field,
+        "filter",
         f"{cause} takes {volts[at, worst]:.3g} V on {hardware.channels[worst].name}, whose range "
         f"is {low[worst]:.4g} to {high[worst]:.4g} V. Use {remedy}.",
     )

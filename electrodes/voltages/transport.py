@@ -16,6 +16,7 @@ import numpy as np
 from dxcore import Protocol
 from dxcore.units import COULOMB, Floats
 from electrodes.rig import Rig
+from electrodes.voltages.mapping import OutOfReachError
 
 # An ion accelerates for this share of its time, cruises, and slows down likewise. Errors of the
 # electrodes excite it far more as its top speed rises, and this keeps that speed near the mean.
@@ -25,6 +26,10 @@ _LOST_COUPLING = 0.005  # The overlap may cost the swap this share, which the re
 _FREEING = 0.2  # Over this share of the time at either end, the voltages are freed for smoothing.
 _SMOOTHING = 0.35  # They are smoothed over this share of the time for one length scale of the way.
 _MOST_OVERLAP = (0.5, 0.4)  # It is within these shares of the transport and of the protocol.
+
+
+class TransportError(OutOfReachError):
+    """The ions cannot be carried between their resting wells and the protocol."""
 
 
 @dataclass(frozen=True)
@@ -49,25 +54,16 @@ class RestingWells:
 
 @dataclass(frozen=True)
 class Transport:
-    """From `start`, it takes `duration_us` until the protocol begins and `overlap_us` more.
-
-    `field` names the setting that fixes the duration.
-    """
+    """From `start`, it takes `duration_us` until the protocol begins and `overlap_us` more."""
 
     start: RestingWells
     end: RestingWells
     duration_us: float
     overlap_us: float
-    field: str
 
     @classmethod
     def into(
-        cls,
-        protocol: Protocol,
-        start: RestingWells,
-        end: RestingWells,
-        duration_us: float,
-        field: str,
+        cls, protocol: Protocol, start: RestingWells, end: RestingWells, duration_us: float
     ) -> "Transport":
         """With the longest overlap that hardly keeps the ions apart while they swap."""
         time, distance = protocol.time_us, protocol.distance_um
@@ -76,7 +72,7 @@ class Transport:
         left = 1 - _progress((time + duration_us) / (duration_us + overlaps))[0]
         offset = np.abs(start.positions - end.positions).sum()
         lost = 2 * 3 * offset * left @ distance**-4 / np.sum(distance**-3)  # both ways
-        return cls(start, end, duration_us, float(overlaps[lost <= _LOST_COUPLING][-1, 0]), field)
+        return cls(start, end, duration_us, float(overlaps[lost <= _LOST_COUPLING][-1, 0]))
 
     def added_to(
         self, rig: Rig, wells: SampledWells, inside_us: Floats

@@ -17,7 +17,12 @@ from electrodes.motion.playback import Player, Trial
 from electrodes.rig import Rig
 from electrodes.voltages.mapping import OutOfReachError, pose, solve
 from electrodes.voltages.sampling import sample, usable_range
-from electrodes.voltages.transport import TOP_OVER_MEAN_SPEED, RestingWells, Transport
+from electrodes.voltages.transport import (
+    TOP_OVER_MEAN_SPEED,
+    RestingWells,
+    Transport,
+    TransportError,
+)
 
 # The least omega L / v. The gentle one is for calibrations and tolerances. Both were tuned on hoa2.
 _RADIANS_PER_LENGTH, _GENTLE_RADIANS_PER_LENGTH = 5.0, 10.0
@@ -58,7 +63,7 @@ def check_held(rig: Rig, wells: RestingWells, field: str) -> None:
         where = " and ".join(
             f"{f:.3g} MHz at {x:.0f} um" for f, x in zip(frequencies, places, strict=True)
         )
-        raise OutOfReachError(field, f"wells of {where} cannot be made: {error.message}") from None
+        raise TransportError(field, f"wells of {where} cannot be made: {error.message}") from None
 
 
 def shortest(
@@ -76,7 +81,7 @@ def shortest(
         failed, samples = samples, math.ceil(_GROWTH * samples)
         if samples * period > MAX_DURATION_US:
             message = f"even with {failed * period:.4g} us each way, {obstacle.message}"
-            raise OutOfReachError(obstacle.field, message)
+            raise TransportError(obstacle.field, message)
     for _ in range(_HALVINGS):
         if (middle := (failed + samples) // 2) > failed:
             too_quick = _obstacle(rig, player, protocol, lasting(middle))
@@ -100,7 +105,7 @@ def _obstacle(
     steps = _MARGIN * np.abs(np.diff(volts, axis=0)) <= hardware.largest_step_v
     if not (steps.all() and hardware.allows(course + _MARGIN * (volts - course))):
         return DesignError("dac.limit_v", "the transport leaves no margin within the limits.")
-    player.check_length(len(codes), transport.field)
+    player.check_length(len(codes), "zones_um")
     played = player.record(codes, Trial(player.rig.conditions))
     # The excitation of the way back could cancel that of the way there, so both are looked at.
     middle = 3 * round((mapped.protocol_start_us + duration_us / 2) / player.step_us)
