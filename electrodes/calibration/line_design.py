@@ -18,13 +18,15 @@ from scipy import linalg
 
 from dxcore.units import Floats
 from dxcore.work import spread
+from electrodes.calibration.approach import Approach
 from electrodes.calibration.gaussian import Gaussian, narrowed
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.prediction import slowest_us
 from electrodes.calibration.trials import KICK, PER_ION, observe_trial
 from electrodes.hardware.channels import Hardware
-from electrodes.hardware.programs import Program, SampleProgram
+from electrodes.hardware.programs import Program, SampleProgram, join
 from electrodes.hardware.segments import limits_for, native, shortest_us, with_starts
+from electrodes.voltages.sampling import MappedProtocol
 
 _CYCLES, _RING_DOWN = 5, 3  # A burst lasts so many cycles, and so many time constants more.
 _SPREAD = 2.0  # The unknown displacement gets this rms, in roots of quanta: far above the noise.
@@ -69,6 +71,29 @@ def choose_bursts(
         chosen.append(program)
         goal, rows = narrowed(goal, readings), narrowed(rows, readings)
     return chosen if needed or np.sum(goal**2) < start / 2 else []
+
+
+def choose_bursts_at_the_swap(
+    model: LabModel,
+    posterior: Gaussian,
+    mapped: MappedProtocol,
+    wanted: Floats,
+    most: int,
+    needed: bool,
+) -> list[Program]:
+    """Likewise in the protocol's outer wells, with a slow trip there from the zones and back.
+
+    The lines that make the swap hardly act on ions in their zones. A spline DAC gets none of these.
+    """
+    hardware = model.rig.hardware
+    arrival = round(mapped.ramp_us / hardware.period_us)
+    codes = np.rint(hardware.exact_codes(mapped.course[arrival]))
+    ways = Approach(model, mapped).ways(arrival, codes.astype(np.int64))
+    if hardware.dac.plays_splines or not ways:
+        return []
+    there = model.starting_at(mapped.wells.positions[:, arrival])
+    bursts = choose_bursts(there, posterior, codes, wanted, most, needed)
+    return [join([ways[0], each, ways[1]]) for each in bursts]
 
 
 def line_masks(model: LabModel) -> Floats:

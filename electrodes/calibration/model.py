@@ -206,6 +206,11 @@ class LabModel:
         sizes = {k.name: named.get(k.name, k.drift * k.typical) for k in self.space.kinds}
         return np.diag(np.append(self.space.vector(sizes), [each.drift for each in self.nuisances]))
 
+    def starting_at(self, positions_um: Floats) -> "LabModel":
+        """For programs that hold the ions elsewhere at first."""
+        player = Player(self.rig, positions_um, self.player.axial_omega).coarse()
+        return LabModel(player, self.goal, self.options, self.nuisances, self.ensemble)
+
     def at(self, vector: Floats) -> "Lab":
         return Lab(self, vector)
 

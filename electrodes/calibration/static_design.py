@@ -18,10 +18,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from dxcore.units import Floats
+from electrodes.calibration.approach import Approach
 from electrodes.calibration.crystals import Crystals
 from electrodes.calibration.gaussian import Gaussian, narrowed
 from electrodes.calibration.model import LabModel
-from electrodes.calibration.prediction import slowest_us
 from electrodes.calibration.statics import (
     AXIAL_MODES,
     DISTINCT,
@@ -32,12 +32,8 @@ from electrodes.calibration.statics import (
     slopes_of,
 )
 from electrodes.errors.ensembles import STRAY_FIELD
-from electrodes.hardware.channels import SPARE_CODES
-from electrodes.hardware.programs import Program, SampleProgram
-from electrodes.hardware.segments import native, shortest_us
 from electrodes.voltages.mapping import pose
 from electrodes.voltages.sampling import MappedProtocol
-from electrodes.voltages.transport import eased
 
 _CANDIDATES = 160  # So many possible measurements are drawn.
 _PER_LENGTH = 0.3  # One length scale of transport gets as many as this change of log(distance).
@@ -51,8 +47,6 @@ _FEWEST_CHOICES = 12  # If fewer are that safe, the safest will have to do.
 _LEAST_GAIN = 0.05  # One that removes a smaller share of the uncertainty is not worth its time.
 _NEAR, _LEAST_LATE_GAIN = 5, 0.3  # Within this factor of enough, it must do as well as a trial.
 _WATCHED, _PHASE_SHARE = 24, 1 / 3  # So many stand for this share of the waveform's motional phase.
-_WAY_IN_CYCLES, _WAY_IN_SETTLING = 25, 6  # The approach lasts so many cycles and time constants.
-_WAY_IN_CUBICS = 7  # On a spline DAC, it lasts long enough for so many segments.
 
 
 def choose_statics(
@@ -111,7 +105,7 @@ def choose_statics(
         best = int(np.argmax(gains))
         if gains[best] <= (_LEAST_GAIN if left > _NEAR * enough else _LEAST_LATE_GAIN) * left:
             break
-        if ways := path.ways(best):
+        if ways := path.approach.ways(path.at[best], path.codes[best]):
             hot, coolant = rig.basis.frame.outward(crystals.positions[best, :, 0]).tolist()
             id, period = f"hold-{first + len(chosen)}", rig.hardware.dac.period_ns
             expected = by_field(np.r_[hot, coolant, likeliest[best, 2:]], available(options, rig))
@@ -123,7 +117,7 @@ def choose_statics(
 
 
 class _Path:
-    """Possible measurements along the first half of the electrodes' course, and the way to each."""
+    """Possible measurements along the first half of the electrodes' course."""
 
     def __init__(
         self,
@@ -133,8 +127,7 @@ class _Path:
         random: np.random.Generator,
     ) -> None:
         rig = model.measured(model.rig, posterior.mean)
-        self.hardware, self.omega = rig.hardware, model.player.axial_omega
-        self.course = CubicSpline(np.arange(len(mapped.course)), mapped.course)
+        self.hardware, self.approach = rig.hardware, Approach(model, mapped)
         distance = np.diff(mapped.wells.positions, axis=0)[0]
         inward = np.arange(np.argmin(distance) + 1)
         # Evenly in the logarithm of the distance, since most can go wrong where the ions are close.
@@ -164,30 +157,7 @@ class _Path:
         self.at = at
         low, high = self.hardware.volt_range
         scatter = _VOLTAGE * (high - low) * random.normal(size=(_CANDIDATES, len(low)))
-        volts = pose(rig, positions, curvatures).nearest(self.course(self.at) + scatter)
+        volts = pose(rig, positions, curvatures).nearest(self.approach.course(self.at) + scatter)
         inside = np.all((volts > low) & (volts < high), axis=1)
         self.codes = np.rint(self.hardware.exact_codes(volts[inside])).astype(np.int64)
         self.near_um, self.at = positions.T[inside], self.at[inside]
-
-    def ways(self, candidate: int) -> list[Program]:
-        """There and back along the waveform's course, slowed down, with the scatter fading in.
-
-        There are none if it is out of reach.
-        """
-        hardware, end = self.hardware, self.at[candidate]
-        duration = max(
-            _WAY_IN_CYCLES * 2 * math.pi / self.omega, _WAY_IN_SETTLING * slowest_us(hardware)
-        )
-        duration = max(duration, 3 * end * hardware.period_us)  # within the waveform's own slew
-        if hardware.dac.plays_splines:
-            duration = max(duration, shortest_us(hardware, _WAY_IN_CUBICS))
-        count = math.ceil(duration / hardware.period_us)
-        done = eased(np.arange(count + 1) / count)
-        scatter = hardware.volts(self.codes[candidate]) - self.course(end)
-        volts = self.course(done * end) + done[:, None] * scatter
-        there = SampleProgram(hardware.exact_codes(volts))
-        length, back = hardware.dac.padded_length(count + 1), SampleProgram(there.parameters[::-1])
-        ways = [
-            native(hardware, e, self.omega).quantise().held_until(length) for e in (there, back)
-        ]
-        return ways if all(each.keeps_limits(hardware, SPARE_CODES) for each in ways) else []

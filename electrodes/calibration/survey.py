@@ -15,7 +15,7 @@ import numpy as np
 
 from dxcore.units import Floats
 from electrodes.calibration.drift import rates_by_unit
-from electrodes.calibration.line_design import choose_bursts
+from electrodes.calibration.line_design import choose_bursts, choose_bursts_at_the_swap
 from electrodes.calibration.prediction import slopes_with
 from electrodes.calibration.probes import Probe, probe_of, unprobed_channels
 from electrodes.calibration.rounds import Round, Trials
@@ -116,7 +116,7 @@ def bursts(now: Round, program: Program, slopes: Floats, needed: bool = False) -
         return []
     now.progress("choosing bursts", 0.4)
     first, most = program.codes[0].astype(float), min(_BURSTS_PER_ROUND, now.left)
-    return [
-        (each, 0.0)
-        for each in choose_bursts(now.model, now.state.posterior, first, slopes, most, needed)
-    ]
+    known, found = (now.model, now.state.posterior), []
+    if now.setup.zones:
+        found = choose_bursts_at_the_swap(*known, now.mapped(), slopes, most, needed)
+    return [(each, 0.0) for each in found or choose_bursts(*known, first, slopes, most, needed)]
