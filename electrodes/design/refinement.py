@@ -24,6 +24,7 @@ from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import Program, project
 from electrodes.motion.playback import Player
 from electrodes.voltages.compensation import Compensator
+from electrodes.voltages.transport import eased
 
 _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0))
 # These corrections count as equally large: an axial shift, a relative change of a curvature, a
@@ -31,7 +32,8 @@ _ORDERS = ((1, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1), (0, 2, 0))
 _SHIFT_UM, _CURVATURE, _TRANSVERSE_UM, _VOLTAGE = 0.3, 0.05, 0.01, 0.02
 _KNOTS_PER_CYCLE = 6  # This resolves twice the axial frequency, at which the ions are squeezed.
 _SMOOTH_KNOTS_PER_CYCLE, _SMOOTH_VOLTAGE = 1, 0.002  # Tuned on a Fastino behind 80 and 27 kHz.
-_IN_TRANSPORT = 0.1  # A correction may be this share of those during a transport.
+# With a transport, this voltage takes its place, and all fade to this share within so many cycles.
+_TRANSPORT_VOLTAGE, _IN_TRANSPORT, _FADING_CYCLES = 0.005, 0.2, 0.75
 _NS_PER_DERIVATIVE = 60  # One element of the Jacobian counts as this much work.
 _FIRST_DAMPING = 1e-4  # The damping starts at this share of the cost.
 _DAMPING_TRIES = 8  # One Jacobian serves this many steps of rising damping.
@@ -167,15 +169,24 @@ class _Refinement(Descent):
         by_node, positions = self.objective.jacobian(program, compensator.by_node)
         spend(_NS_PER_DERIVATIVE * by_node.size)
         volts = player.rig.hardware.volts(program.render())
-        voltage = _SMOOTH_VOLTAGE if self.effort.smooth else _VOLTAGE
+        voltage = _TRANSPORT_VOLTAGE if self.effort.transport_us else _VOLTAGE
+        voltage = _SMOOTH_VOLTAGE if self.effort.smooth else voltage
         self.directions = _directions(player, volts, positions, voltage, compensator.nodes)
-        from_an_end = np.minimum(compensator.nodes, program.cycles - 1 - compensator.nodes)
-        in_transport = from_an_end * player.rig.hardware.period_us < self.effort.transport_us
-        self.directions[in_transport] *= _IN_TRANSPORT
+        if self.effort.transport_us:
+            self.directions = self._for_a_transport(self.directions)
         by_knot = project(compensator.transposed(by_node) @ self.directions, self.smooth)
         self.jacobian = by_knot.swapaxes(0, 1).reshape(len(self.current.residuals), -1)
         eigenvalues, self.eigenvectors = np.linalg.eigh(self.jacobian @ self.jacobian.T)
         self.eigenvalues = np.abs(eigenvalues)
+
+    def _for_a_transport(self, directions: Floats) -> Floats:
+        """Faded, and smoothed: compensating the filter would turn a quick change into a spike."""
+        player, nodes = self.objective.player, self.compensator.nodes
+        from_an_end_us = np.minimum(nodes, nodes[-1] - nodes) * player.rig.hardware.period_us
+        cycles = (from_an_end_us - self.effort.transport_us) * player.axial_omega / math.tau
+        faded = directions * _IN_TRANSPORT ** eased(1 - cycles / _FADING_CYCLES)[:, None, None]
+        radians = player.axial_omega * player.rig.hardware.period_us * nodes[1]
+        return np.asarray(gaussian_filter1d(faded, 1 / radians, axis=0, mode="nearest"))
 
     def _remaining(self, residuals: Floats, damping: float) -> float:
         weighted = (residuals @ self.eigenvectors) ** 2 / (self.eigenvalues + damping)
