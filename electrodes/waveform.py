@@ -10,9 +10,8 @@ from dxcore.units import Floats, Integers
 from electrodes.errors.budget import ErrorBudget
 from electrodes.errors.simulation import Replay
 from electrodes.hardware.splines import Splines
-from electrodes.motion.forces import statics
 from electrodes.motion.playback import Player
-from electrodes.motion.verdict import Start, Verdict, trace
+from electrodes.motion.verdict import Start, Verdict, stiffness_along, trace
 from electrodes.rig import Rig
 
 
@@ -98,12 +97,8 @@ def extremes(rig: Rig, player: Player, codes: Integers, initial_quanta: float) -
     trajectory = trace(player, codes, player.rig.conditions, Start(initial_quanta))
     count, volts = len(trajectory.time_us), rig.hardware.volts(codes)
     low, high = rig.hardware.volt_range
-    pseudo = np.tile(rig.pseudo(rig.conditions), (count, 1))
     places = trajectory.position_um.reshape(count, 6)
-    lines = np.ascontiguousarray(trajectory.line_v)
-    _, stiffness = statics(
-        rig.conditions.table, rig.grid, lines, rig.charges, pseudo, np.zeros((count, 3)), places
-    )
+    stiffness = stiffness_along(rig, rig.conditions, trajectory.line_v, trajectory.position_um)
     blocks = np.stack([stiffness[:, 1:3, 1:3], stiffness[:, 4:, 4:]], axis=1)
     squares = np.linalg.eigvalsh(blocks) / rig.masses[:, None]  # [time, ion, radial mode]
     lighter = (rig.secular_omegas / rig.radial_omegas)[:, None] ** 2

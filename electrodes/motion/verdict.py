@@ -8,11 +8,14 @@ import numpy as np
 
 from dxcore.units import Floats
 from electrodes.conditions import Conditions
+from electrodes.motion.forces import statics
 from electrodes.motion.noise import noise_quanta
 from electrodes.motion.playback import PHASES, SWING, Codes, FinalMotion, Player, Trial
 from electrodes.motion.real_rf import play_in_rf
+from electrodes.rig import Rig
 
 _TRAJECTORY_POINTS = 1000
+_SOFTEST = 0.02  # A well that all but vanishes for a moment counts as this share of the first.
 _ZERO_POINT = math.sqrt(0.5)
 
 
@@ -95,7 +98,8 @@ def played_quanta(outcome: FinalMotion) -> Floats:
 class Trajectory:
     """The phase-averaged `position_um` [time, ion, xyz], from the trap's centre and the rf null.
 
-    `quanta` [time, ion] is each ion's axial energy about that mean path.
+    `quanta` [time, ion] is each ion's axial energy about that mean path, in quanta of its well
+    at that time.
     """
 
     time_us: Floats
@@ -152,6 +156,15 @@ def trace(player: Player, codes: Codes, conditions: Conditions, start: Start) ->
     nodes = np.concatenate([path[kept] for path in paths], axis=-1)
     middle, speed = nodes[:, 1], (nodes[:, 2, :, 0] - nodes[:, 0, :, 0]) / player.step_us
     omega, length = rest.omega[0, :, 0], np.linalg.norm(rest.swing[0, :, :, 0], axis=1)
-    quanta = (middle[:, :, 0].var(axis=2) + speed.var(axis=2) / omega**2) / length**2
-    time = (kept + 0.5) * player.step_us
-    return Trajectory(time, middle.mean(axis=3), quanta, lines[kept, lines.shape[1] // 2])
+    places, volts = middle.mean(axis=3), lines[kept, lines.shape[1] // 2]
+    axial = np.diagonal(stiffness_along(player.rig, conditions, volts, places), 0, 1, 2)[:, ::3]
+    faster = np.sqrt(np.maximum(axial / axial[:1], _SOFTEST))
+    quanta = middle[:, :, 0].var(axis=2) * faster + speed.var(axis=2) / omega**2 / faster
+    return Trajectory((kept + 0.5) * player.step_us, places, quanta / length**2, volts)
+
+
+def stiffness_along(rig: Rig, conditions: Conditions, volts: Floats, places: Floats) -> Floats:
+    """[time, 6, 6], under `volts` [time, channel] with the ions at `places` [time, ion, xyz]."""
+    pseudo, push = np.tile(rig.pseudo(conditions), (len(volts), 1)), np.zeros((len(volts), 3))
+    lines, flat = np.ascontiguousarray(volts), places.reshape(-1, 6)
+    return statics(conditions.table, rig.grid, lines, rig.charges, pseudo, push, flat)[1]

@@ -93,7 +93,9 @@ def _chip(
         axes.add_patch(PathPatch(outline, fc=colours.get(name, _IDLE), ec="white", alpha=0.65))
         seen = _shape(rings) & view
         if seen.area > _SMALLEST_NAMED * view.area:
-            x, y = shapely.maximum_inscribed_circle(seen.buffer(0)).coords[0]
+            x, y = seen.centroid.coords[0]
+            if not seen.equals(seen.convex_hull):
+                x, y = shapely.maximum_inscribed_circle(seen.buffer(0)).coords[0]
             axes.text(x, y, name[:16], ha="center", va="center", fontsize=6.5, clip_on=True)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1)
     axes.set(xlabel=f"x ({MICRO}m)", ylabel=f"y ({MICRO}m)")
