@@ -379,3 +379,13 @@ def test_a_scan_that_is_named_in_the_table_gives_its_mode(page, server, api, tmp
     expect(page.locator("#scans-read")).to_contain_text("has a peak")
     result = api.get(f"/v1/calibrations/{started['id']}/export").json()["log"][0]["result"]
     assert abs(result["axial_modes_mhz"][0] - mode) < 4 * result["rms"]["axial_modes_mhz"][0] < 1e-3
+
+
+def test_a_cycle_from_two_zones(page, server, blank_plots):
+    open_form(page, server)
+    field(page, "zones_um.hot").fill("-350")
+    field(page, "zones_um.coolant").fill("140")
+    page.click("text=Design the waveform")
+    expect(page.locator("#setting")).to_contain_text("The hot ion comes from -350 µm")
+    expect(page.locator("#setting")).to_contain_text("They swap at -70 µm")
+    expect(field(page, "centre_um")).to_have_attribute("placeholder", "chosen: -70")

@@ -15,6 +15,7 @@ from electrodes import HOA2_GEOMETRY
 CHARGE = constants.e
 COULOMB = CHARGE**2 / (4 * np.pi * constants.epsilon_0)
 STEP = 1e-9
+_COOLANT = np.r_[3:6, 9:12]
 FASTINO_STAGE = [-546, -281 + 452j, -281 - 452j, -1592], [-6366]
 
 
@@ -109,10 +110,11 @@ class Lab:
         self.rf_v, self.rf_hz = request["rf"]["amplitude_v"], 1e6 * request["rf"]["frequency_mhz"]
         self.orbit, self.modes = self._floquet()
 
-    def play(self, wait_us=1.0, noise=None):
+    def play(self, wait_us=1.0, noise=None, cycles=1):
         """Final quanta [ion, mode], the axial mode first, over three phases and the DAC's clock.
 
-        `noise` is a generator and a density in V per root hertz, which enters `filter`.
+        `noise` is a generator and a density in V per root hertz, which enters `filter`. Before each
+        of several `cycles`, the coolant is put at rest.
         """
         start = np.sqrt(self.document["request"]["protocol"]["initial_quanta"]) * self.modes[:, 0]
         ends = []
@@ -120,9 +122,13 @@ class Lab:
             lines = self._lines(lasts, round(wait_us * 1e-6 / STEP), noise)
             elapsed = len(lines) * STEP
             last = np.broadcast_to(lines[-1, -1], (24, *lines.shape[1:]))
-            for phase in (0.3,) if noise else (0.3, 2.4, 4.5):
-                state = self._move(self.orbit + (start * np.exp(1j * phase)).real, lines, STEP, 0)
-                ends.append(self._move(state, last, -elapsed % (1 / self.rf_hz) / 24, elapsed))
+            for phase in (0.3,) if noise or cycles > 1 else (0.3, 2.4, 4.5):
+                state = self.orbit + (start * np.exp(1j * phase)).real
+                for _ in range(cycles):
+                    state[_COOLANT] = self.orbit[_COOLANT]
+                    state = self._move(state, lines, STEP, 0)
+                    state = self._move(state, last, -elapsed % (1 / self.rf_hz) / 24, elapsed)
+                ends.append(state)
         both = np.hstack([self.modes, self.modes.conj()]) / 2
         amplitudes = np.linalg.solve(both, (np.array(ends) - self.orbit).T)[:6]
         return np.mean(np.abs(amplitudes) ** 2, axis=1).reshape(2, 3)
