@@ -16,6 +16,7 @@ from benchmarks import (
     methods,
     splines,
     trap_import,
+    zones,
 )
 
 BENCHMARKS = {
@@ -31,6 +32,7 @@ BENCHMARKS = {
         splines,
         calibration,
         labs,
+        zones,
     )
 }
 

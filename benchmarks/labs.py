@@ -161,7 +161,7 @@ def calibrate(seed: int, counts: bool, probes: bool) -> list[Run]:
         except DesignError as error:
             print(f"  {seed}: {description}: refused. {error}", flush=True)
             return [*runs, Run("refused")]
-        runs.append(run := _judged(earlier, lab, time.process_time() - started))
+        runs.append(run := judged(earlier, lab, time.process_time() - started))
         left = f"{run.true_quanta:.2g} quanta are left, and {run.predicted_quanta:.2g} predicted."
         print(
             f"  {seed}: {description}: {run.status} after {run.measurements} measurements and "
@@ -174,7 +174,7 @@ def calibrate(seed: int, counts: bool, probes: bool) -> list[Run]:
         description = f"{_LATER_MINUTES} minutes later"
 
 
-def _judged(calibration: Calibration, lab: SimulatedLab, seconds: float) -> Run:
+def judged(calibration: Calibration, lab: SimulatedLab, seconds: float) -> Run:
     """The true result is the mean over the field's jitter, in the real rf."""
     true = np.inf
     if calibration.status == "done":
@@ -197,7 +197,7 @@ def _judged(calibration: Calibration, lab: SimulatedLab, seconds: float) -> Run:
     )
 
 
-def _summarise(title: str, runs: list[Run]) -> None:
+def summarise(title: str, runs: list[Run]) -> None:
     begun = [each for each in runs if each.status != "refused"]
     done = [each for each in begun if each.status == "done"]
     print(
@@ -214,8 +214,8 @@ def _summarise(title: str, runs: list[Run]) -> None:
 def run(seeds: range = SEEDS, counts: bool = False, probes: bool = True) -> None:
     with ProcessPoolExecutor() as pool:
         found = list(pool.map(partial(calibrate, counts=counts, probes=probes), seeds))
-    _summarise("First calibrations", [each[0] for each in found])
-    _summarise("After drift", [each[1] for each in found if len(each) > 1])
+    summarise("First calibrations", [each[0] for each in found])
+    summarise("After drift", [each[1] for each in found if len(each) > 1])
 
 
 if __name__ == "__main__":
