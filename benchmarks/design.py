@@ -37,13 +37,14 @@ HARD = {
 
 
 def run() -> None:
-    c, found = Constraints(), []
+    c, found, count = Constraints(), [], itertools.count(1)
     slow = seconds(lambda: found.append(baseline.optimise(c, DURATION_US, START)))
     (a, b), evaluations = found[0]
     print(f"  SciPy: {slow:.2f} s, {evaluations} evaluations, A = {a:.3f}, B = {b:.0f}")
 
     def optimise() -> dict[str, float]:
-        return parameters_of(c, Landscape(c).settle(DURATION_US, [shape_of(c, *START)], 1e-5))
+        start = shape_of(c, *START) + 1e-12 * next(count)  # or the result would be remembered
+        return parameters_of(c, Landscape(c).settle(DURATION_US, [start], 1e-5))
 
     fast, ours = median_seconds(optimise, 200), optimise()
     print(
@@ -52,7 +53,7 @@ def run() -> None:
     )
 
     with service() as server:
-        connection, count = server.connection(), itertools.count(1)
+        connection = server.connection()
 
         def uncached(request: dict) -> None:
             protocol = {**request.get("protocol", {}), "initial_quanta": 10 + 1e-6 * next(count)}

@@ -19,6 +19,7 @@ from dxcore.errors import DesignError
 from dxcore.protocol import Protocol
 from dxcore.solver import as_residuals, minimise
 from dxcore.units import Floats
+from dxcore.work import remembered
 
 STEP = 1.025  # This is the ratio of neighbouring run-times on a branch.
 NEGLIGIBLE_QUANTA = 1e-5  # At long run-times whole regions cost less, so searches stop here.
@@ -70,13 +71,22 @@ class Landscape:
         self, duration: float, starts: Floats, tolerance: float, damping: float
     ) -> tuple[Floats, Floats]:
         """The local minimum from each start, and its cost."""
+        return self._descend(duration, tuple(map(tuple, starts.tolist())), tolerance, damping)
 
+    @remembered(512)  # These minima depend on neither the hardware nor the ions' energy.
+    def _descend(
+        self,
+        duration: float,
+        starts: tuple[tuple[float, ...], ...],
+        tolerance: float,
+        damping: float,
+    ) -> tuple[Floats, Floats]:
         def residuals(shapes: Floats) -> Floats:
             wells = polynomial_wells(self.constraints, _padded(shapes), duration)
             cost = COSTS[self.method]
             return as_residuals(cost.amplitudes(self.constraints, wells, duration, self.eta))
 
-        return minimise(residuals, starts, _ITERATIONS, tolerance, self.enough, damping)
+        return minimise(residuals, np.array(starts), _ITERATIONS, tolerance, self.enough, damping)
 
     def protocol(self, duration: float, shape: Floats) -> Protocol:
         full = _padded(shape[None])

@@ -12,11 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import cache
-from typing import TypeVar
+from functools import cache, lru_cache, wraps
+from typing import ParamSpec, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+P = ParamSpec("P")
 
 _MOST_THREADS = 4  # Python's own share of the work leaves little to gain from more.
 
@@ -62,6 +63,32 @@ def spend(nanoseconds: float) -> None:
             allowance.spent += int(nanoseconds)
         if allowance.left < 0 and not _shared.get():
             raise OutOfWorkError
+
+
+def remembered(most: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Keep so many results of a pure function, which its callers must not change.
+
+    Its work counts each time, so that no search goes further for what was asked before it.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @lru_cache(most)
+        def with_its_work(*args: P.args, **kwargs: P.kwargs) -> tuple[R, int]:
+            outer = _allowance.get() or Allowance(math.inf)
+            with limited(outer.left) as own:
+                result = function(*args, **kwargs)
+            outer.spent -= own.spent  # It is counted below.
+            return result, own.spent
+
+        @wraps(function)
+        def counted(*args: P.args, **kwargs: P.kwargs) -> R:
+            result, work = with_its_work(*args, **kwargs)  # type: ignore[arg-type]
+            spend(work)
+            return result
+
+        return counted
+
+    return decorate
 
 
 def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -23,6 +23,7 @@ from dxcore.solver import as_residuals, minimise
 from dxcore.splines import RAMP_CYCLES, SplineAnsatz
 from dxcore.units import Floats
 from dxcore.wells import Wells
+from dxcore.work import remembered
 
 _MARGIN = 0.15  # Aiming at this share of the target leaves room for real hardware.
 _HOLDS = (1.0, 2.0, 3.0, 4.0, 5.5, 7.0, 8.7, 10.0)  # So many exchange times lie between the ramps.
@@ -190,6 +191,7 @@ def _resonant_content(wells: Wells, constraints: Constraints, duration_us: float
     return as_residuals(spectra)
 
 
+@remembered(64)  # A calibration designs the same protocol again for the lab that it has measured.
 def _optimise(method: Tolerant, ansatz: SplineAnsatz, ensemble: tuple[Disturbance, ...]) -> Floats:
     goal, constraints, duration = method.goal, ansatz.constraints, ansatz.duration_us
     eta, wide = method.eta(constraints), method.is_wide(constraints)

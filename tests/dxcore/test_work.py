@@ -1,6 +1,6 @@
 import pytest
 
-from dxcore.work import OutOfWorkError, limited, spend, spread
+from dxcore.work import OutOfWorkError, limited, remembered, spend, spread
 
 
 def test_work_ends_at_its_limit_and_counts_toward_an_outer_one():
@@ -31,3 +31,22 @@ def test_shared_results_keep_their_order_and_errors_get_through():
     ]
     with pytest.raises(ZeroDivisionError):
         spread(lambda n: 1 / (n - 7), range(9))
+
+
+def test_a_remembered_result_costs_the_same_work_and_is_interrupted_alike():
+    calls = []
+
+    @remembered(4)
+    def square(number):
+        calls.append(number)
+        spend(7)
+        return number**2
+
+    with pytest.raises(OutOfWorkError), limited(5):
+        square(3)
+    for _ in range(2):
+        with limited(10) as allowance:
+            assert (square(3), allowance.spent) == (9, 7)
+    with pytest.raises(OutOfWorkError), limited(5):
+        square(3)
+    assert calls == [3, 3]
