@@ -6,6 +6,10 @@ together share the budget, roughly in quadrature. A limit is a root of
     level(size) = sqrt((quanta(size) - quanta(0)) / spare) = 1
 
 where `spare` is the distance from quanta(0) to the target. The level is linear in a small error.
+
+Most errors belong to single channels. For each of those, the derivative and one playback give the
+final amplitudes to second order, and with them both limits. A root is searched for only where the
+second order is large.
 """
 
 import math
@@ -16,12 +20,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from dxcore.units import Floats, Integers
+from dxcore.units import Complexes, Floats, Integers
+from dxcore.work import spread
 from electrodes.errors.kinds import ErrorKind, conditions_with, kinds_of
 from electrodes.errors.space import ErrorSpace
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
-from electrodes.motion.verdict import played_quanta
 from electrodes.motion.waiting import longest_wait_us
 
 Interval = tuple[float, float]
@@ -33,6 +37,8 @@ _ITERATIONS = 32
 _SCAN, _LOBES = 10, 5  # The lobes of a composite pulse are wider than a tenth of its range.
 _HOTTEST = 1e5  # The search for the hottest start ends at this many quanta.
 _THERMAL_NODES = 5
+_MOST_BENT = 0.3  # The second order may be this share of the first, for no higher one to count.
+_SHARES = np.geomspace(0.6, 1.5, 60)  # The limit is then among these shares of the first order's.
 _HOT_MODES = ((0, 0), (0, 1), (0, 2))
 
 
@@ -93,18 +99,27 @@ class Margin:
         return replace(self, player=self.player.coarse())
 
     @cached_property
-    def nominal_quanta(self) -> float:
-        return float(played_quanta(self.player.play(self.codes, [self.trial()]))[0])
+    def nominal(self) -> Complexes:
+        return np.asarray(self.played([self.trial()])[0])
+
+    def played(self, trials: Iterable[Trial]) -> Complexes:
+        """The hot ion's final amplitudes [trial, clock, phase, mode]."""
+        ends = self.player.play(self.codes, trials).amplitudes[:, :, 0]
+        return ends.reshape(len(ends), -1, PHASES, 3)
 
     def trial(self, more_quanta: float = 0.0) -> Trial:
         return Trial(self.player.rig.conditions, math.sqrt(self.initial_quanta + more_quanta))
 
+    def level_of(self, ends: Complexes) -> Floats:
+        """For final amplitudes [..., clock, phase, mode]. It is infinite for a lost ion."""
+        gained = _quanta(ends).mean(axis=-1) - _quanta(self.nominal).mean()
+        return np.asarray(np.sqrt(np.maximum(np.nan_to_num(gained, nan=np.inf), 0) / self.spare))
+
     def levels(self, trials: Iterable[Trial]) -> Floats:
-        gained = played_quanta(self.player.play(self.codes, trials)) - self.nominal_quanta
-        return np.sqrt(np.maximum(gained, 0) / self.spare)
+        return self.level_of(self.played(trials))
 
     def wait_us(self) -> float | None:
-        allowed = self.coarse.nominal_quanta + self.spare
+        allowed = _quanta(self.coarse.nominal).mean() + self.spare
         return longest_wait_us(self.coarse.player, self.codes, self.trial(), allowed)
 
 
@@ -149,24 +164,45 @@ def error_limits(margin: Margin, kinds: Sequence[ErrorKind]) -> Iterable[Limit]:
     """Derivatives give every limit in first order, and playback corrects those of single sizes."""
     player, codes, nominal = margin.coarse.player, margin.codes, margin.trial()
     rig, space = player.rig, ErrorSpace(player.rig, kinds)
-    sensitivity = Sensitivity(player, codes, player.record(codes, nominal), _HOT_MODES)
-    derivatives = space.about(nominal.conditions)(sensitivity.change, sensitivity.of_patterns)
-    linear = np.sqrt(margin.spare / (np.sum(derivatives**2, axis=0) / PHASES + 1e-100))
+
+    def derivatives(at: Trial) -> Complexes:
+        """[component, phase, mode]."""
+        own = Sensitivity(player, codes, player.record(codes, at), _HOT_MODES)
+        parts = space.about(at.conditions)(own.change, own.of_patterns).reshape(3, 2, PHASES, -1)
+        return np.asarray((parts[:, 0] + 1j * parts[:, 1]).T)
+
+    slopes = np.stack(spread(derivatives, nominal.at_each_clock_phase()), axis=1)
+    squares = _quanta(slopes).mean(axis=1) + 1e-100
+    overlaps = (slopes * margin.coarse.nominal.conj()).real.sum(axis=-1).mean(axis=(1, 2)) / squares
+    # In first order, each component's limits [negative or positive, component] solve a quadratic.
+    linear = np.sqrt(overlaps**2 + margin.spare / squares) + np.outer([1, -1], overlaps)
 
     def trial(kind: ErrorKind, unit: Floats, size: float) -> Trial:
         return Trial(conditions_with(rig, {kind.name: size * unit}), nominal.hot)
 
     directions: dict[str, list[_Direction]] = {}
+    of_channels: dict[str, Floats] = {}
     for kind in kinds:
-        guesses = linear[space.places[kind.name]]
+        place = space.places[kind.name]
         if kind.parts:
-            yield Limit(kind, min(_in_quadrature(guesses), kind.largest))
+            rms = _in_quadrature(np.sqrt(margin.spare / squares[place]))
+            yield Limit(kind, min(rms, kind.largest))
             continue
-        units = np.eye(len(guesses)).reshape(-1, *kind.shape(rig))
+        guesses = np.minimum(linear[:, place], kind.largest)
+        units, searched = np.eye(guesses.shape[1]).reshape(-1, *kind.shape(rig)), np.array([True])
+        if kind.per_channel:
+            sizes = guesses.min(axis=0)
+            cases = map(partial(trial, kind), units, sizes)
+            played = margin.coarse.played(each.at_each_clock_phase()[0] for each in cases)
+            shares = _second_order_limits(
+                margin.coarse, sizes[:, None, None, None] * slopes[place], played
+            )
+            of_channels[kind.name] = np.minimum(sizes * shares, kind.largest)
+            searched = np.isnan(shares)
         directions[kind.name] = [
-            _Direction(partial(trial, kind, sign * unit), guess, kind.largest, kind.lobes)
-            for sign in (-1, 1)
-            for unit, guess in zip(units, guesses, strict=True)
+            _Direction(partial(trial, kind, sign * units[n]), own[n], kind.largest, kind.lobes)
+            for sign, own in zip((-1, 1), guesses, strict=True)
+            for n in np.flatnonzero(searched)
         ]
     for which, retunes in ((margin.coarse, False), (margin, True)):
         batch = [k for k in kinds if k.name in directions and k.retunes == retunes]
@@ -175,9 +211,29 @@ def error_limits(margin: Margin, kinds: Sequence[ErrorKind]) -> Iterable[Limit]:
             below, above = np.fromiter(found, float, len(directions[kind.name])).reshape(2, -1)
             nearer = np.minimum(below, above)
             if kind.per_channel:
-                yield Limit(kind, _in_quadrature(nearer), channels=nearer.tolist())
+                (limits := of_channels[kind.name])[np.isnan(of_channels[kind.name])] = nearer
+                yield Limit(kind, _in_quadrature(limits), channels=limits.tolist())
             else:
                 yield Limit(kind, float(nearer[0]), interval=(-float(below[0]), float(above[0])))
+
+
+def _quanta(amplitudes: Complexes) -> Floats:
+    """From [..., phase, mode]."""
+    return np.asarray((np.abs(amplitudes) ** 2).sum(axis=-1).mean(axis=-1))
+
+
+def _second_order_limits(margin: Margin, linear: Complexes, played: Complexes) -> Floats:
+    """For each error, the share of it, of either sign, at which the margin is used up.
+
+    `linear` is its change of the amplitudes in first order. The second order comes from those that
+    were `played` at one phase of the clock, and where it is too large, the share is NaN.
+    """
+    bent = played - margin.nominal[:1] - linear[:, :1]
+    shares = np.outer(_SHARES, [-1, 1])[..., None, None, None, None]
+    missing = margin.level_of(margin.nominal + shares * linear + shares**2 * bent).max(axis=1) >= 1
+    is_known = _quanta(bent)[:, 0] < _MOST_BENT**2 * _quanta(linear).mean(axis=1)
+    is_known &= missing[-1] & ~missing[0]
+    return np.where(is_known, _SAFETY * _SHARES[missing.argmax(axis=0) - 1], np.nan)
 
 
 def _in_quadrature(limits: Floats) -> float:

@@ -83,6 +83,25 @@ def test_the_forgiven_size_uses_up_the_target(waveform, kind):
         assert np.mean([*map(total, draws)]) == pytest.approx(0.1, rel=0.45)
 
 
+@pytest.mark.parametrize(
+    "name", [name for name, kind in ERROR_KINDS.items() if kind.per_channel and not kind.parts]
+)
+def test_each_channels_limit_is_within_a_tenth_of_the_played_one(waveform, player, name):
+    limits, player = np.diag(waveform.budget.limits[name].channels), player.coarse()
+
+    def gained(share):
+        errors = [{}, *({name: way * share * each} for each in limits for way in (-1, 1))]
+        trials = (Trial(conditions_with(player.rig, each), 10**0.5) for each in errors)
+        nominal, *others = player.play(waveform.codes, trials).quanta[:, 0].sum(axis=1)
+        return np.reshape(others, (-1, 2)).max(axis=1) - nominal
+
+    spare, is_found = (
+        0.1 - waveform.verdict.hot_total_quanta,
+        limits.max(axis=1) < ERROR_KINDS[name].largest,
+    )
+    assert gained(0.9).max() < spare < gained(1.1)[is_found].min()
+
+
 def test_the_budget_ranks_the_errors(waveform):
     excesses = [limit.excess for limit in waveform.budget.limits.values()]
     assert excesses == sorted(excesses, reverse=True)
