@@ -19,7 +19,7 @@ from functools import cache
 from typing import Literal
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from dxcore import DesignError
 from dxcore.compiling import compiled
@@ -142,7 +142,8 @@ def _series(radius: int) -> tuple[Floats, Floats, Floats]:
     nodes = special.jn_zeros(0, len(waves) + 1)
     nodes = radius * nodes[:-1] / nodes[-1]
     window = special.erfc(nodes - radius + _MARGIN / 2) / 2
-    poisson = stats.poisson.pmf(np.arange((radius + 2) ** 2), nodes[:, None] ** 2)
+    quanta, means = np.arange((radius + 2) ** 2), nodes[:, None] ** 2
+    poisson = np.exp(special.xlogy(quanta, means) - means - special.gammaln(quanta + 1))
     to_series = np.linalg.solve(special.j0(np.outer(nodes, waves)), window[:, None] * poisson)
     amplitudes = STEP * np.arange(round((radius - _MARGIN) / STEP) + 1)
     return waves, to_series, special.j0(np.outer(amplitudes, waves))

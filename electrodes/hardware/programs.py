@@ -82,7 +82,7 @@ class Program(ABC):
 
     @property
     def is_quantised(self) -> bool:
-        return not (self.parameters % 1).any()
+        return np.array_equal(self.parameters, np.rint(self.parameters))
 
     @property
     def output(self) -> Floats | Integers:

@@ -105,13 +105,17 @@ class Player:
         self.step_us = rig.conditions.chain.hold.step_us(1 / rate)
         # Under which first sample, in which batch, and where in it. A refinement asks many times.
         self._rests = WeakKeyDictionary[Conditions, tuple[bytes, Rest, int]]()
+        self._timings: dict[tuple[int | None, int], Timing] = {}
 
     def coarse(self) -> "Player":
         """The same with longer steps: as good along the axis, a few percent off across it."""
         return Player(self.rig, self.positions_um, self.axial_omega, COARSE, self.wait_us)
 
     def timing(self, conditions: Conditions, samples: int) -> Timing:
-        return conditions.chain.hold.timing(samples, self.step_us, self.wait_us)
+        hold = conditions.chain.hold
+        if (key := (hold.phase, samples)) not in self._timings:
+            self._timings[key] = hold.timing(samples, self.step_us, self.wait_us)
+        return self._timings[key]
 
     def check_length(self, samples: int, field: str) -> None:
         steps = self.timing(self.rig.conditions, samples).steps
