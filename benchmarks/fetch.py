@@ -42,10 +42,11 @@ def _measure(server: Server, name: str, ids: list[str]) -> None:
     )
 
 
-def _memory(server: Server, name: str) -> None:
+def print_memory(server: Server, name: str, workers: bool = True) -> None:
     main = psutil.Process(server.process.pid)
     each = []
-    for process in [main, *main.children()]:
+    left_out = [] if workers else server.workers()
+    for process in [main, *(child for child in main.children() if child not in left_out)]:
         with suppress(psutil.NoSuchProcess):  # a worker that has just retired
             each.append(process.memory_full_info())
     resident, proportional = (
@@ -59,14 +60,13 @@ def _memory(server: Server, name: str) -> None:
 
 def run() -> None:
     with service() as server:
-        _memory(server, "idle after start-up")
         id = json.loads(call(server.connection(), "/v1/waveforms", FASTINO))["id"]
         _measure(server, "idle", [id])
         sweep = {"axes": {"stray_field_v_per_m": list(range(1, 31))}}
         call(server.connection(), "/v1/sweeps?wait=600", sweep)
-        _memory(server, "right after a sweep on two workers")
+        print_memory(server, "right after a sweep on two workers")
         until(lambda: len(server.workers()) == 1)
-        _memory(server, "idle again")
+        print_memory(server, "idle again")
         for number in range(40):
             request = {"protocol": {"method": "tolerant", "initial_quanta": 10 + number / 100}}
             call(server.connection(), "/v1/waveforms?wait=0", request)

@@ -9,6 +9,16 @@ REFUSED, FAILED, INTERRUPTED = 1, 3, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     gc.set_threshold(50_000)  # the default spends a fifth of the start-up on collections
+    words = sys.argv[1:] if arguments is None else list(arguments)
+    if words[:1] != ["serve"]:
+        return _run(words)
+    from service.jobs.worker import started_early
+
+    with started_early():
+        return _run(words)
+
+
+def _run(arguments: Sequence[str]) -> int:
     # Every worker process imports this module again, and needs none of these.
     from service.cli.arguments import parser
     from service.client import DxwaveError

@@ -1,7 +1,6 @@
 """Local worker processes. Each can be killed without touching the others."""
 
 import contextlib
-import multiprocessing
 import threading
 import time
 from collections.abc import Callable
@@ -9,11 +8,11 @@ from typing import Any
 
 from dxcore import Progress
 from service.jobs.job import Task, WorkerLostError, log
-from service.jobs.worker import serve
+from service.jobs.worker import spawn
 from service.problems import Problem
 
 _POLL_S = 0.1
-_IDLE_S = 20.0
+_IDLE_S, _FIRST_IDLE_S = 20.0, 900.0  # An idle worker ends after so long; the first one later.
 
 
 class Worker:
@@ -30,15 +29,8 @@ class Worker:
     def start(self, warm_up: bool = True) -> None:
         """A worker that a task is waiting for skips the warm-up, and loads only what it uses."""
         self.kill()
-        context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        process = context.Process(
-            target=serve, args=(theirs, warm_up), name="dxwave worker", daemon=True
-        )
-        process.start()
-        self._process = process
+        self._process, self._pipe = spawn(warm_up)
         self._ready = False
-        theirs.close()
 
     def wait_until_ready(self) -> None:
         self._receive(lambda: None)
@@ -82,7 +74,7 @@ class Worker:
 
 
 class ProcessPool:
-    """Up to `size` workers and a spare. The first stays warm; the others live only while needed.
+    """Up to `size` workers and a spare. The first is kept warm for longer than the others.
 
     Only the dispatcher's thread may call `acquire` and `tend`.
     """
@@ -103,14 +95,15 @@ class ProcessPool:
         return worker
 
     def tend(self) -> None:
-        """Replace the first worker before a job needs it, and retire the others once idle."""
-        first, *others = self._workers
-        if not first.busy and not first.alive:
-            log.info("starting a new worker")
-            first.start()
-        for worker in others:
-            if not worker.busy and time.monotonic() - worker.idle_since > _IDLE_S:
+        """Retire idle workers. Until then, replace the first one before a job needs it."""
+        first = self._workers[0]
+        for worker in (each for each in self._workers if not each.busy):
+            idle_s = time.monotonic() - worker.idle_since
+            if idle_s > (_FIRST_IDLE_S if worker is first else _IDLE_S):
                 worker.kill()
+            elif worker is first and not worker.alive:
+                log.info("starting a new worker")
+                worker.start()
 
     def close(self) -> None:
         for worker in self._workers:

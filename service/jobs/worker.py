@@ -6,9 +6,42 @@ import multiprocessing
 import os
 import signal
 import threading
+from collections.abc import Iterator
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 
 from threadpoolctl import threadpool_limits
+
+from service.jobs import memory
+
+_IDLE_S = 1.0  # After so long without a task, freed memory goes back to the system.
+
+_started_early: list[tuple[BaseProcess, Connection]] = []
+
+
+def spawn(warm_up: bool) -> tuple[BaseProcess, Connection]:
+    """A worker, and the pipe to it."""
+    if _started_early:
+        return _started_early.pop()
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(
+        target=serve, args=(theirs, warm_up), name="dxwave worker", daemon=True
+    )
+    process.start()
+    theirs.close()
+    return process, ours
+
+
+@contextlib.contextmanager
+def started_early() -> Iterator[None]:
+    """Let the first worker load on another core, while the service itself does."""
+    _started_early.append(spawn(warm_up=True))
+    try:
+        yield
+    finally:
+        if _started_early:
+            _started_early.pop()[0].kill()
 
 
 def serve(pipe: Connection, warm_up: bool) -> None:
@@ -24,11 +57,14 @@ def serve(pipe: Connection, warm_up: bool) -> None:
     if hasattr(os, "nice"):
         os.nice(10)  # a fetch matters more than any computation
     threadpool_limits(1)  # threads would only contend, and could change the last bits
+    memory.keep_freed()
     if warm_up:
         tasks.warm_up()
     with contextlib.suppress(EOFError, OSError):
         pipe.send(("ready", None))
         while True:
+            if not pipe.poll(_IDLE_S):
+                memory.return_freed()
             task = pipe.recv()
             pipe.send(("outcome", task.attempt(lambda *report: pipe.send(("progress", report)))))
 

@@ -10,6 +10,7 @@ from fastapi import Request
 from filelock import FileLock, Timeout
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from service.jobs import memory
 from service.jobs.calibrations import CalibrationJobs
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.in_turn import silent
@@ -101,6 +102,7 @@ class ServiceContext(Context):
 
     def start(self) -> None:
         built_in()
+        memory.return_freed()
         self._dispatcher.start()
 
     def release_waiters(self) -> None:

@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from service import Settings
+from service.jobs import processes
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.job import Priority, Task
 from service.problems import problem
@@ -87,6 +88,14 @@ def test_an_abandoned_task_is_stopped_and_frees_its_worker(dispatcher):
     dispatcher.abandon(job)
     assert job.outcome.result(120).status == 409
     assert outcome(dispatcher) == ORDER.id
+
+
+def test_an_idle_worker_retires_and_the_next_task_starts_another(dispatcher, monkeypatch):
+    first = dispatcher._pool._workers[0]
+    monkeypatch.setattr(processes, "_FIRST_IDLE_S", 0.0)
+    until(lambda: not first.alive)
+    monkeypatch.undo()
+    assert dispatcher.submit_task(Task(callable, ())).outcome.result(60) is True
 
 
 def test_a_refusal_is_final_only_within_its_release(tmp_path, monkeypatch):
