@@ -196,7 +196,8 @@ class Calibration:
             not succession.serves_as_it_is(setup, *self._ending),
         )
         if is_new:
-            rig, random = self._model.measured(setup.rig, posterior.mean), np.random.default_rng(0)
+            rig = candidates.model_of(setup, candidate).measured(setup.rig, posterior.mean)
+            random = np.random.default_rng(0)
             candidate = candidates.first_candidate(setup, rig, portion(progress, 0, 0.5), False)
             candidate = candidates.redesigned(setup, candidate, posterior, random, to_confirm=False)
         known = candidates.model_of(setup, candidate), posterior, candidate.program

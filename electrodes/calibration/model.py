@@ -191,7 +191,7 @@ class LabModel:
     def laid_out(self, other: Gaussian, layout: Mapping[str, int]) -> Gaussian:
         """A distribution with another `layout`, in this one. A kind that it lacks has the prior."""
         if list(self.layout.items()) == list(layout.items()):
-            return other
+            return other if other.root.shape[1] == self.size else other.widened(other.root[:, :0])
         prior, spread, end = self.prior(), np.zeros((self.size, other.root.shape[1])), 0
         for name, size in layout.items():
             source, end = slice(end, end + size), end + size

@@ -15,9 +15,13 @@ from electrodes.calibration.prediction import FLOOR, JITTER, predict
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationFailedError, State, failing_on_lost_ions
 from electrodes.rig import Rig
+from electrodes.trap.distortions import patch_potentials
 from electrodes.trap.frames import seen_from
 from electrodes.trap.taylor import POWERS
 
+_CHARGES = "patch_potential_mv"
+_AROUND_THE_WAY = 0.8  # Static measurements reach so many length scales beyond the ions' way.
+_SAME_POTENTIAL = 1e-4  # Other waves reproduce a potential to this share of its size.
 _LOW_TERMS = np.sum(POWERS, axis=1) <= 2
 
 
@@ -80,7 +84,46 @@ def posterior_for(setup: CalibrationSetup, before: CalibrationSetup, state: Stat
     # The laser's errors are relative to its description, which may have been corrected.
     lasers = {each.name for each in laser_errors(before.options)}
     layout = {f"earlier {n}" if n in lasers else n: size for n, size in model.layout.items()}
-    return candidates.model_of(setup, state.candidate).laid_out(posterior, layout)
+    other = candidates.model_of(setup, state.candidate)
+    if layout[_CHARGES] != other.layout[_CHARGES]:
+        posterior = _with_charges_for(other, model, posterior, _common_way(setup, before))
+        layout[_CHARGES] = other.layout[_CHARGES]
+    return other.laid_out(posterior, layout)
+
+
+def _common_way(setup: CalibrationSetup, before: CalibrationSetup) -> Floats:
+    """Places on the part of the axis that the ions of both setups pass."""
+    basis = setup.rig.basis
+    ends = [
+        np.r_[0.0, basis.frame.inward(e.zones.places_um if e.zones else ())]
+        for e in (setup, before)
+    ]
+    room = _AROUND_THE_WAY * basis.length_um
+    low, high = max(map(min, ends)) - room, min(map(max, ends)) + room
+    return np.arange(low, high, basis.length_um / 10)
+
+
+def _with_charges_for(new: LabModel, old: LabModel, known: Gaussian, x_um: Floats) -> Gaussian:
+    """With the surface charges in the `new` model's waves, as the same potential at these places.
+
+    Elsewhere they have their prior. Their correlations with all other errors are kept.
+    """
+    scales = new.rig.basis.length_um ** np.sum(POWERS, axis=1)[:, None]
+    wanted, given = (
+        np.vstack(list(scales * patch_potentials(x_um, each.length_um, each.way_um)))
+        for each in (new.rig.basis, old.rig.basis)
+    )
+    left, sizes, right = np.linalg.svd(wanted, full_matrices=False)
+    blurred = np.hypot(sizes, noise := _SAME_POTENTIAL * sizes[0])
+    to_new = right.T * (sizes / blurred**2) @ (left.T @ given)
+    place = old.places[_CHARGES]
+    mean, root = (
+        np.concatenate([each[: place.start], to_new @ each[place], each[place.stop :]])
+        for each in (known.mean, known.root)
+    )
+    unseen = np.zeros((len(mean), len(right)))
+    unseen[place.start : place.start + len(right)] = right.T * noise / blurred
+    return Gaussian(mean, np.hstack([root, unseen * new.prior().rms[new.places[_CHARGES]]]))
 
 
 def check_same_lab(own: Rig, other: Rig) -> None:

@@ -31,6 +31,7 @@ from electrodes.calibration.candidates import model_of
 from electrodes.calibration.line_design import choose_bursts_at_the_swap, line_masks
 from electrodes.calibration.model import ends_of
 from electrodes.calibration.prediction import predict
+from electrodes.calibration.succession import posterior_for
 from electrodes.calibration.trials import observe_trial, quanta_of
 from electrodes.trap.distortions import patch_potentials
 from electrodes.voltages.ends import Ends
@@ -103,6 +104,10 @@ def test_the_ions_meet_at_a_segment_between_their_zones(zones, centre, first, la
     assert basis.frame.inward(zones[0]) < 0 < basis.frame.inward(zones[1])
     assert {f"Q{n}" for n in (*range(first, last + 1), 39, 40)} <= set(basis.driven)
     assert len(basis.driven) <= 24
+
+
+def test_zones_at_the_traps_end_meet_where_there_is_room():
+    assert seen_between(hoa2(), Zones(600, 730)).frame.origin_um == pytest.approx(490, abs=71)
 
 
 def test_the_whole_trap_is_the_same_trap():
@@ -181,3 +186,26 @@ def test_bursts_reach_the_lines_that_make_the_swap(started):
     assert np.array_equal(burst.codes[0], course.program.codes[0])
     assert 13 <= int(setup.rig.hardware.channels[np.argmax(by_line)].name[1:]) <= 22
     assert quanta_of(seen.values).max() < 200
+
+
+def test_the_charges_that_a_cycle_has_measured_serve_the_swap_alone_and_back(started):
+    cycle, state = started.setup, started._state
+    swap = replace(
+        cycle, rig=replace(cycle.rig, basis=replace(cycle.rig.basis, way_um=0)), zones=None
+    )
+    narrow = posterior_for(swap, cycle, state)
+    wide = posterior_for(cycle, swap, replace(state, posterior=narrow))
+
+    def field(setup, known, x_um):
+        """Of the charges and the uniform field together, in V/m: its mean and its rms."""
+        model, basis = model_of(setup, state.candidate), setup.rig.basis
+        waves = patch_potentials(np.array([x_um]), basis.length_um, basis.way_um)[0, 1]
+        row = np.eye(model.size)[0]
+        row[model.places["patch_potential_mv"]] = -1e3 * waves
+        return row @ known.mean, np.linalg.norm(row @ known.root)
+
+    assert len(narrow.mean) < len(wide.mean) == len(state.posterior.mean)
+    measured = field(cycle, state.posterior, 20.0)
+    assert field(swap, narrow, 20.0) == pytest.approx(measured, rel=0.02)
+    assert field(cycle, wide, 20.0) == pytest.approx(measured, rel=0.02)
+    assert field(cycle, wide, -250.0)[1] > 1.2 * field(cycle, state.posterior, -250.0)[1]
