@@ -57,17 +57,25 @@ def protocol_order(request: ProtocolRequest) -> Order:
 
 
 def waveform_order(
-    request: WaveformRequest, trap_id: str, trap_sha256: str, basis: Basis, revision: int = 0
+    request: WaveformRequest,
+    trap_id: str,
+    trap_sha256: str,
+    basis: Basis,
+    revision: int = 0,
+    to_calibrate: bool = False,
 ) -> Order:
     """Make every quick check of a request, and give it its canonical form and its IDs.
 
     `revision` counts the replaced results of its calibration, each of which changes the answer.
+    A calibration's model needs zones, so static wells that are far apart are then named as such.
     """
     with refusals():
         canonical = _canonical_waveform(request, trap_id, basis)
-        if implied := site.distant_wells(canonical, rig(canonical, basis, fit=False)):
-            request = request.model_copy(update={"zones_um": implied})
-            canonical = _canonical_waveform(request, trap_id, basis)
+        implied = canonical.ramps and site.distant_wells(
+            canonical, rig(canonical, basis, fit=False)
+        )
+        if implied and (to_calibrate or request.calibration):
+            canonical.zones_um = implied
     sources = f"{trap_sha256}/{revision}" if revision else trap_sha256
     own, shared = (_id(each, sources) for each in (canonical, opened(canonical, basis)))
     return Order("waveform", own, shared, canonical.model_dump_json(), trap_id)
@@ -96,14 +104,14 @@ def _canonical_waveform(request: WaveformRequest, trap_id: str, trap: Basis) -> 
         centre_um=basis.frame.origin_um,
         zones_um=request.zones_um,
         zone_frequencies_mhz=request.zone_frequencies_mhz,
-        transport_us=request.transport_us,
+        transport_us=None if request.ramps else request.transport_us,
     )
     checked = rig(canonical, trap, fit=False)
     if request.ramps:
         volts = Ramps(request.ramps.static_v).channel_volts(checked)
         names = [channel.electrodes[0] for channel in checked.hardware.channels]
         static = dict(zip(names, volts.tolist(), strict=True))
-        canonical.ramps = RampsRequest(static_v=static, duration_us=request.ramps.duration_us)
+        canonical.ramps = RampsRequest(static_v=static, duration_us=site.ramp_us(request))
     return canonical
 
 

@@ -27,10 +27,20 @@ def hot_side(request: WaveformRequest) -> Literal["left", "right"]:
     own, side = zones(request), request.protocol.hot_side
     if own:
         return "left" if own.side_for(side) == "left" else "right"
-    for name in ("zone_frequencies_mhz", "transport_us"):
-        if getattr(request, name) != WaveformRequest.model_fields[name].default:
-            raise DesignError(name, "it needs zones_um. Give that too, or leave this out.")
+    remedy = "Give that too, or leave this out."
+    if any(dict(request.zone_frequencies_mhz).values()):
+        raise DesignError("zone_frequencies_mhz", f"it needs zones_um. {remedy}")
+    if request.transport_us and not request.ramps:
+        raise DesignError("transport_us", f"it needs zones_um or ramps. {remedy}")
     return side
+
+
+def ramp_us(request: WaveformRequest) -> float | None:
+    """With static voltages, either of two fields gives the transport's duration."""
+    given = {request.transport_us, request.ramps.duration_us if request.ramps else None} - {None}
+    if len(given) > 1:
+        raise DesignError("transport_us", "it differs from ramps.duration_us. Give one of them.")
+    return given.pop() if given else None
 
 
 def seen(request: WaveformRequest, basis: Basis) -> Basis:

@@ -31,12 +31,12 @@ class Store:
         self.calibrations = Calibrations(self._database)
         self.traps = StoredTraps(self._database, data_dir)
 
-    def order(self, request: WaveformRequest) -> Order:
+    def order(self, request: WaveformRequest, to_calibrate: bool = False) -> Order:
         """Check a request against the trap that its name means now."""
         trap = self.traps.named_in_request(request.trap)
         revision = self.calibrations.revision(request.calibration) if request.calibration else 0
         order = canonical.waveform_order(
-            request, trap.document.id, trap.document.sha256, trap.basis, revision
+            request, trap.document.id, trap.document.sha256, trap.basis, revision, to_calibrate
         )
         if request.calibration and self.results.answering(order) is None:
             self._check_same_trap(request.calibration, "calibration", trap.document.id)
@@ -47,7 +47,8 @@ class Store:
         if body.request.calibration:
             raise bad_field("request.calibration", "name it as `start_from`.")
         with within("request"):
-            request = WaveformRequest.model_validate_json(self.order(body.request).request)
+            order = self.order(body.request, to_calibrate=True)
+        request = WaveformRequest.model_validate_json(order.request)
         settings = body.model_copy(update={"request": request})
         with refusals(prefix=""):
             translation.calibration_options(settings).check_lasers(

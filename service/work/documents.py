@@ -72,7 +72,7 @@ def waveform_document(
     wired = wiring.plan(request.wiring, rig.basis)
     filled = request.model_copy(update={"protocol": _filled(request.protocol, protocol)})
     transport_us = round(waveform.ramp_us, 3)
-    if filled.ramps and not filled.transport_us:
+    if filled.ramps:
         filled.ramps = filled.ramps.model_copy(update={"duration_us": transport_us})
     elif filled.zones_um:
         filled.transport_us = transport_us

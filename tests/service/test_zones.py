@@ -74,10 +74,16 @@ def test_a_cycle_starts_and_ends_on_the_labs_own_voltages(api):
     own = api.design(STIFF)["samples"]
     ramps = {"ramps": {"static_v": dict(zip(own["electrodes"], own["volts"][0], strict=True))}}
     found, named = api.design(AWG_BENCH | ramps), api.design(zones(-400, 200) | ramps)
-    assert found["request"]["zones_um"] == pytest.approx({"hot": -420, "coolant": 210}, abs=0.2)
+    assert (found["request"]["centre_um"], named["request"]["centre_um"]) == (0, -70)
     assert found["samples"]["codes"][0] == named["samples"]["codes"][0] == own["codes"][0]
     assert_cools(found, [-420, 210])
     assert api.design(found["asked"])["id"] == found["id"]
+    slower = api.design(AWG_BENCH | ramps | {"transport_us": 20})
+    assert slower["summary"]["transport_us"] == slower["request"]["ramps"]["duration_us"] == 20
+    started = api.post("/v1/calibrations?wait=0", json={"request": AWG_BENCH | ramps}).json()
+    api.delete(f"/v1/calibrations/{started['id']}")
+    implied = started["settings"]["request"]["zones_um"]
+    assert implied == pytest.approx({"hot": -420, "coolant": 210}, abs=0.2)
 
 
 def test_an_imported_trap_does_a_cycle(api):
