@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dxcore import Constraints, CoolingRequest, DesignError, Protocol, TargetMissedError
+from dxcore import Constraints, CoolingRequest, DesignError, Ion, Protocol, TargetMissedError, ion
 from dxcore.errors import LOST_QUANTA, outcome_in_words
 from dxcore.request import Goal
 from electrodes.design.methods import Method
@@ -28,6 +28,8 @@ _OPTIMISM = 0.6  # Heating estimates are good to a third, and must not rule out 
 _FILTER_ORDER = 3  # A recommended filter has this order.
 _NOISE_SHARE = 0.15  # Its noise takes only this share of the margin, as it may slow the protocol.
 _TARGET_FACTOR = 2.0  # A looser target is refined less, so this times the best result is advised.
+_UNLIKE = 5.0  # From this ratio of the masses per charge, it is a likely cause of a refusal.
+_COOLANTS = ("9Be+", "25Mg+", "40Ca+", "88Sr+", "138Ba+", "171Yb+")
 _NOT_THE_DRIVE = ("dac.period_ns", "dac.bits", "filter", "tolerate")
 
 
@@ -203,6 +205,7 @@ def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> l
     unrelated = refusal.field in _NOT_THE_DRIVE and rig.mathieu_q.max() < HIGHEST_Q
     drive = None if unrelated else advice_on(rig.basis, rig.ions, rig.rf)
     advice = [drive] if drive else []
+    advice += _advice_on_the_coolant(rig) if refusal.field not in _NOT_THE_DRIVE else []
     if lacks_spreading(rig.hardware.dac):
         advice.append("With sed_spread_enable=1 on its satellite, segments can be far shorter.")
     if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
@@ -215,6 +218,21 @@ def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> l
             given = "axial_frequency_mhz" if request.axial_frequency_mhz else "beta_max_n_per_m3"
             advice.append(f"With {given} left out, weaker wells are tried too.")
     return advice
+
+
+def _advice_on_the_coolant(rig: Rig) -> list[str]:
+    def ratio(coolant: Ion) -> float:
+        return math.exp(abs(math.log(coolant.mass_per_charge / rig.ions[0].mass_per_charge)))
+
+    best = min(map(ion, _COOLANTS), key=ratio)
+    if (own := ratio(rig.ions[1])) < _UNLIKE:
+        return []
+    remedy = f"With {best} as the coolant, the factor is {ratio(best):.2g}."
+    return [
+        f"The ions differ in mass per charge by a factor of {own:.3g}, so a drive that keeps one "
+        "stable holds the other only weakly, and their common well is lopsided.",
+        *[remedy] * (ratio(best) < own),
+    ]
 
 
 def filter_advice(rig: Rig, constraints: Constraints, noise: float, margin: float) -> str:

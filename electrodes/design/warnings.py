@@ -80,8 +80,8 @@ def _about_the_result(waveform: Waveform, goal: Goal) -> Iterator[str]:
     if (off_null := waveform.extremes.off_null_um) > _OFF_NULL_UM:
         yield (
             f"The voltages leave a transverse field, and an ion is up to {off_null:.2g} um off "
-            "the rf null. The result includes that. More channels would remove its micromotion, "
-            "unless your own static voltages cause it."
+            "the rf null. The result includes that. More channels would reduce its micromotion "
+            "during the swap."
         )
     if verdict.coolant_quanta > 1.05 * goal.initial_quanta + target:
         yield (

@@ -7,6 +7,7 @@ import numpy as np
 
 from dxcore import Protocol
 from dxcore.units import Floats
+from dxcore.work import spend
 from electrodes.hardware.channels import SPARE_CODES, Hardware
 from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.hardware.segments import FEWEST_CUBICS, limits_for, native
@@ -18,6 +19,7 @@ from electrodes.voltages.transport import SampledWells, Transport, eased
 
 SPARE = 0.015  # This share of each channel's range is left to the refinement.
 _SMOOTHING_RADIANS = 0.4  # Kinks in the voltages are smoothed over this much axial phase.
+_NS_PER_VOLTAGE = 5000  # With a transport, each sample of a channel counts as this much work.
 _ATTEMPTS = 8  # The bounds are narrowed at most this often.
 _PARKING_CYCLES = 1.5  # Detuning a well over this time squeezes the ion by under 1e-4 quanta.
 
@@ -71,6 +73,7 @@ def sample(
     sampled = SampledWells(wells.positions + meeting_point_um(rig, c), wells.curvatures * parked)
     accelerations, static = np.zeros((2, count)), np.zeros((count, len(hardware.channels)))
     if transport:
+        spend(_NS_PER_VOLTAGE * static.size)
         sampled, accelerations = transport.added_to(rig, sampled, -outside)
     problem = pose(rig, sampled.positions, sampled.curvatures, accelerations)
     low, high = (np.tile(each, (count, 1)) for each in usable_range(hardware))

@@ -30,6 +30,7 @@ _FEWEST_CYCLES = 3.0
 _MARGIN = 1.25  # The limits must allow this many times the filter's compensation and the slew.
 _MOST_QUANTA = 3.0  # The refinement cancels this much excitation with a small correction.
 _GROWTH, _HALVINGS = 1.7, 3  # The time is bracketed in such steps, and then found within 7%.
+_SLOWEST = 25  # What so many times the least time does not mend, no longer time will.
 _WAY_POINTS = 40
 _PAUSE_CYCLES = 2.0
 
@@ -79,7 +80,7 @@ def shortest(
     failed = samples - 1
     while obstacle := _obstacle(rig, player, protocol, lasting(samples)):
         failed, samples = samples, math.ceil(_GROWTH * samples)
-        if samples * period > MAX_DURATION_US:
+        if samples * period > min(_SLOWEST * least_us, MAX_DURATION_US):
             message = f"even with {failed * period:.4g} us each way, {obstacle.message}"
             raise TransportError(obstacle.field, message)
     for _ in range(_HALVINGS):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import constants
 
-from dxcore import CoolingRequest, Ion
+from dxcore import CoolingRequest, DesignError, Ion
 from electrodes import ERROR_KINDS, Hardware, Rf, Rig, dac, design_waveform, drive_for, hoa2, rc
 from electrodes.calibration.crystals import Crystals
+from electrodes.design.diagnosis import further_advice
 from electrodes.errors.space import ErrorSpace
 from electrodes.motion.noise import noise_quanta, noise_quanta_per_us
 from electrodes.motion.playback import Player, Trial
@@ -80,3 +81,13 @@ def test_derivatives_match_playback_and_rest(waveform, player, kind):
     read = (above.quick_readings() - below.quick_readings())[0] / 2
     predicted = by_error(here.change_of_readings) @ step
     assert predicted == pytest.approx(read, rel=0.02, abs=1e-4 * np.abs(read).max())
+
+
+def test_a_pair_that_is_too_unlike_is_told_a_better_coolant():
+    request = CoolingRequest(hot_ion="40Ar18+", coolant_ion="44Ca+")
+    rig = Rig(
+        hoa2(), Hardware.plain(dac(), hoa2().driven), drive_for(hoa2(), request.ions), request.ions
+    )
+    advice = " ".join(further_advice(rig, request, DesignError("target_quanta", "it misses.")))
+    assert "by a factor of 19.8" in advice
+    assert "With 9Be+ as the coolant, the factor is 4.1" in advice
