@@ -189,7 +189,7 @@ class _SettledObjective(Objective):
         turns = radians * np.exp(1j * radians * np.arange(timing.steps - judged))
         by_line = np.zeros((timing.steps, conditions.chain.filters.nodes, codes.shape[1], PHASES))
         by_line[judged:, -1, :, :2] = (
-            turns[:, None].view(float)[:, None] * rest.shift_per_volt(player.rig)[:, None]
+            turns[:, None].view(float)[:, None] * rest.drive_per_volt(player.rig)[:, None]
         )
         self._ringing = conditions.chain.transposed([by_line], timing)[..., :2].swapaxes(1, 2)
         self._program = program

@@ -29,6 +29,7 @@ from electrodes.motion.verdict import played_quanta
 FLOOR = "noise, heating and the coolant"
 JITTER = "the field's jitter"
 MOTION = "motion that the codes cannot remove"
+LATE_MOTION = "the motion that comes after the last sample"
 UNCERTAINTY = "what is still unknown of the lab"
 
 _DRAWS, _PLAYED = 2000, 12
@@ -82,7 +83,7 @@ def predict(
     (axial, *radial), motion = later.quanta[0, 0], float(np.sum(values[:HEAT] ** 2))
     unseen = {
         "radial motion": float(sum(radial)),
-        "the motion that comes after the last sample": max(float(axial) - motion, 0),
+        LATE_MOTION: max(float(axial) - motion, 0),
     }
     parts = {
         FLOOR: float(values[HEAT]),

@@ -18,6 +18,7 @@ from electrodes.calibration.log import count
 from electrodes.calibration.prediction import (
     FLOOR,
     JITTER,
+    LATE_MOTION,
     MOTION,
     UNCERTAINTY,
     Prediction,
@@ -179,7 +180,8 @@ def _best_program(now: Round) -> Prediction:
     model, posterior, program = now.model, now.state.posterior, now.state.candidate.program
     present = predict(model, posterior, program)
     floor, confirmed = present.parts[FLOOR], any(now.evidence.confirmations(program))
-    removable = max(present.parts[MOTION], (present.tolerated - floor) / _AT_THE_BOUNDS)
+    motion = present.parts[MOTION] + present.parts[LATE_MOTION]
+    removable = max(motion, (present.tolerated - floor) / _AT_THE_BOUNDS)
     if not (present.total < np.inf and removable > _negligible(now, present)):
         return present
     worth_keeping = removable < _SMALL_MOTION * now.target and _is_worth_confirming(now, present)
@@ -197,7 +199,7 @@ def _best_program(now: Round) -> Prediction:
     initial = model.goal.initial_quanta
     correction = Correction(model, posterior, start.program, initial, now.random)
     changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
-    discount = _REMOVABLE * (present.parts[MOTION] > _margin(now, present) / 2)
+    discount = _REMOVABLE * (motion > _margin(now, present) / 2)
     return min(
         [present, *changed],
         key=lambda e: e.total - discount * e.parts[UNCERTAINTY] + e.tolerated / _AT_THE_BOUNDS,

@@ -65,6 +65,14 @@ class Rest:
             slope * self.gauge[0, 0, 0, 0] / (rig.masses_per_charge[0] * self.omega[0, 0, 0] ** 2)
         )
 
+    def drive_per_volt(self, rig: Rig) -> Floats:
+        """The same for its axial mode, which is tilted, and so feels the transverse fields too."""
+        if not np.isfinite(self.position[0]).all():
+            return np.full(len(rig.hardware.channels), np.nan)
+        slopes = rig.matrices(self.position[:1, :, 0], ((1, 0, 0), (0, 1, 0), (0, 0, 1)))[0][0, 0]
+        along = self.swing[0, 0, :, 0] @ slopes
+        return np.asarray(rig.charges[0] * along / (2 * HBAR * self.omega[0, 0, 0]))
+
 
 def find_rest(rig: Rig, cases: Sequence[Conditions], volts: Floats, guess_um: Floats) -> Rest:
     """Under `volts` [case, channel], by Newton's method from x = `guess_um` [..., ion]."""
