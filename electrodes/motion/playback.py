@@ -130,13 +130,18 @@ class Player:
     def rest(self, codes: Codes, cases: Sequence[Conditions]) -> Rest:
         """The ions' equilibrium under the first sample."""
         first = np.asarray(codes[0], float).tobytes()
-        if new := [case for case in cases if self._rests.get(case, (None,))[0] != first]:
+        # Other threads may ask for another first sample meanwhile, so each entry is read only once.
+        known = {
+            case: entry for case in cases if (entry := self._rests.get(case)) and entry[0] == first
+        }
+        if new := [case for case in cases if case not in known]:
             volts = np.array([case.chain.converter.forward(codes[0]) for case in new])
             found = find_rest(self.rig, new, volts, self.positions_um)
-            self._rests.update({case: (first, found, n) for n, case in enumerate(new)})
+            known |= {case: (first, found, n) for n, case in enumerate(new)}
+            self._rests.update(known)
             if len(new) == len(cases):
                 return found
-        return Rest.of_cases([self._rests[case][1:] for case in cases])
+        return Rest.of_cases([known[case][1:] for case in cases])
 
     def play(self, codes: Codes, trials: Iterable[Trial]) -> FinalMotion:
         """Each trial at every phase of the DAC's clock that its conditions leave open."""
