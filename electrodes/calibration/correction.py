@@ -11,7 +11,7 @@ and variance_j is how much the effect of parameter j differs between plausible l
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,7 +25,8 @@ from electrodes.calibration.prediction import after_settling
 from electrodes.design.objective import Objective, cost_of
 from electrodes.design.refinement import Effort, refine
 from electrodes.design.rounding import choose_integers
-from electrodes.errors.kinds import conditions_with
+from electrodes.errors.ensembles import STRAY_FIELD
+from electrodes.errors.kinds import Errors, conditions_with
 from electrodes.hardware.channels import SPARE_CODES
 from electrodes.hardware.programs import Program, SampleProgram
 from electrodes.motion.playback import PHASES, Player, Trial
@@ -71,9 +72,10 @@ class Correction:
         self._scale = self._mobility() / np.sqrt(volts * cycles + together * variance)
         self._slopes = self._scaled(slopes)
 
-    def cooling(self, sparingly: bool) -> Program:
+    def cooling(self, sparingly: bool, against_jitter: bool = False) -> Program:
         """A program that leaves the hot ion at rest; `sparingly`, only what a few steps mend."""
-        price, objective, slopes = _SPARING_PRICE if sparingly else _FULL_PRICE, *self._tolerating
+        objective, slopes = self._under(self._jitter) if against_jitter else self._tolerating
+        price = _SPARING_PRICE if sparingly else _FULL_PRICE
         program = self._descend(objective, slopes, price, relinearise=not sparingly)
         if not sparingly and objective.cost(program) > _STUCK * self.target:
             # That is far from linear, and the design's refinement knows a way.
@@ -85,13 +87,19 @@ class Correction:
 
     @cached_property
     def _tolerating(self) -> tuple[Objective, Floats]:
-        """The objective with the errors that are to be tolerated, and its scaled derivatives."""
+        training = self.model.ensemble.training
+        return self._under(training) if training else (self.objective, self._slopes)
+
+    @property
+    def _jitter(self) -> list[Errors]:
+        """With the nominal trial, these have the variance of the field's jitter."""
+        field = math.sqrt(1.5) * self.model.options.precisions.field_jitter_v_per_m
+        return [{STRAY_FIELD: way * field} for way in (-1, 1)]
+
+    def _under(self, cases: Sequence[Errors]) -> tuple[Objective, Floats]:
+        """The objective with these errors too, and its scaled derivatives."""
         model, nominal = self.model, self.nominal
-        if not model.ensemble.training:
-            return self.objective, self._slopes
-        others = (
-            conditions_with(model.rig, e, nominal.conditions) for e in model.ensemble.training
-        )
+        others = (conditions_with(model.rig, each, nominal.conditions) for each in cases)
         trials = [nominal, *(replace(nominal, conditions=each) for each in others)]
         objective = _SettledObjective(model.player, trials, self.program)
         return objective, self._scaled(self.program.transposed(objective.jacobian(self.program)[0]))

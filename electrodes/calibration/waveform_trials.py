@@ -49,6 +49,7 @@ _SMALL_UNCERTAINTY = 0.075  # With less than this share of it uncertain, a resul
 _NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
 _REMOVABLE = 0.8  # One round of trials removes about this share of a correction's uncertainty.
 _SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
+_LARGE_JITTER = 0.3  # Above this share of the target, a correction counts the field's jitter too.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
@@ -161,7 +162,7 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
         after, before = (
             candidates.hardness(_misfit(*each), each[1]) for each in ((now, wider), (present, best))
         )
-        is_tame = after <= max(now.linear, _HARDER * before)
+        is_tame = after <= max(now.most_uncertainty, _HARDER * before)
         if is_tame and candidates.is_better_in_the_field(now.setup, wider, best, float(drift)):
             remarks = (*now.state.remarks, remark)
             now.update(tolerance=tolerance, remarks=remarks, resumed=count(now.state.log))
@@ -199,6 +200,10 @@ def _best_program(now: Round) -> Prediction:
     initial = model.goal.initial_quanta
     correction = Correction(model, posterior, start.program, initial, now.random)
     changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
+    # In a weak well, a large correction can make the waveform sensitive to the field.
+    jitter = min(each.parts[JITTER] for each in changed)
+    if jitter > _LARGE_JITTER * now.target and not model.ensemble.training:
+        changed.append(predict(model, posterior, correction.cooling(False, against_jitter=True)))
     discount = _REMOVABLE * (motion > _margin(now, present) / 2)
     return min(
         [present, *changed],
@@ -226,7 +231,7 @@ def _at_the_bounds(now: Round, best: Prediction) -> Trials:
     programs = (with_field(model, best.program, way * field) for way in (-1, 1))
     bounds = [predict(model, now.state.posterior, each, False) for each in programs if each]
     least = max(now.target - best.parts[FLOOR], best.parts[UNCERTAINTY])
-    bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < now.linear]
+    bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < now.most_uncertainty]
     return _with_offsets(now, max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
 
 
@@ -240,7 +245,7 @@ def _misfit(now: Round, best: Prediction) -> float:
 
 def _asks_for_statics(now: Round, best: Prediction, misfit: float) -> bool:
     """A well that was weakened takes the ions where no static measurement has been."""
-    if not (misfit or best.parts[UNCERTAINTY] > now.linear):
+    if not (misfit or best.parts[UNCERTAINTY] > now.most_uncertainty):
         return False
     enough = max(best.parts[UNCERTAINTY] * _STATIC_SHARE, survey.STATICS_ENOUGH * now.target)
     holds = survey.statics(now, now.mapped(), best.slopes, enough)
@@ -258,7 +263,9 @@ def _bursts_first(now: Round, best: Prediction, misfit: float) -> Trials:
             slopes = plausible_slopes(*known, best.program)
             return survey.bursts(now, best.program, slopes * of_lines, needed=True)
         return survey.bursts(now, best.program, best.slopes * of_lines)
-    return survey.bursts(now, best.program, best.slopes) if uncertainty > now.linear else []
+    return (
+        survey.bursts(now, best.program, best.slopes) if uncertainty > now.most_uncertainty else []
+    )
 
 
 def _with_offsets(now: Round, best: Prediction) -> Trials:
