@@ -40,7 +40,8 @@ def unexplained(model: LabModel, prior: Gaussian, log: Log, data: Data, fit: Fit
     """Why the measurements cannot be used, if they cannot."""
     unusable = [each for each, _ in log if isinstance(each, Probe) and each.id in data.unusable]
     probed = {each.channel for each, _ in log if isinstance(each, Probe)}
-    if len(probed) < 2 * len({each.channel for each in unusable}) > 2:
+    affected = len({each.channel for each in unusable})
+    if affected > max(1, len(probed) / 2):
         return (
             "The step responses of most lines were not those of their filters in the request. "
             f"{data.unusable[unusable[0].id]}"

@@ -43,9 +43,8 @@ WILD = 10.0  # Beyond so many, no underestimate of its error bar explains a read
 _MOST_OUTLIERS = 0.2  # Beyond this share of the readings, they are no outliers, but the rule.
 _SETTLED = 1.0  # A smaller gain in chi^2 is not worth another linearisation.
 _MOST_STEPS, _MOST_SHORTENINGS = 30, 3
-_STILL_LINEAR = (
-    0.05  # Derivatives serve again if they foretold a step to this share of it, or of 1.
-)
+# Derivatives serve again if they foretold a step to this share of it, or of 1.
+_STILL_LINEAR = 0.05
 _DRAWS, _RESTARTS, _WIDER = 48, 4, 1.3  # New starts are the best of so many draws, so much wider.
 
 

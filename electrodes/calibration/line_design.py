@@ -185,8 +185,7 @@ class _Bursts:
             ],
             axis=0,
         )
-        read = [True, "coolant_quanta" not in options.without]
-        return amplitudes, offsets, (along / noise[:, None])[read]
+        return amplitudes, offsets, (along / noise[:, None])[: options.ions_read]
 
     def aimed(self, amplitudes: Floats, offsets: Floats) -> Program | None:
         """The burst with these offsets as it is played, or None if it oversteps a limit."""

@@ -35,10 +35,10 @@ def robust(residuals: Floats) -> tuple[Floats, Floats]:
 
 
 class Minima:
-    """Each of the `likelihoods` takes so many of `values` + `slopes` @ y. `best` is the likeliest
-    y.
+    """Each of the `likelihoods` takes so many of `values` + `slopes` @ y.
 
-    The search starts where the values are `near` those given, from y = 0 and from random points.
+    `best` is the likeliest y. The search starts where the values are `near` those given, from
+    y = 0 and from random points.
     """
 
     def __init__(

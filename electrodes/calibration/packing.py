@@ -65,10 +65,8 @@ def pack(state: State, model: LabModel) -> bytes:
     arrays: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[key := str(len(arrays))] = (
-                value.astype(float) if value.dtype == object else value
-            )
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            arrays[key := str(len(arrays))] = value
             return {"array": key}
         if is_dataclass(value):
             parts = {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.init}

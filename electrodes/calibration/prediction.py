@@ -57,11 +57,11 @@ class Prediction:
 
     @property
     def mean(self) -> float:
-        return float(np.nan_to_num(self.quanta.mean(), nan=np.inf))
+        return float(np.nan_to_num(self.quanta.mean(), nan=np.inf, posinf=np.inf))
 
     @property
     def total(self) -> float:
-        return float(np.nan_to_num(self.mean + self.unseen, nan=np.inf))
+        return float(np.nan_to_num(self.mean + self.unseen, nan=np.inf, posinf=np.inf))
 
     def chance(self, target: float) -> float:
         return float(np.mean(self.quanta + self.unseen < target))

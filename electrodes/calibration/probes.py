@@ -92,10 +92,13 @@ class ProbeMeasurement(Measurement):
 
     @classmethod
     def _of_one(cls, probe: Probe, result: Result, model: LabModel) -> Self | str | None:
+        if not all(
+            np.isfinite(np.array(e, float)).any() for e in (result.time_us, result.response)
+        ):
+            return None
         size, hardware = np.size(np.array(result.time_us)), model.rig.hardware
         trace = np.array([read(result, "time_us", size)[0], *read(result, "response", size)])
-        if not (trace := trace[:, np.isfinite(trace[:2]).all(axis=0)]).size:
-            return None
+        trace = trace[:, np.isfinite(trace[:2]).all(axis=0)]
         line, loading = hardware.filters[probe.channel], model.options.precisions.probe_time_scale
         if not line.probed.poles:
             return None

@@ -33,8 +33,8 @@ from electrodes.hardware.programs import Program
 
 # These were tuned for 40Ca+ at a Lamb-Dicke parameter of 0.1.
 _LIKELY, _UNLIKELY = 96, 96  # So many states are drawn, and so many more cover the whole scale.
-_SURPRISE, _ALIAS = 0.1, 0.7  # The latter have these shares as the truth, and as an alias of it.
-_SPREAD, _KICK = 0.25, 0.15  # The former also differ by this share, and by so many roots of quanta.
+_SURPRISE, _ALIAS = 0.1, 0.7  # Unlikely states have these weights as the truth, and as its alias.
+_SPREAD, _KICK = 0.25, 0.15  # Likely states vary by this share, and by so many roots of quanta.
 _BLOCK, _MOST_BLOCKS, _MOST_PULSES = 25, 32, 5  # An ion gets shots in blocks, for few pulses.
 _COARSER = (1.0, 1.5)  # The coolant says less of the waveform, and is read less precisely.
 _LEAST_GAIN = 0.01  # A block that gains fewer nats is not worth its time.

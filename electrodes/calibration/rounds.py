@@ -55,9 +55,11 @@ class Round:
 
     def fit(self) -> None:
         """Update the posterior, unless the measurements cannot be used."""
-        state, unreliable = self.state, self.evidence.since_a_failed_control
+        state, unreliable = self.state, self.evidence.unreliable
         measurements = [each for each in self.data.measurements if each not in unreliable]
-        if not state.log:
+        if not state.log:  # Every result may have been withdrawn.
+            self.update(posterior=state.prior, drift=state.prior_drift)
+            self.update(residuals={}, outliers=(), counts=())
             return
         latest = [result for each, result in state.log if KINDS[each.kind].need_ions][
             -_MOST_SKIPPED:
@@ -181,7 +183,7 @@ class Round:
         )
 
     @property
-    def linear(self) -> float:
+    def most_uncertainty(self) -> float:
         """The quanta of uncertainty up to which trials of the waveform stay on the scale."""
         return min(_MOST_QUANTA_TO_TRY, self.model.options.hottest_quanta / 16)
 

@@ -55,7 +55,7 @@ def asks_more(now: Round) -> bool:
     now.update(experiments=(*_probes(now), *holds))
     if now.state.experiments or now.ask_for_laser_check(mapped.program, mapped.positions_um):
         return True
-    needed = bursts(now, mapped.program, slopes) if uncertainty > now.linear else []
+    needed = bursts(now, mapped.program, slopes) if uncertainty > now.most_uncertainty else []
     if now.ask(needed, mapped.positions_um):
         return True
     if not state.inherited:

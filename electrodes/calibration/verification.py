@@ -15,6 +15,7 @@ instruments give:
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -64,13 +65,20 @@ class Evidence:
         """Wide error bars would let any reading agree, so it must also show most of the energy."""
         return self.agrees(control) and _shows_energy(control)
 
-    @property
-    def since_a_failed_control(self) -> list[TrialMeasurement]:
-        """If the latest control showed no energy: all trials since one did. They would mislead."""
-        if not self.controls or _shows_energy(self.controls[-1]):
-            return []
-        good = [self.trials.index(each) for each in self.controls if _shows_energy(each)]
-        return self.trials[max(good, default=-1) + 1 :]
+    @cached_property
+    def unreliable(self) -> list[TrialMeasurement]:
+        """Around each control that showed no energy: all trials between two controls that did."""
+        found, since = list[TrialMeasurement](), list[TrialMeasurement]()
+        for trial in (*self.trials, None):
+            if trial and not (trial in self.controls and _shows_energy(trial)):
+                since.append(trial)
+                continue
+            found, since = found + since * any(each in self.controls for each in since), []
+        return found
+
+    def _most_seen(self, trial: TrialMeasurement) -> float:
+        """Of its initial energy, as far as the thermometer's scale goes."""
+        return min(trial.initial_quanta, self.model.options.hottest_quanta)
 
     @property
     def needs_laser_check(self) -> bool:
@@ -81,7 +89,7 @@ class Evidence:
     def has_control(self) -> bool:
         if self.controls:
             return self.passes(self.controls[-1])
-        return any(np.sum(each.lowest) > each.initial_quanta / 2 for each in self._from_hot)
+        return any(np.sum(each.lowest) > self._most_seen(each) / 2 for each in self._from_hot)
 
     def needs_control(self, initial_quanta: Sequence[float]) -> bool:
         """Before trials from these energies. The first hot ones serve, if both ions are read."""
@@ -95,7 +103,7 @@ class Evidence:
     def has_warm_reading(self, program: Program) -> bool:
         """Among the latest trials, and after any that disagrees."""
         low, high = self.warm_quanta / 2, self.warm_quanta / 2 * _WARM[1] / _WARM[0]
-        own = [*self.controls, *self._of(program)]
+        own = [*self.controls, *self.unreliable, *self._of(program)]
         others = [each for each in self.trials if each not in own][-_RECENT:]
         latest = itertools.takewhile(self.agrees, reversed(others))
         return any(low < each.lowest[0] and each.readings[0] < high for each in latest)
@@ -105,7 +113,7 @@ class Evidence:
         own = [each for each in self._of(program) if self.agrees(each)]
         if not (own and self.has_control):
             return False
-        gained = any(each.lowest[1] > each.initial_quanta / 2 for each in own)
+        gained = any(each.lowest[1] > self._most_seen(each) / 2 for each in own)
         return gained or any(
             each in self.controls for each in self.trials[self.trials.index(own[-1]) :]
         )
@@ -130,6 +138,7 @@ class Evidence:
             each
             for each in self.trials
             if each.initial_quanta == initial and np.array_equal(each.program.codes, codes)
+            if each not in self.unreliable
         ]
 
     def confirmations(self, program: Program) -> tuple[int, int]:
@@ -169,7 +178,7 @@ class Evidence:
                 f"read {last.readings[0]:.3g}{coolant}. Check both, and which ion is which."
             )
         hot = [each for each in self._from_hot if each not in self.controls]
-        cold = [each for each in hot if np.sum(each.readings) < each.initial_quanta / 3]
+        cold = [each for each in hot if np.sum(each.readings) < self._most_seen(each) / 3]
         if len(cold) > 2 and 2 * len(cold) > len(hot):
             return (
                 f"Energy is missing: in {cold[-1].id} the hot ion started with "

@@ -39,6 +39,12 @@ def truly_left(lab, calibration, wait_us=1.0):
     return lab.truth(waveform.codes, waveform.rest_positions_um, 10, wait_us)
 
 
+def evidence_of(calibration, log=None, **residuals):
+    model = calibration._model
+    data = Data.of(log or calibration.log, model.at(calibration._state.posterior.mean))
+    return Evidence(model, data, {**calibration.residuals, **residuals})
+
+
 def finish(calibration, measure):
     while calibration.status == "measuring":
         calibration = calibration.after(map(measure, calibration.experiments))
@@ -253,10 +259,7 @@ def test_wide_error_bars_excuse_no_dead_excitation_and_make_no_reading_sure(run)
     vague = [
         (e, replace(r, rms={"hot_quanta": 2} if e.kind == "play" else None)) for e, r in final.log
     ]
-    evidence = Evidence(
-        final._model, Data.of(vague, final._model.at(final._state.posterior.mean)), final.residuals
-    )
-    assert evidence.measured_quanta(final._state.candidate.program)[1] > 0.5
+    assert evidence_of(final, vague).measured_quanta(final._state.candidate.program)[1] > 0.5
 
 
 def test_a_successor_is_refused_if_its_lab_has_become_too_hot(run):
@@ -287,6 +290,46 @@ def test_a_thermometer_that_hides_small_temperatures_confirms_nothing(run):
 
     failed = electrodes.calibrate(replace(SETUP, options=options), measure, start_from=run[1])
     assert failed.status == "failed"
+    assert not evidence_of(failed).has_warm_reading(failed._state.candidate.program)
+
+
+def test_trials_beside_a_failed_control_confirm_nothing_after_a_repair(run):
+    final, program = run[1], run[1]._state.candidate.program
+    before = evidence_of(final)
+    still, quanta = before.control(program)
+    log = [(each, replace(result, coolant_quanta=None)) for each, result in final.log]
+    for id, reading in (("dead", 0.03), ("repaired", quanta)):
+        log.append((Play(id, still.codes, 200, quanta, (-35, 35)), Result(id, hot_quanta=reading)))
+    after = evidence_of(final, log, dead=[0.0, None], repaired=[0.0, None])
+    assert (before.shows_excitation(program), after.has_control) == (True, True)
+    assert (after.shows_excitation(program), after.confirmations(program)) == (False, (0, 0))
+
+
+def test_a_coolant_beyond_the_thermometers_scale_is_no_missing_energy(run):
+    final = run[1]
+    play = next(
+        each for each, _ in final.log if np.array_equal(getattr(each, "codes", 0), final.codes)
+    )
+    hotter = [replace(play, id=id, initial_quanta=5000) for id in "abc"]
+    log = [(each, Result(each.id, hot_quanta=2, coolant_quanta=1000)) for each in hotter]
+    assert evidence_of(final, log).fault() is None
+
+
+@pytest.mark.parametrize("response", [[], [None, None]])
+def test_an_empty_trace_skips_its_probe(first, response):
+    probe = first.experiments[0]
+    log = [(probe, Result(probe.id, response=response))]
+    assert Data.of(log, first._model.at(first._state.prior.mean)).measurements == []
+
+
+def test_withdrawing_every_result_returns_to_the_prior(first):
+    hold = first.experiments[-1]
+    result = SimulatedLab(RIG, 1).measure(hold)
+    one = first.with_log([(hold, replace(result, x_um=np.array([None, result.x_um[1]])))])
+    reopened = Calibration.from_bytes(SETUP, one.to_bytes())
+    assert reopened.log[0][1].x_um[0] is None
+    none = reopened.with_log([])
+    assert (none.residuals, none._state.posterior.mean.any()) == ({}, False)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -125,7 +126,7 @@ def test_a_temperature_without_a_phase_leaves_a_ring_about_the_origin():
 def test_a_pole_too_fast_for_the_trace_does_not_make_a_probe_unusable(seed):
     hardware = Hardware.plain(dac("shuttler"), hoa2().driven, rc([100, 330, 6000]))
     lab = SimulatedLab(Rig(hoa2(), hardware, Rf(), CoolingRequest().ions), seed)
+    model = SimpleNamespace(rig=lab.rig, options=lab.options)
     for probe in (probe_of(hardware, channel) for channel in range(16)):
-        assert isinstance(
-            ProbeMeasurement._of_one(probe, lab.measure(probe), lab), ProbeMeasurement
-        )
+        found = ProbeMeasurement._of_one(probe, lab.measure(probe), model)
+        assert isinstance(found, ProbeMeasurement)
