@@ -3,12 +3,14 @@
 import numpy as np
 
 from dxcore import Constraints
-from dxcore.units import HBAR, Floats
+from dxcore.units import HBAR, Complexes, Floats
 from electrodes.conditions import Conditions
 from electrodes.hardware.channels import Hardware
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.sensitivity import Sensitivity
 from electrodes.rig import Rig
+
+_FOLLOWED = 0.4  # A spur that is detuned by less than this share drives an ion from its cooling on.
 
 
 def noise_quanta(player: Player, codes: Codes, conditions: Conditions) -> float:
@@ -28,11 +30,24 @@ def noise_quanta(player: Player, codes: Codes, conditions: Conditions) -> float:
     turns = np.angle(np.sum(g[1:] * g[:-1].conj(), axis=1))
     density = hardware.noise_density(np.abs(turns) / (2 * np.pi * player.step_us))
     omegas, squares = _spurs(hardware)
-    waves = np.exp(1j * np.outer(omegas, player.step_us * np.arange(len(g))))
-    driven = player.step_us**2 * (np.abs(waves @ g) ** 2 + np.abs(waves.conj() @ g) ** 2)
+    sums = (_steady_sum(g, turns[[0, -1]], way * omegas * player.step_us) for way in (-1, 1))
+    driven = player.step_us**2 * sum(np.abs(each) ** 2 for each in sums)
     return (
         float(np.sum(density * np.abs(g[1:]) ** 2) * player.step_us + np.sum(squares * driven)) / 2
     )
+
+
+def _steady_sum(g: Complexes, turns: Floats, radians: Floats) -> Complexes:
+    """[spur, channel]: the sum of g [step, channel] times a wave that turns so far in each step.
+
+    The ions follow a spur that is far from resonance, before the waveform and after it, and that is
+    no excitation. So the sum is continued both ways, where g turns by its first and last `turns`.
+    """
+    waves = np.exp(1j * np.outer(radians, np.arange(len(g))))
+    detunings = turns + radians[:, None]
+    following = -np.expm1(-((detunings / (_FOLLOWED * turns)) ** 4))
+    before, after = (following / (np.expm1(1j * detunings * [1, -1]) + 1e-12)).T
+    return np.asarray(waves @ g + np.outer(before, g[0]) + np.outer(after * waves[:, -1], g[-1]))
 
 
 def _spurs(hardware: Hardware) -> tuple[Floats, Floats]:

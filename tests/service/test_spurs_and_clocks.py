@@ -7,7 +7,7 @@ import pytest
 
 from dxcore import CoolingRequest
 from dxcore.units import HBAR
-from electrodes import Hardware, Rf, Rig, Spur, dac, design_waveform, hoa2, rc
+from electrodes import Hardware, Rf, Rig, Scenario, Spur, dac, design_waveform, hoa2, rc
 from electrodes.motion.noise import noise_quanta
 from electrodes.motion.playback import Player
 
@@ -35,6 +35,18 @@ def test_a_spur_drives_an_ion_at_rest_as_the_closed_form_says(detuning_khz):
     expected *= np.sinc(1e-3 * detuning_khz * time_us) ** 2
     driven = player(Spur(khz, 10))
     assert noise_quanta(driven, codes, driven.rig.conditions) == pytest.approx(expected, rel=0.1)
+
+
+def test_mains_hum_acts_as_a_static_offset_does():
+    def designed(*spurs):
+        return design_waveform(
+            hardware=Hardware.plain(dac(period_ns=200, spurs=spurs), hoa2().driven)
+        )
+
+    plain, humming = designed(), designed(Spur(0.05, 100))
+    offsets = [Scenario(0, offset_error_v=each) for each in 1e-4 * np.eye(16)]
+    static = sum(plain.replay.hot_quanta(offsets))
+    assert humming.verdict.hot_noise_quanta == pytest.approx(static, rel=0.25)
 
 
 def test_the_search_moves_the_well_away_from_a_spur(api):
