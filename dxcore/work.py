@@ -96,12 +96,18 @@ def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     if _shared.get():
         return [function(item) for item in items]
     results: dict[int, R] = {}
+    errors: dict[int, Exception] = {}
     waiting = iter(range(len(items)))
 
     def work() -> None:
         _shared.set(True)
         for number in waiting:
-            results[number] = function(items[number])
+            try:
+                results[number] = function(items[number])
+            except (
+                Exception
+            ) as error:  # The rest is still done, or the work would depend on the cores.
+                errors[number] = error
 
     helpers = [
         _pool(os.getpid()).submit(copy_context().run, work)
@@ -113,6 +119,8 @@ def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+    if errors:
+        raise errors[min(errors)]
     spend(0)
     return [results[number] for number in range(len(items))]
 

@@ -50,3 +50,13 @@ def test_a_remembered_result_costs_the_same_work_and_is_interrupted_alike():
     with pytest.raises(OutOfWorkError), limited(5):
         square(3)
     assert calls == [3, 3]
+
+
+def test_an_error_leaves_the_same_count_of_work_on_any_number_of_cores():
+    def work(number):
+        spend(1)
+        raise ValueError(number)
+
+    with pytest.raises(ValueError, match="0"), limited() as allowance:
+        spread(work, range(20))
+    assert allowance.spent == 20
