@@ -19,7 +19,7 @@ _POINTS_PER_FEATURE = 35
 _HOLDING_MHZ = (4.0, 4.0)  # keeps the ions on the axis where nothing is known off it
 _MOST_NOISE = 0.01
 _NEGLIGIBLE_V_PER_UM = (
-    3e-11  # per volt: a thousandth of the field that the touchiest design forgives
+    3e-11  # per volt: a thousandth of the field that the most sensitive design tolerates
 )
 
 

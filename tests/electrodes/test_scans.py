@@ -6,6 +6,7 @@ import pytest
 
 from dxcore import DesignError
 from electrodes import ScanOptions, read_scan
+from electrodes.importers.scans.resonance import resonances
 from tests.support.scan_files import RUN_TIME, artiq_file, ndscan_file, rabi_line, tickle
 
 MHZ, US = np.linspace(0.49, 0.512, 45), np.array([0, 10, 20.0])
@@ -126,3 +127,10 @@ def test_values_in_another_file_are_not_read(path, tmp_path):
         file.create_dataset("datasets/p", (45,), float, external=[(tmp_path / "other", 0, 360)])
     with pytest.raises(DesignError, match="points to another file"):
         read(path)
+
+
+def test_a_scan_over_two_distant_windows_is_fitted():
+    frequency = np.add.outer([198.0, 202.0], np.linspace(-0.05, 0.05, 41)).ravel()
+    noise = 0.01 * np.random.default_rng(0).normal(size=len(frequency))
+    line, *_ = resonances(frequency, np.exp(-(((frequency - 202.01) / 0.012) ** 2)) + noise, None)
+    assert line.centre == pytest.approx(202.01, abs=2e-3)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from electrodes.importers.contents import BadFileError, coordinate, split_unit
@@ -38,7 +39,8 @@ def cells(line: str, delimiter: str) -> list[str]:
         return line.split()
     found = line.split(delimiter)
     if '"' in line:
-        found = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        with suppress(csv.Error):  # A cell that is too long for it is no heading and no number.
+            found = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     while found and not found[-1].strip():
         found.pop()
     return found

@@ -17,6 +17,7 @@ _SIGNIFICANT = 40.0  # Noise alone rarely lowers chi^2 by so much, wherever a li
 # A line under this share of the strongest is taken for a side lobe. Beyond so many of both their
 # widths that share falls as lobes do, down to the last.
 _SIDE_LOBE, _LOBES_REACH, _FAINTEST = 0.35, 3.0, 0.08
+_UNSEEN = 1e-3  # A line in a gap between two windows has less weight than this on all points.
 _MOST_CENTRES = 300  # The first guess is the best of so many.
 
 
@@ -79,7 +80,7 @@ def _strongest(x: Floats, residuals: Floats, finest: float) -> Floats:
     for width in np.geomspace(max(finest, 1 / _MOST_CENTRES), 0.25, 8):
         shapes = np.exp(-(((x - centres[:, None]) / width) ** 2) / 2)
         shapes -= shapes.mean(axis=1, keepdims=True)
-        heights = shapes @ residuals / np.sum(shapes**2, axis=1)
+        heights = shapes @ residuals / np.maximum(np.sum(shapes**2, axis=1), _UNSEEN)
         gains = heights * (shapes @ residuals)
         if gains[at := np.argmax(gains)] > best[0]:
             best = gains[at], np.array([heights[at], centres[at], width])
