@@ -35,8 +35,8 @@ def drive_for(
     `radial_frequency_mhz` is the hot ion's true secular frequency from the rf alone.
     """
     usual = Rf(
-        amplitude_v or Rf.default_for(ions[0]).amplitude_v,
-        frequency_mhz or DEFAULT_RF_FREQUENCY_MHZ,
+        Rf.default_for(ions[0]).amplitude_v if amplitude_v is None else amplitude_v,
+        DEFAULT_RF_FREQUENCY_MHZ if frequency_mhz is None else frequency_mhz,
     )
     if radial_frequency_mhz is not None:
         if amplitude_v is not None:

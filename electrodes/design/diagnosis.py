@@ -14,7 +14,6 @@ from dxcore.request import Goal
 from electrodes.design.methods import Method
 from electrodes.drive import HIGHEST_Q, advice_on
 from electrodes.errors.budget import Margin
-from electrodes.hardware.dacs import Dac
 from electrodes.motion.noise import noise_quanta_per_us
 from electrodes.motion.playback import PHASES, Codes, Player, Trial
 from electrodes.motion.verdict import Verdict, played_quanta
@@ -54,10 +53,6 @@ PLAYBACK_FAILURES = (PlaybackMissedError, UndersampledError, UnevenClockError, T
 
 def samples_per_cycle(rig: Rig, constraints: Constraints) -> float:
     return 1 / (constraints.axial_frequency_mhz * rig.hardware.period_us)
-
-
-def lacks_spreading(dac: Dac) -> bool:
-    return dac.preset == "shuttler" and not dac.event_spreading
 
 
 def check_heat(rig: Rig, goal: Goal, constraints: Constraints, duration_us: float) -> None:
@@ -133,7 +128,7 @@ def missed(
         field = "rf.amplitude_v"
         cause = f"It meets that in the pseudopotential, but not at the real Mathieu q of {q:.2g}."
     elif dac.plays_splines and not (verdict.unstable or method.tolerance):
-        field = "dac.event_spreading" if lacks_spreading(dac) else "target_quanta"
+        field = "dac.event_spreading" if dac.lacks_spreading else "target_quanta"
         term = f"cut to {dac.bits} bits" if stage == "rounding" else "number of segments"
         cause = f"The {term} is the limiting term. A slower filter, or fewer channels, may help."
     elif stage == "rounding":
@@ -206,7 +201,7 @@ def further_advice(rig: Rig, request: CoolingRequest, refusal: DesignError) -> l
     drive = None if unrelated else advice_on(rig.basis, rig.ions, rig.rf)
     advice = [drive] if drive else []
     advice += _advice_on_the_coolant(rig) if refusal.field not in _NOT_THE_DRIVE else []
-    if lacks_spreading(rig.hardware.dac):
+    if rig.hardware.dac.lacks_spreading:
         advice.append("With sed_spread_enable=1 on its satellite, segments can be far shorter.")
     if drive and refusal.field in ("target_quanta", "rf.amplitude_v"):
         refusal.field = "rf.frequency_mhz"

@@ -128,7 +128,7 @@ def design_on(
     progress("finding the error budget", 0.9)
     waveform = describe(rig, found.candidate, found.verdict, request.goal)
     waveform.warnings.extend([*found.remarks, *ends.remarks(rig)])
-    if diagnosis.lacks_spreading(rig.hardware.dac):
+    if rig.hardware.dac.lacks_spreading:
         waveform.warnings.extend(_gain_of_spreading(rig, request, ends, waveform))
     return replace(waveform, spread=found.spread, as_asked=found.as_asked, attempts=found.attempts)
 
@@ -153,15 +153,13 @@ def find_candidate(
     rig: Rig, request: CoolingRequest, ends: Ends, progress: Progress, smooth: bool = False
 ) -> Solution:
     """The whole search, without the error budget or warnings. `smooth` is as in `Effort`."""
-    duration_us = request.duration_us or _rough_duration_us(request.constraints())
-    duration_us += ends.least_us(rig, request.constraints(), request.goal, smooth)
-    cycles = duration_us * rig.secular_omegas.max() / (2 * math.pi)
-    share = _UNSTABLE_SHARE if rig.mathieu_q.max() > HIGHEST_Q else 1.0
-    work = float(share * _WORK * max(1.0, cycles / _USUAL_CYCLES))
-    reserve = _RESERVE * work if request.tolerance else 0.0
+    defaults = None
     try:
+        defaults = _defaults(rig, request)
+        work = _work_for(rig, request, defaults, ends.least_us(rig, defaults, request.goal, smooth))
+        reserve = _RESERVE * work if request.tolerance else 0.0
         with limited(work - reserve) as used:
-            return _Search(rig, request, ends, smooth).run(progress)
+            return _Search(rig, request, ends, smooth, defaults).run(progress)
     except (OutOfReachError, TargetMissedError) as error:
         refusal = error
     advice = diagnosis.further_advice(rig, request, refusal)
@@ -182,16 +180,32 @@ def find_candidate(
             duration_us = found.candidate.program.cycles * rig.hardware.period_us
             advice = [f"It can tolerate {easier.tolerance}{where}, in {duration_us:.3g} us."]
             refusal.field = "tolerate"
-    refusal.add(*advice, *ends.advice(rig, request.constraints(), refusal), *rig.basis.warnings)
+    refusal.add(*advice, *ends.advice(rig, defaults, refusal), *rig.basis.warnings)
     raise refusal
+
+
+def _work_for(
+    rig: Rig, request: CoolingRequest, defaults: Constraints, transport_us: float
+) -> float:
+    duration_us = (request.duration_us or _rough_duration_us(defaults)) + transport_us
+    cycles = duration_us * rig.secular_omegas.max() / (2 * math.pi)
+    share = _UNSTABLE_SHARE if rig.mathieu_q.max() > HIGHEST_Q else 1.0
+    return float(share * _WORK * max(1.0, cycles / _USUAL_CYCLES))
 
 
 class _Search:
     """One pass over the settings that a request leaves open."""
 
-    def __init__(self, rig: Rig, request: CoolingRequest, ends: Ends, smooth: bool) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        request: CoolingRequest,
+        ends: Ends,
+        smooth: bool,
+        defaults: Constraints | None = None,
+    ) -> None:
         self.rig, self.request, self.ends, self.smooth = rig, request, ends, smooth
-        self.defaults = _defaults(rig, request)
+        self.defaults = defaults or _defaults(rig, request)
         method = method_of(request).fitted_to(self.defaults)
         self.method = method.smoothed() if smooth else method
         self.gentle = method.is_gentle(smooth)

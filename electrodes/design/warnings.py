@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dxcore import Constraints
+from dxcore.errors import LOST_QUANTA
 from dxcore.request import Goal
 from electrodes.design.diagnosis import filter_advice
 from electrodes.design.objective import RF_UNCERTAINTY
@@ -149,9 +150,10 @@ def _about_the_budget(waveform: Waveform, goal: Goal, radial: float) -> Iterator
         )
     if budget.thermal_hot_quanta + waveform.verdict.floor_quanta >= goal.target_quanta:
         left = f"leaves {budget.thermal_hot_quanta:.2g} quanta"
+        left = left if budget.thermal_hot_quanta < LOST_QUANTA else "loses its hottest ions"
         yield (
             f"A thermal state with a mean of {goal.initial_quanta:g} quanta "
-            f"{left if budget.thermal_hot_quanta < 1e6 else 'loses its hottest ions'}, because its "
+            f"{left}, because its "
             "hot tail is not cooled. Ask for a higher initial_quanta, or play the waveform twice."
         )
     if radial > goal.target_quanta:

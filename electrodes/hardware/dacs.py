@@ -164,6 +164,11 @@ class Dac:
             )
         return np.asarray(codes, np.int64)
 
+    @property
+    def lacks_spreading(self) -> bool:
+        """Whether it is a Shuttler that could play far shorter segments with event spreading."""
+        return self.preset == "shuttler" and not self.event_spreading
+
     def padded_length(self, samples: int) -> int:
         """The length at which the device can play this many samples."""
         step = self.sample_step // math.gcd(self.sample_step, self.repeat)

@@ -28,7 +28,7 @@ FEWEST_CUBICS = 4  # Fewer cannot bring the ions together and part them.
 _PDQ_WORDS = (8192, 6144, 6144)  # The three channels of a board have so much memory,
 _FRAME_TABLE, _ENDING, _CUBIC = 32, 5, 11  # and these take so many words: a constant ends a frame.
 _PDQ_CYCLES = (12, 65535)  # A line lasts long enough to read a cubic, and fits its counter.
-_LONGEST = 25_000  # Over more cycles, the last bit of a3 would move a curve by several codes.
+_LONGEST = 9_000  # Over more cycles, the last bit of a3 could move a curve by over two codes.
 _SEGMENTS_PER_CYCLE = 3  # More in a motional cycle would gain nothing.
 _GRID, _POINTS_PER_CELL = 120, 4  # Segments may begin at so many times, each with so many points.
 

@@ -179,7 +179,10 @@ class SplineProgram(Program):
         return replace(self, length=cycles, integers=integers)
 
     def _levels(self, codes: Floats) -> Floats:
-        """The device rounds down, so a code's level is in the middle of those that give it."""
+        """The device rounds down, so a code's level is in the middle of those that give it.
+
+        A PDQ has only one for each code. Its curves come out half a code low, which rounding sees.
+        """
         size = LEVELS_PER_CODE[self.device]
         return size * codes + size // 2
 

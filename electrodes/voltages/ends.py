@@ -158,12 +158,12 @@ class Ends:
                 "there. Make their frequencies differ by a tenth, or leave `park` out.",
             )
 
-    def advice(self, rig: Rig, defaults: Constraints, refusal: DesignError) -> Iterator[str]:
+    def advice(self, rig: Rig, defaults: Constraints | None, refusal: DesignError) -> Iterator[str]:
         """What else would help after a refusal."""
         if not self.zones:
             return
         lowest = min(each or math.inf for each in self.zones._mhz)
-        if refusal.field == "filter" and lowest < defaults.axial_frequency_mhz:
+        if defaults and refusal.field == "filter" and lowest < defaults.axial_frequency_mhz:
             yield f"A zone of only {lowest:g} MHz gathers the most noise, so raise that first."
         driven = [name for channel in rig.hardware.channels for name in channel.electrodes]
         needed = electrodes_along(rig.basis, rig.basis.frame.inward(self.zones.places_um))

@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dxcore import DesignError
+from dxcore.errors import require_between
+from dxcore.request import MAX_DURATION_US
 from dxcore.units import Floats
+from electrodes.hardware.channels import SPARE_CODES
 from electrodes.motion.rest import find_rest
 from electrodes.rig import Rig
 from electrodes.voltages.transport import RestingWells, coulomb_curvatures
@@ -38,6 +41,10 @@ class Ramps:
     static_v: Mapping[str, float]
     duration_us: float | None = None
 
+    def __post_init__(self) -> None:
+        if self.duration_us is not None:
+            require_between("ramps.duration_us", self.duration_us, 1e-6, MAX_DURATION_US)
+
     def channel_volts(self, rig: Rig) -> Floats:
         """The static voltage of each channel, checked against its limits."""
         hardware, names = rig.hardware, rig.basis.names(self.static_v, _FIELD)
@@ -46,7 +53,11 @@ class Ramps:
             verb = "is driven but is" if len(missing) == 1 else "are driven but are"
             raise DesignError(_FIELD, f"{', '.join(missing)} {verb} missing. Give each a voltage.")
         volts = []
-        for channel, low, high in zip(hardware.channels, *hardware.volt_range, strict=True):
+        # Rounding needs a few codes of room in every sample.
+        spare = np.outer([1, -1], (SPARE_CODES + 1) * np.abs(hardware.volts_per_code))
+        for channel, low, high in zip(
+            hardware.channels, *(hardware.volt_range + spare), strict=True
+        ):
             values = {given.pop(name) for name in channel.electrodes if name in given}
             if len(values) > 1:
                 message = f"{channel.name} is one wire with several voltages. Give it one voltage."

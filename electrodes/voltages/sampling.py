@@ -80,7 +80,7 @@ def sample(
     if transport and (given := transport.start.volts) is not None:
         shares = transport.share_of_start(-outside)
         problem, static = problem.about(given, shares), np.outer(shares, given)
-        # A lab's own static voltages may lie right at a limit; only the protocol needs room.
+        # A lab's own static voltages may lie close to a limit; only the protocol needs room.
         low, high = np.minimum(low, static), np.maximum(high, static)
 
     bottom, top = hardware.volt_range
@@ -131,7 +131,7 @@ def _as_splines(rig: Rig, program: Program, omega: float, positions: Floats) -> 
     hardware = rig.hardware
     if (limits := limits_for(hardware, program.cycles)).fitting(program.cycles) < FEWEST_CUBICS:
         raise OutOfReachError(
-            "dac.event_spreading",
+            "dac.event_spreading" if hardware.dac.lacks_spreading else "wiring.electrodes",
             f"a segment of these {len(hardware.channels)} channels lasts at least "
             f"{limits.shortest * hardware.period_us:.3g} us, and a waveform of "
             f"{program.cycles * hardware.period_us:.3g} us needs {FEWEST_CUBICS} or more. Drive "

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -121,6 +123,7 @@ def test_a_doubtful_pseudopotential_is_warned_of():
         ),
         (lambda volts: {**dict.fromkeys(volts, 0.0), "Q19": -1, "Q20": -1}, "keep swapping"),
         (lambda volts: {**volts, "Q13": 10.0}, "out of range"),
+        (lambda volts: {**volts, "Q13": -10.0}, "use -9.999"),
         (lambda volts: {**volts, "Q1": 1}, "not driven"),
         (lambda volts: dict(list(volts.items())[1:]), "Q13 is driven but is missing"),
     ],
@@ -148,3 +151,9 @@ def test_a_rejected_candidate_gets_no_error_budget(monkeypatch):
     assert [each.obstacle and each.obstacle.field for each in waveform.attempts] == ["park", None]
     assert len(budgeted) == 1
     assert np.array_equal(budgeted[0], waveform.codes)
+
+
+def test_a_distance_in_um_is_checked_against_the_traps_own_default():
+    stronger = replace(hoa2(), beta_max_n_per_m3=1.2e-3)
+    waveform = design_waveform(CoolingRequest(inner_distance_um=13.9), stronger)
+    assert waveform.protocol.constraints.inner_distance_um == pytest.approx(13.9)
