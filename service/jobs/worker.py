@@ -1,5 +1,6 @@
 """What a worker process runs. It sets itself up before it imports the numerical libraries."""
 
+import atexit
 import contextlib
 import gc
 import multiprocessing
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from service.jobs import memory
 
+_NAME = "dxwave worker"
 _IDLE_S = 1.0  # After so long without a task, freed memory goes back to the system.
 
 _started_early: list[tuple[BaseProcess, Connection]] = []
@@ -25,12 +27,19 @@ def spawn(warm_up: bool) -> tuple[BaseProcess, Connection]:
         return _started_early.pop()
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(
-        target=serve, args=(theirs, warm_up), name="dxwave worker", daemon=True
-    )
+    process = context.Process(target=serve, args=(theirs, warm_up), name=_NAME, daemon=True)
     process.start()
     theirs.close()
+    # At exit, multiprocessing would send a signal that workers ignore, and then wait for them.
+    atexit.unregister(_kill_workers)
+    atexit.register(_kill_workers)
     return process, ours
+
+
+def _kill_workers() -> None:
+    for child in multiprocessing.active_children():
+        if child.name == _NAME:
+            child.kill()
 
 
 @contextlib.contextmanager
