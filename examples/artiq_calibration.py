@@ -154,7 +154,10 @@ class CalibrateCooling(EnvExperiment):
 
     def measure(self, experiment):
         if experiment["kind"] == "probe":
-            return self.client.read_results(self.trace_of(experiment))["results"][0]
+            trace = self.client.read_results(self.trace_of(experiment))
+            for warning in trace["warnings"]:
+                print(f"{experiment['id']}: {warning}")
+            return trace["results"][0]
         if self.lost:
             raise RuntimeError("an ion was lost. Load again, and run this with the same key.")
         if self.scheduler.check_pause():  # Another experiment may then change the voltages.

@@ -111,7 +111,10 @@ def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
         write_whole(note, sheets[-1].name.encode())
     for experiment in experiments:
         id, kind = experiment["id"], experiment["kind"]
-        _keep(folder / f"{id}.json", {**experiment, "electrodes": calibration["electrodes"]})
+        if (path := folder / f"{id}.json").exists() and b'"kind"' not in path.read_bytes():
+            say(None, [f"{path.name} was left alone. If it has results, rename it {id}{_FORM}."])
+        else:
+            _keep(path, {**experiment, "electrodes": calibration["electrodes"]})
         if not (form := folder / f"{id}{_FORM}").exists():
             fields = fields_of(kind, bool(experiment.get("pulses")))
             with_ions = {} if kind == "probe" else {"measured_at": None, "lost": False}
@@ -121,7 +124,10 @@ def _ask(backend: Client, options: Namespace, calibration: Document) -> None:
         ", ".join(each["id"] for each in experiments),
         f"{sheets[-1].name} or " if sheets else "",
     )
-    say(f"Make {names}. Fill in {sheet}each one's {_FORM} in {folder}, and run this again.", [])
+    say(
+        f"Measure {names}. Fill in {sheet}each one's {_FORM} in {folder}, and run this again.",
+        [],
+    )
 
 
 def _standing(calibration: Document) -> str:

@@ -90,8 +90,13 @@ handIn.addEventListener("drop", (event) => {
   event.preventDefault();
   // The table may be half typed, so it stays. Scans wait for it, since its cells name them.
   const files = [...event.dataTransfer.files];
-  if (files.every(isScan)) return void (handIn.elements.results.files = event.dataTransfer.files);
-  dropped = files;
+  const waiting = [...handIn.elements.results.files];
+  if (files.every(isScan)) {
+    const both = new DataTransfer();
+    [...waiting, ...files].forEach((file) => both.items.add(file));
+    return void (handIn.elements.results.files = both.files);
+  }
+  dropped = [...files, ...waiting.filter(isScan)];
   handIn.requestSubmit();
 });
 
@@ -121,7 +126,9 @@ onSubmit(correct, async (pressed) => {
   if (hasTyped && !confirm("A change to an earlier round drops the open one, with the values that you have typed but not handed in. Go on?")) return;
   const route = `${path}/results/${encodeURIComponent(id)}?wait=0`;
   if (pressed.id !== "withdraw") {
-    await send([file ? new File([file], id) : typedSheet(correct), ...chosen.filter(isScan)], (result) => json(route, "PUT", result));
+    // A file that is named for another experiment keeps its name, so that it is refused.
+    const named = file && (/(probe|hold|play)-\d/i.test(file.name) ? file : new File([file], id));
+    await send([named ?? typedSheet(correct), ...chosen.filter(isScan)], (result) => json(route, "PUT", result));
   } else if (confirm(`Withdraw the result of ${id}? The log keeps it.`)) {
     await json(route, "DELETE");
     showView().catch(showTrouble);

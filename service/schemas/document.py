@@ -12,7 +12,7 @@ from service.schemas.request import ProtocolRequest, WaveformRequest
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 # In every release, a warning that begins so is what marks the document of a dry run.
-_DRY_RUN = "These codes are for the simulated lab"
+DRY_RUN = "These codes are for the simulated lab"
 
 
 class ProtocolSummary(Described):
@@ -194,7 +194,8 @@ class Budget(Described):
     experiment waits that long."""
     max_initial_quanta: float
     thermal_hot_quanta: float | None
-    """The mean result for a thermal state of `initial_quanta`; null if its tail is lost."""
+    """The mean result for a thermal state of `initial_quanta`; null if the
+    hottest ions of that distribution are lost."""
     lowest_radial_frequency_mhz: float | None
     peak_slew_v_per_us: float
     headroom_v: float
@@ -281,7 +282,7 @@ class WaveformHead(Described):
     @property
     def dry_run(self) -> bool:
         """Whether the codes are for the simulated lab of a calibration with `simulated`."""
-        return any(warning.startswith(_DRY_RUN) for warning in self.warnings)
+        return any(warning.startswith(DRY_RUN) for warning in self.warnings)
 
     @property
     def headline(self) -> str:

@@ -30,6 +30,7 @@ _UPLOADS = {
     "/v1/traps/picture": "Export only one chip's electrodes.",
     "/v1/step-responses": "Save fewer points, or split the record and send one edge.",
     "/v1/result-files": "Save fewer points, or split the record and send one edge.",
+    "/v1/result-files/scan": "Save the scan without its images and other large datasets.",
 }
 _SPLITTING = {
     "/sweeps": "Split an axis, and send each part as a sweep of its own.",
@@ -44,7 +45,7 @@ _DRAIN_S, _SILENCE_S = 600.0, 10.0  # for the rest of a refused body, and for ea
 log = logging.getLogger("dxwave")
 
 _READ_ONLY = ("GET", "HEAD", "OPTIONS")
-_METHODS = (*_READ_ONLY, "POST", "PATCH", "DELETE")
+_METHODS = (*_READ_ONLY, "POST", "PUT", "PATCH", "DELETE")
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
 
 

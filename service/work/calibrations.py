@@ -28,14 +28,14 @@ from service.request.canonical import ID_LENGTH, Order, digest
 from service.request.translation import refusals
 from service.schemas import calibration as schema
 from service.schemas.calibration import AnyExperiment, CalibrationRequest, LogLine, Measured
-from service.schemas.document import MeasuredLab
+from service.schemas.document import DRY_RUN, MeasuredLab
 from service.schemas.request import WaveformRequest
-from service.sheets.layout import READINGS, fields_of
+from service.sheets.layout import READINGS, Reading, fields_of
 from service.work import documents
 from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
-_DRY_RUN = "These codes are for the simulated lab of a dry run. Do not play them in a real one."
+_DRY_RUN = f"{DRY_RUN} of a dry run. Do not play them in a real one."
 _LOST = 1e9  # These quanta stand for a lost ion, since JSON has no infinity.
 _FURTHEST = timedelta(days=365)  # No calibration lasts so long, so such a time is a wrong clock's.
 _LONGEST_DETOUR = timedelta(hours=6)  # One measurement is rarely made so far out of its turn.
@@ -233,17 +233,24 @@ def _only_confirms(now: Calibration, before: Calibration | None) -> bool:
 
 def _about_outliers(now: Calibration) -> Iterator[str]:
     """Each names its worst reading as the spreadsheet does."""
-    for asked, _ in (each for each in now.log if each[0].id in now.outliers):
+    for asked, result in (each for each in now.log if each[0].id in now.outliers):
         sizes = np.abs(np.nan_to_num(np.array(now.residuals.get(asked.id, [0]), float)))
         if isinstance(asked, Probe):
             yield f"{asked.id} was left out, since its trace is not that of its line's filter."
             continue
         fields = fields_of(asked.kind, isinstance(asked, Play) and bool(asked.pulses))
-        worst = [reading for name in fields for reading in READINGS[name]][int(sizes.argmax())]
+        worst = [each for name in fields for each in _as_fitted(name, result)][int(sizes.argmax())]
         yield (
             f"{asked.id} is an outlier: its {worst.label} is {sizes.max():.0f} standard deviations "
             "from what the other results say. If that was mistyped, correct it."
         )
+
+
+def _as_fitted(name: str, result: Result) -> list[Reading]:
+    """A field's readings in the order of the residuals, which have the modes sorted."""
+    if "modes" not in name or (modes := getattr(result, name)) is None:
+        return list(READINGS[name])
+    return [READINGS[name][number] for number in np.argsort(np.array(modes, float))]
 
 
 def _readings(now: Calibration, counts: list[schema.Counts]) -> list[schema.Reading]:
@@ -294,8 +301,8 @@ def _stored(
     elif not measured:
         document.warnings.insert(
             0,
-            "These codes were not measured to meet the target. Over all labs that fit the "
-            f"calibration they leave {predicted:.2g} quanta. To confirm a waveform, finish its "
+            "These codes were not measured to meet the target. Averaged over the calibration's "
+            f"uncertainty, they leave {predicted:.2g} quanta. To confirm a waveform, finish its "
             "calibration, or start one for it with `start_from`.",
         )
     return waveform_result(document, as_asked=False)

@@ -69,6 +69,10 @@ def _of_json(form: dict[str, Any], experiment: str | None) -> list[Measured]:
     skip, id = form.pop("skip", False), form.pop("experiment", None)
     given = {key: value for key, value in form.items() if value is not None and value is not False}
     has_readings = bool(given.keys() - {"measured_at"})
+    if experiment and id and id != experiment:
+        raise bad_field(
+            "file", f"it is named for {experiment}, but says that it is {str(id)[:64]!r}."
+        )
     if not (experiment := experiment or id):
         raise bad_field("file", "it names no experiment, and neither does its name.")
     if not isinstance(skip, bool) or (skip and has_readings):

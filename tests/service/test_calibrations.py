@@ -306,7 +306,7 @@ def test_a_lab_that_measures_by_hand_works_through_files(tmp_path, capsys):
     assert "Are these in um" in capsys.readouterr().err
     form.write_text(json.dumps({**result, "measured_at": datetime.now(UTC).isoformat()}))
     assert main(command) == 0
-    assert "Make hold-2." in capsys.readouterr().err
+    assert "Measure hold-2." in capsys.readouterr().err
     (folder / "hold-2.result.json").write_text('{"skip": true}')
     assert main(command) == 0
     assert "after 1 measurements" in capsys.readouterr().err

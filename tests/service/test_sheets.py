@@ -167,7 +167,7 @@ def test_a_round_is_answered_with_a_spreadsheet_and_traces_and_a_typo_is_mended(
     printed = capsys.readouterr().err
     for words in ("notes.txt: it has no results", "round-01.csv: hold-1: row", "hold-2: x_um puts"):
         assert words in printed
-    assert "Make hold-1." in printed
+    assert "Measure hold-1." in printed
 
     save(**{"2 x_um coolant": "320"})
     assert main(command) == 0
@@ -191,3 +191,9 @@ def test_a_round_is_answered_with_a_spreadsheet_and_traces_and_a_typo_is_mended(
     assert main([*command, "--withdraw", "hold-2"]) == main(command) == 0
     now = json.loads((folder / "calibration.json").read_text())
     assert ("hold-2" in now["report"]["residuals"], now["report"]["outliers"]) == (False, [])
+
+
+def test_a_form_that_is_named_for_another_experiment_is_refused(api):
+    form = json.dumps({"experiment": "hold-4", "x_um": [-30, 30]})
+    answer = api.post("/v1/result-files", files={"file": ("hold-3.result.json", form)})
+    assert (answer.status_code, "says that it is 'hold-4'" in answer.text) == (422, True)
