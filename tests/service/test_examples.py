@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -29,6 +30,13 @@ def test_the_plain_examples(server, api, tmp_path, command):
     )
     assert output.startswith(fastino["id"])
     assert fastino["id"] in (tmp_path / "waveform.csv").read_text()
+
+
+def test_the_way_from_a_trap_to_a_calibration(tmp_path):
+    script = [sys.executable, EXAMPLES / "trap_to_calibration.py"]
+    output = subprocess.check_output(script, cwd=tmp_path, text=True)
+    before, after = map(float, re.findall(r"alibrated, it leaves (\S+) quanta", output))
+    assert (before > 10, after < 0.1) == (True, True)
 
 
 def run_experiment(monkeypatch, server, document, crate, version="9.0", **arguments):
