@@ -1,4 +1,4 @@
-"""Each method's duration against what it forgives. Redraws the manual's pictures."""
+"""Each method's duration against what it tolerates. Redraws the manual's pictures."""
 
 import time
 from pathlib import Path
@@ -62,7 +62,7 @@ def _compare(figure: Figure, waveforms: dict[str, Waveform]) -> None:
             quanta = each.replay.hot_quanta([Scenario(10, (field, 0, 0)) for field in fields])
             right.semilogy(fields, quanta, color=dot.get_color(), label=name)
     left.set(title="Duration against tolerance", xlabel=f"duration ({MICRO}s)", xlim=(0, 58))
-    left.set_ylabel("stray field forgiven (± V/m)")
+    left.set_ylabel("tolerated stray field (± V/m)")
     right.axhline(0.1, color=MUTED, linestyle="--", linewidth=0.8)
     right.set(
         title="From 10 quanta", xlabel="stray field (V/m)", ylabel="final quanta", ylim=(1e-4, 30)

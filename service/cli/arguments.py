@@ -83,7 +83,9 @@ def parser() -> argparse.ArgumentParser:
         "--kind", choices=get_args(plots.Kind), default="all", help="one panel (default: all)"
     )
 
-    _simulate(_on_store(group, "simulate", commands.simulate, "play a waveform under errors"))
+    _simulate(
+        _on_store(group, "simulate", commands.simulate, "simulate a waveform with given errors")
+    )
     _sweep(_on_store(group, "sweep", commands.sweep, "design a waveform at each point of a grid"))
 
     trap = group.add_parser("trap", help="import, list and draw traps").add_subparsers(
@@ -286,7 +288,7 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--max-measurements",
         type=int,
-        help="the most static measurements and waveform trials (default: 150)",
+        help="the maximum number of measurements with ions (default: 150)",
     )
     command.add_argument("--start-from", metavar="ID", help="an earlier calibration of this lab")
     command.add_argument(
@@ -294,7 +296,7 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
         choices=("xlsx", "csv"),
         help="the spreadsheets' format (default: as before, or xlsx)",
     )
-    command.add_argument("--column", type=int, help="which of several traces a probe's file means")
+    command.add_argument("--column", type=int, help="the trace to use in an oscilloscope's file")
     _repeatable(
         command, "--withdraw", "an experiment whose result is to be taken back", metavar="ID"
     )

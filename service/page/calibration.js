@@ -78,7 +78,7 @@ function showStanding({ simulated, warnings, status, measurements, shots, predic
   $("#correct").hidden = simulated;
   $("#warnings-of-results").replaceChildren(...warnings.map((text) => element("li", {}, text)));
   $("#open").replaceChildren(
-    `It waits for ${experiments.map((each) => each.id).join(", ")}. Your control software can answer, and this page follows. `,
+    `Results are needed for ${experiments.map((each) => each.id).join(", ")}. Your control software can answer, and this page follows. `,
     button("Download the experiments", () => download(path, "experiments.json")),
     " ",
     button("Download a spreadsheet", () => download(`${path}/sheet`)),

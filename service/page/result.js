@@ -73,7 +73,7 @@ function showVerdict({ summary, budget, request, calibration, provenance, sample
   parts.sort(([, a], [, b]) => b - a);
   const named = parts.map(([name, quanta]) => [`${name.replace("_", " ")} ${short(quanta, 2)}`, quanta]);
   $("#parts").textContent = named.length
-    ? `That is what a thermometer should read${calibration ? "" : " if the lab is as described"}: ${named.map(([text]) => text).join(", ")}.`
+    ? `That is the energy that you should measure${calibration ? "" : " if the lab is as described"}: ${named.map(([text]) => text).join(", ")}.`
     : "";
   $("#shares").replaceChildren(...named.map(([text, quanta]) => share(text, quanta / expected)));
   const standing = calibration?.confirmed ? "These codes were measured to cool in the calibration " : "It is for the lab of the calibration ";

@@ -87,7 +87,9 @@ def _counts(axes: Axes, trials: list[Counts], shots: int) -> None:
             )
     axes.axline((0, 0), (1, 1), color=MUTED, linewidth=0.8)
     axes.set(
-        title=f"All {shots} shots", xlabel="the model's share", ylabel="share that was excited"
+        title=f"All {shots} shots",
+        xlabel="predicted excitation probability",
+        ylabel="measured excitation probability",
     )
     _legend_below(axes)
 
@@ -103,7 +105,9 @@ def _pulses(axes: Axes, trial: Counts) -> None:
     step = 1 + len(labels) // 17
     axes.set_xticks(places[::step], labels[::step], fontsize=8)
     axes.set(title=f"{trial.experiment}: counts (points) and the model (bars)", ylim=(0, 1.05))
-    axes.set(xlabel=f"ion, sideband and duration ({MICRO}s)", ylabel="share that was excited")
+    axes.set(
+        xlabel=f"ion, sideband and duration ({MICRO}s)", ylabel="measured excitation probability"
+    )
 
 
 def _error_bars(excited: np.ndarray, shots: np.ndarray) -> np.ndarray:

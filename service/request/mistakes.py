@@ -78,7 +78,7 @@ def _of_a_static_measurement(
         yield (
             f"x_um has the ions in another order than {'the rest' if mirrored else 'near_um'}. "
             "They are probably swapped: name the hot ion first."
-            + " If the camera is mirrored, this goes away with further results."
+            + " If the camera is mirrored, this warning ends once more results have that order."
             * (not mirrored)
         )
     for name in ("axial_modes_mhz", "radial_modes_mhz"):

@@ -90,7 +90,7 @@ class HoldExperiment(Described):
     splines: Splines | None = None
     """For a spline DAC: what makes `way_in`."""
     return_splines: Splines | None = None
-    """And what makes the way out, since splines cannot be played backward."""
+    """The splines for the return, since splines cannot be played backward."""
 
 
 class Pulse(Strict):
@@ -250,7 +250,7 @@ class Report(Described):
 
 
 class Standing(Described):
-    """What a round has come to."""
+    """The state after the latest round."""
 
     measurements: int = 0
     """The static measurements and waveform trials that have been fitted."""
@@ -259,7 +259,7 @@ class Standing(Described):
     waveform_id: str | None = None
     """The best waveform so far. It is null until one has been designed for the measured lab."""
     predicted_hot_quanta: float | None = None
-    """Its mean axial result over all labs that fit the measurements."""
+    """Its final axial quanta, averaged over the posterior."""
     tolerated_quanta: float | None = None
     """Once it is done: its mean result at the worst of any errors that are to be tolerated."""
     lifetime_minutes: float | None = None

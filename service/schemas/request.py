@@ -53,7 +53,8 @@ class ProtocolRequest(Strict):
         "exact"
     )
     beta_max_n_per_m3: Positive | None = None
-    """Default: 0.00085 on hoa2, else 58% of the trap's reach; less if that cannot be played."""
+    """Default: 0.00085 on hoa2, else 58% of the largest that the trap reaches; less if that
+    cannot be played."""
     outer_distance_dc: Positive | None = None
     """In critical distances. Default: 5; less if the trap has no room for that."""
     outer_distance_um: Positive | None = None

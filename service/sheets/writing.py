@@ -52,7 +52,7 @@ def _rows(experiment: AnyExperiment, result: Measured | None) -> Iterator[dict[s
         return
     expected, given = dict[str, Any](experiment.expected or {}), dict(result or {})
     if isinstance(experiment, HoldExperiment):
-        note = f"Hold the codes of {id}."
+        note = f"Measure the ions at rest under the codes of {id}."
     else:
         note = f"Give the hot ion {experiment.initial_quanta:g} quanta, and play the codes of {id}."
         pulses = given.get("pulses") or experiment.pulses

@@ -121,8 +121,8 @@ class Calibrations:
             raise bad_field(field, message)
         if field != "start_from" and not saved.outcome.waveform_id:
             message = (
-                f"the calibration {id} ended before it had found the lab. Start a new one with "
-                "`start_from`."
+                f"the calibration {id} ended before it had measured enough for a waveform. Start "
+                "a new one with `start_from`."
             )
             raise bad_field(field, message)
         return saved
