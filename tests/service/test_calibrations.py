@@ -128,8 +128,12 @@ def test_the_same_lab_may_have_the_other_hot_side_but_no_other_dac(api, done, op
     id, mirrored = done[1]["id"], {**LAB, "protocol": {"hot_side": "right"}}
     document = api.design({**mirrored, "calibration": id})
     played = api.post(f"/v1/waveforms/{document['id']}/simulate").json()
-    document["samples"]["rest_positions_um"].reverse()  # The bench excites the ion on the left.
-    assert truly_left(done[0], document) < 3 * document["calibration"]["predicted_hot_quanta"]
+    # The bench's hot ion is on the left, so this waveform's hot ion is the bench's coolant. Equal
+    # ions leave the same share of the energy unswapped in either direction.
+    codes, near = np.array(document["samples"]["codes"]), document["samples"]["rest_positions_um"]
+    cold, excited = (done[0].lab.truth(codes, near[::-1], quanta) for quanta in (0, 10))
+    left = cold.coolant_quanta + abs(excited.hot_quanta - cold.hot_quanta)
+    assert left < 3 * document["calibration"]["predicted_hot_quanta"]
     assert played["meets_target"]
     following = api.calibration(request=mirrored, start_from=id)
     assert {each["kind"] for each in following["experiments"]} <= {"hold", "play"}
@@ -208,7 +212,7 @@ def test_a_cancelled_calibration_hands_on_the_results_of_its_open_round(api, don
     assert {each["kind"] for each in following["experiments"]} == {"hold"}
     assert following["predicted_hot_quanta"] < first["predicted_hot_quanta"] / 10
     request = {**LAB, "calibration": first["id"]}
-    assert "before it had found the lab" in api.refusal(request)["detail"]
+    assert "before it had measured enough" in api.refusal(request)["detail"]
 
 
 @pytest.mark.parametrize(
