@@ -229,6 +229,7 @@ def _with_settings(connection: Connection, settings: CalibrationRequest) -> str 
     same_key = func.json_extract(calibrations.c.settings, "$.key") == settings.key
     for row in connection.execute(select(*calibrations.c["id", "settings"]).where(same_key)):
         stored = CalibrationRequest.model_validate_json(row.settings)
+        stored.request.centre_um = stored.request.centre_um or 0.0  # Before this field, it was 0.
         if stored.model_dump() == settings.model_dump():
             return str(row.id)
     return None
