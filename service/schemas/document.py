@@ -64,14 +64,14 @@ class Summary(ProtocolSummary):
     the `uncertainty` that its measurements leave."""
     radial_frequency_mhz: float | None = None
     """The hot ion's frequency in the rf alone. Null in older documents, or with no rf."""
+    meets_target: bool | None = None
+    """Whether `expected_hot_quanta` and `hot_radial_quanta` together are below the target. Null for
+    the waveforms of the first release, which were judged without noise and on an even clock."""
     transport_us: float | None = None
     """The time from the ions' zones or the static voltages to the protocol; the way back takes as
     long. It is 0 without either, and null in older documents."""
     rest_frequencies_mhz: Interval | None = None
     """The hot ion's and the coolant's axial frequency at both ends. Null in older documents."""
-    meets_target: bool | None = None
-    """Whether `expected_hot_quanta` and `hot_radial_quanta` together are below the target. Null for
-    the waveforms of the first release, which were judged without noise and on an even clock."""
 
     def complete(self, target_quanta: float, predicted_quanta: float | None) -> None:
         """Fill in `meets_target`, counting a calibration's prediction if there is one."""

@@ -60,8 +60,9 @@ def test_a_sweeps_table_has_it_after_the_released_columns(api):
     body = {"base": FASTINO, "axes": {"filter.cutoffs_khz.0": [500]}}
     id = api.post("/v1/sweeps?wait=600", json=body).json()["id"]
     heading, row = csv.reader(io.StringIO(api.get(f"/v1/sweeps/{id}?format=csv").text))
-    assert heading[-3:] == ["radial_frequency_mhz", "error", "meets_target"]
-    assert row[-1] == "False"
+    later = ["error", "meets_target", "transport_us", "rest_frequencies_mhz"]
+    assert heading[-5:] == ["radial_frequency_mhz", *later]
+    assert row[-3] == "False"
 
 
 @pytest.mark.parametrize(("format", "meets"), [(1, None), (2, False)])
