@@ -9,9 +9,10 @@ from scipy.linalg import block_diag
 
 from dxcore.units import Floats
 from electrodes.calibration.crystals import Crystals
-from electrodes.calibration.fit import OUTLIER, WILD, Fit
+from electrodes.calibration.fit import Fit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data, Log
+from electrodes.calibration.measurements import OUTLIER, WILD
 from electrodes.calibration.model import Lab, LabModel
 from electrodes.calibration.probes import Probe
 from electrodes.calibration.statics import (

@@ -6,9 +6,9 @@ own moment. With the unknowns u = (z, w), which are standard normal a priori, th
     chi^2(u) = |u|^2 + sum over i of loss(r_i(f_i(u)))
 
 where f_i is the observable and r_i gives the residuals of its likelihood. Each step takes the
-observables as linear in u, which they nearly are. The normal likelihoods then have a closed form.
-`minima.py` solves the others, within what the normal ones leave open. Where the observables are
-far from linear, that can end in a false minimum, and the fit then starts again from other points.
+observables as linear in u, which they nearly are. The normal likelihoods then have a closed form,
+in `weighing.py`. `minima.py` solves the others, within what the normal ones leave open. Where the
+observables are far from linear, that can end in a false minimum, so `restarts.py` has other starts.
 
 The errors are those at the time of the latest measurement. The fluctuations are the axial field's
 jitter, and the random walk of the errors that wander, back from that time. Its rates are learnt
@@ -23,29 +23,30 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dxcore.solver import Descent, levenberg_marquardt
-from dxcore.units import Flags, Floats, Integers
+from dxcore.units import Floats, Integers
 from dxcore.work import spread
 from electrodes.calibration.drift import DriftRate, random_walk, rates_by_unit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import (
+    AGREES,
+    OUTLIER,
+    WILD,
     Likelihood,
     Measurement,
     NormalLikelihood,
     Observation,
+    observe,
 )
 from electrodes.calibration.minima import Minima, robust
-from electrodes.calibration.model import Lab, LabModel
+from electrodes.calibration.model import LabModel
+from electrodes.calibration.restarts import other_starts
+from electrodes.calibration.weighing import Block, weigh
 from electrodes.errors.ensembles import STRAY_FIELD
 
-AGREES, OUTLIER = 3.5, 5.0  # A reading within so many standard deviations agrees, or is kept.
-WILD = 10.0  # Beyond so many, no underestimate of its error bar explains a reading.
-
-_MOST_OUTLIERS = 0.2  # Beyond this share of the readings, they are no outliers, but the rule.
 _SETTLED = 1.0  # A smaller gain in chi^2 is not worth another linearisation.
 _MOST_STEPS, _MOST_SHORTENINGS = 30, 3
 # Derivatives serve again if they foretold a step to this share of it, or of 1.
 _STILL_LINEAR = 0.05
-_DRAWS, _RESTARTS, _WIDER = 48, 4, 1.3  # New starts are the best of so many draws, so much wider.
 
 
 class Estimate(NamedTuple):
@@ -85,8 +86,10 @@ def fit(
     for _ in range(2):  # The second time is for rates of drift that turn out to be far off.
         problem, start = _Problem(model, prior, measurements, guess.drift), guess.errors
         descent = _Relinearising(problem, start, random).run()
-        if len(new := [each for each in descent.disagreeing() if each.id not in suspects]) > 1:
-            for other in _other_starts(model, (start, descent.linear.given_normal), new, random):
+        new = [each for each in descent.disagreeing() if each.id not in suspects]
+        if len(new) > 1:
+            guesses, hard = (start, descent.linear.given_normal), new
+            for other in other_starts(model, guesses, hard, random):
                 again = _Relinearising(problem, other, random).run(_MOST_STEPS // 2)
                 descent = min(descent, again, key=lambda each: each.chi2)
                 if all(each.id in suspects for each in descent.disagreeing()):
@@ -96,32 +99,6 @@ def fit(
         if all(0.5 < each.rate / problem.rates[each.unit].rate < 2 for each in guess.drift):
             break
     return found
-
-
-def _other_starts(
-    model: LabModel,
-    guesses: Sequence[Gaussian],
-    hard: Sequence[Measurement],
-    random: np.random.Generator,
-) -> list[Gaussian]:
-    """The draws from the `guesses` that come nearest to explaining the `hard` measurements."""
-    hard = hard[-6:]
-    draws = [g.mean + _WIDER * (d - g.mean) for g in guesses for d in g.draws(random, _DRAWS)]
-
-    def misfit(vector: Floats) -> float:
-        pairs = zip(hard, _observe(model.at(vector), hard), strict=True)
-        residuals = np.hstack([m.likelihood.residuals(seen.values)[0] for m, seen in pairs])
-        return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
-
-    return [replace(guesses[0], mean=each) for each in sorted(draws, key=misfit)[:_RESTARTS]]
-
-
-def _observe(lab: Lab, measurements: Sequence[Measurement]) -> list[Observation]:
-    found: dict[str, Observation] = {}
-    for kind in dict.fromkeys(type(each) for each in measurements):
-        these = [each for each in measurements if type(each) is kind]
-        found |= zip([each.id for each in these], kind.observe(lab, these), strict=True)
-    return [found[each.id] for each in measurements]
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +136,7 @@ class _Problem:
 
     def at(self, unknowns: Floats) -> _Point:
         lab = self.model.at(self.prior.mean + self.prior.root @ unknowns[: self.model.size])
-        return _Point(unknowns, _observe(lab, self.measurements))
+        return _Point(unknowns, observe(lab, self.measurements))
 
 
 class _Relinearising(Descent):
@@ -231,7 +208,10 @@ class _Linearised:
         unknowns = Gaussian(np.zeros(len(at.unknowns)), np.eye(len(at.unknowns)))
         self.ambiguous, self.rows, self.values = 0, unknowns.root[:0], np.empty(0)
         if self.normal:
-            self.rows, self.values = self._weigh(root)
+            blocks, ambiguities = zip(*(self._block(t, root) for t in self.normal), strict=True)
+            self.rows, self.values, self.whitening, self.dropped = weigh(blocks)
+            self.ambiguity = np.concatenate(ambiguities)
+            self.ambiguous = int(np.count_nonzero(self.ambiguity))
             unknowns = unknowns.given(self.rows, self.values)
         self.solution, self.of_normal = unknowns.mean, unknowns
         prior, size = problem.prior, problem.model.size
@@ -349,48 +329,13 @@ class _Linearised:
             point.observations[term.number].values + term.slopes[:, size:] @ point.unknowns[size:]
         )
 
-    def _weigh(self, root: Floats) -> tuple[Floats, Floats]:
-        """The normal likelihoods as rows @ u = values, each with a noise of 1."""
-        rows, values, noises, ambiguities, flags = [], [], [], [], []
-        for term in self.normal:
-            observed, none = self.at.observations[term.number], np.empty((len(term.values), 0))
-            residuals, by_value = term.likelihood.residuals(term.values)
-            rows.append(-by_value @ term.slopes)
-            values.append(residuals + rows[-1] @ self.at.unknowns)
-            ambiguity = by_value @ (observed.ambiguity(root) if observed.ambiguity else none)
-            bending = by_value @ (none if observed.nonlinearity is None else observed.nonlinearity)
-            noises.append(ambiguity @ ambiguity.T + bending @ bending.T)
-            ambiguities.append(np.sum(ambiguity**2, axis=1))
-            flags.append(np.full(len(residuals), term.likelihood.robust))
-        stacked, wanted, noise = np.vstack(rows), np.concatenate(values), block_diag(*noises)
-        self.ambiguity, suspects = np.concatenate(ambiguities), np.concatenate(flags)
-        self.ambiguous = int(np.count_nonzero(self.ambiguity))
-        self.dropped, scatter = _outliers(stacked @ stacked.T + noise, wanted, suspects)
-        kept = ~self.dropped
-        noise = noise * np.outer(kept, kept) + np.diag(np.where(suspects, scatter**2, 1.0))
-        self.whitening = np.linalg.inv(np.linalg.cholesky(noise)) * kept
-        return self.whitening @ stacked, self.whitening @ wanted
-
-
-def _outliers(covariance: Floats, values: Floats, suspects: Flags) -> tuple[Flags, float]:
-    """Leave out, one by one, the `suspects` that all other readings contradict.
-
-    Also returns by what factor the rest scatter more than their error bars say.
-    """
-    dropped, scatter = np.zeros(len(values), bool), 1.0
-    for _ in range(2 * suspects.any()):  # the second time with the scatter that the first found
-        precision = np.linalg.inv(covariance + np.diag(np.where(suspects, scatter**2, 1.0)))
-        dropped[:] = False
-        while True:
-            scores = np.abs(precision @ values) / np.sqrt(np.abs(np.diag(precision)) + dropped)
-            worst = np.argmax(scores * (suspects & ~dropped))
-            typical = max(1.0, 1.48 * float(np.median(scores[suspects & ~dropped])))
-            too_many = dropped.sum() + 1 > _MOST_OUTLIERS * suspects.sum() + 1
-            if scores[worst] < OUTLIER * typical or too_many or dropped.sum() + 1 == suspects.sum():
-                break
-            precision -= np.outer(precision[worst], precision[worst]) / precision[worst, worst]
-            dropped[worst] = True
-        scatter *= typical
-        if typical < 1.2:
-            break
-    return dropped, scatter
+    def _block(self, term: _Term, root: Floats) -> tuple[Block, Floats]:
+        """A normal likelihood's part of the linear system, and the variance of its ambiguity."""
+        observed, none = self.at.observations[term.number], np.empty((len(term.values), 0))
+        residuals, by_value = term.likelihood.residuals(term.values)
+        rows = -by_value @ term.slopes
+        ambiguity = by_value @ (observed.ambiguity(root) if observed.ambiguity else none)
+        bending = by_value @ (none if observed.nonlinearity is None else observed.nonlinearity)
+        noise = ambiguity @ ambiguity.T + bending @ bending.T
+        block = Block(rows, residuals + rows @ self.at.unknowns, noise, term.likelihood.robust)
+        return block, np.sum(ambiguity**2, axis=1)

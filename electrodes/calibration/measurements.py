@@ -24,6 +24,9 @@ from electrodes.hardware.programs import Program
 
 Readings = Sequence[float | None]
 
+AGREES, OUTLIER = 3.5, 5.0  # A reading within so many standard deviations agrees, or is kept.
+WILD = 10.0  # Beyond so many, no underestimate of its error bar explains a reading.
+
 
 @dataclass(frozen=True)
 class Result:
@@ -145,3 +148,12 @@ class Measurement(ABC):
     @abstractmethod
     def observe(cls, lab: Lab, measurements: Sequence[Self]) -> list[Observation]:
         """Values are NaN where this lab would lose an ion."""
+
+
+def observe(lab: Lab, measurements: Sequence[Measurement]) -> list[Observation]:
+    """Those of one kind are observed together."""
+    found: dict[str, Observation] = {}
+    for kind in dict.fromkeys(type(each) for each in measurements):
+        these = [each for each in measurements if type(each) is kind]
+        found |= zip([each.id for each in these], kind.observe(lab, these), strict=True)
+    return [found[each.id] for each in measurements]

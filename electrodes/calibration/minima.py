@@ -34,6 +34,14 @@ def robust(residuals: Floats) -> tuple[Floats, Floats]:
     return shrunk * residuals, (freedom + 1) / (freedom + squares) / shrunk
 
 
+def _principal_axes(rows: Floats) -> tuple[Floats, Floats]:
+    """The squared singular values that matter, and their right vectors [column, axis]."""
+    is_wide = len(rows) < rows.shape[1]
+    squares, vectors = np.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
+    squares, vectors = squares[kept := squares > _NEGLIGIBLE**2], vectors[:, kept]
+    return squares, rows.T @ vectors / np.sqrt(squares) if is_wide else vectors
+
+
 class Minima:
     """Each of the `likelihoods` takes so many of `values` + `slopes` @ y.
 
@@ -53,12 +61,10 @@ class Minima:
         self._cuts, self._values = np.cumsum(sizes)[:-1], values
         # From here on, y is only the few combinations of the unknowns that the values depend on.
         rows = slopes[np.linalg.norm(slopes, axis=1) > _NEGLIGIBLE / 10]
-        squares, vectors = np.linalg.eigh(rows @ rows.T)
-        kept = squares > _NEGLIGIBLE**2
-        self._directions = rows.T @ vectors[:, kept] / np.sqrt(squares[kept])
+        squares, self._directions = _principal_axes(rows)
         self._slopes = slopes @ self._directions
-        starts = random.normal(size=(_STARTS, kept.sum()))
-        starts[0] = (near - values) @ self._slopes / (squares[kept] + (5 * _NEGLIGIBLE) ** 2)
+        starts = random.normal(size=(_STARTS, len(squares)))
+        starts[0] = (near - values) @ self._slopes / (squares + (5 * _NEGLIGIBLE) ** 2)
         starts[1], starts[2 : _STARTS // 2] = 0.0, starts[0] + 0.3 * starts[2 : _STARTS // 2]
         self._start = starts[:1].copy()
         self._points, self._costs = self._solve(starts, 0 * starts, 0.0, _SEARCH)

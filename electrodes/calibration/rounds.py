@@ -14,9 +14,9 @@ from dxcore.units import Floats
 from electrodes.calibration import candidates
 from electrodes.calibration.counts import CountedTrial, expected_counts, with_laser
 from electrodes.calibration.diagnosis import unexplained
-from electrodes.calibration.fit import AGREES, Estimate, fit
+from electrodes.calibration.fit import Estimate, fit
 from electrodes.calibration.log import KINDS, Data, count, is_skipped, readings_in
-from electrodes.calibration.measurements import Observation
+from electrodes.calibration.measurements import AGREES, Observation
 from electrodes.calibration.model import CalibrationSetup, ends_of
 from electrodes.calibration.pulse_design import checking_pulses, choose_pulses
 from electrodes.calibration.sidebands import Pulse

@@ -20,8 +20,8 @@ from functools import cached_property
 import numpy as np
 
 from electrodes.calibration.counts import CountedTrial
-from electrodes.calibration.fit import AGREES
 from electrodes.calibration.log import Data
+from electrodes.calibration.measurements import AGREES
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.trials import TrialMeasurement
 from electrodes.hardware.programs import ConstantProgram, Program

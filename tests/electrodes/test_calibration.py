@@ -563,13 +563,3 @@ def test_a_posterior_from_before_a_kind_of_error_existed_gets_its_prior(run):
     opened = model.laid_out(Gaussian(posterior.mean[1:], posterior.root[1:]), layout)
     assert opened.mean == pytest.approx([0, *posterior.mean[1:]])
     assert opened.rms == pytest.approx([5, *posterior.rms[1:]])
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_posterior_follows_bayes_rule(seed):
-    random = np.random.default_rng(seed)
-    root, rows, values = (random.normal(size=shape) for shape in ((4, 4), (3, 4), 3))
-    after = Gaussian(np.ones(4), root).given(rows, values)
-    covariance = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows)
-    assert after.root @ after.root.T == pytest.approx(covariance)
-    assert after.mean == pytest.approx(1 + covariance @ rows.T @ values)

@@ -1,0 +1,63 @@
+"""The parts of a calibration's fit, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.weighing import Block, weigh
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_posterior_follows_bayes_rule(seed):
+    random = np.random.default_rng(seed)
+    root, rows, values = (random.normal(size=shape) for shape in ((4, 4), (3, 4), 3))
+    after = Gaussian(np.ones(4), root).given(rows, values)
+    covariance = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows)
+    assert after.root @ after.root.T == pytest.approx(covariance)
+    assert after.mean == pytest.approx(1 + covariance @ rows.T @ values)
+
+
+def measured(seed, unknowns, count, scatter=0.5):
+    """Blocks of five readings with a shared noise, which see only ten combinations of unknowns."""
+    random = np.random.default_rng(seed)
+    truth, seen = random.normal(size=unknowns), 100 * random.normal(size=(10, unknowns))
+    blocks = []
+    for _ in range(count):
+        rows, shared = random.normal(size=(5, 10)) @ seen, random.normal(size=(5, 1))
+        noise = scatter * (random.normal(size=5) + shared @ random.normal(size=1))
+        blocks.append(Block(rows, rows @ truth + noise, shared @ shared.T, robust=True))
+    return blocks
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("unknowns", [12, 200], ids=["more readings", "more unknowns"])
+def test_wild_readings_are_dropped_and_the_rest_give_generalised_least_squares(seed, unknowns):
+    blocks = measured(seed, unknowns, 12)
+    blocks[2].values[1] += 40
+    blocks[7].values[4] -= 3000
+    found = weigh(blocks)
+    assert np.flatnonzero(found.dropped).tolist() == [11, 39]
+
+    kept = ~found.dropped
+    rows, values = (np.concatenate(each)[kept] for each in list(zip(*blocks, strict=True))[:2])
+    noise = block_diag(*(each.noise for each in blocks))[np.ix_(kept, kept)] + np.eye(kept.sum())
+    weighted = np.linalg.solve(noise, rows).T
+    assert found.rows.T @ found.rows == pytest.approx(weighted @ rows, abs=1e-3)
+    assert found.rows.T @ found.values == pytest.approx(weighted @ values, abs=1e-3)
+    assert len(found.rows) <= unknowns + 1
+
+
+def test_a_wild_reading_stays_if_its_measurement_is_not_robust():
+    blocks = measured(0, 12, 12)
+    blocks[2].values[1] += 10
+    assert weigh(blocks).dropped[11]
+    blocks[2] = blocks[2]._replace(robust=False)
+    assert not weigh(blocks).dropped[10:15].any()
+
+
+def test_readings_that_all_scatter_too_much_get_wider_error_bars_and_are_kept():
+    blocks = [each._replace(noise=0 * each.noise) for each in measured(0, 12, 100, scatter=3)]
+    found = weigh(blocks)
+    assert found.dropped.mean() < 0.02
+    assert 1 / found.whitening.diagonal().max() == pytest.approx(3 * 2**0.5, rel=0.25)
