@@ -39,7 +39,7 @@ from electrodes.calibration.measurements import (
 )
 from electrodes.calibration.minima import Minima, robust
 from electrodes.calibration.model import LabModel
-from electrodes.calibration.restarts import other_starts
+from electrodes.calibration.restarts import is_far_from_linear, other_starts
 from electrodes.calibration.weighing import Block, weigh
 from electrodes.errors.ensembles import STRAY_FIELD
 
@@ -87,12 +87,14 @@ def fit(
         problem, start = _Problem(model, prior, measurements, guess.drift), guess.errors
         descent = _Relinearising(problem, start, random).run()
         new = [each for each in descent.disagreeing() if each.id not in suspects]
-        if len(new) > 1:
-            guesses, hard = (start, descent.linear.given_normal), new
+        trials = [measurements[each.number] for each in descent.linear.others]
+        ambiguous = bool(trials) and is_far_from_linear(model, start, trials[-1])
+        if ambiguous or len(new) > 1:
+            guesses, hard = (start, descent.linear.given_normal), trials if ambiguous else new
             for other in other_starts(model, guesses, hard, random):
                 again = _Relinearising(problem, other, random).run(_MOST_STEPS // 2)
                 descent = min(descent, again, key=lambda each: each.chi2)
-                if all(each.id in suspects for each in descent.disagreeing()):
+                if not ambiguous and all(each.id in suspects for each in descent.disagreeing()):
                     break
         found, suspects = descent.linear.result(descent.here), [e.id for e in measurements]
         guess = found.posterior

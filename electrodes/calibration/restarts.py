@@ -12,11 +12,27 @@ import numpy as np
 
 from dxcore.units import Floats
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.measurements import Measurement, observe
+from electrodes.calibration.measurements import AGREES, Measurement, observe
 from electrodes.calibration.model import LabModel
 
+_PLAYED = 12  # So many plausible labs show whether a measurement is linear.
 _DRAWS, _RESTARTS, _WIDER = 48, 4, 1.3  # New starts are the best of so many draws, so much wider.
 _LATEST = 6  # They are judged by so many measurements.
+
+
+def is_far_from_linear(model: LabModel, guess: Gaussian, measurement: Measurement) -> bool:
+    """Whether a linear model would misjudge the readings of a quarter of the plausible labs.
+
+    A false minimum may then explain all readings, so their agreement does not rule it out.
+    """
+    draws = guess.draws(np.random.default_rng(0), _PLAYED)
+    central, *others = (observe(model.at(v), [measurement])[0] for v in (guess.mean, *draws))
+    if not np.isfinite([each.values for each in (central, *others)]).all():
+        return True
+    linear = central.values + (draws - guess.mean) @ np.nan_to_num(central.slopes()).T
+    exact, residuals = np.array([each.values for each in others]), measurement.likelihood.residuals
+    errors = np.abs(residuals(exact)[0] - residuals(linear)[0]).max(axis=1)
+    return bool(np.quantile(errors, 0.75) > AGREES)
 
 
 def other_starts(
