@@ -29,7 +29,7 @@ from electrodes.errors.kinds import ERROR_KINDS, ErrorKind, KnownErrors
 from electrodes.errors.simulation import Replay, Scenario
 from electrodes.hardware.channel_map import MapRow, format_map, parse_map
 from electrodes.hardware.channels import Channel, Hardware
-from electrodes.hardware.dacs import DAC_PRESETS, Dac, Spur, dac
+from electrodes.hardware.dacs import Dac, Spur
 from electrodes.hardware.event_queue import DMA_EVENT_NS, EventQueue
 from electrodes.hardware.filters import (
     LineFilter,
@@ -39,6 +39,7 @@ from electrodes.hardware.filters import (
     rc,
     rc_ladder,
 )
+from electrodes.hardware.presets import DAC_PRESETS, dac
 from electrodes.hardware.segments import shuttler_schedule
 from electrodes.hardware.splines import Splines
 from electrodes.hardware.step_response import StepFit, cutoff_warnings, fit_step_response

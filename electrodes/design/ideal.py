@@ -8,7 +8,7 @@ from electrodes.design.methods import method_of
 from electrodes.design.warnings import remarks_on
 from electrodes.drive import drive_for
 from electrodes.hardware.channels import Hardware
-from electrodes.hardware.dacs import dac
+from electrodes.hardware.presets import dac
 from electrodes.rig import Rig
 from electrodes.trap.hoa2 import hoa2
 from electrodes.voltages.reach import check_reach

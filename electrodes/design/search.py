@@ -29,7 +29,7 @@ from electrodes.errors.budget import error_limits
 from electrodes.errors.ensembles import STRAY_FIELD, tolerated
 from electrodes.errors.kinds import kind_named
 from electrodes.hardware.channels import Hardware
-from electrodes.hardware.dacs import dac
+from electrodes.hardware.presets import dac
 from electrodes.hardware.segments import FEWEST_CUBICS, shortest_us
 from electrodes.rig import Rf, Rig
 from electrodes.trap.basis import Basis

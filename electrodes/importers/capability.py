@@ -8,7 +8,8 @@ from dxcore import Constraints, DesignError, critical_distance_um
 from dxcore.constraints import DEFAULT_ION
 from electrodes.drive import drive_for
 from electrodes.hardware.channels import Hardware
-from electrodes.hardware.dacs import Dac, dac
+from electrodes.hardware.dacs import Dac
+from electrodes.hardware.presets import dac
 from electrodes.rig import Rig
 from electrodes.trap.basis import Basis
 from electrodes.voltages.reach import reachable_beta_n_per_m3, with_headroom, with_room
