@@ -9,7 +9,7 @@ import numpy as np
 from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore.constraints import inner_distance_for
 from dxcore.progress import Progress, silent
-from electrodes.calibration.counts import laser_errors
+from electrodes.calibration.excitation import laser_errors
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import KINDS
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of

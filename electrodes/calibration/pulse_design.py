@@ -15,15 +15,8 @@ import math
 import numpy as np
 
 from dxcore.units import Floats
-from electrodes.calibration.counts import (
-    LAMB_DICKE,
-    RABI,
-    Excitation,
-    laser_values,
-    own_values,
-    scale_of,
-    states_of,
-)
+from electrodes.calibration.counts import scale_of, states_of
+from electrodes.calibration.excitation import LAMB_DICKE, RABI, Excitation, laser_values, own_values
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import Observation
 from electrodes.calibration.model import CalibrationOptions, Lab

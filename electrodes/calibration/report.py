@@ -7,11 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dxcore.units import V_PER_M, Floats
-from electrodes.calibration.counts import (
-    LASER_ERRORS,
-    USUAL_DETECTION_ERROR,
-)
 from electrodes.calibration.drift import rates_by_unit
+from electrodes.calibration.excitation import LASER_ERRORS, USUAL_DETECTION_ERROR
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import pulses_of
 from electrodes.calibration.model import LabModel

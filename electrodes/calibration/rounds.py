@@ -12,8 +12,9 @@ from dxcore import DesignError
 from dxcore.progress import Progress
 from dxcore.units import Floats
 from electrodes.calibration import candidates
-from electrodes.calibration.counts import CountedTrial, expected_counts, with_laser
+from electrodes.calibration.counts import CountedTrial
 from electrodes.calibration.diagnosis import unexplained
+from electrodes.calibration.excitation import expected_counts, with_laser
 from electrodes.calibration.fit import Estimate, fit
 from electrodes.calibration.log import KINDS, Data, count, is_skipped, readings_in
 from electrodes.calibration.measurements import AGREES, Observation

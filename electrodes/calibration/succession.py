@@ -8,7 +8,7 @@ from dxcore import DesignError, TargetMissedError
 from dxcore.progress import Progress, silent
 from dxcore.units import Floats
 from electrodes.calibration import candidates
-from electrodes.calibration.counts import laser_errors
+from electrodes.calibration.excitation import laser_errors
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
 from electrodes.calibration.prediction import FLOOR, JITTER, predict

@@ -10,15 +10,13 @@ from scipy import constants, linalg, stats
 
 from dxcore import DesignError
 from electrodes import CalibrationOptions, Laser, Pulse, Result, check_result
-from electrodes.calibration.counts import (
+from electrodes.calibration.counts import BinomialLikelihood, IonCounts, deviance_residuals
+from electrodes.calibration.excitation import (
     FALSE,
     LAMB_DICKE,
     MISSED,
     RABI,
-    BinomialLikelihood,
     Excitation,
-    IonCounts,
-    deviance_residuals,
     own_values,
 )
 from electrodes.calibration.gaussian import Gaussian
