@@ -11,6 +11,7 @@ from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
 from electrodes.calibration import candidates, packing, succession, survey, waveform_trials
 from electrodes.calibration.counts import Counts
+from electrodes.calibration.feasibility import check_sidebands
 from electrodes.calibration.log import Experiment, Log, check_result, count, pulses_of
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
@@ -28,6 +29,7 @@ from electrodes.calibration.state import (
     Status,
     failing_on_lost_ions,
 )
+from electrodes.calibration.tolerance import with_tolerance
 from electrodes.waveform import Waveform
 
 
@@ -57,7 +59,7 @@ class Calibration:
         progress("designing the first waveform", 0.0)
         earlier = start_from._ending if start_from else None
         state = succession.first_state(setup, earlier, portion(progress, 0.0, 0.3))
-        candidates.check_sidebands(candidates.model_of(setup, state.candidate))
+        check_sidebands(candidates.model_of(setup, state.candidate))
         return cls(setup, _next_state(setup, state, progress))
 
     def after(self, results: Iterable[Result], progress: Progress = silent) -> "Calibration":
@@ -220,7 +222,7 @@ class Calibration:
 
     @cached_property
     def _in_force(self) -> CalibrationSetup:
-        return candidates.with_tolerance(self.setup, self._state.tolerance)
+        return with_tolerance(self.setup, self._state.tolerance)
 
     @cached_property
     def _model(self) -> LabModel:

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
+from dxcore import CoolingRequest, DesignError
 from dxcore.constraints import inner_distance_for
 from dxcore.progress import Progress, silent
 from electrodes.calibration.excitation import laser_errors
+from electrodes.calibration.feasibility import check_margin
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import KINDS
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
@@ -24,7 +25,6 @@ from electrodes.calibration.prediction import (
     under_errors,
 )
 from electrodes.calibration.sidebands import readable_quanta
-from electrodes.calibration.verification import MOST_CONFIRMATIONS
 from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, describe, player_for
 from electrodes.design.search import find_candidate
@@ -41,15 +41,9 @@ _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker pro
 _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
 _FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under this share instead.
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
-_LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
-_CLEARLY_BETTER = 0.85  # Only below this share of the present result is it worth a new start.
-_LAMB_DICKE = (0.005, 0.6)  # Outside, pulses last many milliseconds or the scale ends at 20 quanta.
-_LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
 _LONGEST_HOLD, _DRAWS = 6, 8  # The last sample is held for at most so many time constants.
-
-NOT_WIDENED = "The axial field's changes matter, but no more tolerant protocol would do better."
 
 
 def model_of(setup: CalibrationSetup, candidate: Candidate) -> LabModel:
@@ -102,7 +96,7 @@ def first_candidate(
         raise refusal
     floor, candidate = min(found, key=lambda each: sum(each[0].values()))
     if to_confirm:
-        _check_margin(setup, floor)
+        check_margin(setup, floor)
     return candidate
 
 
@@ -120,98 +114,6 @@ def _floor(rig: Rig, verdict: Verdict) -> dict[str, float]:
         + 1e-6 * rig.heating_quanta_per_s * settling_us,
         "coolant_quanta": verdict.hot_inherited_quanta,
     }
-
-
-def leaves_margin(setup: CalibrationSetup, floor: float) -> bool:
-    """The floor must leave room for some uncertainty, and for the thermometer's noise."""
-    target = setup.request.target_quanta
-    return floor + max(_LEAST_MARGIN * target, _resolution(setup)) < target
-
-
-def _resolution(setup: CalibrationSetup) -> float:
-    """Two standard errors of the most confirmations that are made."""
-    target, p = setup.request.target_quanta, setup.options.precisions
-    return 2 * math.hypot(p.quanta, p.quanta_fraction * target) / math.sqrt(MOST_CONFIRMATIONS)
-
-
-def _check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
-    target, resolution = setup.request.target_quanta, _resolution(setup)
-    total, (noise, heating, coolant) = sum(floor.values()), floor.values()
-    if leaves_margin(setup, total):
-        return
-    field = "target_quanta" if resolution > total else max(floor, key=lambda name: floor[name])
-    needed = max(total / (1 - _LEAST_MARGIN), total + resolution)
-    raise TargetMissedError(
-        field,
-        f"no calibration could show that the target of {target:g} is met. The hot ion gathers "
-        f"{heating:.2g} quanta from heating, {noise:.2g} from the DAC's noise and {coolant:.2g} "
-        f"from the coolant, and {MOST_CONFIRMATIONS} readings of the thermometer resolve "
-        f"{resolution:.2g}. Reduce the largest of these, or raise target_quanta to "
-        f"{1.2 * needed:.2g}.",
-        total,
-    )
-
-
-def check_sidebands(model: LabModel) -> None:
-    """Raises `DesignError` unless each laser can read its ion in these wells."""
-    omega, options = model.player.axial_omega, model.options
-    names = ("laser", "coolant_laser" if options.coolant_laser else "laser")
-    for name, laser, mass in zip(
-        names[: options.ions_read], options.lasers, model.rig.masses, strict=False
-    ):
-        if laser.rabi > omega:
-            raise DesignError(
-                f"{name}.rabi_khz",
-                f"it does not resolve the sidebands of a well of {1e3 * omega / math.tau:.0f} kHz. "
-                "Use less power, and give Omega / 2 pi.",
-            )
-        low, high = _LAMB_DICKE
-        if not low < (found := laser.lamb_dicke(mass, omega)) < high:
-            raise DesignError(
-                name,
-                f"it has a Lamb-Dicke parameter of {found:.2g}, and sidebands can be read from "
-                f"{low:g} to {high:g}. Check its wavelength and its angle to the axis.",
-            )
-
-
-def with_tolerance(setup: CalibrationSetup, tolerance: Tolerance | None) -> CalibrationSetup:
-    if tolerance is None:
-        return setup
-    return replace(setup, request=replace(setup.request, method="tolerant", tolerate=tolerance))
-
-
-def more_tolerant(
-    setup: CalibrationSetup, prediction: Prediction, drift_v_per_m: float = 0.0
-) -> tuple[Tolerance, str] | None:
-    """A wider tolerance and the reason for it, if the field's changes limit the predicted result
-    and the request leaves the protocol open.
-    """
-    request, jitter = setup.request, setup.options.precisions.field_jitter_v_per_m
-    rms, given = math.hypot(jitter, drift_v_per_m), request.tolerance or Tolerance(0.0)
-    quanta, wanted = _field_quanta(prediction, rms), float(f"{4 * rms:.1g}")
-    is_open = not request.duration_us and (request.tolerance or setup.options.method_is_free)
-    floor = prediction.parts[FLOOR]
-    limits = quanta > max((request.target_quanta - floor) / 2, _LONGER * floor)
-    if not (is_open and limits and 50 > wanted > 1.5 * given.stray_field_v_per_m):
-        return None
-    return replace(given, stray_field_v_per_m=wanted), (
-        f"The axial field changes by {rms:.2g} V/m (rms) between measurements, which alone would "
-        f"leave {quanta:.2g} quanta. So the protocol was made to tolerate {wanted:g} V/m."
-    )
-
-
-def is_better_in_the_field(
-    setup: CalibrationSetup, wider: Prediction, present: Prediction, drift_v_per_m: float
-) -> bool:
-    """Whether the more tolerant protocol saves more quanta than it gathers as heat."""
-    rms = math.hypot(setup.options.precisions.field_jitter_v_per_m, drift_v_per_m)
-    after, before = (each.parts[FLOOR] + _field_quanta(each, rms) for each in (wider, present))
-    return after < _CLEARLY_BETTER * before
-
-
-def _field_quanta(prediction: Prediction, rms_v_per_m: float) -> float:
-    # The axial field is the first of the errors.
-    return float(np.sum((rms_v_per_m * prediction.slopes[:, 0]) ** 2))
 
 
 def redesigned(

@@ -27,6 +27,7 @@ from electrodes.calibration.state import (
     State,
 )
 from electrodes.calibration.statics import Hold
+from electrodes.calibration.tolerance import with_tolerance
 from electrodes.calibration.trials import Play, TrialMeasurement, observe_trial, quanta_of
 from electrodes.calibration.verification import Evidence
 from electrodes.hardware.programs import Program
@@ -47,7 +48,7 @@ class Round:
     """A calibration while one round is computed. Each step updates its `state`."""
 
     def __init__(self, setup: CalibrationSetup, state: State, progress: Progress) -> None:
-        self.setup = candidates.with_tolerance(setup, state.tolerance)
+        self.setup = with_tolerance(setup, state.tolerance)
         self.state, self.progress, self.previous_posterior = state, progress, state.posterior
         self.model = candidates.model_of(self.setup, state.candidate)
         self.data = Data.of(state.log, self.model.at(state.posterior.mean))

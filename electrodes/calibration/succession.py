@@ -9,11 +9,13 @@ from dxcore.progress import Progress, silent
 from dxcore.units import Floats
 from electrodes.calibration import candidates
 from electrodes.calibration.excitation import laser_errors
+from electrodes.calibration.feasibility import leaves_margin
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
 from electrodes.calibration.prediction import FLOOR, JITTER, predict
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationFailedError, State, failing_on_lost_ions
+from electrodes.calibration.tolerance import more_tolerant, with_tolerance
 from electrodes.rig import Rig
 from electrodes.trap.distortions import patch_potentials
 from electrodes.trap.frames import seen_from
@@ -63,7 +65,7 @@ def _keeps_its_codes(
         return True
     model = candidates.model_of(setup, state.candidate)
     parts = predict(model, prior, state.candidate.program, False).parts
-    return candidates.leaves_margin(setup, parts[FLOOR] + parts[JITTER])
+    return leaves_margin(setup, parts[FLOOR] + parts[JITTER])
 
 
 def serves_as_it_is(setup: CalibrationSetup, before: CalibrationSetup, state: State) -> bool:
@@ -196,9 +198,9 @@ def _tolerating_jitter(setup: CalibrationSetup, state: State, progress: Progress
     """With a more tolerant protocol if the field's jitter needs one, or else a refusal."""
     model = candidates.model_of(setup, state.candidate)
     prediction = predict(model, state.prior, state.candidate.program)
-    if found := candidates.more_tolerant(setup, prediction):
+    if found := more_tolerant(setup, prediction):
         setup, rig = (
-            candidates.with_tolerance(setup, found[0]),
+            with_tolerance(setup, found[0]),
             model.measured(setup.rig, state.prior.mean),
         )
         candidate = candidates.first_candidate(setup, rig, progress)

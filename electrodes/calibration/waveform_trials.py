@@ -33,6 +33,12 @@ from electrodes.calibration.state import (
     CalibrationFailedError,
 )
 from electrodes.calibration.static_fields import recentred, with_field
+from electrodes.calibration.tolerance import (
+    NOT_WIDENED,
+    is_better_in_the_field,
+    more_tolerant,
+    with_tolerance,
+)
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
 from electrodes.calibration.trials import Play
 from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS
@@ -152,10 +158,10 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     minutes = np.sort([each.minute for each in now.data.measurements if each.need_ions])
     rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].mean
     drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
-    if not (found := candidates.more_tolerant(now.setup, best, float(drift))):
+    if not (found := more_tolerant(now.setup, best, float(drift))):
         return False
     (tolerance, remark), present = found, copy.copy(now)
-    now.setup = candidates.with_tolerance(now.setup, tolerance)
+    now.setup = with_tolerance(now.setup, tolerance)
     with suppress(CalibrationFailedError):
         now.redesign()
         wider = predict(now.model, now.state.posterior, now.state.candidate.program, False)
@@ -163,12 +169,12 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
             candidates.hardness(_misfit(*each), each[1]) for each in ((now, wider), (present, best))
         )
         is_tame = after <= max(now.most_uncertainty, _HARDER * before)
-        if is_tame and candidates.is_better_in_the_field(now.setup, wider, best, float(drift)):
+        if is_tame and is_better_in_the_field(now.setup, wider, best, float(drift)):
             remarks = (*now.state.remarks, remark)
             now.update(tolerance=tolerance, remarks=remarks, resumed=count(now.state.log))
             return True
     vars(now).update(vars(present))
-    now.update(is_most_tolerant=True, remarks=(*now.state.remarks, candidates.NOT_WIDENED))
+    now.update(is_most_tolerant=True, remarks=(*now.state.remarks, NOT_WIDENED))
     return False
 
 
