@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta
 from statistics import median_high
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,10 @@ from electrodes import (
     CalibrationSetup,
     Experiment,
     Hardware,
-    Hold,
     KnownErrors,
     Play,
     Probe,
     Result,
-    Splines,
     Waveform,
 )
 from service.request import translation
@@ -32,6 +29,7 @@ from service.schemas.document import DRY_RUN, MeasuredLab
 from service.schemas.request import WaveformRequest
 from service.sheets.layout import READINGS, Reading, fields_of
 from service.work import documents
+from service.work.conversion import as_schema, from_schema
 from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
@@ -182,39 +180,6 @@ def fingerprint(lines: list[LogLine]) -> str:
     results = (line.result and line.result.model_dump_json(exclude_defaults=True) for line in lines)
     revision = sum(len(line.replaced) for line in lines)
     return digest(*results, *([revision] if revision else []))
-
-
-def as_schema(experiment: Experiment, hardware: Hardware) -> AnyExperiment:
-    if isinstance(experiment, Probe):
-        return schema.ProbeExperiment.model_validate(vars(experiment))
-    columns, fields = documents.channel_of_each_electrode(hardware), vars(experiment)
-    codes = {k: v[..., columns].tolist() for k, v in fields.items() if isinstance(v, np.ndarray)}
-    splines = {k: documents.splines_of(v, hardware) for k, v in fields.items() if "splines" in k}
-    kind = schema.HoldExperiment if isinstance(experiment, Hold) else schema.PlayExperiment
-    return kind.model_validate(asdict(experiment) | codes | splines)
-
-
-def from_schema(experiment: AnyExperiment, hardware: Hardware) -> Experiment:
-    channels = documents.channel_of_each_electrode(hardware)
-    if isinstance(experiment, schema.ProbeExperiment):
-        channel = channels[documents.electrodes_of(hardware).index(experiment.electrode)]
-        return Probe(experiment.id, channel, experiment.electrode, experiment.duration_us)
-    columns = [channels.index(number) for number in range(len(hardware.channels))]
-    codes, (hot, coolant) = np.array(experiment.codes)[..., columns], experiment.near_um
-    splines: dict[str, Any] = {
-        name: Splines(
-            e.device, e.cycles, np.array(e.start_cycles), np.array(e.coefficients)[:, columns]
-        )
-        for name, e in experiment
-        if e and "splines" in name
-    }
-    if isinstance(experiment, schema.HoldExperiment):
-        way_in = np.array(experiment.way_in)[:, columns]
-        return Hold(experiment.id, codes, way_in, experiment.period_ns, (hot, coolant), **splines)
-    quanta, pulses = experiment.initial_quanta, translation.pulses(experiment.pulses)
-    return Play(
-        experiment.id, codes, experiment.period_ns, quanta, (hot, coolant), pulses=pulses, **splines
-    )
 
 
 def _ended(saved: Saved, lines: list[LogLine], trap: Trap) -> Calibration:

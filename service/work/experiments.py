@@ -10,7 +10,7 @@ from service.request import translation, wiring
 from service.request.canonical import ID_LENGTH, digest
 from service.schemas.calibration import AnyExperiment, CalibrationDocument
 from service.schemas.document import ExperimentDocument, WaveformProvenance
-from service.work.calibrations import from_schema
+from service.work.conversion import from_schema
 from service.work.documents import provenance_now, samples_of
 from service.work.traps import Trap
 

@@ -9,7 +9,7 @@ from electrodes import SimulatedLab
 from service.problems import refuse
 from service.request import translation
 from service.schemas.calibration import CalibrationDocument, Measured
-from service.work.calibrations import from_schema
+from service.work.conversion import from_schema
 from service.work.traps import Trap
 
 

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 from electrodes import CalibrationOptions, SimulatedLab
 from service.request import translation
 from service.schemas.calibration import AnyExperiment, CalibrationRequest
-from service.work.calibrations import from_schema
+from service.work.conversion import from_schema
 from service.work.traps import built_in
 
 LAB = {
