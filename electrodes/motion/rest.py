@@ -66,7 +66,9 @@ class Rest:
         )
 
     def drive_per_volt(self, rig: Rig) -> Floats:
-        """The same for its axial mode, which is tilted, and so feels the transverse fields too."""
+        """In the first case: how far a volt [channel] shifts the hot ion's axial mode, in roots of
+        quanta. That mode is tilted, so unlike `shift_per_volt` this has the transverse fields too.
+        """
         if not np.isfinite(self.position[0]).all():
             return np.full(len(rig.hardware.channels), np.nan)
         slopes = rig.matrices(self.position[:1, :, 0], ((1, 0, 0), (0, 1, 0), (0, 0, 1)))[0][0, 0]
