@@ -50,14 +50,17 @@ class ResultFolder:
         try:
             memory = json.loads((folder / _MEMORY).read_text())
             self._files, self._results = dict(memory["files"]), dict(memory["results"])
+            self._remembers = True
         except (OSError, ValueError, KeyError, TypeError):
-            self._files, self._results = {}, {}  # Handing a result in again changes nothing.
+            self._files, self._results, self._remembers = {}, {}, False
 
     def hand_in(self, calibration: Document) -> Document:
         """The open experiments go first, since a change to an earlier round would drop them."""
         found = dict[str, tuple[Path, Document]]()
         paths = sorted(result_files(self._folder), key=lambda each: each.suffix != ".json")
         read = [path for path in paths if self._collect(path, found)]
+        if found and not self._remembers:
+            self._leave_out_corrected(calibration["id"], found)
         still_open = {each["id"] for each in calibration["experiments"]}
         try:
             for id in sorted(
@@ -71,6 +74,15 @@ class ResultFolder:
             memory = {"files": self._files, "results": self._results}
             write_whole(self._folder / _MEMORY, json.dumps(memory).encode())
         return calibration
+
+    def _leave_out_corrected(self, id: str, found: dict[str, tuple[Path, Document]]) -> None:
+        """Without its memory, the folder cannot tell whether a file is older than a correction."""
+        corrected = (line["experiment"]["id"] for line in self._client.log(id) if line["replaced"])
+        for experiment in (each for each in corrected if each in found):
+            path, result = found.pop(experiment)
+            self._results[experiment] = path.name, digest(result)
+            why = f"{experiment} was replaced or withdrawn, so its result here was not handed in."
+            say(None, [f"{path.name}: {why} Change it to hand it in."])
 
     def _collect(self, path: Path, found: dict[str, tuple[Path, Document]]) -> bool:
         """Add the file's new results, and say whether it had to be read.

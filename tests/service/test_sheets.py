@@ -192,6 +192,11 @@ def test_a_round_is_answered_with_a_spreadsheet_and_traces_and_a_typo_is_mended(
     now = json.loads((folder / "calibration.json").read_text())
     assert ("hold-2" in now["report"]["residuals"], now["report"]["outliers"]) == (False, [])
 
+    (folder / ".handed-in.json").unlink()
+    assert main(command) == main(command) == 0
+    assert capsys.readouterr().err.count("hold-2 was replaced or withdrawn") == 1
+    assert "hold-2" not in Client(server.url).calibration(first["id"])["report"]["residuals"]
+
 
 def test_a_form_that_is_named_for_another_experiment_is_refused(api):
     form = json.dumps({"experiment": "hold-4", "x_um": [-30, 30]})
