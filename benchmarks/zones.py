@@ -31,6 +31,8 @@ def calibrate(seed: int) -> labs.Run:
     setup, started = translation.setup(settings, electrodes.hoa2()), time.process_time()
     lab = electrodes.SimulatedLab(setup.rig, seed)
     calibration = electrodes.calibrate(setup, lab.measure)
+    if calibration.reason:
+        print(f"  {seed} failed. {calibration.reason}", flush=True)
     return labs.judged(calibration, lab, time.process_time() - started)
 
 
