@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 BENCHMARKS = (
     *("design", "mapping", "fetch", "restart", "growth", "trap_import", "cluster"),
-    *("methods", "splines", "calibration", "labs", "zones"),
+    *("methods", "splines", "calibration", "rounds", "labs", "zones"),
 )
 
 if __name__ == "__main__":
