@@ -32,6 +32,7 @@ class Allowance:
 
     limit: float
     spent: int = 0  # An integer does not depend on the order in which threads add to it.
+    is_firm: bool = False
 
     @property
     def left(self) -> float:
@@ -44,9 +45,14 @@ _counting = threading.Lock()
 
 
 @contextmanager
-def limited(limit: float = math.inf) -> Iterator[Allowance]:
-    """Within, work beyond `limit` raises `OutOfWorkError`. It counts toward an outer limit too."""
-    outer, own = _allowance.get(), Allowance(limit)
+def limited(limit: float = math.inf, firm: bool = False) -> Iterator[Allowance]:
+    """Within, work beyond `limit` raises `OutOfWorkError`. It counts toward an outer limit too.
+
+    It may exceed that, unless it is `firm`. Then no limit within it may either.
+    """
+    outer, own = _allowance.get(), Allowance(limit, is_firm=firm)
+    if outer and (firm or outer.is_firm):
+        own = Allowance(min(limit, outer.left), is_firm=True)
     token = _allowance.set(own)
     try:
         yield own

@@ -8,7 +8,7 @@ search takes a larger stride. It ends after a few of them, or at its limit of wo
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 
 from numpy.linalg import LinAlgError
@@ -402,7 +402,9 @@ def _tolerance_search(
         if request == replace(asked, tolerate=tolerance):
             break
         try:
-            best = request, solve(request)
+            # In the request's own well, the result is only advice, and not worth any extra work.
+            with limited(firm=True) if pinned is asked else nullcontext():
+                best = request, solve(request)
         except DesignError:
             if best:
                 break
