@@ -16,6 +16,7 @@ too, in `drift.py`.
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -88,12 +89,14 @@ def fit(
         descent = _Relinearising(problem, start, random).run()
         new = [each for each in descent.disagreeing() if each.id not in suspects]
         trials = [measurements[each.number] for each in descent.linear.others]
+        trials = [each for each in trials if np.ptp(each.program.codes, axis=0).any()]
         ambiguous = bool(trials) and is_far_from_linear(model, start, trials[-1])
         if ambiguous or len(new) > 1:
             guesses, hard = (start, descent.linear.given_normal), trials if ambiguous else new
             for other in other_starts(model, guesses, hard, random):
-                again = _Relinearising(problem, other, random).run(_MOST_STEPS // 2)
-                descent = min(descent, again, key=lambda each: each.chi2)
+                with suppress(np.linalg.LinAlgError):  # A start may lie in a lab that loses ions.
+                    again = _Relinearising(problem, other, random).run(_MOST_STEPS // 2)
+                    descent = min(descent, again, key=lambda each: each.chi2)
                 if not ambiguous and all(each.id in suspects for each in descent.disagreeing()):
                     break
         found, suspects = descent.linear.result(descent.here), [e.id for e in measurements]
@@ -158,9 +161,9 @@ class _Relinearising(Descent):
 
     @property
     def chi2(self) -> float:
-        """A measurement in which the model loses an ion counts as far off."""
+        """To compare two descents. A measurement in which the model loses an ion is far off."""
         lost = len(self.here.observations) - len(self.linear.normal) - len(self.linear.others)
-        return self.linear.chi2(self.here) + lost * 2 * OUTLIER**2
+        return self.linear.chi2(self.here) + self.linear.penalty + lost * 2 * OUTLIER**2
 
     def disagreeing(self) -> list[Measurement]:
         """Of those whose likelihoods are not normal."""
@@ -209,9 +212,10 @@ class _Linearised:
         self.others = [each for each in terms if each not in self.normal]
         unknowns = Gaussian(np.zeros(len(at.unknowns)), np.eye(len(at.unknowns)))
         self.ambiguous, self.rows, self.values = 0, unknowns.root[:0], np.empty(0)
+        self.penalty = 0.0
         if self.normal:
             blocks, ambiguities = zip(*(self._block(t, root) for t in self.normal), strict=True)
-            self.rows, self.values, self.whitening, self.dropped = weigh(blocks)
+            self.rows, self.values, self.whitening, self.dropped, self.penalty = weigh(blocks)
             self.ambiguity = np.concatenate(ambiguities)
             self.ambiguous = int(np.count_nonzero(self.ambiguity))
             unknowns = unknowns.given(self.rows, self.values)

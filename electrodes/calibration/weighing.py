@@ -35,17 +35,21 @@ class Weighed(NamedTuple):
     """`rows` @ u = `values`, each with a noise of 1, says as much as the readings that are kept.
 
     `whitening` takes the readings' residuals to independent ones, and ignores the `dropped`.
+    `penalty` is the chi^2 that dropping them and widening the others' error bars have hidden.
     """
 
     rows: Floats
     values: Floats
     whitening: sparse.csr_array
     dropped: Flags
+    penalty: float
 
 
 def weigh(blocks: Sequence[Block]) -> Weighed:
     """Leave out, one by one, the readings that all others contradict."""
     system = np.vstack([np.column_stack([each.rows, each.values]) for each in blocks])
+    if not all(np.isfinite(each).all() for each in (system, *(b.noise for b in blocks))):
+        raise np.linalg.LinAlgError("a reading has no finite value in the model")
     suspects = np.concatenate([np.full(len(each.values), each.robust) for each in blocks])
     dropped, scatter = np.zeros(len(system), bool), 1.0
     for _ in range(2 * suspects.any()):  # The second time has the scatter that the first found.
@@ -56,7 +60,8 @@ def weigh(blocks: Sequence[Block]) -> Weighed:
             break
     whitening = _whitening(blocks, scatter, ~dropped)
     whitened = _compressed(whitening @ system)
-    return Weighed(whitened[:, :-1], whitened[:, -1], whitening, dropped)
+    penalty = 2 * np.log(scatter) * np.sum(suspects & ~dropped) + OUTLIER**2 * dropped.sum()
+    return Weighed(whitened[:, :-1], whitened[:, -1], whitening, dropped, float(penalty))
 
 
 def _whitening(blocks: Sequence[Block], scatter: float, kept: Flags) -> sparse.csr_array:

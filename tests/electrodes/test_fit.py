@@ -45,6 +45,7 @@ def test_wild_readings_are_dropped_and_the_rest_give_generalised_least_squares(s
     weighted = np.linalg.solve(noise, rows).T
     assert found.rows.T @ found.rows == pytest.approx(weighted @ rows, abs=1e-3)
     assert found.rows.T @ found.values == pytest.approx(weighted @ values, abs=1e-3)
+    assert found.penalty == 2 * 5**2
     assert len(found.rows) <= unknowns + 1
 
 
@@ -61,3 +62,19 @@ def test_readings_that_all_scatter_too_much_get_wider_error_bars_and_are_kept():
     found = weigh(blocks)
     assert found.dropped.mean() < 0.02
     assert 1 / found.whitening.diagonal().max() == pytest.approx(3 * 2**0.5, rel=0.25)
+
+
+def test_wider_error_bars_do_not_make_a_worse_fit_look_as_good():
+    def chi2(scatter):
+        found = weigh(measured(0, 12, 50, scatter))
+        return np.sum(found.values**2) - np.sum(found.values[:10] ** 2) + found.penalty
+
+    assert chi2(1) + 100 < chi2(1.5) < chi2(3) - 100
+
+
+@pytest.mark.parametrize("part", ["rows", "values", "noise"])
+def test_a_lost_ions_nan_is_the_error_that_ends_a_round_with_a_reason(part):
+    blocks = measured(0, 12, 3)
+    getattr(blocks[1], part).flat[0] = np.nan
+    with pytest.raises(np.linalg.LinAlgError):
+        weigh(blocks)
