@@ -42,6 +42,7 @@ CAMERA_ORIGIN = Nuisance("camera origin", 30.0, 30.0)
 CAMERA_SCALE = Nuisance("camera scale", 0.04, 0.002)
 
 _FIRST_READINGS = 5
+_FINEST = 1e-3  # The model's own derivatives are good to this share of the usual error bars.
 _CLOSEST_UM, _FARTHEST_UM, _MOST_ACROSS_UM = 0.5, 5000.0, 20.0
 _SLOWEST_MHZ = 0.005
 _GAPS = np.diff(np.eye(12), axis=0)[[6, 8, 9, 10]]  # between neighbouring modes
@@ -157,6 +158,7 @@ class StaticMeasurement(Measurement):
             readings[:2] = camera.direction * (readings[:2] - camera.origin_um)
             readings[~usable] = np.nan
             rms = np.where(np.isnan(rms), default_rms(model.options), rms)
+            rms = np.maximum(rms, _FINEST * default_rms(CalibrationOptions()))
             slots = np.flatnonzero(np.isfinite(readings))
             likelihood = NormalLikelihood(readings[slots], np.diag(1 / rms[slots]), robust=True)
             program, near = ConstantProgram(hold.codes[None].astype(float), 1), inward(hold.near_um)

@@ -526,6 +526,13 @@ def test_any_reading_may_be_missing_or_have_its_own_error_bar(first):
     assert after.residuals["hold-3"][0] == pytest.approx(1.5, abs=0.3)
 
 
+def test_an_error_bar_finer_than_the_model_does_not_fail_a_round(first):
+    results = list(map(SimulatedLab(RIG, 1).measure, first.experiments))
+    fine = {"x_um": [1e-9, 1e-9], "axial_modes_mhz": [1e-9, 1e-9]}
+    results[-1] = replace(results[-1], rms=fine)
+    assert first.after(results).status == "measuring"
+
+
 def test_a_result_of_an_earlier_round_can_be_replaced_after_the_end(run):
     lab, calibration, _ = run
     mended = [
