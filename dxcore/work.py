@@ -32,7 +32,7 @@ class Allowance:
 
     limit: float
     spent: int = 0  # An integer does not depend on the order in which threads add to it.
-    is_firm: bool = False
+    ceiling: float = math.inf  # No finite limit within this one reaches further.
 
     @property
     def left(self) -> float:
@@ -48,11 +48,12 @@ _counting = threading.Lock()
 def limited(limit: float = math.inf, firm: bool = False) -> Iterator[Allowance]:
     """Within, work beyond `limit` raises `OutOfWorkError`. It counts toward an outer limit too.
 
-    It may exceed that, unless it is `firm`. Then no limit within it may either.
+    It may exceed that, unless it is `firm`. Then no finite limit within it may either.
     """
-    outer, own = _allowance.get(), Allowance(limit, is_firm=firm)
-    if outer and (firm or outer.is_firm):
-        own = Allowance(min(limit, outer.left), is_firm=True)
+    outer, own = _allowance.get(), Allowance(limit)
+    if outer:
+        own.ceiling = min(outer.ceiling - outer.spent, outer.left if firm else math.inf)
+        own.limit = min(limit, own.ceiling) if firm or limit < math.inf else limit
     token = _allowance.set(own)
     try:
         yield own

@@ -16,10 +16,11 @@ def test_work_ends_at_its_limit_and_counts_toward_an_outer_one():
 def test_an_inner_limit_may_exceed_an_outer_one_unless_that_is_firm():
     with limited(10), limited(50):
         spend(20)
-    with limited(10), limited(firm=True), limited(50), limited():
-        spend(10)
-        with pytest.raises(OutOfWorkError):
-            spend(1)
+    with limited(10), limited(firm=True), limited():
+        spend(4)
+        with pytest.raises(OutOfWorkError), limited(50):
+            spend(7)
+        spend(100)
 
 
 def test_shared_work_is_all_done_and_counted_whichever_core_is_first():
