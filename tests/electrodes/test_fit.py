@@ -4,8 +4,17 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from dxcore import CoolingRequest
+from electrodes import CalibrationOptions, Hardware, Rf, Rig, dac, hoa2
+from electrodes.calibration.fit import Estimate, fit
 from electrodes.calibration.gaussian import Gaussian
+from electrodes.calibration.measurements import Measurement, Observation
+from electrodes.calibration.model import LabModel
+from electrodes.calibration.trials import PER_ION, ThermometerLikelihood
 from electrodes.calibration.weighing import Block, weigh
+from electrodes.errors.ensembles import Ensemble
+from electrodes.hardware.programs import SampleProgram
+from electrodes.motion.playback import Player
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -78,3 +87,31 @@ def test_a_lost_ions_nan_is_the_error_that_ends_a_round_with_a_reason(part):
     getattr(blocks[1], part).flat[0] = np.nan
     with pytest.raises(np.linalg.LinAlgError):
         weigh(blocks)
+
+
+class Quadratic(Measurement):
+    """A kick of 2 a^2 + 0.6 b, where a and b are the first two errors in standard deviations."""
+
+    check = of = None
+
+    @classmethod
+    def observe(cls, lab, measurements):
+        rms = lab.model.prior().rms[:2]
+        a, b = (lab.vector - lab.model.prior().mean)[:2] / rms
+        values, slopes = np.zeros(2 * PER_ION), np.zeros((2 * PER_ION, lab.model.size))
+        values[0], slopes[0, :2] = 2 * a**2 + 0.6 * b, np.array([4 * a, 0.6]) / rms
+        return [Observation(values, lambda: slopes)] * len(measurements)
+
+
+def test_a_false_minimum_is_left_even_if_it_explains_the_reading():
+    """For 4 quanta, a descent from a = 0 ends near b = 3.3, and the likeliest errors are a = 1."""
+    rig = Rig(hoa2(), Hardware.plain(dac(), hoa2().driven[:2]), Rf(), CoolingRequest().ions)
+    player = Player(rig, np.array([-35.0, 35.0]), 2.8)
+    model = LabModel(player, CoolingRequest().goal, CalibrationOptions(), [], Ensemble())
+    one = np.ones(1)
+    likelihood = ThermometerLikelihood(np.array([0]), 4 * one, 0.02 * one, 0.1 * one, 1000)
+    trial = Quadratic("play-1", SampleProgram(np.eye(2)), likelihood, np.array([0]))
+    prior = Estimate(model.prior(), ())
+    found = fit(model, prior, [trial], prior, [], np.random.default_rng(0))
+    assert found.prior_chi2 == pytest.approx(1, abs=0.3)
+    assert abs(found.residuals["play-1"][0]) < 1
