@@ -15,6 +15,7 @@ from typing import Any
 from service.cli.console import say, write_whole
 from service.client import Client, DxwaveError
 from service.request.canonical import digest
+from service.schemas.calibration import Measured
 from service.sheets.reading import experiment_in
 from service.sheets.scans import names_a_scan
 
@@ -50,16 +51,15 @@ class ResultFolder:
         try:
             memory = json.loads((folder / _MEMORY).read_text())
             self._files, self._results = dict(memory["files"]), dict(memory["results"])
-            self._remembers = True
         except (OSError, ValueError, KeyError, TypeError):
-            self._files, self._results, self._remembers = {}, {}, False
+            self._files, self._results = {}, {}
 
     def hand_in(self, calibration: Document) -> Document:
         """The open experiments go first, since a change to an earlier round would drop them."""
         found = dict[str, tuple[Path, Document]]()
         paths = sorted(result_files(self._folder), key=lambda each: each.suffix != ".json")
         read = [path for path in paths if self._collect(path, found)]
-        if found and not self._remembers:
+        if found.keys() - self._results.keys():
             self._leave_out_corrected(calibration["id"], found)
         still_open = {each["id"] for each in calibration["experiments"]}
         try:
@@ -76,13 +76,17 @@ class ResultFolder:
         return calibration
 
     def _leave_out_corrected(self, id: str, found: dict[str, tuple[Path, Document]]) -> None:
-        """Without its memory, the folder cannot tell whether a file is older than a correction."""
-        corrected = (line["experiment"]["id"] for line in self._client.log(id) if line["replaced"])
-        for experiment in (each for each in corrected if each in found):
-            path, result = found.pop(experiment)
-            self._results[experiment] = path.name, digest(result)
-            why = f"{experiment} was replaced or withdrawn, so its result here was not handed in."
-            say(None, [f"{path.name}: {why} Change it to hand it in."])
+        """The memory may have been lost, so the log says which results were taken back."""
+        for line in self._client.log(id):
+            if (experiment := line["experiment"]["id"]) in self._results or experiment not in found:
+                continue
+            path, result = found[experiment]
+            earlier = [each["result"] for each in line["replaced"] if each["result"]]
+            if earlier and Measured.model_validate(result) in map(Measured.model_validate, earlier):
+                del found[experiment]
+                self._results[experiment] = path.name, digest(result)
+                why = f"{experiment} was replaced or withdrawn when it had these values"
+                say(None, [f"{path.name}: {why}, so they were not handed in again."])
 
     def _collect(self, path: Path, found: dict[str, tuple[Path, Document]]) -> bool:
         """Add the file's new results, and say whether it had to be read.
