@@ -43,6 +43,14 @@ def test_an_axis_is_read_over_its_scale(path, stored, scale):
     assert read(path).frequency_mhz == pytest.approx(0.5, abs=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-9, 1e9])
+def test_the_signals_unit_changes_neither_a_mode_nor_its_error_bar(unit):
+    signal = rabi_line(MHZ - 0.5) + 0.01 * np.random.default_rng(0).normal(size=len(MHZ))
+    errors = np.full(len(MHZ), 0.03)
+    (plain,), (scaled,) = (resonances(MHZ, each * signal, each * errors) for each in (1, unit))
+    assert (*scaled[:3], scaled.height / unit) == pytest.approx(plain)
+
+
 def test_two_resonances_are_never_taken_for_one(path):
     tickle(path, 0.5, others=[0.515], span_mhz=0.04)
     with pytest.raises(DesignError, match=r"resonances at 0\.(4999|5)\d* and 0\.51"):
@@ -110,6 +118,7 @@ def test_an_interrupted_scan_gives_its_whole_points(path):
             "each shot",
         ),
         (lambda p: ndscan_file(p, US.repeat(20), "us", {"p": [15] * 60}), {}, "for photons"),
+        (lambda p: ndscan_file(p, 1e6 * MHZ, "MHz", {"p": [0.3] * 45}), {}, "no resonance"),
         (lambda p: tickle(p, 0.5), {"near_mhz": 0.525}, "nearest clear resonance is at 0.[45]"),
         (lambda p: ndscan_file(p, US, "us", {"p": np.full((3, 9), 7)}), {}, "threshold"),
         (lambda p: ndscan_file(p, 1e6 * MHZ, "MHz", {"p": rabi_line(MHZ - 0.49)}), {}, "edge"),
@@ -119,6 +128,15 @@ def test_what_a_file_does_not_say_is_asked_for(path, write, options, words):
     write(path)
     with pytest.raises(DesignError, match=words):
         read(path, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("near_mhz", np.nan), ("carrier_mhz", np.inf), ("dark_below", np.nan), ("signal", "share")],
+)
+def test_an_option_that_means_nothing_is_refused(name, value):
+    with pytest.raises(DesignError, match=f"{name}: it is '?{value}"):
+        ScanOptions(**{name: value})
 
 
 def test_values_in_another_file_are_not_read(path, tmp_path):

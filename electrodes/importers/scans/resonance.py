@@ -34,7 +34,10 @@ def resonances(frequency: Floats, signal: Floats, errors: Floats | None) -> list
         raise DesignError("file", f"a resonance needs {_FEWEST_POINTS} frequencies or more.")
     low, span = distinct[0], np.ptp(distinct)
     x, finest = (frequency - low) / span, float(np.median(np.diff(distinct)) / span)
-    stated = 0.0 if errors is None else float(np.nan_to_num(np.mean(errors**2)))
+    # The solver's tolerances are absolute, and a signal may be in any unit, such as amperes.
+    size = float(np.ptp(signal)) or 1.0
+    signal = (signal - signal.min()) / size
+    stated = 0.0 if errors is None else float(np.nan_to_num(np.mean((errors / size) ** 2)))
     parameters, squares, lines = np.array([np.median(signal)]), signal.var() * len(x), list[Line]()
     while len(lines) < _MOST_LINES and squares and len(x) > len(parameters) + 6:
         guess = np.append(parameters, _strongest(x, signal - _model(parameters, x), finest))
@@ -52,7 +55,7 @@ def resonances(frequency: Floats, signal: Floats, errors: Floats | None) -> list
         lines = [
             Line(float(low + span * centre), float(span * error), float(span * abs(width)), height)
             for centre, error, width, height in zip(
-                centres, rms[2::3], widths, heights, strict=True
+                centres, rms[2::3], widths, size * heights, strict=True
             )
         ]
     if not lines:

@@ -1,5 +1,6 @@
 """What a scan says: a mode from one over frequency, and counts from one over a pulse's duration."""
 
+import math
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -47,6 +48,11 @@ class ScanOptions:
     def __post_init__(self) -> None:
         require_between("passes", self.passes, 1, 4)
         require_between("shots", 1 if self.shots is None else self.shots, 1, 1e6)
+        for name in ("carrier_mhz", "near_mhz", "dark_below"):
+            if not math.isfinite(value := getattr(self, name) or 0):
+                raise DesignError(name, f"it is {value}. Give a finite number.")
+        if self.signal not in (None, "counts", "shares"):
+            raise DesignError("signal", f"it is {self.signal!r:.40}. Give 'counts' or 'shares'.")
 
 
 @dataclass(frozen=True)
