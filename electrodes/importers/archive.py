@@ -3,7 +3,6 @@
 import re
 import shutil
 import zipfile
-import zlib
 from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
@@ -48,9 +47,13 @@ def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
                     with archive.open(member) as source, target.open("wb") as sink:
                         shutil.copyfileobj(source, sink)  # stops at the size that was checked
                     found.append((_inner(member), target))
-        except DesignError:
+        except (DesignError, MemoryError):
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+        except Exception as error:  # Each kind of compression has its own error for damaged data.
+            if (
+                isinstance(error, OSError) and error.errno
+            ):  # It is the system's, as for a full disk.
+                raise
             raise DesignError(
                 "files", f"{name}: the zip is truncated, corrupt or encrypted ({error!s:.100})."
             ) from None

@@ -250,6 +250,15 @@ def test_a_pickle_is_never_opened_and_is_told_how_to_become_an_npz(tmp_path, con
         import_trap([tmp_path / "t"])
 
 
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_damaged_zip_is_refused_however_it_was_compressed(tmp_path, method):
+    with zipfile.ZipFile(path := tmp_path / "t.zip", "w", method) as archive:
+        archive.writestr("a.csv", CLEAN)
+    path.write_bytes(path.read_bytes()[:60] + bytes(10) + path.read_bytes()[70:])
+    with pytest.raises(DesignError, match="the zip is truncated, corrupt or encrypted"):
+        import_trap([path])
+
+
 def test_files_on_different_grids_are_refused(tmp_path):
     (tmp_path / "a.csv").write_text(CLEAN)
     (tmp_path / "b.csv").write_text("x (um),Q1\n1,0.1\n2,0.2\n")
