@@ -97,7 +97,7 @@ def _points(
     if not prefixes and count > 2 and not columns[1][-2:].any():
         warnings.append("The signal ends in zeros. If the run was interrupted, those are no data.")
     if not kept.all():
-        warnings.append(f"{count - kept.sum()} points without a number were left out.")
+        warnings.append(f"{count - kept.sum()} point(s) without a number were left out.")
     points, signal, *errors = (each[:count][kept] for each in columns)
     started = items.get("run_time", items.get("start_time"))
     time = None if started is None else datetime.fromtimestamp(float(_read(started)), UTC)

@@ -120,7 +120,7 @@ def read_trace(path: Path | str, column: int | None = None) -> Trace:
         f"Read {columns.names[chosen]} from line {lines[0]:.0f} on, with times in {unit or 's'}"
         + ("." if unit else ", which was assumed since the file names no unit.")
         + (f" They are in the file's column {clock + 1}." if clock and columns.later_times else "")
-        + f" Each {rows.merged} rows were averaged." * (rows.merged > 1)
+        + f" Rows were averaged in groups of {rows.merged}." * (rows.merged > 1)
         + (f" Averaged {count} edges." if count > 1 else "")
         + " Kept only the rows around one edge." * bool(edges and not edges.alone and count == 1)
     )
@@ -183,13 +183,13 @@ def _perhaps_the_generator(
     if not flat:
         return []
     name, others = columns.names[chosen], _listed([columns.names[place] for place in flat])
-    doubt = (
+    warning = (
         f"No step is on {others}. If the line is measured there, check its probe: {name} is then "
         "another signal, such as the generator's, and does not give the line's filter."
     )
     if _GENERATORS.search(name) or (_LINES.search(others) and not _LINES.search(name)):
-        raise _which_column(columns, doubt)
-    return [doubt] * only_step
+        raise _which_column(columns, warning)
+    return [warning] * only_step
 
 
 def _which_column(columns: Columns, *reasons: str) -> DesignError:
