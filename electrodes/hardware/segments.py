@@ -27,7 +27,7 @@ FEWEST_CUBICS = 4  # Fewer cannot bring the ions together and part them.
 
 _PDQ_WORDS = (8192, 6144, 6144)  # The three channels of a board have so much memory,
 _FRAME_TABLE, _ENDING, _CUBIC = 32, 5, 11  # and these take so many words: a constant ends a frame.
-_PDQ_CYCLES = (12, 65535)  # A line lasts long enough to read a cubic, and fits its counter.
+_PDQ_SHORTEST = 12  # A line lasts at least so many cycles, in which the next cubic is read.
 _LONGEST = 9_000  # Over more cycles, the last bit of a3 could move a curve by over two codes.
 _SEGMENTS_PER_CYCLE = 3  # More in a motional cycle would gain nothing.
 _GRID, _POINTS_PER_CELL = 120, 4  # Segments may begin at so many times, each with so many points.
@@ -48,7 +48,7 @@ def segment_limits(dac: Dac, outputs: list[int]) -> list[SegmentLimits]:
     """Each way in which this DAC can play on these outputs."""
     if dac.preset == "pdq":
         words = min(_PDQ_WORDS[output % len(_PDQ_WORDS)] for output in outputs)
-        return [SegmentLimits((words - _FRAME_TABLE - _ENDING) // _CUBIC, _PDQ_CYCLES[0])]
+        return [SegmentLimits((words - _FRAME_TABLE - _ENDING) // _CUBIC, _PDQ_SHORTEST)]
     # The first segment's calls are made beforehand, so only its trigger is in the queue.
     queued = (dac.event_queue.capacity - 2) // (_CALL_CYCLES * len(outputs) + 1)
     sustained = _sustained_cycles(dac, len(outputs))
