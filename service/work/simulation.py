@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-import electrodes
 from dxcore import Progress
 from electrodes import KnownErrors, Replay, Scenario, Trajectory
 from service.request import translation, wiring
@@ -73,8 +72,7 @@ def _rewired(replay: Replay, document: WaveformDocument, request: SimulationRequ
     )
     if request.output_stage:
         stage = None if request.output_stage == "none" else request.output_stage
-        settings = document.request.dac.model_dump(exclude={"output_stage"})
-        dac = electrodes.dac(**settings, output_stage=stage)
+        dac = wiring.dac_of(document.request.dac.model_copy(update={"output_stage": stage}))
     hardware = replace(rig.hardware, dac=dac, channels=channels)
     return replace(replay, rig=replace(rig, hardware=hardware))
 

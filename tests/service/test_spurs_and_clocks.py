@@ -65,6 +65,15 @@ def test_the_search_moves_the_well_away_from_a_spur(api):
     assert "spurs" in api.refusal(pinned)["detail"]
 
 
+def test_a_simulation_with_another_output_stage_keeps_the_spurs(api):
+    document = api.design(
+        {"dac": {"period_ns": 200, "spurs": [{"frequency_khz": 50, "rms_uv": 1}]}}
+    )
+    played = api.post(f"/v1/waveforms/{document['id']}/simulate", json={"output_stage": "none"})
+    noise = document["summary"]["contributions"]["noise"]
+    assert 0 < noise == pytest.approx(played.json()["contributions"]["noise"], rel=0.01, abs=0)
+
+
 def test_a_fractional_period_is_exported_with_each_sample_repeated(api):
     dac = {"preset": "awg", "period_ns": 1.6, "min_samples": 1280, "sample_step": 256}
     document = api.design({"dac": dac})
