@@ -10,6 +10,8 @@ const TYPED = ["value", "rms"];
 const PULSE = ["ion", "sideband", "duration_us", "shots"];
 const SENT = ["experiment", "reading", "measured_at", ...PULSE, ...TYPED];
 const isScan = (file) => /\.h(df)?5$/i.test(file.name);
+// This takes the same spellings of an ID as the service does, such as Probe_03.
+const namesAnExperiment = (file) => /(?<![a-z])(probe|hold|play)[-_ \u2010-\u2015]?\d/i.test(file.name);
 
 const [handIn, correct] = [$("#hand-in"), $("#correct form")];
 const rowsOf = new Map();
@@ -127,7 +129,7 @@ onSubmit(correct, async (pressed) => {
   const route = `${path}/results/${encodeURIComponent(id)}?wait=0`;
   if (pressed.id !== "withdraw") {
     // A file that is named for another experiment keeps its name, so that it is refused.
-    const named = file && (/(probe|hold|play)-\d/i.test(file.name) ? file : new File([file], id));
+    const named = file && (namesAnExperiment(file) ? file : new File([file], id));
     await send([named ?? typedSheet(correct), ...chosen.filter(isScan)], (result) => json(route, "PUT", result));
   } else if (confirm(`Withdraw the result of ${id}? The log keeps it.`)) {
     await json(route, "DELETE");

@@ -339,6 +339,21 @@ def test_results_are_typed_corrected_and_deleted_on_the_page(page, server, api):
     assert api.get(route).status_code == 404
 
 
+@pytest.mark.usefixtures("blank_plots")
+def test_another_experiments_file_does_not_replace_a_result(page, server, api, tmp_path):
+    started = api.calibration(request=UNFILTERED)
+    api.hand_in(started, [{"experiment": "hold-1", "x_um": [-30, 30]}])
+    (tmp_path / "Hold_02.csv").write_text("x_um\n-20\n20\n")
+    page.goto(f"{server.url}/?calibration={started['id']}")
+    page.click("text=Correct an earlier result")
+    expect(page.get_by_label("hold-1 x_um hot value")).to_have_value("-30")
+    page.set_input_files('#correct [name="results"]', tmp_path / "Hold_02.csv")
+    page.click("#correct >> text=Replace")
+    expect(page.locator("#correct .error")).to_contain_text("this result is for 'hold-2'")
+    log = api.get(f"/v1/calibrations/{started['id']}/export").json()["log"]
+    assert log[0]["result"]["x_um"] == [-30, 30]
+
+
 @pytest.mark.parametrize(
     ("typed", "box", "words"),
     [

@@ -100,7 +100,11 @@ async def replace_result(
 ) -> Response:
     """Replace a result of any round. The calibration is refitted, also after its end."""
     if body.experiment not in (None, experiment):
-        raise bad_field("experiment", f"the path names {experiment[:64]!r}. Leave it out.")
+        message = (
+            f"this result is for {body.experiment!r}, but the path names {experiment[:64]!r}. "
+            "Send it for its own experiment."
+        )
+        raise bad_field("experiment", message)
     app, result = context(request), validated(Measured, dict(body) | {"experiment": experiment})
     await app.write(app.calibrations.replace_result, id, experiment, result)
     return as_json(await _awaited(request, id, wait), 200, _FRESH)
