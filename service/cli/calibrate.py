@@ -91,7 +91,7 @@ def _opened(backend: Client, options: Namespace) -> Document:
         _keep(path, calibration)
         return calibration
     if settings or options.request or options.settings:
-        message = "it has a calibration already. Name the folder alone to go on, or a new one."
+        message = "it has a calibration already. Name only the folder to continue, or a new folder."
         raise bad_field(str(options.folder), message)
     return backend.calibration(str(read_request(str(path)).get("id")))
 
@@ -153,7 +153,7 @@ def _outlook(calibration: Document) -> Iterator[str]:
 def _print_findings(findings: list[Document]) -> None:
     rows = [
         (
-            each["quantity"],
+            each["quantity"].replace("corner", "cutoff"),
             each["electrode"] or "",
             f"{each['described']:.6g}",
             f"{each['value']:.6g}",

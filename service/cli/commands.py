@@ -44,8 +44,7 @@ def design(options: Namespace) -> None:
         _export_format(options),
     )
     client = backend_of(options)
-    if isinstance(measured := request.get("calibration"), str):
-        request["calibration"] = whole_id(client.calibrations, measured, "calibration")
+    _complete_calibration_id(client, request)
     for each in options.step_response:
         name, path = ("", each) if Path(each).exists() else each.rpartition("=")[::2]
         trace = client.read_step_response(Path(path), options.column)
@@ -63,11 +62,16 @@ def design(options: Namespace) -> None:
     _export(client, id, format, options, document["warnings"])
 
 
+def _complete_calibration_id(client: Client, request: Any) -> None:
+    if isinstance(request, dict) and isinstance(given := request.get("calibration"), str):
+        request["calibration"] = whole_id(client.calibrations, given, "calibration")
+
+
 def get(options: Namespace) -> None:
     client, id = stored_waveform(options)
     format = _export_format(options)
     document = WaveformDocument.model_validate(client.get(id))
-    warnings = [] if document.summary.meets_target else document.warnings
+    warnings = document.warnings if document.dry_run or not document.summary.meets_target else []
     say(f"{id}: {document.headline}", warnings)
     _export(client, id, format, options, warnings)
 
@@ -131,7 +135,7 @@ def _export_format(options: Namespace) -> str:
 def _export(client: Client, id: str, format: str, options: Namespace, said: list[str]) -> None:
     query = {field.name: getattr(options, field.name) for field in fields(ExportOptions)}
     content = client.export(id, format, **query)
-    if format in ("fastino", "shuttler"):
+    if format in ("fastino", "shuttler", "pdq"):
         say(None, [warning for warning in json.loads(content)["warnings"] if warning not in said])
     write_whole(options.output, content)
 
@@ -209,7 +213,9 @@ def sweep(options: Namespace) -> None:
     given = read_request(options.request) if options.request else {}
     body = given if "axes" in given else {"base": given, "axes": {}}
     if others := sorted(set(body) - {"base", "axes"}):
-        raise bad_field(others[0], "beside `axes` there is only `base`.")
+        raise bad_field(
+            others[0], "a file with `axes` has its request under `base`. Move it there."
+        )
     if not isinstance(body["axes"], dict) or any(
         not isinstance(values, list) for values in body["axes"].values()
     ):
@@ -220,9 +226,10 @@ def sweep(options: Namespace) -> None:
     format = options.output and format_of(options.output, ("json", "csv", "zip"))
     image = options.plot and format_of(options.plot, flag="--plot")
 
-    client = backend_of(options)
+    client, base = backend_of(options), body.get("base", {})
+    _complete_calibration_id(client, base)
     with progress_bar() as progress:
-        found = client.sweep(body.get("base", {}), axes, progress)
+        found = client.sweep(base, axes, progress)
     print_table(
         (*axes, "id", "target", "us", "quanta", "error"),
         [_sweep_row(point) for point in found["points"]],

@@ -62,7 +62,9 @@ def read_request(source: str) -> dict[str, Any]:
         raise bad_field(source, f"it is not valid {language}: {error}") from None
     if not isinstance(request, dict):
         raise bad_field(source, "it must hold a request's fields by name.")
-    _read_map_file(request.get("wiring"), Path(source).parent)
+    for each in (request, request.get("base")):  # A sweep's file has its request under `base`.
+        if isinstance(each, dict):
+            _read_map_file(each.get("wiring"), Path(source).parent)
     return request
 
 

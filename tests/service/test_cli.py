@@ -11,8 +11,11 @@ import pytest
 
 from service import Client, DxwaveError
 from service.cli import main
+from service.cli.calibrate import _print_findings
 from service.cli.request_files import read_request
 from service.problems import ProblemError
+from service.schemas.calibration import CalibrationRequest
+from service.store.store import Store
 from tests.service.conftest import FASTINO, FASTINO_BENCH
 from tests.support import oracle, trap_files
 
@@ -208,3 +211,28 @@ def test_flags_describe_the_crate_of_an_export(api, server, tmp_path, flags, pla
     id, file = api.design(FASTINO_BENCH)["id"], tmp_path / "out.fastino.json"
     assert main(["get", id, "--url", server.url, "-o", str(file), *flags]) == 0
     assert json.loads(file.read_text())["underflow_after_samples"] == played
+
+
+def test_a_sweeps_base_may_name_a_map_file_by_its_path(tmp_path):
+    (tmp_path / "map.txt").write_text("Q17\t0\t0\n")
+    (tmp_path / "sweep.toml").write_text('base.wiring.map_file = "map.txt"\naxes.park = [true]')
+    assert read_request("sweep.toml")["base"]["wiring"]["map_file"] == "Q17\t0\t0\n"
+
+
+def test_a_sweeps_request_may_name_a_calibration_by_the_beginning_of_its_id(tmp_path, capsys):
+    id, _ = Store(tmp_path / "data").begin_calibration(CalibrationRequest())
+    (tmp_path / "request.json").write_text(json.dumps({"calibration": id[:8]}))
+    assert main(["sweep", "request.json", "--axis", "park=true"]) == 1
+    assert f"the calibration {id} is still computing" in capsys.readouterr().err
+
+
+def test_fetching_the_codes_of_a_dry_run_warns_of_them(server, dry_run, capsys):
+    assert dry_run["summary"]["meets_target"]
+    assert main(["get", dry_run["id"], "--url", server.url, "-o", "out.raw"]) == 0
+    assert "warning: These codes are for the simulated lab" in capsys.readouterr().err
+
+
+def test_the_findings_name_a_cutoff_frequency_as_the_page_does(capsys):
+    sizes = {"described": 150, "value": 151, "rms": 0.1}
+    _print_findings([{"quantity": "corner 1", "electrode": "Q17", "unit": "kHz", **sizes}])
+    assert capsys.readouterr().out.splitlines()[1].startswith("cutoff 1")
