@@ -38,7 +38,7 @@ def parser() -> argparse.ArgumentParser:
     design.add_argument(
         "request",
         nargs="?",
-        help="a JSON, TOML or YAML file, or - for standard input (default: {})",
+        help="a JSON, TOML or YAML file, or - for standard input (default: an empty request)",
     )
     _repeatable(
         design,
@@ -52,7 +52,11 @@ def parser() -> argparse.ArgumentParser:
     _repeatable(design, "--label", "a label to add", default=[])
     design.add_argument("--note", help="a note to keep with it")
 
-    _calibrate(_on_store(group, "calibrate", calibrate, "calibrate against the ions"))
+    _calibrate(
+        _on_store(
+            group, "calibrate", calibrate, "calibrate a waveform from measurements on the ions"
+        )
+    )
 
     get = _on_store(group, "get", commands.get, "fetch a stored waveform")
     _id(get)
@@ -67,12 +71,12 @@ def parser() -> argparse.ArgumentParser:
     listing.add_argument("--method", help="only by this method")
     listing.add_argument("--dac", help="only for this preset")
     listing.add_argument("--text", help="only with this in a label or the note")
-    for bound in ("since", "until"):
+    for bound, words in (("since", "on or after"), ("until", "before")):
         listing.add_argument(
             f"--{bound}",
             type=datetime.fromisoformat,
             metavar="DATE",
-            help=f"only those created {bound} this date in UTC, such as 2030-01-31",
+            help=f"only those created {words} this date in UTC, such as 2030-01-31",
         )
     listing.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
@@ -281,10 +285,14 @@ def _log_level(text: str) -> str:
 
 def _calibrate(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "folder", type=Path, help="a folder for experiments and results; run again to go on"
+        "folder", type=Path, help="a folder for experiments and results; run again to continue"
     )
-    command.add_argument("--request", help="a request file as for `design` (default: {})")
-    command.add_argument("--settings", metavar="FILE", help="a file with `priors` or `precisions`")
+    command.add_argument(
+        "--request", help="a request file as for `design` (default: an empty request)"
+    )
+    command.add_argument(
+        "--settings", metavar="FILE", help="a file with settings, such as `priors` or `laser`"
+    )
     command.add_argument(
         "--max-measurements",
         type=int,
@@ -296,9 +304,11 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
         choices=("xlsx", "csv"),
         help="the spreadsheets' format (default: as before, or xlsx)",
     )
-    command.add_argument("--column", type=int, help="the trace to use in an oscilloscope's file")
+    command.add_argument(
+        "--column", type=int, help="the trace to use in an oscilloscope's file, from 1"
+    )
     _repeatable(
-        command, "--withdraw", "an experiment whose result is to be taken back", metavar="ID"
+        command, "--withdraw", "an experiment whose result is to be withdrawn", metavar="ID"
     )
     _repeatable(command, "--without", "what the lab cannot measure", choices=OPTIONAL_MEASUREMENTS)
     command.add_argument(
@@ -328,4 +338,4 @@ def _file_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--length-unit", help="the files' unit if they name none, such as 40um")
     _repeatable(command, "--layer", "a GDSII layer to use", dest="layers")
     command.add_argument("--cell", help="the GDSII cell to use, if there are several")
-    command.add_argument("--options", default="{}", help="any import options, as JSON")
+    command.add_argument("--options", default="{}", help="any other import options, as JSON")

@@ -50,7 +50,7 @@ def _sheets(data: bytes) -> list[Cells]:
                 raise ValueError("it is too large")
             values, formulas = read(True), read(False)
     except Exception as error:  # A damaged file raises nearly anything in openpyxl.
-        message = f"it is no workbook that can be read ({error!s:.80}). Save it as .xlsx or CSV."
+        message = f"it cannot be read as a workbook ({error!s:.80}). Save it as .xlsx or CSV."
         raise bad_field("file", message) from None
     # A formula that was saved without its result must not pass for an empty cell.
     return [

@@ -236,7 +236,7 @@ def _reading(entry: _Entry) -> Reading:
         )
     if not (reading := _BY_LABEL.get(_key(entry.label))):
         raise ValueError(
-            f"row {entry.line} has a value for {entry.label[:40]!r}, which is no reading."
+            f"row {entry.line} has a value for {entry.label[:40]!r}, which is not a reading."
         )
     if (unit := entry.cells.get("unit")) and _key(unit) != _key(reading.unit):
         raise ValueError(f"row {entry.line} has the unit {unit[:20]!r}. Give it in {reading.unit}.")

@@ -33,7 +33,7 @@ from service.work.conversion import as_schema, from_schema
 from service.work.tasks import FinishedDocument, waveform_result
 from service.work.traps import Trap
 
-_DRY_RUN = f"{DRY_RUN} of a dry run. Do not play them in a real one."
+_DRY_RUN = f"{DRY_RUN} of a dry run. Do not play them in a real lab."
 _LOST = 1e9  # These quanta stand for a lost ion, since JSON has no infinity.
 _FURTHEST = timedelta(days=365)  # No calibration lasts so long, so such a time is a wrong clock's.
 _LONGEST_DETOUR = timedelta(hours=6)  # One measurement is rarely made so far out of its turn.

@@ -76,7 +76,7 @@ def _of_json(form: dict[str, Any], experiment: str | None) -> list[Measured]:
     if not (experiment := experiment or id):
         raise bad_field("file", "it names no experiment, and neither does its name.")
     if not isinstance(skip, bool) or (skip and has_readings):
-        raise bad_field("skip", "it is false, or true and with no readings.")
+        raise bad_field("skip", "give true or false. A skipped experiment has no readings.")
     return (
         [validated(Measured, {**given, "experiment": experiment})] if has_readings or skip else []
     )

@@ -112,7 +112,7 @@ def test_tolerant_names_what_it_can_tolerate(api):
     assert min(-low, high) >= field > 2
 
 
-def test_five_volts_per_metre_are_forgiven_within_sixty_microseconds(api):
+def test_five_volts_per_metre_are_tolerated_within_sixty_microseconds(api):
     tolerate = {"stray_field_v_per_m": 5}
     document = api.design({"protocol": {"method": "tolerant", "tolerate": tolerate}})
     assert document["summary"]["duration_us"] < 60
@@ -133,7 +133,7 @@ def test_a_zotino_cools(api):
 
 
 @pytest.mark.parametrize("field", [0.05, 0.3, 0.8, 1.5, 2.5])
-def test_less_to_forgive_works_too_and_takes_no_longer(api, field):
+def test_less_to_tolerate_works_too_and_takes_no_longer(api, field):
     def duration(field):
         protocol = {"method": "tolerant", "tolerate": {"stray_field_v_per_m": field}}
         return api.design({"protocol": protocol})["summary"]["duration_us"]

@@ -17,7 +17,7 @@ SLOW_HARDWARE = [
 TOLERANT = {"protocol": {"method": "tolerant"}}
 FASTEST = {"protocol": {"method": "fastest"}}
 ALL_ERRORS = {"stray_field_v_per_m": 0.5, "gain_error": 0.0005, "cutoff_error": 0.02}
-FORGIVING = {**FASTINO, "protocol": {"method": "tolerant", "tolerate": ALL_ERRORS}}
+TOLERANT_OF_ALL = {**FASTINO, "protocol": {"method": "tolerant", "tolerate": ALL_ERRORS}}
 
 
 def assert_cools(document, hot, coolant, radial, most=0.01):
@@ -165,15 +165,15 @@ def test_ramps_from_and_to_the_labs_own_voltages(api):
     assert_cools_for_the_oracle(document)
 
 
-def test_tolerant_forgives_two_volts_per_metre(api):
+def test_the_tolerant_method_tolerates_two_volts_per_metre(api):
     document = api.design(TOLERANT)
     assert document["summary"]["duration_us"] <= 40
     assert document["summary"]["tolerated"]["worst_quanta"] < 0.1
     assert max(oracle.play(document, (field, 0, 0))[0, 0] for field in np.linspace(-2, 2, 17)) < 0.1
 
 
-def test_tolerant_forgives_gain_and_cutoff_errors(api):
-    document, random = api.design(FORGIVING), np.random.default_rng(99)
+def test_the_tolerant_method_tolerates_gain_and_cutoff_errors(api):
+    document, random = api.design(TOLERANT_OF_ALL), np.random.default_rng(99)
     assert document["summary"]["duration_us"] <= 80
     assert document["request"]["protocol"]["beta_max_n_per_m3"] == 0.85e-3
     assert document["summary"]["outer_distance_um"] == pytest.approx(70.13, abs=0.01)

@@ -103,9 +103,9 @@ def test_a_boards_own_noise_is_warned_of_and_counts_once_any_heat_is_named(api, 
     refusal = api.refusal(named)
     assert refusal["errors"][0]["field"] == "filter"
     assert "noise is the limiting term" in refusal["detail"]
-    corner = float(re.search(r"order 3 at ([\d.]+) kHz", refusal["detail"])[1])
+    cutoff = float(re.search(r"order 3 at ([\d.]+) kHz", refusal["detail"])[1])
     advised = api.design(
-        {**named, "filter": {"type": "butterworth", "order": 3, "cutoff_khz": corner}}
+        {**named, "filter": {"type": "butterworth", "order": 3, "cutoff_khz": cutoff}}
     )
     assert advised["summary"]["expected_hot_quanta"] < 0.1
 
@@ -129,7 +129,7 @@ def test_the_hot_ion_inherits_a_warm_coolants_energy(api):
     )
 
 
-def test_each_lines_own_corner_is_budgeted_and_warned_of(api):
+def test_each_lines_own_cutoff_frequency_is_budgeted_and_warned_of(api):
     document = api.design(FASTINO_BENCH)
     names = document["samples"]["electrodes"]
     limit = document["budget"]["channels"][names.index("Q17")]["filter_cutoff"]

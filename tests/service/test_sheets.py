@@ -69,7 +69,7 @@ def test_a_copied_row_of_counts_is_not_taken_for_its_original():
         ("play-1;hot_quanta;;0.5;1,000", "may separate thousands"),
         ("play-1;hot_quanta;;0,5;1.000", "may separate thousands"),
         ("hold-1;axial_modes_mhz 1;kHz;;450", "Give it in MHz"),
-        ("play-1;hot;;;1", "no reading"),
+        ("play-1;hot;;;1", "not a reading"),
         ("play-1;hot_quanta;;;1\nplay-1;hot_quanta;;;2", "again, with another value"),
         ("play-1;hot_quanta;;;lost\nplay-1;coolant_quanta;;;2", "the whole experiment"),
         ("play-1;hot_quanta;;;1;;02/03/2026 14:05", "Write it as 2026-03-02 14:05"),
@@ -116,7 +116,7 @@ def test_a_formula_without_its_result_and_a_damaged_workbook_are_named():
     book.active["E2"] = "=412/8"
     book.save(file := io.BytesIO())
     assert "'=412/8' where a number" in read(file.getvalue()).problems[0]
-    with pytest.raises(ProblemError, match="no workbook"):
+    with pytest.raises(ProblemError, match="cannot be read as a workbook"):
         read(whole[:-100])
 
 
