@@ -7,8 +7,8 @@ import platform
 from threadpoolctl import threadpool_limits
 
 BENCHMARKS = (
-    *("design", "mapping", "fetch", "restart", "growth", "trap_import", "cluster"),
-    *("methods", "splines", "calibration", "rounds", "labs", "zones"),
+    *("design", "mapping", "fetch", "restart", "growth", "trap_import", "large_files", "cluster"),
+    *("methods", "slow_hardware", "splines", "calibration", "rounds", "labs", "zones"),
 )
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Importing a Sandia file of the HOA-2's size, while another client fetches."""
+"""Importing a Sandia file of the HOA-2's size, while another client fetches; and its noise."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -6,14 +6,29 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psutil
 
+import electrodes
 from benchmarks.common import FASTINO, call, scratch, seconds, service
 from service import Client
-from tests.support.trap_files import write_sandia
+from tests.support.trap_files import on_the_true_trap, write_sandia
 
 AXES = (-2350 + 5.0 * np.arange(941), -30 + 5.0 * np.arange(13), 40 + 5.0 * np.arange(15))
 
 
 def run() -> None:
+    _while_fetching()
+    for noise_v in (0, 1e-7, 1e-6):
+        with scratch() as folder:
+            basis = electrodes.import_trap([write_sandia(folder / "hoa2.bin", AXES, noise_v)]).basis
+        waveform = electrodes.design_waveform(basis=basis)
+        limit, spare = waveform.budget.limits.get("fit_errors"), 0.1 - waveform.verdict.hot_quanta
+        print(
+            f"  with {noise_v:g} V of noise, the budget expects "
+            f"{spare * limit.excess**2 if limit else 0:.1g} quanta, and "
+            f"{on_the_true_trap(waveform):.1g} are left on the true model"
+        )
+
+
+def _while_fetching() -> None:
     with scratch() as folder, service() as server, ThreadPoolExecutor(1) as pool:
         path, connection = (
             write_sandia(folder / "hoa2.bin", AXES, noise_v=1e-7),

@@ -12,9 +12,6 @@ from scipy.io import savemat
 from dxcore import CoolingRequest, DesignError
 from electrodes import (
     ImportOptions,
-    Replay,
-    Rig,
-    Scenario,
     capability,
     design_waveform,
     hoa2,
@@ -33,13 +30,6 @@ def assert_is_the_model(trap, orders=AXIAL + ACROSS, names=("Q17", "Q20"), share
     ours = trap.basis.matrices(X, orders)[..., [trap.basis.index(name) for name in names]]
     exact = hoa2().matrices(X, orders)[..., [hoa2().index(name) for name in names]]
     assert np.all(np.abs(ours - exact) < share * np.abs(exact).max(axis=(0, 2), keepdims=True))
-
-
-def on_the_true_trap(waveform):
-    rig = Rig(hoa2(), waveform.rig.hardware, waveform.rig.rf, waveform.rig.ions)
-    return (
-        Replay(rig, waveform.codes, waveform.rest_positions_um, 0.44).verdict(Scenario()).hot_quanta
-    )
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +54,7 @@ def test_a_sandia_file_imports_with_no_options_and_its_waveform_cools(
     assert noise_v / 2 <= trap.residuals_v["Q17"] < noise_v + 1e-9
     assert capability(trap.basis).radial_frequency_mhz == pytest.approx(4.437, abs=0.002)
     assert_is_the_model(trap, share=share)
-    assert on_the_true_trap(design_waveform(None, trap.basis)) < most_quanta
+    assert trap_files.on_the_true_trap(design_waveform(None, trap.basis)) < most_quanta
 
 
 @pytest.mark.parametrize("axis_vectors", [True, False])
@@ -165,7 +155,9 @@ def test_without_an_rf_the_options_stand_in(tmp_path, grid):
         centre_um=[0, 0, ION_HEIGHT_UM], radial_frequencies_mhz=[4.4366, 4.4366]
     )
     assert (
-        on_the_true_trap(design_waveform(None, import_trap([tmp_path / "t.npz"], options).basis))
+        trap_files.on_the_true_trap(
+            design_waveform(None, import_trap([tmp_path / "t.npz"], options).basis)
+        )
         < 0.01
     )
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from electrodes import Replay, Rig, Scenario, hoa2
 from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM, dc_potentials
 
 GROUPS = (("G", 8), ("L", 16), ("Q", 40), ("T", 6), ("Y", 24))
@@ -67,3 +68,10 @@ def layout_text():
     near, far = RF_RAILS_UM
     layout = {name: [box(*RECTANGLES_UM[name][:4])] for name in NEAR}
     return json.dumps({**layout, "rf": [box(-1e5, 1e5, near, far), box(-1e5, 1e5, -near, -far)]})
+
+
+def on_the_true_trap(waveform):
+    """The quanta that a waveform for an imported copy leaves on the built-in model."""
+    rig = Rig(hoa2(), waveform.rig.hardware, waveform.rig.rf, waveform.rig.ions)
+    replay = Replay(rig, waveform.codes, waveform.rest_positions_um, 0.44)
+    return replay.verdict(Scenario()).hot_quanta
