@@ -37,6 +37,12 @@ class Timing:
     starts: Integers
     steps: int
 
+    @cached_property
+    def tail_weights(self) -> Floats:
+        """[time constant, step]: how much of each step's voltage a slow tail holds at the end."""
+        rates = (self.step_us / TAIL_TIMES_US)[:, None]
+        return np.asarray(rates * (1 - rates) ** np.arange(self.steps - 1, -1, -1))
+
 
 @dataclass(frozen=True, eq=False)
 class Converter:
@@ -212,9 +218,7 @@ class SlowTails:
         """[channel]: what they still add at the end. The ions follow it, so it is no motion."""
         if not self.sizes.any():
             return np.zeros(len(self.sizes))
-        rates = (timing.step_us / TAIL_TIMES_US)[:, None]
-        weights = rates * (1 - rates) ** np.arange(len(lines) - 1, -1, -1)
-        arrived = weights @ (lines[:, lines.shape[1] // 2] - lines[0, 0])
+        arrived = timing.tail_weights @ (lines[:, lines.shape[1] // 2] - lines[0, 0])
         return np.asarray(np.sum(self.sizes.T * (arrived - (lines[-1, -1] - lines[0, 0])), axis=0))
 
 

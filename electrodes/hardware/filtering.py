@@ -42,26 +42,25 @@ def backward(system: Floats, by_line: Floats, state: Floats) -> Floats:
     `state` [channel, order, row] comes from the block after it, and is left for the one before.
     """
     order, (steps, _, channels, rows) = len(system) - 3, by_line.shape
-    by_held, later = np.empty((steps, channels, rows)), np.empty((order + 3, rows))
-    for c in range(channels):
-        matrix, own = np.ascontiguousarray(system[:, :, c].T), state[c]
-        for step in range(steps - 1, -1, -1):
+    by_held, earlier = np.empty((steps, channels, rows)), np.empty((order, rows))
+    matrices = np.ascontiguousarray(system.T)
+    for step in range(steps - 1, -1, -1):
+        for c in range(channels):
             for r in range(0, rows, WIDTH):
-                for i in range(order):
-                    store(later, (i, r), load(own, (i, r)))
-                for node in range(3):
-                    store(later, (order + node, r), load(by_line, (step, node, c, r)))
-            for j in range(order + 1):
-                for r in range(0, rows, WIDTH):
-                    total = matrix[j, order] * load(later, (order, r))
-                    total += matrix[j, order + 1] * load(later, (order + 1, r))
-                    total += matrix[j, order + 2] * load(later, (order + 2, r))
+                start = load(by_line, (step, 0, c, r))
+                middle, end = load(by_line, (step, 1, c, r)), load(by_line, (step, 2, c, r))
+                for j in range(order + 1):
+                    total = matrices[c, j, order] * start
+                    total += matrices[c, j, order + 1] * middle
+                    total += matrices[c, j, order + 2] * end
                     for i in range(order):
-                        total += matrix[j, i] * load(later, (i, r))
+                        total += matrices[c, j, i] * load(state, (c, i, r))
                     if j < order:
-                        store(own, (j, r), total)
+                        store(earlier, (j, r), total)
                     else:
                         store(by_held, (step, c, r), total)
+                for j in range(order):
+                    store(state, (c, j, r), load(earlier, (j, r)))
     return by_held
 
 

@@ -93,14 +93,17 @@ def respond(
     (steps, nodes, channels), functionals, w = lines.shape, len(p), per_inertia(inertia)
     by_line = np.empty((steps, nodes, channels, functionals * WIDTH))
     poly, slopes = np.empty((6, TERMS)), np.empty((3 * channels, 6, WIDTH))
-    rows, coulomb = table.reshape(-1, TERMS), repulsion_of(charges)
+    rows, coulomb, points = table.reshape(-1, TERMS), repulsion_of(charges), (-1, -1)
     for step in range(steps - 1, -1, -1):
-        points = nearest(table, grid, read(path, 3 * step))
+        later, points = points, nearest(table, grid, read(path, 3 * step))
         if points[0] < 0:  # an ion was lost, and nothing can be said
             by_line.fill(0.0)
             return by_line
         at = origins(grid, points)
-        for node in range(3):
+        is_known = points == later  # This step ends where the one after it began.
+        for c in range(channels * is_known):
+            write(slopes, 3 * c + 2, read(slopes, 3 * c))
+        for node in range(3 - is_known):
             r = read(path, 3 * step + node)
             for c in range(channels):
                 a = gradient(rows, points[0] * table.shape[1] + c, r[0] - at[0], r[1], r[2])

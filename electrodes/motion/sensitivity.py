@@ -5,8 +5,8 @@ follows from that: a line's voltage, a code, or a coefficient of the trap's pote
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +21,16 @@ from electrodes.motion.playback import PHASES, SWING, Codes, Player, Recording
 from electrodes.trap.basis import nearest_points
 from electrodes.trap.taylor import LINEAR, by_coefficient
 
-_NS = 300  # of work: a step of one functional, for each of its nodes and once more
-_BLOCK_VALUES = 2**17  # a megabyte, which stays in the processor's cache
+_NS = 300  # A step of one functional counts as this much work, for each node and once more.
+_BLOCK_VALUES = 2**17  # A block of one megabyte stays in the processor's cache.
 
 
 class Sensitivity:
-    """Of the `modes`, each (ion, mode). Rows run over [mode, real or imaginary, phase]."""
+    """Of the `modes`, each (ion, mode). Rows run over [mode, real or imaginary, phase].
+
+    Ions that start at rest take the same path at every phase. The kernels' four phases then carry
+    four different functionals, which takes a quarter of the work.
+    """
 
     def __init__(
         self, player: Player, codes: Codes, recording: Recording, modes: Sequence[tuple[int, int]]
@@ -39,20 +43,27 @@ class Sensitivity:
             gauge = rest.gauge[0, ion, :, mode] / rest.inertia[0, ion]
             ends[0, number, 0, ion] = gauge
             ends[1, number, 1, ion] = gauge / rest.omega[0, ion, mode]
-        self._ends = np.repeat(ends.reshape(2, -1, 6, 1), PHASES, axis=3)
+        functionals = np.arange(2 * len(modes))
+        computed = functionals.repeat(PHASES)
+        self._wanted: slice | Integers = slice(None)
+        if not (recording.trial.hot or recording.trial.coolant):
+            padded = math.ceil(len(functionals) / PHASES) * PHASES
+            computed, self._wanted = np.resize(functionals, padded), computed
+        by_phase = ends.reshape(2, -1, 6)[:, computed.reshape(-1, PHASES)]
+        self._ends = np.ascontiguousarray(by_phase.swapaxes(2, 3))
         self._charges = np.repeat(self.rig.charges, 3)[:, None]
-        self._rows = 2 * len(modes) * PHASES
+        self._rows, self._functionals = len(computed), len(functionals)
         self._block_steps = max(1, _BLOCK_VALUES // (recording.lines[0].size * self._rows))
 
     def by_code(self) -> Floats:
         """[sample, channel, row], for changes that leave the first and the last sample alone."""
         blocks = (by_line for by_line, *_ in self._backward(self._block_steps))
-        return self.conditions.chain.transposed(blocks, self.recording.timing)
+        return self.conditions.chain.transposed(blocks, self.recording.timing)[..., self._wanted]
 
     def by_impulse(self) -> Floats:
         """[step, channel, row]: per volt microsecond on a line, after its filter."""
         blocks = [by_line.sum(axis=1) for by_line, *_ in self._backward(self._block_steps)]
-        return np.asarray(np.concatenate(blocks[::-1]) / self.recording.timing.step_us)
+        return np.concatenate(blocks[::-1])[..., self._wanted] / self.recording.timing.step_us
 
     def change(self, other: Conditions) -> Floats:
         """What slightly different conditions do, as [column, row].
@@ -63,48 +74,61 @@ class Sensitivity:
         if other.chain is not own.chain:
             shares[:-1] += self._change_of_chain(other.chain)
         if other.table is not own.table:
-            columns = self.of_patterns(slice(None), (other.table - own.table)[:, :, None])[:, 0]
+            columns = self._of_patterns(slice(None), (other.table - own.table)[:, :, None])[:, 0]
             shares += columns[:-1]
             shares[-1] += columns[-1]
         if other.field_v_per_m is not own.field_v_per_m:
             push = V_PER_M * (other.field_v_per_m - own.field_v_per_m)
             shares[-1] -= push @ self._by_table[1][:, -2, LINEAR].sum(axis=0)
         shares[-1] += ((other.rf_scale / own.rf_scale) ** 2 - 1) * self._by_rf_strength
-        return shares
+        return shares[:, self._wanted]
 
     def of_patterns(self, columns: slice, patterns: Floats) -> Floats:
         """[column, part, row], for `patterns` [point, column or 1, part, term] in the table."""
+        return self._of_patterns(columns, patterns)[..., self._wanted]
+
+    def _of_patterns(self, columns: slice, patterns: Floats) -> Floats:
         visited, by_table = self._by_table
         return np.asarray((patterns[visited] @ by_table[:, columns]).sum(axis=0))
 
     def _change_of_chain(self, other: Chain) -> Floats:
         """[channel, row], from the earliest signal after which both chains do the same."""
         own, timing = self.conditions.chain, self.recording.timing
-        volts = self._volts
+        volts, held, shares = self._volts, self._held, np.zeros(self._by_final_well.shape)
+        if other.tails is not own.tails:  # A tail acts the same before the filter as after it.
+            more, before = SlowTails(other.tails.sizes - own.tails.sizes), held[:, None]
+            shares += filtering.effect(
+                more.forward(before, timing)[:, 0] - held, self._by_signal[1]
+            )
+            shares += (
+                more.outstanding_v(self.recording.lines, timing)[:, None] * self._by_final_well
+            )
         changed = volts if other.converter is own.converter else other.converter.forward(self.codes)
-        if other.tails is not own.tails:
-            more, lines = SlowTails(other.tails.sizes - own.tails.sizes), self.recording.lines
-            change = (more.forward(lines, timing) - lines).reshape(-1, lines.shape[2])
-            followed = more.outstanding_v(lines, timing)[:, None] * self._by_final_well
-            rest = self._change_of_chain(replace(other, tails=own.tails))
-            return np.asarray(filtering.effect(change, self._by_signal[2]) + followed + rest)
+        is_held_alike = changed is volts and other.hold is own.hold
         if other.filters is not own.filters:
-            signal, change = 2, other.forward(self.codes, timing) - self.recording.lines
+            inputs = held if is_held_alike else other.hold.forward(self.codes, changed, timing)
+            lines = own.tails.forward(other.filters.forward(inputs, timing), timing)
+            signal, change = 2, lines - self.recording.lines
         elif other.hold is not own.hold:
-            held = own.hold.forward(self.codes, volts, timing)
             signal, change = 1, other.hold.forward(self.codes, changed, timing) - held
-        else:
+        elif changed is not volts:
             signal, change = 0, changed - volts
+        else:
+            return shares
         # What the first sample changes has always been there, and passes any filter unchanged.
         settled = (changed - volts)[0]
-        moving = filtering.effect(
-            (change - settled).reshape(-1, len(settled)), self._by_signal[signal]
-        )
-        return np.asarray(moving + settled[:, None] * self._by_settled_line)
+        change = change.reshape(-1, len(settled))
+        change -= settled
+        shares += filtering.effect(change, self._by_signal[signal])
+        return np.asarray(shares + settled[:, None] * self._by_settled_line)
 
     @cached_property
     def _volts(self) -> Floats:
         return self.conditions.chain.converter.forward(self.codes)
+
+    @cached_property
+    def _held(self) -> Floats:
+        return self.conditions.chain.hold.forward(self.codes, self._volts, self.recording.timing)
 
     @cached_property
     def _by_signal(self) -> list[Floats]:
@@ -117,7 +141,8 @@ class Sensitivity:
     def _backward(self, steps: int) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """For each block: the sensitivity to its lines, its responses, and the adjoint's state."""
         recording, (rate, p) = self.recording, self._ends.copy()
-        spend(_NS * recording.timing.steps * (len(p) + 1) * (1 + recording.lines.shape[1]))
+        steps_and_nodes = recording.timing.steps * (1 + recording.lines.shape[1])
+        spend(_NS * steps_and_nodes * (self._functionals + 1))
         for end in range(recording.timing.steps, 0, -steps):
             first = max(0, end - steps)
             responses = np.zeros(((end - first) * len(p), 6, PHASES))

@@ -69,8 +69,21 @@ def test_derivatives_match_playback(waveform, player, kind):
     assert real + 1j * imaginary == pytest.approx(played[0], abs=0.03 * np.abs(played[0]).max())
 
 
+@pytest.mark.parametrize("modes", [MODES[:1], MODES, [(0, 0), (0, 2), (1, 1)]])
+def test_ions_at_rest_have_the_derivatives_of_ions_that_hardly_move(waveform, player, modes):
+    about = ErrorSpace(player.rig, [*ERROR_KINDS.values()]).about(player.rig.conditions)
+
+    def derivatives(amplitude):
+        recording = player.record(waveform.codes, Trial(player.rig.conditions, amplitude))
+        own = Sensitivity(player, waveform.codes, recording, modes)
+        return own.by_code(), own.by_impulse(), about(own.change, own.of_patterns)
+
+    for at_rest, moving in zip(derivatives(0.0), derivatives(1e-9), strict=True):
+        assert np.allclose(at_rest, moving, rtol=0, atol=1e-6 * np.abs(moving).max())
+
+
 @pytest.mark.parametrize("kind", ERROR_KINDS.values(), ids=ERROR_KINDS)
-def test_the_forgiven_size_uses_up_the_target(waveform, kind):
+def test_the_tolerated_size_uses_up_the_target(waveform, kind):
     limit, random = waveform.budget.limits[kind.name], np.random.default_rng(2)
 
     def total(size):
