@@ -79,10 +79,12 @@ def fit(
     guess: Estimate,
     suspects: Collection[str],
     random: np.random.Generator,
+    foretold: bool = False,
 ) -> Fit:
     """`guess` is where to start, such as what fewer measurements gave.
 
-    The `suspects` are the IDs of measurements that disagreed with that already.
+    The `suspects` are the IDs of measurements that disagreed with that already. If it has
+    `foretold` the new ones, it is taken to lie in the right minimum unless they then disagree.
     """
     for _ in range(2):  # The second time is for rates of drift that turn out to be far off.
         problem, start = _Problem(model, prior, measurements, guess.drift), guess.errors
@@ -90,17 +92,21 @@ def fit(
         new = [each for each in descent.disagreeing() if each.id not in suspects]
         trials = [measurements[each.number] for each in descent.linear.others]
         trials = [each for each in trials if np.ptp(each.program.codes, axis=0).any()]
-        ambiguous = bool(trials) and is_far_from_linear(model, start, trials[-1])
+        ambiguous = bool(trials) and not foretold and is_far_from_linear(model, start, trials[-1])
         if ambiguous or len(new) > 1:
             guesses, hard = (start, descent.linear.given_normal), trials if ambiguous else new
+            minima = []
             for other in other_starts(model, guesses, hard, random):
                 with suppress(np.linalg.LinAlgError):  # A start may lie in a lab that loses ions.
                     again = _Relinearising(problem, other, random).run(_MOST_STEPS // 2)
                     descent = min(descent, again, key=lambda each: each.chi2)
-                if not ambiguous and all(each.id in suspects for each in descent.disagreeing()):
+                    minima.append(again.chi2)
+                found_twice = sum(each < descent.chi2 + 2 * _SETTLED for each in minima) > 1
+                agrees = all(each.id in suspects for each in descent.disagreeing())
+                if agrees and (found_twice or not ambiguous):
                     break
         found, suspects = descent.linear.result(descent.here), [e.id for e in measurements]
-        guess = found.posterior
+        guess, foretold = found.posterior, True
         if all(0.5 < each.rate / problem.rates[each.unit].rate < 2 for each in guess.drift):
             break
     return found

@@ -30,7 +30,8 @@ def is_far_from_linear(model: LabModel, guess: Gaussian, measurement: Measuremen
     if not np.isfinite([each.values for each in (central, *others)]).all():
         return True
     linear = central.values + (draws - guess.mean) @ np.nan_to_num(central.slopes()).T
-    exact, residuals = np.array([each.values for each in others]), measurement.likelihood.residuals
+    exact = np.array([each.values for each in others])
+    residuals = measurement.likelihood.about(central.values).residuals
     errors = np.abs(residuals(exact)[0] - residuals(linear)[0]).max(axis=1)
     return bool(np.quantile(errors, 0.75) > AGREES)
 

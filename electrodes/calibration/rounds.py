@@ -17,7 +17,7 @@ from electrodes.calibration.diagnosis import unexplained
 from electrodes.calibration.excitation import expected_counts, with_laser
 from electrodes.calibration.fit import Estimate, fit
 from electrodes.calibration.log import KINDS, Data, count, is_skipped, readings_in
-from electrodes.calibration.measurements import AGREES, Observation
+from electrodes.calibration.measurements import AGREES, Observation, observe
 from electrodes.calibration.model import CalibrationSetup, ends_of
 from electrodes.calibration.pulse_design import checking_pulses, choose_pulses
 from electrodes.calibration.sidebands import Pulse
@@ -28,7 +28,7 @@ from electrodes.calibration.state import (
 )
 from electrodes.calibration.statics import Hold
 from electrodes.calibration.tolerance import with_tolerance
-from electrodes.calibration.trials import Play, TrialMeasurement, observe_trial, quanta_of
+from electrodes.calibration.trials import PER_ION, Play, TrialMeasurement, observe_trial, quanta_of
 from electrodes.calibration.verification import Evidence
 from electrodes.hardware.programs import Program
 from electrodes.voltages.sampling import MappedProtocol
@@ -41,6 +41,7 @@ _MOST_SKIPPED = 24  # It stops if so many experiments in a row are skipped.
 _MOST_LASER_CHECKS = 3
 PATIENCE = 36  # It stops if so many measurements do not halve what they could remove.
 _SUDDEN = 4.0  # It goes on while the latest prediction is so many times below the usual one.
+_FORETOLD = 2.2  # Within this factor, a trial's unknown part is under half of its known offset.
 _DISAGREES, _MANY = 3.0, 0.15  # At most this share of the temperatures may be so far off.
 
 
@@ -73,7 +74,7 @@ class Round:
             Estimate(state.prior, state.prior_drift),
             Estimate(state.posterior, state.drift),
         )
-        found = fit(self.model, prior, measurements, guess, off, self.random)
+        found = fit(self.model, prior, measurements, guess, off, self.random, self._foretold())
         residuals = {
             each.id: np.full(readings_in(each, result), np.nan)
             for each, result in state.log
@@ -96,6 +97,15 @@ class Round:
         if reason := reason or self.evidence.fault():
             raise CalibrationFailedError(reason)
         self.update(posterior=found.posterior.errors, drift=found.posterior.drift)
+
+    def _foretold(self) -> bool:
+        """Whether the likeliest lab so far roughly gives the hot ion's result in each new trial."""
+        new = [each for each in self.evidence.trials if each.id not in self.state.residuals]
+        seen = observe(self.model.at(self.state.posterior.mean), new)
+        expected = np.array([quanta_of(each.values[:PER_ION])[0] for each in seen])
+        read, floor = np.abs([each.readings[0] for each in new]), self.evidence.warm_quanta
+        ratios = (read + floor) / (expected + floor)
+        return bool(new) and bool(np.all((ratios > 1 / _FORETOLD) & (ratios < _FORETOLD)))
 
     def update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)
