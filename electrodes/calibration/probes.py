@@ -37,6 +37,7 @@ _POLE_RMS = 0.15  # This loose prior keeps poles that the trace does not show fr
 _FAST_US, _FAST_SHARE, _FAST_POLE_RMS = 0.06, 0.1, 1e-3
 _MOST_RATIO = 1.6  # A pole that is off by more than this factor is not the described one.
 _LEAST_NOISE = 1e-5  # No digitiser resolves a smaller share of the step.
+_LATEST_START = 0.5  # A record may begin at most so many of the line's delays after the step.
 _KNOWN = 0.015  # A line with a pole that is known better than this has been probed before.
 _DELAYS = (8, 150)  # A record lasts so many of the line's delays: it settles, and its rise shows.
 
@@ -178,6 +179,7 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
     `trace` has the times, the response and its error bars. Where those are NaN, the scatter counts.
     """
     time_us, response, rms = np.frombuffer(trace).reshape(3, -1)
+    is_after_trigger, time_us = time_us[0] > 0, time_us - time_us[0]
     order, delay = len(line.poles), delay_us(line)
     before = response[: len(response) // 50 + 1].mean()
     height = response[-len(response) // 10 :].mean() - before or 1.0
@@ -208,6 +210,9 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
         )
     if not fits or delay_us(fitted) > _MOST_RATIO * delay or 1 + found.min() < 1 / _MOST_RATIO:
         return "The likeliest cause is another filter on that line, or times that are not in us."
+    # One pole's trace looks the same from any later start, and so only its trigger can tell.
+    if delay * fit.x[-1] < (time_us[1] / 2 if is_after_trigger else -_LATEST_START * delay):
+        return "The record begins after the step. Start it before the step."
 
     def at(errors: Floats) -> Floats:
         return _logarithms(line.with_pole_errors(errors).poles)
@@ -219,7 +224,8 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
     # The tails are small, and so enter linearly. Marginalise over the levels, the step's time and
     # the probe's loading, which scales all poles alike.
     unknown = [levels / noise[:, None], fit.jac[: len(level), -1]]
-    wanted = np.column_stack([by_pole, tail_responses(fitted, since_us) / noise[:, None]])
+    step = np.linalg.lstsq(unknown[0], level / noise)[0][0]
+    wanted = np.column_stack([by_pole, step * tail_responses(fitted, since_us) / noise[:, None]])
     whole = np.column_stack([*unknown, loading * by_pole[:, ::2].sum(axis=1), wanted, -misfit])
     left = misfit - whole[:, :-1] @ np.linalg.lstsq(whole[:, :-1], misfit, 1e-9)[0]
     whole = np.vstack([whole / max(np.std(left), 1.0), np.eye(1, whole.shape[1], 3)])

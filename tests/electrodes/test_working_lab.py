@@ -122,6 +122,21 @@ def test_a_temperature_without_a_phase_leaves_a_ring_about_the_origin():
     assert np.sum(root**2) == pytest.approx(4, rel=0.3)
 
 
+@pytest.mark.parametrize(("begin_us", "clock_us"), [(-1, 0), (-0.1, 0), (-10, 1e9), (3, 0)])
+def test_a_probes_tails_do_not_depend_on_when_its_record_begins(begin_us, clock_us):
+    lab, probe = SimulatedLab(RIG, 1), probe_of(HARDWARE, 3)
+    whole, model = lab.measure(probe), SimpleNamespace(rig=RIG, options=lab.options)
+    time_us, response = np.array([whole.time_us, whole.response])
+    kept = time_us > begin_us
+    cut = replace(whole, time_us=time_us[kept] + clock_us, response=response[kept])
+    found, expected = (ProbeMeasurement._of_one(probe, each, model) for each in (cut, whole))
+    if begin_us > 0:
+        assert "begins after the step" in found
+    else:
+        residuals, _ = found.likelihood.residuals(expected.likelihood.readings)
+        assert np.abs(residuals).max() < 3
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_pole_too_fast_for_the_trace_does_not_make_a_probe_unusable(seed):
     hardware = Hardware.plain(dac("shuttler"), hoa2().driven, rc([100, 330, 6000]))
