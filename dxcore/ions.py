@@ -16,6 +16,7 @@ _ATOM = re.compile(
 )
 _PART = re.compile(r"(?:\[(\d{1,3})([A-Z][a-z]?)\]|(?:(?:^|\^)(\d{1,3}))?([A-Z][a-z]?))(\d{0,3})")
 _COUNTED = re.compile(r"[A-Za-z]+(?!1\b)\d+\+?")
+_ATOM_OR_PAIR = re.compile(r"(\d+[A-Z][a-z]?)2\+")
 _CHARGE = re.compile(r"(?:(?P<signs>\+{2,})|[\^ ](?P<plain>\d+)\+|(?P<raised>[⁰¹²³⁴⁵⁶⁷⁸⁹]+)⁺)$")
 _PLAIN = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉⁺⁻\N{MINUS SIGN}", "01234567890123456789+--")
 _HYDROGEN = {"H": 1, "D": 2, "T": 3}
@@ -54,12 +55,13 @@ def ion(species: "str | float | Ion", field: str = "ion", charge: int | None = N
     >>> round(ion("H2+").mass_u, 4), round(ion("D+").mass_u, 4), ion("Ca40", charge=2).name
     (2.0151, 2.0136, '40Ca2+')
     """
-    if charge is not None and not (charge >= 1 and charge % 1 == 0):
-        raise DesignError(field, f"its charge is {charge}. Use a whole number, 1 or more.")
+    for each in (charge, species.charge if isinstance(species, Ion) else None):
+        if each is not None and not (each >= 1 and each % 1 == 0):
+            raise DesignError(field, f"its charge is {each}. Use a whole number, 1 or more.")
     if isinstance(species, Ion):
         if charge in (None, species.charge):
             return species
-        species = species.name or species.mass_u
+        species = species.name if species.name and _is_species(species.name) else species.mass_u
     if not isinstance(species, str):
         require_between(field, species, 1, 1000, "A number is the ion's mass in u.")
         if charge and charge > round(species):
@@ -67,11 +69,24 @@ def ion(species: "str | float | Ion", field: str = "ion", charge: int | None = N
         return Ion(float(species), None, int(charge or 1))
     try:
         atoms, own = _parsed(species.strip())
+        if (charge, own) == (2, 1) and (atom := _ATOM_OR_PAIR.fullmatch(species.strip())):
+            raise ValueError(
+                f"is a molecule, and its 2 is no charge. Write '{atom[1]}^2+' for the atom, or "
+                f"'[{atom[1]}]2^2+' for the molecule."
+            )
         found = _of_atoms(atoms, int(charge or own))
     except ValueError as error:
         raise DesignError(field, f"{species[:40]!r} {error}") from None
     require_between(field, found.mass_u, 1, 1000, f"That is the mass of {found} in u.")
     return found
+
+
+def _is_species(name: str) -> bool:
+    """A caller's own `Ion` may have any name."""
+    try:
+        return bool(_parsed(name))
+    except ValueError:
+        return False
 
 
 def _parsed(given: str) -> tuple[Atoms, int]:

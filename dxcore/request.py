@@ -255,4 +255,4 @@ def _charged(species: Ion | str | float, charge: int | None, role: str) -> Ion:
     named, field = ion(species, f"{role}_ion"), f"{role}_charge"
     if charge is not None and named.charge not in (1, charge):
         raise DesignError(field, f"it is {charge}, but {named} has {named.charge}. Leave it out.")
-    return ion(named, field, charge)
+    return ion(species, field, charge)

@@ -25,6 +25,8 @@ def test_a_charge_comes_from_the_name_or_its_own_field():
     assert CoolingRequest(hot_charge=2).ions == CoolingRequest("40Ca2+").ions == (doubly, singly)
     assert CoolingRequest("40Ca2+", hot_charge=2, coolant_charge=2).ions == (doubly, doubly)
     assert CoolingRequest(40.0, hot_charge=3).ions == (Ion(40.0, None, 3), Ion(40.0))
+    assert CoolingRequest(Ion(40.0, "my ion", 2)).ions[1] == Ion(40.0)
+    assert CoolingRequest("16O^2+", hot_charge=2).ions[0].mass_u == pytest.approx(16, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -33,6 +35,8 @@ def test_a_charge_comes_from_the_name_or_its_own_field():
         ({"hot_ion": "40Ca2+", "hot_charge": 3}, "hot_charge"),
         ({"hot_charge": 21}, "hot_charge"),
         ({"hot_ion": 4.0, "hot_charge": 5}, "hot_charge"),
+        ({"hot_ion": "16O2+", "hot_charge": 2}, "hot_charge"),
+        ({"hot_ion": Ion(40.0, None, 0)}, "hot_ion"),
         ({"coolant_charge": 0}, "coolant_charge"),
         ({"coolant_charge": 1.5}, "coolant_charge"),
     ],
