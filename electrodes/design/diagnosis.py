@@ -110,7 +110,7 @@ def check_parked(margin: Margin, verdict: Verdict) -> None:
         raise PlaybackMissedError(
             "park",
             f"even in detuned wells, the hot ion is above the target again after {wait:.3g} us. "
-            "Use a larger outer distance, or raise the target.",
+            "Let the ions rest further apart, or raise the target.",
             verdict.hot_total_quanta,
         )
 

@@ -120,7 +120,8 @@ class Optimiser:
         self.mapped = ends.sample(rig, protocol, method.goal, method.is_gentle(smooth))
         self.program = self.mapped.program
         self.player = player_for(rig, protocol, self.mapped.positions_um)
-        self.player.check_length(self.program.cycles, "duration_us")
+        longer = "transport_us" if 2 * self.mapped.ramp_us > protocol.duration_us else "duration_us"
+        self.player.check_length(self.program.cycles, longer)
         self.training = method.training(self.player.rig, protocol.constraints)
         self.ensemble, hopeless = self.training.ensemble, HOPELESS * self.goal.target_quanta
         self.effort = replace(

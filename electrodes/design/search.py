@@ -322,6 +322,7 @@ class _Search:
     ) -> Solution | None:
         """The first of the method's protocols that the hardware plays well."""
         rig, method, before = self.rig, self.method, len(self.attempts)
+        self.ends.check_way(rig, constraints, method.goal)
         if method.slow_to_design:
             self.ends.sample(rig, sketch(constraints), method.goal, self.gentle)
         series = method.on(rig, constraints).protocols

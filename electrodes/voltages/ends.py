@@ -114,8 +114,7 @@ class Ends:
         if not (wells := self._wells(rig, c, goal)):
             return sample(rig, protocol, detuning=self.park * _detuning(rig, _outer(rig, c), goal))
         start, end = wells
-        self._check_apart(start, c)
-        transport_time.check_way(rig, start, end)
+        self.check_way(rig, c, goal)
 
         def lasting(samples: int) -> Transport:
             return Transport.into(protocol, start, end, samples * period)
@@ -125,13 +124,19 @@ class Ends:
             least_us = transport_time.least_us(rig, start, end, gentle)
             return sample(rig, protocol, transport_time.shortest(rig, protocol, lasting, least_us))
         try:
-            return sample(rig, protocol, lasting(math.ceil(given_us / period - 1e-6)))
+            return sample(rig, protocol, lasting(max(1, math.ceil(given_us / period - 1e-6))))
         except OutOfReachError as error:
             raise TransportError(
                 "ramps.duration_us" if self.ramps and self.ramps.duration_us else "transport_us",
                 f"{given_us:g} us is too short for the limits. Leave it out to get the shortest "
                 f"that they allow. In that time, {error.message}",
             ) from None
+
+    def check_way(self, rig: Rig, constraints: Constraints, goal: Goal) -> None:
+        """Refuse a setting whose outer wells cannot be reached, which needs no protocol."""
+        if wells := self._wells(rig, constraints, goal):
+            self._check_apart(wells[0], constraints)
+            transport_time.check_way(rig, *wells)
 
     def least_us(self, rig: Rig, constraints: Constraints, goal: Goal, gentle: bool) -> float:
         """About the least time that the transport adds, both ways together."""
@@ -152,10 +157,12 @@ class Ends:
         share = 4 * coupling**2 / (4 * coupling**2 + np.diff(start.omegas)[0] ** 2)
         returns = share * goal.initial_quanta >= goal.target_quanta
         if self.park and returns and not is_negligible(coupling):
+            needed = 2 * coupling * math.sqrt(2 * goal.initial_quanta / goal.target_quanta)
             raise DesignError(
                 field,
-                f"in these wells {share:.0%} of the energy flows back, so the ions cannot park "
-                "there. Make their frequencies differ by a tenth, or leave `park` out.",
+                f"in these wells {share * goal.initial_quanta:.2g} quanta flow back, so the ions "
+                f"cannot park there. Make their frequencies differ by {needed / math.tau:.2g} MHz, "
+                "move them further apart, or leave `park` out.",
             )
 
     def advice(self, rig: Rig, defaults: Constraints | None, refusal: DesignError) -> Iterator[str]:
@@ -169,6 +176,8 @@ class Ends:
         needed = electrodes_along(rig.basis, rig.basis.frame.inward(self.zones.places_um))
         if missing := [name for name in needed if name not in rig.basis.names(driven, "wiring")]:
             yield f"The ions also pass {', '.join(missing)}. Drive those too."
+            if set(missing) & set(rig.basis.names(rig.hardware.background_v, "wiring")):
+                yield "Take them out of wiring.background_v for that."
 
     def remarks(self, rig: Rig) -> Iterator[str]:
         if self.ramps:

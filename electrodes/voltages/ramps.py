@@ -17,9 +17,10 @@ from electrodes.rig import Rig
 from electrodes.voltages.transport import RestingWells, coulomb_curvatures
 
 _FIELD = "ramps.static_v"
-# The voltages of two wells leave faint ones between and beyond them. A well is taken for such a
-# one below this share of the second highest frequency, or below the next if it flanks the centre.
+# The voltages of two wells leave faint ones between and beyond them. A well counts as faint below
+# the first share of the second highest frequency, or below the second if it flanks the centre.
 _FAINT, _FAINT_AT_THE_CENTRE = 0.35, 0.1
+_ALIKE = 0.5  # Wells that flank the centre are a pair only above this ratio of their frequencies.
 # These are in units of the distance to the electrodes: how far from the centre a well flanks it,
 # and how far from a zone it may lie.
 _FLANKING, _IN_THE_ZONE = 2.1, 0.6
@@ -49,25 +50,23 @@ class Ramps:
         """The static voltage of each channel, checked against its limits."""
         hardware, names = rig.hardware, rig.basis.names(self.static_v, _FIELD)
         given = dict(zip(names, self.static_v.values(), strict=True))
-        if missing := [c.name for c in hardware.channels if not given.keys() & c.electrodes]:
+        wires = {c.name: rig.basis.names(c.electrodes, "wiring") for c in hardware.channels}
+        if missing := [wire for wire, own in wires.items() if not given.keys() & own]:
             verb = "is driven but is" if len(missing) == 1 else "are driven but are"
             raise DesignError(_FIELD, f"{', '.join(missing)} {verb} missing. Give each a voltage.")
         volts = []
         # Rounding needs a few codes of room in every sample.
         spare = np.outer([1, -1], (SPARE_CODES + 1) * np.abs(hardware.volts_per_code))
-        for channel, low, high in zip(
-            hardware.channels, *(hardware.volt_range + spare), strict=True
-        ):
-            values = {given.pop(name) for name in channel.electrodes if name in given}
+        for wire, low, high in zip(wires, *(hardware.volt_range + spare), strict=True):
+            values = {given.pop(name) for name in wires[wire] if name in given}
             if len(values) > 1:
-                message = f"{channel.name} is one wire with several voltages. Give it one voltage."
+                message = f"{wire} is one wire with several voltages. Give it one voltage."
                 raise DesignError(_FIELD, message)
             volts.append(values.pop())
             if not low <= volts[-1] <= high:
                 raise DesignError(
                     _FIELD,
-                    f"{volts[-1]:g} V on {channel.name} is out of range: use {low:.7g} to "
-                    f"{high:.7g} V.",
+                    f"{volts[-1]:g} V on {wire} is out of range: use {low:.7g} to {high:.7g} V.",
                 )
         if given:
             raise DesignError(
@@ -146,7 +145,9 @@ def _occupied(rig: Rig, wells: list[Well], zones_um: Places) -> list[Well]:
     central = [e for e in wells if e.frequency_mhz > _FAINT_AT_THE_CENTRE * second]
     central = [each for each in central if abs(each.position_um) < _FLANKING * length]
     if len(central) == 2 and central[0].position_um < 0 < central[1].position_um:
-        return central
+        weaker, stronger = sorted(each.frequency_mhz for each in central)
+        if weaker > _ALIKE * stronger:
+            return central
     if len(found := [each for each in wells if each.frequency_mhz > _FAINT * second]) > 2:
         raise DesignError(
             "zones_um",

@@ -104,8 +104,15 @@ def _obstacle(
     codes, course = mapped.program.render(), mapped.course
     volts = hardware.volts(codes)[: len(course)]
     steps = _MARGIN * np.abs(np.diff(volts, axis=0)) <= hardware.largest_step_v
-    if not (steps.all() and hardware.allows(course + _MARGIN * (volts - course))):
-        return DesignError("dac.limit_v", "the transport leaves no margin within the limits.")
+    if not steps.all():
+        message = "the transport leaves no margin within the slew rate. Raise that limit."
+        return DesignError("wiring.slew_v_per_us", message)
+    if not hardware.allows(course + _MARGIN * (volts - course)):
+        return DesignError(
+            "dac.limit_v",
+            "the transport leaves no margin within the voltage limits. Raise them, drive more "
+            "electrodes on the way, or use a faster filter.",
+        )
     player.check_length(len(codes), "zones_um")
     played = player.record(codes, Trial(player.rig.conditions))
     # The excitation of the way back could cancel that of the way there, so both are looked at.

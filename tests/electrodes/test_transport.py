@@ -1,5 +1,6 @@
 """The way from the ions' zones to the swap: its exact solutions, its wells and its calibration."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -147,6 +148,39 @@ def wells_of(wells, zones_um=None):
 )
 def test_the_wells_of_static_voltages_are_found_anywhere(wells, zones_um, found):
     assert wells_of(wells, zones_um) == pytest.approx(found, abs=8)
+
+
+def own_voltages(zones=ZONES, spelt=str):
+    """The first sample of a cycle, and a rig that has it on the whole trap."""
+    basis = seen_between(hoa2(), zones)
+    names = [spelt(name) for name in basis.driven]
+    volts = rig_on(basis).hardware.volts(mapped(zones).program.codes[0])
+    return dict(zip(names, volts.tolist(), strict=True)), rig_on(
+        whole_trap(hoa2()), electrodes=names
+    )
+
+
+@pytest.mark.parametrize("spelt", [str, str.lower])
+def test_a_faint_well_beside_the_centre_is_not_taken_for_the_hot_ions(spelt):
+    static_v, rig = own_voltages(spelt=spelt)
+    assert Ramps(static_v).resting_wells(rig).positions == pytest.approx([-350, 140], abs=0.3)
+
+
+def test_a_ramp_lasts_at_least_one_sample():
+    static_v, rig = own_voltages()
+    slow = rig_on(rig.basis, period_ns=1176, electrodes=list(static_v))
+    found = Ends(Ramps(static_v, 1e-6)).sample(slow, PROTOCOL, REQUEST.goal, False)
+    assert found.ramp_us == pytest.approx(1.176)
+
+
+def test_the_detuning_that_a_refusal_to_park_names_is_enough():
+    def check(coolant_mhz):
+        ends = Ends(park=True, zones=Zones(-16, 16, 0.45, coolant_mhz))
+        ends.check(rig_on(hoa2()), PROTOCOL.constraints, REQUEST.goal)
+
+    with pytest.raises(DesignError, match="cannot park") as refusal:
+        check(0.55)
+    check(0.45 + float(re.search(r"differ by (\S+) MHz", refusal.value.message)[1]))
 
 
 @pytest.mark.parametrize("zones_um", [None, (-420, 20), (-440, -400)])
