@@ -4,7 +4,7 @@ from importlib import metadata
 
 VERSION = metadata.version("dxwave")
 
-ALGORITHM_VERSION = 3
+ALGORITHM_VERSION = 4
 """Part of every ID. Raise it when the same request would give different samples."""
 
 DOCUMENT_VERSION = 1
