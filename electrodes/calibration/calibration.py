@@ -11,7 +11,7 @@ from dxcore.progress import Progress, portion, silent
 from dxcore.units import Floats, Integers
 from electrodes.calibration import candidates, packing, succession, survey, waveform_trials
 from electrodes.calibration.counts import Counts
-from electrodes.calibration.feasibility import check_sidebands
+from electrodes.calibration.feasibility import check_instruments
 from electrodes.calibration.log import Experiment, Log, check_result, count, pulses_of
 from electrodes.calibration.measurements import Result
 from electrodes.calibration.model import CalibrationSetup, LabModel
@@ -59,7 +59,7 @@ class Calibration:
         progress("designing the first waveform", 0.0)
         earlier = start_from._ending if start_from else None
         state = succession.first_state(setup, earlier, portion(progress, 0.0, 0.3))
-        check_sidebands(candidates.model_of(setup, state.candidate))
+        check_instruments(setup, candidates.model_of(setup, state.candidate))
         return cls(setup, _next_state(setup, state, progress))
 
     def after(self, results: Iterable[Result], progress: Progress = silent) -> "Calibration":
@@ -83,7 +83,8 @@ class Calibration:
                 experiment.kind, result, self.setup.rig.rf.frequency_mhz, pulses_of(experiment)
             )
         asked = [*(each.id for each, _ in self.log), *(each.id for each in self.experiments)]
-        kept = {each.id for each, _ in log}
+        if len(kept := {each.id for each, _ in log}) < len(log):
+            raise DesignError("log", "it has an experiment twice. Keep one result for each.")
         dropped = tuple(id for id in (*self._state.dropped, *asked) if id not in kept)
         state = replace(self._state, log=tuple(log), dropped=dropped)
         if self.status != "measuring":

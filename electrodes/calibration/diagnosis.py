@@ -87,7 +87,7 @@ def _wrong_unit(described: Lab, holds: list[StaticMeasurement]) -> str | None:
     for name, ratio in (("axial_modes_mhz", ratios[6:8]), ("radial_modes_mhz", ratios[8:])):
         if not 0.7 < (factor := _median(ratio)) < 1.4:
             angular = ", as angular frequencies are" * bool(abs(factor / math.tau - 1) < 0.2)
-            return f"{name} is in a wrong unit; it is {factor:.3g} times too large{angular}"
+            return f"{name} is in a wrong unit; it is {factor:.3g} times the model's{angular}"
     factor = _median(np.diff(readings[:, :2]) / np.diff(near))
     if not 0.8 < factor < 1.25:
         return f"x_um is in a wrong unit; the ions' distances are {factor:.3g} times those expected"

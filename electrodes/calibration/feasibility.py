@@ -4,7 +4,7 @@ import math
 
 from dxcore import DesignError, TargetMissedError
 from electrodes.calibration.model import CalibrationSetup, LabModel
-from electrodes.calibration.verification import MOST_CONFIRMATIONS
+from electrodes.calibration.verification import MOST_CONFIRMATIONS, warm_quanta
 
 _LAMB_DICKE = (0.005, 0.6)  # Outside, pulses last many milliseconds or the scale ends at 20 quanta.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
@@ -40,7 +40,18 @@ def check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
     )
 
 
-def check_sidebands(model: LabModel) -> None:
+def check_instruments(setup: CalibrationSetup, model: LabModel) -> None:
+    """Raises `DesignError` unless they can give the evidence that a calibration needs."""
+    _check_sidebands(model)
+    if (top := model.options.hottest_quanta) <= (needed := warm_quanta(model)):
+        raise DesignError(
+            "hottest_quanta" if top == setup.options.hottest_quanta else "laser",
+            f"readings end at {top:.3g} quanta, and one of {needed:.3g} is needed to show that the "
+            "thermometer works. Use a longer scale, or lower target_quanta.",
+        )
+
+
+def _check_sidebands(model: LabModel) -> None:
     """Raises `DesignError` unless each laser can read its ion in these wells."""
     omega, options = model.player.axial_omega, model.options
     names = ("laser", "coolant_laser" if options.coolant_laser else "laser")

@@ -46,11 +46,11 @@ def check_result(
     """
     own, given = _measurement(kind, pulses), _given(result)
     if result.pulses is not None and not (pulses and result.pulses and "excited" in given):
-        raise DesignError("pulses", "give them only with `excited`, for a play that has pulses.")
+        raise DesignError("pulses", "give them only with `excited`, for a trial that has pulses.")
     pulses = result.pulses or pulses
     for name, values in given.items():
         if name not in own.fields:
-            what = f"a {kind}{' with pulses' * bool(pulses)}"
+            what = f"an experiment of the kind {kind!r}{' with pulses' * bool(pulses)}"
             raise DesignError(name, f"{what} has {', '.join(own.fields)}, and not this.")
         missing = np.equal(np.array(getattr(result, name), object), np.array(None))
         if not (np.isfinite(values) | missing).all():
@@ -78,7 +78,9 @@ def check_result(
     _seconds(result)
     taken = {name: values for name, values in given.items() if np.isfinite(values).any()}
     if result.lost and (taken or not own.need_ions):
-        raise DesignError("lost", "only a hold or a play loses ions, and then has no readings.")
+        raise DesignError(
+            "lost", "a probe loses no ions, and a measurement that does has no readings."
+        )
     if taken:
         own.check(taken, rf_frequency_mhz)
 

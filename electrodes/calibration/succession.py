@@ -1,5 +1,6 @@
 """How a calibration starts: from the description of the lab, or from what an earlier one found."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,12 @@ from electrodes.calibration.model import CalibrationSetup, LabModel, ends_of
 from electrodes.calibration.prediction import FLOOR, JITTER, predict
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationFailedError, State, failing_on_lost_ions
-from electrodes.calibration.tolerance import more_tolerant, with_tolerance
+from electrodes.calibration.tolerance import (
+    NOT_WIDENED,
+    is_better_in_the_field,
+    more_tolerant,
+    with_tolerance,
+)
 from electrodes.rig import Rig
 from electrodes.trap.distortions import patch_potentials
 from electrodes.trap.frames import seen_from
@@ -198,16 +204,19 @@ def _tolerating_jitter(setup: CalibrationSetup, state: State, progress: Progress
     """With a more tolerant protocol if the field's jitter needs one, or else a refusal."""
     model = candidates.model_of(setup, state.candidate)
     prediction = predict(model, state.prior, state.candidate.program)
+    is_hopeless = prediction.parts[FLOOR] + prediction.parts[JITTER] >= setup.request.target_quanta
     if found := more_tolerant(setup, prediction):
-        setup, rig = (
-            with_tolerance(setup, found[0]),
-            model.measured(setup.rig, state.prior.mean),
-        )
-        candidate = candidates.first_candidate(setup, rig, progress)
-        return replace(
-            state, candidate=candidate, tolerance=found[0], remarks=(*state.remarks, found[1])
-        )
-    if prediction.parts[FLOOR] + prediction.parts[JITTER] >= setup.request.target_quanta:
+        (tolerance, remark), rig = found, model.measured(setup.rig, state.prior.mean)
+        wide = with_tolerance(setup, tolerance)
+        with nullcontext() if is_hopeless else suppress(DesignError):
+            candidate = candidates.first_candidate(wide, rig, progress)
+            model = candidates.model_of(wide, candidate)
+            wider = predict(model, state.prior, candidate.program, False)
+            if is_hopeless or is_better_in_the_field(wide, wider, prediction, 0.0):
+                remarks = (*state.remarks, remark)
+                return replace(state, candidate=candidate, tolerance=tolerance, remarks=remarks)
+        return replace(state, is_most_tolerant=True, remarks=(*state.remarks, NOT_WIDENED))
+    if is_hopeless:
         raise TargetMissedError(
             "method",
             f"the field's jitter alone leaves {prediction.parts[JITTER]:.2g} quanta with this "

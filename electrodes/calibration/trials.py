@@ -32,7 +32,8 @@ PER_ION = 2 * PHASES + 1
 KICK, SWAP, HEAT = [0, PHASES], [1, PHASES + 1], PER_ION - 1
 UNNAMED_HEAT = Nuisance("unnamed heat", 0.01, 0.005)  # quanta: 300 each second, over a waveform
 
-_LEAST_QUANTA = -0.5  # a thermometer's noise can take a reading a little below zero
+_LEAST_QUANTA = -0.5  # A thermometer's noise can take a reading a little below zero.
+_SURE = 2.3  # One reading in a hundred is so many standard deviations too high.
 _TO_HARMONICS = np.block([[HARMONICS.real, -HARMONICS.imag], [HARMONICS.imag, HARMONICS.real]])
 
 
@@ -165,8 +166,12 @@ class TrialMeasurement(Measurement):
 
     @property
     def lowest(self) -> Floats:
-        """As much of each ion's reading as is evidence of heat."""
-        return self.readings
+        """As much of each ion's reading as is evidence of heat: less, if its error bar is wide."""
+        own, least = self.likelihood, np.full(2, np.nan)
+        assert isinstance(own, ThermometerLikelihood)
+        knee = own.floor / own.fraction
+        least[own.ions] = knee * np.sinh(np.arcsinh(own.readings / knee) - _SURE * own.fraction)
+        return np.minimum(self.readings, 2 * least)
 
     def hot_rms(self, quanta: float) -> float:
         """The noise of the hot ion's reading, if it has so many quanta."""

@@ -35,6 +35,11 @@ _RECENT = 6  # That reading must be among so many last trials of other codes.
 _MOST_SATURATED = 12  # So many readings in a row at the top of the scale end a calibration.
 
 
+def warm_quanta(model: LabModel) -> float:
+    """A trial with this result shows that the thermometer sees small energies."""
+    return 2 * max(_WARM[0] * model.goal.target_quanta, 5 * model.options.precisions.quanta)
+
+
 class Evidence:
     """`residuals` are those of a fit, by the experiments' IDs."""
 
@@ -54,8 +59,7 @@ class Evidence:
             if isinstance(each, CountedTrial) and each.checks_laser
         ]
         self.controls = [e for e in self._from_hot if not np.ptp(e.program.codes, axis=0).any()]
-        p, target = model.options.precisions, model.goal.target_quanta
-        self.warm_quanta = 2 * max(_WARM[0] * target, 5 * p.quanta)
+        self.warm_quanta = warm_quanta(model)
 
     def agrees(self, trial: TrialMeasurement) -> bool:
         own = [self.residuals[trial.id][slot] for slot in trial.slots]
@@ -103,6 +107,7 @@ class Evidence:
     def has_warm_reading(self, program: Program) -> bool:
         """Among the latest trials, and after any that disagrees."""
         low, high = self.warm_quanta / 2, self.warm_quanta / 2 * _WARM[1] / _WARM[0]
+        high = min(high, self.model.options.hottest_quanta)  # A lost ion is no reading.
         own = [*self.controls, *self.unreliable, *self._of(program)]
         others = [each for each in self.trials if each not in own][-_RECENT:]
         latest = itertools.takewhile(self.agrees, reversed(others))

@@ -24,6 +24,7 @@ from electrodes import (
     check_result,
     hoa2,
 )
+from electrodes.calibration import candidates
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data
 from electrodes.calibration.verification import Evidence
@@ -262,6 +263,19 @@ def test_wide_error_bars_excuse_no_dead_excitation_and_make_no_reading_sure(run)
     assert evidence_of(final, vague).measured_quanta(final._state.candidate.program)[1] > 0.5
 
 
+@pytest.mark.parametrize(("rms", "passes"), [(0.6, True), (20, False)])
+def test_a_control_with_a_wide_error_bar_shows_no_energy(run, rms, passes):
+    still, quanta = evidence_of(run[1]).control(run[1]._state.candidate.program)
+    control = Play("control", still.codes, 200, quanta, (-35, 35))
+    log = [(control, Result("control", hot_quanta=6, rms={"hot_quanta": rms}))]
+    assert evidence_of(run[1], log, control=[0.0, None]).has_control == passes
+
+
+def test_one_reading_cannot_be_in_the_log_twice(run):
+    with pytest.raises(DesignError, match="twice"):
+        run[1].with_log([*run[1].log, run[1].log[-1]])
+
+
 def test_a_successor_is_refused_if_its_lab_has_become_too_hot(run):
     hotter = replace(SETUP, rig=replace(RIG, heating_quanta_per_s=4500))
     with pytest.raises(TargetMissedError, match="heating"):
@@ -351,6 +365,12 @@ def test_a_hopeless_request_is_refused_with_its_limiting_term(setup, field):
     assert field in refusal.value.field
 
 
+def test_a_scale_that_is_too_short_for_the_evidence_is_refused():
+    request, options = CoolingRequest(target_quanta=5), CalibrationOptions(hottest_quanta=8)
+    with pytest.raises(DesignError, match="hottest_quanta: readings end at 8"):
+        Calibration.start(replace(SETUP, request=request, options=options))
+
+
 def test_a_design_for_the_measured_lab_is_not_refused_for_what_no_thermometer_could_show(run):
     setup = replace(SETUP, options=CalibrationOptions(precisions=Precisions(quanta=1)))
     waveform, predicted = run[1].design(setup)
@@ -363,6 +383,21 @@ def test_a_field_that_jitters_gets_a_tolerant_protocol_if_the_method_is_free():
     calibration = Calibration.start(replace(SETUP, options=options))
     assert calibration.request.tolerance.stray_field_v_per_m == pytest.approx(0.6)
     assert "tolerate 0.6 V/m" in calibration.remarks[0]
+
+
+def test_a_free_method_stays_if_no_more_tolerant_protocol_can_be_had(monkeypatch):
+    def too_hot(setup, *others):
+        if setup.request.tolerance:
+            raise TargetMissedError("heating_quanta_per_s", "it would last too long.")
+        return first_candidate(setup, *others)
+
+    first_candidate = candidates.first_candidate
+    monkeypatch.setattr(candidates, "first_candidate", too_hot)
+    precisions = Precisions(field_jitter_v_per_m=0.125)
+    options = CalibrationOptions(precisions=precisions, method_is_free=True)
+    calibration = Calibration.start(replace(SETUP, options=options))
+    assert (calibration.status, calibration.request.tolerance) == ("measuring", None)
+    assert "no more tolerant protocol" in calibration.remarks[0]
 
 
 def test_a_run_whose_trials_tell_nothing_stops_early(run):
@@ -489,7 +524,7 @@ def test_a_round_needs_one_result_for_each_experiment(first):
         ("hold", {"x_um": [-3e-5, 3e-5]}, "Are these in um"),
         ("hold", {"z_um": [68, 68]}, "from the rf null"),
         ("hold", {"radial_modes_mhz": [4, 4]}, "give 4 numbers"),
-        ("hold", {"hot_quanta": 1}, "a hold has"),
+        ("hold", {"hot_quanta": 1}, "'hold' has"),
         ("hold", {"x_um": [-9, 9], "rms": {"x_um": [1, 1, 1]}}, "name and shape"),
         ("hold", {"x_um": [-9, 9], "rms": {"y_um": [1, 1]}}, "name and shape"),
         ("play", {"hot_quanta": 1, "rms": {"hot_quanta": 0}}, "positive"),

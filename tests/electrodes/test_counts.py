@@ -156,7 +156,7 @@ def test_pulses_for_a_cold_ion_never_read_a_hot_one_as_cold(quanta):
         ({"excited": [1, 2]}, "give 5 numbers, not 2"),
         ({"excited": [1, 2, 3, 4, 101]}, "pulse 5 has 100 shots"),
         ({"excited": [0.25, 2, 3, 4, 5]}, "whole numbers"),
-        ({"hot_quanta": 0.1}, "a play with pulses has excited"),
+        ({"hot_quanta": 0.1}, "'play' with pulses has excited"),
         ({"excited": [1, 2, 3, 4, 5], "rms": {"excited": 1}}, "binomial"),
         ({"excited": [1, 2], "pulses": PULSES[:1]}, "give 1 numbers"),
     ],
