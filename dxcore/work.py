@@ -111,9 +111,8 @@ def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         for number in waiting:
             try:
                 results[number] = function(items[number])
-            except (
-                Exception
-            ) as error:  # The rest is still done, or the work would depend on the cores.
+            except Exception as error:
+                # The rest is still done, or the work would depend on the cores.
                 errors[number] = error
 
     helpers = [

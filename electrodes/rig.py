@@ -23,7 +23,7 @@ from electrodes.trap.taylor import LINEAR, TERMS
 
 DEFAULT_RF_FREQUENCY_MHZ = 45.0
 REFERENCE_MASS_U = 40
-HIGH_Q = 0.4  # the pseudopotential's radial frequency is then over 3% low
+HIGH_Q = 0.4  # Above this, the pseudopotential's radial frequency is over 3% low.
 
 
 @dataclass(frozen=True)

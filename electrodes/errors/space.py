@@ -17,7 +17,7 @@ Change = Callable[[Conditions], Floats]
 OfPatterns = Callable[[slice, Floats], Floats]
 """What the patterns of an `InTable` error do to those rows, as [column, part, row]."""
 
-_NUDGE = 1e-3  # of the typical size: linear to about 1e-5, and far above rounding
+_NUDGE = 1e-3  # This share of the typical size is linear to about 1e-5, and far above rounding.
 _FURTHEST = math.log(20)  # A fit's wild step is held within this factor, where filters still exist.
 
 

@@ -28,8 +28,8 @@ from electrodes.rig import Rig
 from electrodes.simd import WIDTH
 from electrodes.trap.taylor import TERMS
 
-_STEPS_PER_PERIOD = 20  # the secular frequencies are then right to about 1e-5
-_NUDGE = 1e-3  # um and um/us: far above rounding, and linear to 1e-9
+_STEPS_PER_PERIOD = 20  # The secular frequencies are then right to about 1e-5.
+_NUDGE = 1e-3  # In um and um/us, this is far above rounding, and linear to 1e-9.
 _NEWTON_STEPS = 8
 _STEP_NS = 150
 _OWN = [np.r_[0:3, 6:9] + 3 * ion for ion in (0, 1)]  # an ion's part of a state

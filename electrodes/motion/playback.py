@@ -27,20 +27,18 @@ Codes = Floats | Integers
 """[sample, channel]. While a waveform is being refined, they are not yet whole."""
 
 PHASES = WIDTH
-SWING = hot_starts(1.0, PHASES)[:, 0]  # the amplitude of one quantum, at each phase
+SWING = hot_starts(1.0, PHASES)[:, 0]  # This is the amplitude of one quantum, at each phase.
 # Harmonics of the initial phase: the kick, inherited motion, the anharmonic part, squeezing.
 HARMONICS: Complexes = np.array([SWING.conj() ** n / PHASES for n in range(PHASES)])
 WAIT_US = 1.0
-FINE, COARSE = 0.3, 0.6  # radians of the fastest radial motion per step
+FINE, COARSE = 0.3, 0.6  # A step spans so many radians of the fastest radial motion.
 
-_AXIAL_RADIANS = 0.1  # per step, as on the ideal potential
-_MOST_STEPS = 400_000  # a Jacobian then takes seconds, and the lines 150 MB
-_STEP_NS, _TRIAL_NS = (
-    130,
-    300_000,
-)  # of work: a step for each of its nodes and once more, and a trial
-_WORTH_SHARING = 6000  # steps
-_BATCH = 64  # trials whose conditions are in memory at once
+_AXIAL_RADIANS = 0.1  # It spans at most so many of the axial motion, as on the ideal potential.
+_MOST_STEPS = 400_000  # A Jacobian then takes seconds, and the lines take 150 MB.
+# A step counts as this much work, for each of its nodes and once more, and so does a trial.
+_STEP_NS, _TRIAL_NS = 130, 300_000
+_WORTH_SHARING = 6000  # So many steps are worth sharing between cores.
+_BATCH = 64  # The conditions of so many trials are in memory at once.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from electrodes.motion.forces import statics
 from electrodes.rig import Rig
 
 _NEWTON_STEPS = 60
-_LONGEST_NEWTON_UM = 3.0  # well short of the barrier between two wells
-_LEAST_AXIAL = 0.7  # of the softest mode's direction: tilted by 45 degrees, it is not axial
+_LONGEST_NEWTON_UM = 3.0  # This is well short of the barrier between two wells.
+_LEAST_AXIAL = 0.7  # A softest mode that is tilted by more than 45 degrees is not axial.
 
 
 @dataclass(frozen=True)

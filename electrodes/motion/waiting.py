@@ -9,7 +9,7 @@ import numpy as np
 
 from electrodes.motion.playback import Codes, Player, Trial
 
-_INSTANTS = 2000  # in one beat, so that a wait of a tenth of it is found to 0.5%
+_INSTANTS = 2000  # With so many in one beat, a wait of a tenth of it is found to 0.5%.
 # No experiment waits for an exchange that takes longer. Nor would it happen, since the wells would
 # have to stay in tune within a few hertz.
 _LONGEST_EXCHANGE_US = 50_000.0
