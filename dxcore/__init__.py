@@ -4,6 +4,7 @@ After Sägesser, Matt, Oswald and Home, arXiv:2002.04627. Start with `design_pro
 module and `dxcore.analyses` export is the public interface; the rest is private.
 """
 
+from dxcore.compiling import has_compiled
 from dxcore.constraints import Constraints, critical_distance_um
 from dxcore.errors import DesignError, TargetMissedError
 from dxcore.ions import Ion, ion
@@ -24,5 +25,6 @@ __all__ = [
     "Tolerance",
     "critical_distance_um",
     "design_protocol",
+    "has_compiled",
     "ion",
 ]

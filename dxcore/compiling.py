@@ -15,15 +15,24 @@ import numba
 
 _NUMBA_TYPES = ("CPUDispatcher", "_Intrinsic")
 
+_kernels: list[Any] = []
+
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit`, cached and free of the GIL. A division by zero gives infinity as in NumPy."""
 
     def compile_(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_digest(function.__module__)}"
-        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        kernel = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        _kernels.append(kernel)
+        return kernel
 
     return compile_
+
+
+def has_compiled() -> bool:
+    """Whether this process has had to compile any kernel, because the disk cache lacked it."""
+    return any(kernel.stats.cache_misses for kernel in _kernels)
 
 
 @cache

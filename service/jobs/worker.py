@@ -67,10 +67,13 @@ def serve(pipe: Connection, warm_up: bool) -> None:
         os.nice(10)  # a fetch matters more than any computation
     threadpool_limits(1)  # threads would only contend, and could change the last bits
     memory.keep_freed()
-    if warm_up:
+    # Compiling takes a minute, which no request should wait for. Loading waits for an idle moment.
+    if warm_up and not tasks.has_cached_kernels():
         tasks.warm_up()
     with contextlib.suppress(EOFError, OSError):
         pipe.send(("ready", None))
+        if warm_up and not pipe.poll(_IDLE_S):
+            tasks.warm_up()
         while True:
             if not pipe.poll(_IDLE_S):
                 memory.return_freed()

@@ -128,6 +128,12 @@ def trap_capability(trap: Trap, limit_v: float, progress: Progress) -> TrapCapab
     return TrapCapability(**asdict(electrodes.capability(trap.basis, limit_v)))
 
 
+def has_cached_kernels() -> bool:
+    """Whether numba's cache has the first kernels that a design needs, and so presumably all."""
+    dxcore.design_protocol(CoolingRequest())
+    return not dxcore.has_compiled()
+
+
 def warm_up() -> None:
     """Compile every kernel, or load it from numba's cache."""
     dxcore.design_protocol(CoolingRequest(method="approximate"))

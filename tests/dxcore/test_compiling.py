@@ -19,7 +19,7 @@ from constants import FACTOR
 def inner(x):
     return FACTOR * x
 """
-RUN = "from kernel import outer; print(outer(2), sum(outer.stats.cache_hits.values()))"
+RUN = "from kernel import outer; import dxcore; print(outer(2), int(not dxcore.has_compiled()))"
 
 
 @pytest.mark.slow
