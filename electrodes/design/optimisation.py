@@ -40,7 +40,7 @@ _CONTINUATION_STEPS = 4  # It refines for this many iterations at each share.
 _NARROW, _WORST = 3.0, 6  # A failure within this factor is retrained on so many worst cases.
 # These restrict the correction on an uneven clock. They were tuned on a Fastino behind 500 kHz,
 # for 9Be+ to 171Yb+ at one and two frames.
-_CLOCK_DAMPING, _CLOCK_ITERATIONS, _CLOCK_ENOUGH = 3e-3, 15, 0.01
+_CLOCK_DAMPING, _CLOCK_ITERATIONS, _CLOCK_ENOUGH = 3e-3, 15, 0.025
 
 
 @dataclass(frozen=True, eq=False)
