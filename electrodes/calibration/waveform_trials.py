@@ -40,12 +40,13 @@ from electrodes.calibration.tolerance import (
     with_tolerance,
 )
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
-from electrodes.calibration.trials import Play
+from electrodes.calibration.trials import HEAT, Play, observe_trial
 from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS
 from electrodes.hardware.programs import Program
 
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
 _LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
+_OUTDATED_QUANTA = 30.0  # With more motion than this, a waveform that is untried is designed anew.
 _STATIC_SHARE = 0.1  # Static measurements resume if they could remove twice this share of it.
 _HARDER = 3.0  # A more tolerant protocol may be at most so many times harder to calibrate.
 _OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
@@ -63,6 +64,8 @@ _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be
 
 def ask_or_end(now: Round) -> None:
     now.progress("choosing waveform trials", 0.6)
+    if _is_untried_and_outdated(now):
+        now.redesign()
     best = _best_program(now)
     if _widen_tolerance(now, best):
         best = _best_program(now)
@@ -143,6 +146,21 @@ def _is_stuck(now: Round, best: Prediction) -> bool:
     return tried and known > now.target and best.parts[UNCERTAINTY] < _SMALL_UNCERTAINTY * known
 
 
+def _is_untried_and_outdated(now: Round) -> bool:
+    """Whether it needs a large correction, which would make it more sensitive than a new design.
+
+    Only trials of the waveform itself teach what a new design would throw away.
+    """
+    state, codes = now.state, now.state.candidate.program.codes
+    if state.inherited or not state.trials:
+        return False
+    if any(each.program.codes.shape == codes.shape for each in now.evidence.trials):
+        return False
+    lab = now.model.at(state.posterior.mean)
+    left = observe_trial(lab, state.candidate.program, now.model.goal.initial_quanta).values
+    return not np.sum(left[:HEAT] ** 2) < _OUTDATED_QUANTA
+
+
 def _is_far_off(now: Round, best: Prediction) -> bool:
     """Whether the fit has moved so far that no correction follows it."""
     left = max(best.parts[MOTION], best.tolerated - best.parts[FLOOR])
@@ -153,6 +171,8 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     """Redesign if the field's jitter or drift would limit the result; whether it did."""
     if now.state.is_most_tolerant or _is_worth_confirming(now, best):
         return False
+    if now.state.inherited and now.made(Play) < _FAIR_CHANCE:
+        return False  # A new protocol would throw away all the earlier calibration's trials.
     if now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target:
         return False  # Until then, the sensitivity to the field is not known.
     minutes = np.sort([each.minute for each in now.data.measurements if each.need_ions])
