@@ -4,13 +4,13 @@ import statistics
 import time
 from dataclasses import replace
 
-import electrodes
 from benchmarks import baseline, design
-from benchmarks.common import seconds
+from benchmarks.common import seconds, service
 from dxcore import Constraints
 from electrodes import Calibration, Play, Probe, SimulatedLab
-from service.request import translation
-from service.schemas.calibration import CalibrationRequest
+from service import Client
+from tests.service.conftest import stored
+from tests.support.lab import Bench
 
 _TOLERATE = {"stray_field_v_per_m": 0.7, "rf_amplitude_error": 0.002}
 _STAGES = [
@@ -24,20 +24,21 @@ _REQUEST = {
     "heating_quanta_per_s": 200,
     "park": True,
 }
-_SEEDS = range(5001, 5004)
+_SEEDS = range(8000, 8003)
 
 
 def run() -> None:
     slow = seconds(lambda: baseline.optimise(Constraints(), design.DURATION_US, design.START))
-    settings = CalibrationRequest.model_validate({"request": _REQUEST, "max_measurements": 1000})
-    setup, waits = translation.setup(settings, electrodes.hoa2()), []
-    for seed in _SEEDS:
-        lab, calibration = SimulatedLab(setup.rig, seed), Calibration.start(setup)
-        while calibration.status == "measuring":
-            results = [lab.measure(each) for each in calibration.experiments]
-            started = time.perf_counter()
-            calibration = calibration.after(results)
-            waits.append((time.perf_counter() - started) / slow)
+    with service() as server:
+        client, waits = Client(server.url), []
+        for seed in _SEEDS:
+            document = client.start_calibration(_REQUEST, max_measurements=1000)
+            bench = Bench(document, seed)
+            while document["status"] == "measuring":
+                results, started = bench.results(document), time.perf_counter()
+                document = client.send_results(document["id"], results)
+                waits.append((time.perf_counter() - started) / slow)
+        lab, calibration = bench.lab, stored(server, document)
     print(
         f"  {len(waits)} rounds of {len(_SEEDS)} calibrations took a median of "
         f"{statistics.median(waits):.2f} baselines, and at most {max(waits):.2f}"

@@ -22,7 +22,7 @@ REQUESTS = {
     "AWG, 1.1 mm apart": AWG_BENCH | {"zones_um": {"hot": -560, "coolant": 560}},
 }
 _IMAGE = Path(__file__).parents[1] / "docs" / "images" / "cycle.png"
-SEEDS = range(4000, 4004)
+SEEDS = range(6200, 6204)
 
 
 def calibrate(seed: int) -> labs.Run:
