@@ -12,7 +12,8 @@ observables are far from linear, that can end in a false minimum, so `restarts.p
 
 The errors are those at the time of the latest measurement. The fluctuations are the axial field's
 jitter, and the random walk of the errors that wander, back from that time. Its rates are learnt
-too, in `drift.py`.
+too, in `drift.py`. Fluctuations act linearly, but the axial field may drift too far for that. So
+each observable is taken at the nearest of some evenly spaced fields, and only the rest is linear.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -48,6 +49,7 @@ _SETTLED = 1.0  # A smaller gain in chi^2 is not worth another linearisation.
 _MOST_STEPS, _MOST_SHORTENINGS = 30, 3
 # Derivatives serve again if they foretold a step to this share of it, or of 1.
 _STILL_LINEAR = 0.05
+_FIELD_SPACING = 0.4  # In V/m. Tolerant waveforms in simulated labs were linear within half of it.
 
 
 class Estimate(NamedTuple):
@@ -114,8 +116,11 @@ def fit(
 
 @dataclass(frozen=True, eq=False)
 class _Point:
+    """Each measurement's observation is for an axial field that differs by its one of `fields`."""
+
     unknowns: Floats
     observations: list[Observation]
+    fields: Floats
 
 
 class _Problem:
@@ -146,8 +151,17 @@ class _Problem:
         self.walks = np.array([None] * (model.size + jitter.shape[1]) + units)
 
     def at(self, unknowns: Floats) -> _Point:
-        lab = self.model.at(self.prior.mean + self.prior.root @ unknowns[: self.model.size])
-        return _Point(unknowns, observe(lab, self.measurements))
+        model, (deviates, w) = self.model, np.split(unknowns, [self.model.size])
+        axial = np.equal(self.fluctuating, self.fluctuating[0]) @ self.fluctuations @ w
+        fields = _FIELD_SPACING * np.rint(axial / _FIELD_SPACING)
+        fields *= [each.need_ions for each in self.measurements]
+        errors, found = self.prior.mean + self.prior.root @ deviates, {}
+        for field in np.unique(fields):
+            numbers = np.flatnonzero(fields == field).tolist()
+            lab = model.at(errors + field * (np.arange(model.size) == self.fluctuating[0]))
+            seen = observe(lab, [self.measurements[number] for number in numbers])
+            found.update(zip(numbers, seen, strict=True))
+        return _Point(unknowns, [found[number] for number in range(len(fields))], fields)
 
 
 class _Relinearising(Descent):
@@ -201,6 +215,7 @@ class _Term:
     likelihood: Likelihood
     values: Floats
     slopes: Floats
+    by_field: Floats
 
 
 class _Linearised:
@@ -263,9 +278,10 @@ class _Linearised:
             before, now = self.at.observations[term.number], observations[term.number]
             error = now.values - before.values - term.slopes[:, :size] @ move[:size]
             change = float(np.linalg.norm(now.values - before.values))
-            if np.linalg.norm(error) < _STILL_LINEAR * max(change, 1.0):
+            is_near = point.fields[term.number] == self.at.fields[term.number]
+            if is_near and np.linalg.norm(error) < _STILL_LINEAR * max(change, 1.0):
                 observations[term.number] = replace(now, slopes=before.slopes)
-        return _Point(point.unknowns, observations)
+        return replace(point, observations=observations)
 
     def result(self, point: _Point) -> Fit:
         problem, size = self.problem, self.problem.model.size
@@ -310,7 +326,7 @@ class _Linearised:
         )
 
     def _terms(self) -> Iterator[_Term]:
-        problem, w = self.problem, self.at.unknowns[self.problem.model.size :]
+        problem = self.problem
         # Those of trials take longest, and are cached.
         pairs = zip(problem.measurements, self.at.observations, strict=True)
         slow = (seen for each, seen in pairs if not isinstance(each.likelihood, NormalLikelihood))
@@ -325,7 +341,9 @@ class _Linearised:
                 by_w = slopes[:, problem.fluctuating] @ problem.fluctuations[number]
                 by_u = np.hstack([slopes @ problem.prior.root, by_w])
                 likelihood = problem.measurements[number].likelihood.about(observed.values)
-                yield _Term(number, likelihood, observed.values + by_w @ w, by_u)
+                by_field = slopes[:, problem.fluctuating[0]]
+                term = _Term(number, likelihood, observed.values, by_u, by_field)
+                yield replace(term, values=self._values(term, self.at))
 
     def residuals(self, terms: Sequence[_Term], point: _Point) -> Floats:
         found = []
@@ -335,11 +353,11 @@ class _Linearised:
         return np.concatenate(found)
 
     def _values(self, term: _Term, point: _Point) -> Floats:
-        """The fluctuations are small, and act through this step's slopes."""
+        """What an observation lacks of its fluctuations is small, and acts through the slopes."""
         size = self.problem.model.size
-        return (
-            point.observations[term.number].values + term.slopes[:, size:] @ point.unknowns[size:]
-        )
+        linear = term.slopes[:, size:] @ point.unknowns[size:]
+        seen = point.observations[term.number].values
+        return np.asarray(seen + linear - term.by_field * point.fields[term.number])
 
     def _block(self, term: _Term, root: Floats) -> tuple[Block, Floats]:
         """A normal likelihood's part of the linear system, and the variance of its ambiguity."""

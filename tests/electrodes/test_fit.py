@@ -8,7 +8,7 @@ from dxcore import CoolingRequest
 from electrodes import CalibrationOptions, Hardware, Rf, Rig, dac, hoa2
 from electrodes.calibration.fit import Estimate, fit
 from electrodes.calibration.gaussian import Gaussian
-from electrodes.calibration.measurements import Measurement, Observation
+from electrodes.calibration.measurements import Measurement, NormalLikelihood, Observation
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.trials import PER_ION, ThermometerLikelihood
 from electrodes.calibration.weighing import Block, weigh
@@ -103,11 +103,45 @@ class Quadratic(Measurement):
         return [Observation(values, lambda: slopes)] * len(measurements)
 
 
-def test_a_false_minimum_is_left_even_if_it_explains_the_reading():
-    """For 4 quanta, a descent from a = 0 ends near b = 3.3, and the likeliest errors are a = 1."""
+@pytest.fixture(scope="module")
+def model():
     rig = Rig(hoa2(), Hardware.plain(dac(), hoa2().driven[:2]), Rf(), CoolingRequest().ions)
     player = Player(rig, np.array([-35.0, 35.0]), 2.8)
-    model = LabModel(player, CoolingRequest().goal, CalibrationOptions(), [], Ensemble())
+    return LabModel(player, CoolingRequest().goal, CalibrationOptions(), [], Ensemble())
+
+
+class FieldAndSquare(Measurement):
+    """The axial field in V/m, and its square."""
+
+    check = of = None
+
+    @classmethod
+    def observe(cls, lab, measurements):
+        field, slopes = lab.vector[0], np.zeros((2, lab.model.size))
+        slopes[:, 0] = 1, 2 * field
+        return [Observation(np.array([field, field**2]), lambda: slopes)] * len(measurements)
+
+
+def test_a_field_that_has_drifted_far_is_not_taken_to_act_linearly(model):
+    """Linearised about the latest field, the first square would be 4 too low, or 40 error bars."""
+    made = [
+        FieldAndSquare(
+            f"hold-{n}",
+            SampleProgram(np.eye(2)),
+            NormalLikelihood(np.array([field, field**2]), np.diag([50, 10]), robust=False),
+            np.arange(2),
+            minute=600.0 * (n - 8),
+        )
+        for n, field in enumerate(np.linspace(0, 2, 9))
+    ]
+    prior = Estimate(model.prior(), ())
+    found = fit(model, prior, made, prior, [], np.random.default_rng(0))
+    assert np.abs(list(found.residuals.values())).max() < 1
+    assert found.posterior.errors.mean[0] == pytest.approx(2, abs=0.05)
+
+
+def test_a_false_minimum_is_left_even_if_it_explains_the_reading(model):
+    """For 4 quanta, a descent from a = 0 ends near b = 3.3, and the likeliest errors are a = 1."""
     one = np.ones(1)
     likelihood = ThermometerLikelihood(np.array([0]), 4 * one, 0.02 * one, 0.1 * one, 1000)
     trial = Quadratic("play-1", SampleProgram(np.eye(2)), likelihood, np.array([0]))
