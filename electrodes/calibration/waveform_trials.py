@@ -58,6 +58,7 @@ _REMOVABLE = 0.8  # One round of trials removes about this share of a correction
 _SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
 _LARGE_JITTER = 0.3  # Above this share of the target, a correction counts the field's jitter too.
 _AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
+_KNOWN_BOUND = 0.25  # With less uncertainty there, in targets, a bound needs no more trials.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
 
@@ -256,8 +257,11 @@ def _at_the_bounds(now: Round, best: Prediction) -> Trials:
         return []
     programs = (with_field(model, best.program, way * field) for way in (-1, 1))
     bounds = [predict(model, now.state.posterior, each, False) for each in programs if each]
-    least = max(now.target - best.parts[FLOOR], best.parts[UNCERTAINTY])
-    bounds = [e for e in bounds if least < e.parts[UNCERTAINTY] and e.total < now.most_uncertainty]
+    # Inherited codes have been tried at their bounds, and need that again only if much has changed.
+    unknown = now.target - best.parts[FLOOR] if now.state.inherited else _KNOWN_BOUND * now.target
+    least = max(unknown, best.parts[UNCERTAINTY])
+    bounds = [e for e in bounds if now.target < e.total < now.most_uncertainty]
+    bounds = [each for each in bounds if each.parts[UNCERTAINTY] > least]
     return _with_offsets(now, max(bounds, key=lambda e: e.parts[UNCERTAINTY])) if bounds else []
 
 
