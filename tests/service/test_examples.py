@@ -88,8 +88,11 @@ def test_the_artiq_experiment_plays_what_misses_its_target_only_if_told_to(
     monkeypatch, server, fastino
 ):
     crate = Crate(16)
-    with pytest.raises(ValueError, match=r"not expected to meet its target.*expect 3\.\d+ quanta"):
+    with pytest.raises(ValueError, match="not expected to meet its target") as refusal:
         run_experiment(monkeypatch, server, fastino, crate)
+    assert float(re.search(r"expect (\S+) quanta", str(refusal.value))[1]) == pytest.approx(
+        fastino["summary"]["expected_hot_quanta"], rel=0.01
+    )
     assert not crate.writes
     run_experiment(monkeypatch, server, fastino, crate, allow_missed_target=True)
     assert len(crate.played) == len(fastino["samples"]["codes"])
