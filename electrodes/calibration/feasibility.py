@@ -47,7 +47,7 @@ def check_instruments(setup: CalibrationSetup, model: LabModel) -> None:
         raise DesignError(
             "hottest_quanta" if top == setup.options.hottest_quanta else "laser",
             f"readings end at {top:.3g} quanta, and one of {needed:.3g} is needed to show that the "
-            "thermometer works. Use a longer scale, or lower target_quanta.",
+            "thermometer works. Use a longer scale, or lower target_quanta and precisions.quanta.",
         )
 
 

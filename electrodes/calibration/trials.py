@@ -10,7 +10,7 @@ a_0 is the kick, which even a cold ion gets, and a_1 is the motion that the swap
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import ClassVar, Self
 
@@ -122,10 +122,14 @@ class ThermometerLikelihood(Likelihood):
 
 @dataclass(frozen=True, eq=False)
 class TrialMeasurement(Measurement):
-    """`readings` has both ions' quanta, and NaN for one that was not read."""
+    """`readings` has both ions' quanta, and NaN for one that was not read.
+
+    `excess_rms` is what the lab's own error bars add to the usual ones, in quadrature.
+    """
 
     initial_quanta: float
     readings: Floats
+    excess_rms: Floats | float = field(default=0.0, kw_only=True)
 
     kind = Play.kind
     fields: ClassVar[Mapping[str, int | None]] = {"hot_quanta": 0, "coolant_quanta": 0}
@@ -160,18 +164,17 @@ class TrialMeasurement(Measurement):
             noise = floor[ions], fraction[ions]
             likelihood = ThermometerLikelihood(ions, readings[ions], *noise, hottest)
             program = SampleProgram(play.codes.astype(float))
-            taken = cls(play.id, program, likelihood, ions, play.initial_quanta, readings)
+            excess = np.nan_to_num(own * np.sqrt(1 - np.maximum(scale, 1.0) ** -2))
+            taken = cls(
+                play.id, program, likelihood, ions, play.initial_quanta, readings, excess_rms=excess
+            )
             found.append(taken if len(ions) else None)
         return found
 
     @property
     def lowest(self) -> Floats:
         """As much of each ion's reading as is evidence of heat: less, if its error bar is wide."""
-        own, least = self.likelihood, np.full(2, np.nan)
-        assert isinstance(own, ThermometerLikelihood)
-        knee = own.floor / own.fraction
-        least[own.ions] = knee * np.sinh(np.arcsinh(own.readings / knee) - _SURE * own.fraction)
-        return np.minimum(self.readings, 2 * least)
+        return np.minimum(self.readings, 2 * (self.readings - _SURE * self.excess_rms))
 
     def hot_rms(self, quanta: float) -> float:
         """The noise of the hot ion's reading, if it has so many quanta."""

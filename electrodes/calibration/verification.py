@@ -181,6 +181,8 @@ class Evidence:
                 f"The thermometer or the initial excitation does not work. In {last.id} the hot "
                 f"ion was to be given {last.initial_quanta:g} quanta and was not moved, but it "
                 f"read {last.readings[0]:.3g}{coolant}. Check both, and which ion is which."
+                + " Its error bar may also be too wide to show that energy."
+                * bool(last.readings[0] > last.initial_quanta / 2 >= last.lowest[0])
             )
         hot = [each for each in self._from_hot if each not in self.controls]
         cold = [each for each in hot if np.sum(each.readings) < self._most_seen(each) / 3]
