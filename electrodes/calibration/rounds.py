@@ -223,7 +223,7 @@ class Round:
             reason = f"The lab as it was measured cannot meet the request. {error}"
             raise CalibrationFailedError(reason) from None
         self.model = candidates.model_of(self.setup, found)
-        self.update(candidate=found)
+        self.update(candidate=found, inherited=False)
         self.previous_posterior = state.posterior
 
     def has_stalled(self, floor: float) -> bool:

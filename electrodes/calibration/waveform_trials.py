@@ -66,7 +66,8 @@ _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be
 def ask_or_end(now: Round) -> None:
     now.progress("choosing waveform trials", 0.6)
     if _is_untried_and_outdated(now):
-        now.redesign()
+        with suppress(CalibrationFailedError):  # A correction may yet do.
+            now.redesign()
     best = _best_program(now)
     if _widen_tolerance(now, best):
         best = _best_program(now)
@@ -81,7 +82,9 @@ def ask_or_end(now: Round) -> None:
         _finish(now, best.program)
         return
     if not trials and _is_worth_confirming(now, best):
-        trials = _confirming(now, best)
+        # The evidence needs a trial with a kick in any case, and three also measure what is left.
+        first = [] if now.evidence.trials else _with_offsets(now, best)
+        trials = first or _confirming(now, best)
     if stalled and not (trials and _is_ready(now, best, _LIKELY)):
         raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
     if not (trials or _is_stuck(now, best)):

@@ -8,6 +8,7 @@ import pytest
 
 import electrodes
 from dxcore import CoolingRequest, DesignError, TargetMissedError
+from dxcore.progress import silent
 from electrodes import (
     Calibration,
     CalibrationOptions,
@@ -27,6 +28,7 @@ from electrodes import (
 from electrodes.calibration import candidates
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data
+from electrodes.calibration.rounds import Round
 from electrodes.calibration.verification import Evidence
 
 DAC = electrodes.dac(period_ns=200, noise_nv_per_rthz=8)
@@ -269,6 +271,15 @@ def test_a_control_with_a_wide_error_bar_shows_no_energy(run, rms, passes):
     control = Play("control", still.codes, 200, quanta, (-35, 35))
     log = [(control, Result("control", hot_quanta=6, rms={"hot_quanta": rms}))]
     assert evidence_of(run[1], log, control=[0.0, None]).has_control == passes
+
+
+@pytest.mark.parametrize(("factor", "foretold"), [(1.3, True), (10, False)])
+def test_only_a_surprising_trial_lets_the_fit_restart(run, factor, foretold):
+    state = run[1]._state
+    play, result = next((e, r) for e, r in reversed(state.log) if 0.2 < (r.hot_quanta or 0) < 2)
+    new = replace(result, experiment="new", hot_quanta=factor * result.hot_quanta)
+    log = (*state.log, (replace(play, id="new"), new))
+    assert Round(SETUP, replace(state, log=log), silent)._foretold() == foretold
 
 
 def test_one_reading_cannot_be_in_the_log_twice(run):
