@@ -44,7 +44,7 @@ _DELAYS = (8, 150)  # A record lasts so many of the line's delays: it settles, a
 
 @dataclass(frozen=True)
 class Probe:
-    """Record one line's answer to a step of its codes. It needs no ions.
+    """Record one line's response to a step of its codes. It needs no ions.
 
     The record should go on for `duration_us` after the step, which shows a slow tail too.
     """
@@ -179,7 +179,7 @@ def _fit_trace(line: LineFilter, trace: bytes, loading: float) -> NormalLikeliho
     `trace` has the times, the response and its error bars. Where those are NaN, the scatter counts.
     """
     time_us, response, rms = np.frombuffer(trace).reshape(3, -1)
-    is_after_trigger, time_us = time_us[0] > 0, time_us - time_us[0]
+    is_after_trigger, time_us = time_us[0] > 1.5 * np.ptp(time_us[:2]), time_us - time_us[0]
     order, delay = len(line.poles), delay_us(line)
     before = response[: len(response) // 50 + 1].mean()
     height = response[-len(response) // 10 :].mean() - before or 1.0
