@@ -16,7 +16,7 @@ _ATOM = re.compile(
 )
 _PART = re.compile(r"(?:\[(\d{1,3})([A-Z][a-z]?)\]|(?:(?:^|\^)(\d{1,3}))?([A-Z][a-z]?))(\d{0,3})")
 _COUNTED = re.compile(r"[A-Za-z]+(?!1\b)\d+\+?")
-_ATOM_OR_PAIR = re.compile(r"(\d+[A-Z][a-z]?)2\+")
+_ATOM_OR_PAIR = re.compile(r"\^?([\d⁰¹²³⁴⁵⁶⁷⁸⁹]+[A-Z][a-z]?)2\+")
 _CHARGE = re.compile(r"(?:(?P<signs>\+{2,})|[\^ ](?P<plain>\d+)\+|(?P<raised>[⁰¹²³⁴⁵⁶⁷⁸⁹]+)⁺)$")
 _PLAIN = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉⁺⁻\N{MINUS SIGN}", "01234567890123456789+--")
 _HYDROGEN = {"H": 1, "D": 2, "T": 3}

@@ -35,7 +35,7 @@ def test_a_charge_comes_from_the_name_or_its_own_field():
         ({"hot_ion": "40Ca2+", "hot_charge": 3}, "hot_charge"),
         ({"hot_charge": 21}, "hot_charge"),
         ({"hot_ion": 4.0, "hot_charge": 5}, "hot_charge"),
-        ({"hot_ion": "16O2+", "hot_charge": 2}, "hot_charge"),
+        *(({"hot_ion": f"{n}O2+", "hot_charge": 2}, "hot_charge") for n in ("16", "^16", "¹⁶")),
         ({"hot_ion": Ion(40.0, None, 0)}, "hot_ion"),
         ({"coolant_charge": 0}, "coolant_charge"),
         ({"coolant_charge": 1.5}, "coolant_charge"),
