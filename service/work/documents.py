@@ -19,6 +19,7 @@ from electrodes import (
     Hardware,
     IdealDesign,
     Limit,
+    Rf,
     Splines,
     StepFit,
     Waveform,
@@ -76,11 +77,12 @@ def waveform_document(
         filled.ramps = filled.ramps.model_copy(update={"duration_us": transport_us})
     elif filled.zones_um:
         filled.transport_us = transport_us
+    asked = brief(request, trap.basis)
     return schema.WaveformDocument(
         id=id,
         status="done",
         request=filled,
-        asked=brief(request, trap.basis),
+        asked=asked,
         summary=schema.Summary(
             **_summary(protocol),
             hot_quanta=waveform.verdict.contributions["motion"],
@@ -96,6 +98,7 @@ def waveform_document(
         budget=_budget(waveform),
         warnings=[
             *waveform.warnings,
+            *_chosen_drive(rig.rf, asked),
             *_fitted_filters(request),
             *wiring.warnings_about(wired, rig.basis),
             *_trap_warnings(trap.document, request),
@@ -115,6 +118,16 @@ def waveform_document(
             waveform.splines,
         ),
     )
+
+
+def _chosen_drive(rf: Rf, asked: dict[str, Any]) -> list[str]:
+    """A lab's resonator fixes its rf frequency, so any but the default is named if it is chosen."""
+    if "frequency_mhz" in asked.get("rf", {}) or rf.frequency_mhz == Rf().frequency_mhz:
+        return []
+    return [
+        f"This waveform needs an rf drive of {rf.amplitude_v:.4g} V at {rf.frequency_mhz:g} MHz, "
+        "which suits these ions. If your resonator has another frequency, give rf.frequency_mhz."
+    ]
 
 
 def _filled(request: ProtocolRequest, protocol: Protocol) -> ProtocolRequest:

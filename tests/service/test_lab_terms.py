@@ -93,3 +93,10 @@ def test_pairs_that_need_no_setting(api, hot, coolant):
 def test_a_default_drive_that_was_answered_stays(api):
     rf = api.design({**FASTINO, "protocol": {"hot_ion": "9Be+"}})["request"]["rf"]
     assert (rf["amplitude_v"], rf["frequency_mhz"]) == (pytest.approx(47.43, abs=0.01), 45)
+
+
+def test_an_rf_frequency_that_was_chosen_is_named(api, fastino):
+    document = api.design({"protocol": {"hot_ion": "40Ar13+", "coolant_ion": "9Be+"}})
+    frequency = document["request"]["rf"]["frequency_mhz"]
+    assert any(f"at {frequency:g} MHz" in each for each in document["warnings"])
+    assert not any("resonator" in each for each in fastino["warnings"])
