@@ -197,6 +197,10 @@ class Client:
         """One round of a calibration that was started with `simulated`, in its simulated lab."""
         return self._advance("POST", id, "/rehearse", None)
 
+    def cancel_calibration(self, id: str) -> dict[str, Any]:
+        """End it as failed. Its measurements stay usable through `start_from`."""
+        return self._json("POST", _path("calibration", id) + "/cancel")
+
     def calibrations(self, id: str | None = None) -> Iterator[dict[str, Any]]:
         """Every calibration, the newest first; or those whose ID begins with `id`."""
         return self._listing("/v1/calibrations", {"id": id})
