@@ -32,8 +32,8 @@ def calibrate(options: Namespace) -> None:
     calibration = _opened(backend, options)
     results = ResultFolder(backend, folder, options.column)
     if calibration["simulated"]:
-        for experiment in options.withdraw or ():
-            calibration = backend.withdraw_result(calibration["id"], experiment)
+        if options.withdraw:
+            raise bad_field("--withdraw", "a dry run's results cannot be withdrawn. Leave it out.")
         while calibration["status"] == "measuring":
             say(_standing(calibration), [])
             calibration = backend.rehearse(calibration["id"])

@@ -333,6 +333,8 @@ def test_a_dry_run_goes_through_the_loop_without_a_clock(server, api, tmp_path, 
     settings = ["--request", str(tmp_path / "request.json"), "--start-from", done[1]["id"][:8]]
     assert main([*command, *settings]) == 0
     assert "rf amplitude" in capsys.readouterr().out
+    assert main([*command[:4], "--withdraw", "hold-1"]) == 1
+    assert "cannot be withdrawn" in capsys.readouterr().err
     waveform = json.loads((tmp_path / "run" / "waveform.json").read_text())
     assert not waveform["calibration"]["confirmed"]
     assert "Do not play them" in waveform["warnings"][0]
