@@ -109,7 +109,7 @@ class _Panels:
         axes.set(
             title="Sensitivity to a stray field",
             xlabel="axial field (V/m)",
-            ylabel="hot ion's final quanta",
+            ylabel="final quanta, without noise and heating",
         )
         axes.set_ylim(bottom=max(min(quanta) / 2, 1e-3 * target))
         axes.legend(loc="lower right")
@@ -127,7 +127,7 @@ class _Panels:
         closest = places[np.argmin(np.ptp(places, axis=1))]
         for rest, swap, (name, colour) in zip(rests, closest, _IONS, strict=True):
             axes.plot(x + rest, y, "o", color=colour, label=name)
-            if self.document.request.zones_um:
+            if self.document.summary.transport_us:
                 arrow = {"arrowstyle": "<->", "color": colour, "shrinkA": 4, "shrinkB": 0}
                 axes.annotate("", (x + swap, y), (x + rest, y), arrowprops=arrow)
         axes.legend(loc="upper right", fontsize=7)
