@@ -15,6 +15,11 @@ from tests.support.server import Server
 FASTINO = {"dac": {"preset": "fastino"}, "filter": {"type": "rc", "cutoffs_khz": [500]}}
 
 
+def behind(dac: dict, *cutoffs_khz: float) -> dict:
+    """The request for a DAC behind RC stages."""
+    return {"dac": dac, "filter": {"type": "rc", "cutoffs_khz": cutoffs_khz}}
+
+
 def seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()
     work()

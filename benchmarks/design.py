@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from benchmarks import baseline
-from benchmarks.common import FASTINO, RefusedError, call, median_seconds, seconds, service
+from benchmarks.common import FASTINO, RefusedError, behind, call, median_seconds, seconds, service
 from dxcore import Constraints
 from dxcore.ansatz import parameters_of, shape_of
 from dxcore.branch import Landscape
@@ -18,17 +18,13 @@ def _tolerant(field_v_per_m: float, **ions: str) -> dict:
     return {"protocol": {"method": "tolerant", "tolerate": tolerate, **ions}}
 
 
-def _behind(preset: str, *cutoffs_khz: float) -> dict:
-    return {"dac": {"preset": preset}, "filter": {"type": "rc", "cutoffs_khz": cutoffs_khz}}
-
-
 USUAL = {"the default": {}, "Fastino, 500 kHz": FASTINO, "tolerant, 2 V/m": _tolerant(2)}
 HARD = {
     "tolerant, 5 V/m": _tolerant(5),
     "tolerant, 9 V/m": _tolerant(9),
     "tolerant, Be+ cooled by Mg+": _tolerant(2, hot_ion="9Be+", coolant_ion="25Mg+"),
-    "tolerant, on IonControl": _tolerant(2) | _behind("ioncontrol", 100),
-    "a Zotino": _behind("zotino", 71, 741),
+    "tolerant, on IonControl": _tolerant(2) | behind({"preset": "ioncontrol"}, 100),
+    "a Zotino": behind({"preset": "zotino"}, 71, 741),
     "a proton in a poor drive": {
         "protocol": {"hot_ion": "1H+", "coolant_ion": "9Be+"},
         "rf": {"amplitude_v": 8},

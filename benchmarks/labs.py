@@ -157,10 +157,12 @@ def calibrate(seed: int, counts: bool, probes: bool) -> list[Run]:
     while True:
         started = time.process_time()
         try:
-            earlier = electrodes.calibrate(setup, measure, earlier)
+            earlier = Calibration.start(setup, earlier)
         except DesignError as error:
             print(f"  {seed}: {description}: refused. {error}", flush=True)
             return [*runs, Run("refused")]
+        while earlier.status == "measuring":
+            earlier = earlier.after(map(measure, earlier.experiments))
         runs.append(run := judged(earlier, lab, time.process_time() - started))
         left = f"{run.true_quanta:.2g} quanta are left, and {run.predicted_quanta:.2g} predicted."
         print(

@@ -1,8 +1,7 @@
 """Refusing and reading files at their limits, against counting their lines."""
 
 import multiprocessing
-import resource
-import sys
+import re
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -47,8 +46,10 @@ def _import(path: Path) -> None:
 
 
 def _peak_mb() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    """Of this process alone, or NaN off Linux. `getrusage` would include its parent's peak."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return int(found[1]) * 1024 / 1e6 if found else np.nan
 
 
 def _measure(read: Callable[[Path], object], path: Path) -> str:

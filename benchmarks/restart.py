@@ -21,6 +21,6 @@ def run() -> None:
         times = [restart(number) for number in range(6)][1:]
         print(f"  from a restart to the first new waveform: {statistics.median(times):.1f} s")
         with Server(folder / "data") as server:
-            time.sleep(2)
+            time.sleep(6)  # The worker warms up once it is idle.
             print_memory(server, "idle, with a warm worker")
             print_memory(server, "idle, once that has retired", workers=False)

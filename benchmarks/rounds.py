@@ -4,6 +4,8 @@ import statistics
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from benchmarks import baseline, design
 from benchmarks.common import seconds, service
 from dxcore import Constraints
@@ -56,7 +58,9 @@ def _refitting(calibration: Calibration, lab: SimulatedLab, times: int) -> float
     for number in range(times):
         for each, _ in calibration.log:
             if isinstance(each, Play):  # Trials that are all alike would be played only once.
-                each = replace(each, initial_quanta=each.initial_quanta + 1e-6 * number)
+                each = replace(each, codes=each.codes.copy())
+                if np.ptp(each.codes, axis=0).any():
+                    each.codes[len(each.codes) // 2, 0] += number
             if not isinstance(each, Probe):
                 again = replace(each, id=f"{each.id}-{number}")
                 log.append((again, lab.measure(again)))
