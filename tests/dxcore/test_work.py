@@ -67,6 +67,6 @@ def test_an_error_leaves_the_same_count_of_work_on_any_number_of_cores():
         spend(1)
         raise ValueError(number)
 
-    with pytest.raises(ValueError, match="0"), limited() as allowance:
+    with pytest.raises(ValueError, match=r"^0$"), limited() as allowance:
         spread(work, range(20))
     assert allowance.spent == 20

@@ -71,12 +71,14 @@ def test_derivatives_match_playback(waveform, player, kind):
 
 @pytest.mark.parametrize("modes", [MODES[:1], MODES, [(0, 0), (0, 2), (1, 1)]])
 def test_ions_at_rest_have_the_derivatives_of_ions_that_hardly_move(waveform, player, modes):
-    about = ErrorSpace(player.rig, [*ERROR_KINDS.values()]).about(player.rig.conditions)
+    space = ErrorSpace(player.rig, [*ERROR_KINDS.values()])
+    about = space.about(player.rig.conditions)
 
     def derivatives(amplitude):
         recording = player.record(waveform.codes, Trial(player.rig.conditions, amplitude))
         own = Sensitivity(player, waveform.codes, recording, modes)
-        return own.by_code(), own.by_impulse(), about(own.change, own.of_patterns)
+        by_error = about(own.change, own.of_patterns)
+        return own.by_code(), own.by_impulse(), *(by_error[:, p] for p in space.places.values())
 
     for at_rest, moving in zip(derivatives(0.0), derivatives(1e-9), strict=True):
         assert np.allclose(at_rest, moving, rtol=0, atol=1e-6 * np.abs(moving).max())

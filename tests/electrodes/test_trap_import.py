@@ -243,7 +243,7 @@ def test_too_few_electrodes_say_why_they_yield_no_waveform(tmp_path):
         tmp_path / "t.csv", rows, delimiter=",", header=",".join(["x (um)", *names]), comments=""
     )
     trap = import_trap([tmp_path / "t.csv"])
-    with pytest.raises(DesignError, match=r"wiring\.electrodes: .* resonance|make at most"):
+    with pytest.raises(DesignError, match=r"wiring\.electrodes: .* resonance"):
         design_waveform(CoolingRequest(beta_max_n_per_m3=1e-5), trap.basis)
 
 

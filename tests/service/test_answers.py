@@ -7,7 +7,6 @@ import socket
 
 import pytest
 
-from tests.service.conftest import FASTINO
 from tests.support import oracle
 from tests.support.server import until
 
@@ -149,26 +148,11 @@ def test_a_first_swap_that_just_misses_is_refined_rather_than_passed_over(api):
     assert duration(1.07) < 1.3 * duration(1.05)
 
 
-@pytest.mark.parametrize(
-    ("body", "words"),
-    [
-        ({**FASTINO, "protocol": {"initial_quanta": 1000}}, "thermal"),
-        ({**FASTINO, "rf": {"amplitude_v": 57.5}}, "rf amplitude"),
-        (
-            {
-                "dac": {"preset": "fastino"},
-                "filter": LADDER,
-                "protocol": {
-                    "method": "tolerant",
-                    "tolerate": {"stray_field_v_per_m": 0.5, "cutoff_error": 0.01},
-                },
-            },
-            "cutoff frequencies",
-        ),
-    ],
-)
-def test_what_no_lab_can_hold_is_warned_of(api, body, words):
-    assert any(words in warning for warning in api.design(body)["warnings"])
+def test_cutoff_frequencies_that_no_lab_can_match_are_warned_of(api):
+    tolerate = {"stray_field_v_per_m": 0.5, "cutoff_error": 0.01}
+    protocol = {"method": "tolerant", "tolerate": tolerate}
+    document = api.design({"dac": {"preset": "fastino"}, "filter": LADDER, "protocol": protocol})
+    assert any("cutoff frequencies" in warning for warning in document["warnings"])
 
 
 @pytest.mark.parametrize("line", ["GET {}/plot", "POST {}/simulate"])

@@ -38,9 +38,9 @@ def test_simulating_by_a_short_id(run, tmp_path):
     outside = run("simulate", short, tmp_path / "errors.toml")
     assert json.loads(outside.out)["hot_quanta"] == pytest.approx(0.12, abs=0.02)
     assert "misses" in run("simulate", short, "--set", "channel_gain_errors.Q17=1e-3").err
-    for bad, words in (("id=3", "id"), ("wait_us", "FIELD=VALUE"), ("wait_us=nan", "wait_us")):
+    for bad, words in (("id=3", "id:"), ("wait_us", "FIELD=VALUE"), ("wait_us=nan", "wait_us")):
         assert words in run("simulate", short, "--set", bad, code=1).err
-    assert "no " in run("simulate", "xyz", code=1).err
+    assert "xyz" in run("simulate", "xyz", code=1).err
 
 
 def test_a_sweep_with_a_point_that_fails(run, tmp_path):

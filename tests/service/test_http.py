@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.support.lab import UNFILTERED
+
 
 @pytest.fixture
 def paths(api, fastino):
@@ -13,6 +15,7 @@ def paths(api, fastino):
         "protocols": api.post("/v1/protocols?wait=600", json={}).json()["id"],
         "sweeps": api.post("/v1/sweeps?wait=600", json={"axes": {"park": [False]}}).json()["id"],
         "traps": "hoa2",
+        "calibrations": api.calibration(request=UNFILTERED, key="http")["id"],
     }
     return {
         path.replace("{id}", ids.get([*path.split("/"), ""][2], "none")): set(map(str.upper, some))

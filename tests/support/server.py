@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+_SERVE = (sys.executable, "-m", "service", "serve")
+
 
 def until(condition, seconds=180):
     """The first true value of `condition()`. The limit only keeps a broken test from hanging."""
@@ -28,11 +30,21 @@ def clean_environment(**more):
 class Server:
     """`dxwave serve` on a free port."""
 
-    def __init__(self, data_dir, *flags, env=None, command=(sys.executable, "-m", "service")):
+    def __init__(self, data_dir, *flags, env=None):
         self.data_dir, self._log = data_dir, data_dir.with_name(f"{data_dir.name}.log")
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
-                [*command, "serve", "--port", "0", "--data-dir", str(data_dir), *flags],
+                [
+                    sys.executable,
+                    "-m",
+                    "service",
+                    "serve",
+                    "--port",
+                    "0",
+                    "--data-dir",
+                    str(data_dir),
+                    *flags,
+                ],
                 stderr=log,
                 cwd=data_dir.parent,
                 env=clean_environment(**env or {}),

@@ -6,6 +6,7 @@ import numpy as np
 
 from electrodes import Replay, Rig, Scenario, hoa2
 from electrodes.trap.hoa2 import ION_HEIGHT_UM, RECTANGLES_UM, RF_RAILS_UM, dc_potentials
+from tests.support.chips import ring
 
 GROUPS = (("G", 8), ("L", 16), ("Q", 40), ("T", 6), ("Y", 24))
 HOA2_NAMES = ["GND", "RF", *(f"{g}{n}" for g, last in GROUPS for n in range(1, last + 1))]
@@ -61,13 +62,9 @@ def table_text(delimiter=",", heading="x (um)", scale=1.0):
 
 def layout_text():
     """A five-wire trap in one plane, with the built-in model's rails."""
-
-    def box(x1, x2, y1, y2):
-        return [[x1, y1], [x2, y1], [x2, y2], [x1, y2]]
-
     near, far = RF_RAILS_UM
-    layout = {name: [box(*RECTANGLES_UM[name][:4])] for name in NEAR}
-    return json.dumps({**layout, "rf": [box(-1e5, 1e5, near, far), box(-1e5, 1e5, -near, -far)]})
+    layout = {name: [ring(*RECTANGLES_UM[name][:4])] for name in NEAR}
+    return json.dumps({**layout, "rf": [ring(-1e5, 1e5, near, far), ring(-1e5, 1e5, -near, -far)]})
 
 
 def on_the_true_trap(waveform):
