@@ -225,7 +225,7 @@ class Rig:
         return FitErrors(known.shapes, VOLT * np.linalg.norm(self._weights * known.sizes, axis=1))
 
     def fit_rms(self, positions: Floats, order: tuple[int, int, int]) -> Floats:
-        """How far off a derivative [position, channel] in `matrices` may be, for the fit's sake."""
+        """How far off a derivative [position, channel] in `matrices` may be, because of the fit."""
         shapes = derivatives(self.basis.x_um, self.fit_errors.shapes, positions, (order,))
         return np.outer(np.linalg.norm(shapes[:, 0], axis=1), self.fit_errors.sizes[:-1])
 

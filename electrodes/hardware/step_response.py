@@ -60,7 +60,7 @@ class _Fit:
 
 
 def fit_step_response(time_us: Sequence[float], response: Sequence[float]) -> StepFit:
-    """Fit the line's answer to a step of the DAC, in any unit and from any level.
+    """Fit the line's response to a step of the DAC, in any unit and from any level.
 
     If the trace begins with its rise at time 0, the level before it is zero. A rise that begins a
     little after time 0 is taken as the line's own delay, and is part of the filter.

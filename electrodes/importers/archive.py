@@ -50,9 +50,8 @@ def unpack(files: Sequence[Named], scratch: Path) -> list[Named]:
         except (DesignError, MemoryError):
             raise
         except Exception as error:  # Each kind of compression has its own error for damaged data.
-            if (
-                isinstance(error, OSError) and error.errno
-            ):  # It is the system's, as for a full disk.
+            # An error with a number is the system's, as for a full disk.
+            if isinstance(error, OSError) and error.errno:
                 raise
             raise DesignError(
                 "files", f"{name}: the zip is truncated, corrupt or encrypted ({error!s:.100})."

@@ -46,7 +46,7 @@ def covering(basis: Basis, zones_um: Sequence[float]) -> Basis:
     low, high = min(places) - room, max(places) + room
     if not _reaches(basis, low, high) and not _reaches(basis := whole_trap(basis), low, high):
         first, last = np.sort(basis.frame.outward(basis.x_um[[0, -1]]))
-        remedy = "It ends there." if basis.elsewhere else "Import a longer part of it."
+        remedy = "Choose zones within it." if basis.elsewhere else "Import a longer part of it."
         raise DesignError(
             "zones_um",
             f"these zones need the trap from {math.floor(low)} to {math.ceil(high)} um, but it is "

@@ -13,9 +13,19 @@ PAGE = Path(__file__).parents[2] / "docs" / "python.md"
 PACKAGES = (dxcore, electrodes, service, dxcore.analyses)
 INTRODUCTION = """# Python reference
 
-`make reference` writes this page from the docstrings. [Physics](physics.md#from-python) has an
-example. A name ends in its unit, and an array's shape is given as in [sample, channel]. The entry
-points come first in each package; `help()` has the whole text of the others."""
+This page lists what `dxcore`, `electrodes` and `service` export. The example designs the default
+waveform without a service.
+
+```python
+from electrodes import design_waveform
+
+waveform = design_waveform()
+print(waveform.codes.shape, waveform.verdict.hot_quanta)
+```
+
+A name ends in its unit, and an array's shape is given as in [sample, channel]. The entry points
+come first in each package, and `help()` has the whole text of the others. `make reference` writes
+this page from the docstrings."""
 
 
 def page():
