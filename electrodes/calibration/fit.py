@@ -155,7 +155,7 @@ class _Problem:
         axial = np.equal(self.fluctuating, self.fluctuating[0]) @ self.fluctuations @ w
         fields = _FIELD_SPACING * np.rint(axial / _FIELD_SPACING)
         fields *= [each.need_ions for each in self.measurements]
-        errors, found = self.prior.mean + self.prior.root @ deviates, {}
+        errors, found = self.prior.mean + self.prior.root @ deviates, dict[int, Observation]()
         for field in np.unique(fields):
             numbers = np.flatnonzero(fields == field).tolist()
             lab = model.at(errors + field * (np.arange(model.size) == self.fluctuating[0]))
