@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Any, Literal
 
-from service.exports.common import spreadsheet_text
+from service.exports.common import spreadsheet_text, zipped
 from service.schemas.calibration import (
     AnyExperiment,
     HoldExperiment,
@@ -24,6 +26,7 @@ MEDIA_TYPES = {
 }
 
 _WIDTHS = {"experiment": 14, "reading": 22, "measured_at": 22, "note": 70}  # The others have 11.
+_NO_DATE = datetime(1980, 1, 1)  # as in a zip without dates
 
 
 def write_sheet(
@@ -86,6 +89,7 @@ def _workbook(rows: list[list[Any]]) -> bytes:
     from openpyxl import Workbook  # It is slow to import, and seldom needed.
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.styles import Font, PatternFill
+    from openpyxl.writer.excel import ExcelWriter
 
     book = Workbook()
     sheet = book.active
@@ -97,5 +101,8 @@ def _workbook(rows: list[list[Any]]) -> bytes:
         sheet.column_dimensions[heading.column_letter].width = _WIDTHS.get(heading.value, 11)
     for row in sheet.iter_rows(min_row=2):
         row[rows[0].index("value")].fill = PatternFill("solid", fgColor="FFF6D5")
-    book.save(file := io.BytesIO())
-    return file.getvalue()
+    # `book.save` would write the time, and so give each download another ETag.
+    book.properties.created = book.properties.modified = _NO_DATE
+    ExcelWriter(book, zipfile.ZipFile(file := io.BytesIO(), "w")).save()
+    with zipfile.ZipFile(file) as archive:
+        return zipped((name, archive.read(name)) for name in archive.namelist())

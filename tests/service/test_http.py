@@ -1,5 +1,6 @@
 """HEAD, OPTIONS, Allow and conditional requests, on every route."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -25,8 +26,11 @@ def paths(api, fastino):
 
 def test_head_is_get_without_the_body(api, paths):
     slow_or_changing = ("/plot", "/analyses", "/picture", "/metrics")
-    for path in (p for p in paths if "GET" in paths[p] and not p.endswith(slow_or_changing)):
-        head, get = api.head(path), api.get(path)
+    steady = [p for p in paths if "GET" in paths[p] and not p.endswith(slow_or_changing)]
+    heads = {path: api.head(path) for path in steady}
+    time.sleep(2.1)  # No file may hold the time of its download, which a zip counts in 2 s.
+    for path, head in heads.items():
+        get = api.get(path)
         assert (head.status_code, head.content) == (get.status_code, b""), path
         for name in ("content-type", "content-length", "etag"):
             assert head.headers.get(name) == get.headers.get(name), path
