@@ -17,12 +17,13 @@ from electrodes.conditions import Conditions
 from electrodes.hardware import filtering
 from electrodes.hardware.chain import Chain, SlowTails
 from electrodes.motion import kernels
-from electrodes.motion.playback import PHASES, SWING, Codes, Player, Recording
+from electrodes.motion.playback import PHASES, Codes, Player, Recording
 from electrodes.trap.basis import nearest_points
-from electrodes.trap.taylor import LINEAR, by_coefficient
+from electrodes.trap.taylor import LINEAR, TERMS, by_coefficient
 
 _NS = 300  # A step of one functional counts as this much work, for each node and once more.
 _BLOCK_VALUES = 2**17  # A block of one megabyte stays in the processor's cache.
+_LONGEST_STAY = 256  # So do the sensitivities to the potential at so many instants.
 
 
 class Sensitivity:
@@ -175,53 +176,62 @@ class Sensitivity:
         return by_line, responses, lasting
 
     @cached_property
-    def _by_coefficient(self) -> tuple[Integers, Floats]:
-        """Table points [instant, ion], and sensitivities [instant, ion, term, row] to the potential
-        there. The instants are the middle of each step, and then the rest under the first sample.
+    def _by_table(self) -> tuple[slice, Floats]:
+        """The table's points that the ions visit, and [point, column, term, row] for those.
+
+        They are summed over the middle of each step, and the rest under the first sample.
         """
         _, responses, lasting = self._whole
-        recording, x_um = self.recording, self.rig.basis.x_um
-        resting = recording.rest.position.reshape(1, 6, 1) + 0 * SWING.real
-        places = np.concatenate([recording.path[1::3], resting])
-        points = nearest_points(x_um, places[:, ::3].mean(axis=2))
-        places[:, ::3] -= x_um[points][..., None]
-        weights = np.concatenate([recording.timing.step_us * responses, lasting[None]])
-        return points, by_coefficient(places, -self._charges * weights)
+        recording, lines = self.recording, self.recording.lines
+        points, places, forces = self._by_ion(
+            np.concatenate([recording.path[1::3], self._resting]),
+            -np.concatenate([recording.timing.step_us * responses, lasting[None]]),
+        )
+        volts = np.ones((len(lines) + 1, lines.shape[2] + 2))
+        volts[:-1, :-2], volts[-1, :-2] = lines[:, lines.shape[1] // 2], lines[0, 0]
+        first, last = points.min(), points.max()
+        sums = np.zeros((last + 1 - first, volts.shape[1], TERMS * self._rows))
+        for ion, own in enumerate(points - first):
+            volts[:, -1] = self.rig.pseudo(self.conditions)[ion]
+            # While an ion stays near one point, one product sums those instants.
+            cuts = np.union1d(np.flatnonzero(np.diff(own)) + 1, range(0, len(own), _LONGEST_STAY))
+            for stay in itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), len(own)])):
+                by_potential = by_coefficient(places[ion, stay], forces[ion, stay])
+                sums[own[stay.start]] += volts[stay].T @ by_potential.reshape(-1, sums.shape[2])
+        return slice(first, last + 1), sums.reshape(*sums.shape[:2], TERMS, self._rows)
 
-    @cached_property
-    def _by_table(self) -> tuple[slice, Floats]:
-        """The table's points that the ions visit, and [point, column, term, row] for those."""
-        points, by_potential = self._by_coefficient
-        lines = self.recording.lines
-        volts = np.vstack([lines[:, lines.shape[1] // 2], lines[0, 0]])
-        weights = np.ones((*points.shape, volts.shape[1] + 2))
-        weights[..., :-2], weights[..., -1] = volts[:, None], self.rig.pseudo(self.conditions)
-        first, last, columns = points.min(), points.max(), weights.shape[2]
-        order = np.argsort(points.ravel(), kind="stable")
-        cuts = np.searchsorted(points.ravel()[order], np.arange(first, last + 2))
-        weights, flat = weights.reshape(-1, columns), by_potential.reshape(points.size, -1)
-        sums = np.empty((last + 1 - first, columns, flat.shape[1]))
-        for total, (start, end) in zip(sums, itertools.pairwise(cuts.tolist()), strict=True):
-            np.dot(weights[order[start:end]].T, flat[order[start:end]], out=total)
-        return slice(first, last + 1), sums.reshape(len(sums), columns, -1, self._rows)
+    @property
+    def _resting(self) -> Floats:
+        """[1, 6, phase]: where the ions rest under the first sample."""
+        return np.repeat(self.recording.rest.position.reshape(1, 6, 1), PHASES, axis=2)
+
+    def _by_ion(self, places: Floats, by_force: Floats) -> tuple[Integers, Floats, Floats]:
+        """From `places` [instant, 6, phase] and sensitivities [instant, functional, 6, phase] to a
+        force there: each ion's table points [ion, instant], and the arguments of `by_coefficient`.
+        """
+        x_um = self.rig.basis.x_um
+        offsets = np.stack(np.split(places, 2, axis=1))
+        points = nearest_points(x_um, offsets[:, :, 0].mean(axis=2))
+        offsets[:, :, 0] -= x_um[points][..., None]
+        return points, offsets, np.stack(np.split(self._charges * by_force, 2, axis=2))
+
+    def _by_line_at_rest(self, by_force: Floats) -> Floats:
+        """[channel, row], from sensitivities [functional, 6, phase] to a force on resting ions."""
+        points, places, forces = self._by_ion(self._resting, by_force[None])
+        by_potential = by_coefficient(places[:, 0], forces[:, 0])
+        table = self.conditions.table[points[:, 0], :-2]
+        return np.asarray(np.einsum("ict,itr->cr", table, by_potential))
 
     @cached_property
     def _by_settled_line(self) -> Floats:
-        points, by_potential = self._by_coefficient
-        rest = np.einsum("ict,itr->cr", self.conditions.table[points[-1], :-2], by_potential[-1])
-        return np.asarray(rest + self._by_signal[2].sum(axis=0))
+        return np.asarray(self._by_line_at_rest(-self._whole[2]) + self._by_signal[2].sum(axis=0))
 
     @cached_property
     def _by_final_well(self) -> Floats:
         """[channel, row]: per volt by which the well that the ions are judged in is moved."""
-        rest, x_um = self.recording.rest, self.rig.basis.x_um
-        by_force = np.linalg.solve(rest.stiffness[0], rest.inertia.reshape(6, 1) * self._ends[0])
-        points = nearest_points(x_um, rest.position[0, :, 0])
-        places = (rest.position[0] - np.outer(x_um[points], [1, 0, 0])).reshape(1, 6, 1)
-        by_potential = by_coefficient(places + 0 * SWING.real, self._charges * by_force[None])[0]
-        return np.asarray(
-            np.einsum("ict,itr->cr", self.conditions.table[points, :-2], by_potential)
-        )
+        rest = self.recording.rest
+        by_shift = rest.inertia.reshape(6, 1) * self._ends[0]
+        return self._by_line_at_rest(np.linalg.solve(rest.stiffness[0], by_shift))
 
     @cached_property
     def _by_rf_strength(self) -> Floats:

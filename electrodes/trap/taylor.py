@@ -22,6 +22,7 @@ POWERS: tuple[tuple[int, int, int], ...] = tuple(
     for i in range(count)
 )
 TERMS = len(POWERS)
+_HIGHEST = max(map(max, POWERS))
 
 
 def term(i: int, j: int = 0, k: int = 0) -> int:
@@ -90,31 +91,29 @@ def radial_curvatures(c: Floats, n: int, x: float) -> tuple[float, float]:
     return yy + zz - spread, yy + zz + spread
 
 
-@compiled()
+@compiled(fastmath={"contract"})
 def by_coefficient(places: Floats, weights: Floats) -> Floats:
-    """weights . gradient, per unit of each coefficient: [instant, ion, term, row x phase].
+    """weights . gradient, per unit of each coefficient: [place, term, row x phase].
 
-    `places` is [instant, 6, phase], from each polynomial's origin, and `weights` is [instant, row,
-    6, phase].
+    `places` is [place, xyz, phase], from the polynomial's origin, and `weights` is [place, row,
+    xyz, phase].
     """
-    instants, rows = weights.shape[:2]
-    out, units = np.empty((instants, 2, TERMS, rows * WIDTH)), np.eye(TERMS)
-    for n in range(instants):
-        for ion in range(2):
-            k = 3 * ion
-            x, y, z = (
-                load(places, (n, k, 0)),
-                load(places, (n, k + 1, 0)),
-                load(places, (n, k + 2, 0)),
-            )
-            for t in range(TERMS):
-                a, b, c = gradient(units, t, x, y, z)
-                for row in range(rows):
-                    total = a * load(weights, (n, row, k, 0)) + b * load(
-                        weights, (n, row, k + 1, 0)
-                    )
-                    total += c * load(weights, (n, row, k + 2, 0))
-                    store(out, (n, ion, t, WIDTH * row), total)
+    count, rows = weights.shape[:2]
+    out = np.empty((count, TERMS, rows * WIDTH))
+    powers, slopes = np.ones((3, _HIGHEST + 1, WIDTH)), np.zeros((3, _HIGHEST + 1, WIDTH))
+    for n in range(count):
+        for axis in range(3):
+            for k in range(1, _HIGHEST + 1):
+                lower = load(powers, (axis, k - 1, 0))
+                store(slopes, (axis, k, 0), k * lower)
+                store(powers, (axis, k, 0), load(places, (n, axis, 0)) * lower)
+        for t, (i, j, k) in enumerate(POWERS):
+            x, y, z = load(powers, (0, i, 0)), load(powers, (1, j, 0)), load(powers, (2, k, 0))
+            a, b = load(slopes, (0, i, 0)) * y * z, x * load(slopes, (1, j, 0)) * z
+            c = x * y * load(slopes, (2, k, 0))
+            for row in range(rows):
+                total = a * load(weights, (n, row, 0, 0)) + b * load(weights, (n, row, 1, 0))
+                store(out, (n, t, WIDTH * row), total + c * load(weights, (n, row, 2, 0)))
     return out
 
 
