@@ -63,9 +63,12 @@ def levenberg_marquardt(descent: Descent, damping: ArrayLike, most_steps: int) -
 
 
 def damped_step(jacobian: Floats, residuals: Floats, damping: Floats) -> Floats:
-    """The d [n, parameter] that minimises |r + J d|^2 + damping |d|^2, from the smaller system."""
+    """The d [..., n, parameter] that minimises |r + J d|^2 + damping |d|^2.
+
+    It solves the smaller of the two systems. Several dampings [..., n] share one product of J.
+    """
     transposed, (rows, columns) = jacobian.swapaxes(1, 2), jacobian.shape[1:]
-    diagonal = damping[:, None, None] * np.eye(min(rows, columns))
+    diagonal = damping[..., None, None] * np.eye(min(rows, columns))
     if columns <= rows:
         step = np.linalg.solve(transposed @ jacobian + diagonal, transposed @ residuals[..., None])
     else:
@@ -142,9 +145,9 @@ class _GaussNewton(Descent):
         ratios, costs = np.full(len(starts), np.nan), self.costs[starts]
         going = np.flatnonzero(np.isfinite(costs) & (costs > self._stop.enough))
         starts, costs = starts[going], costs[going]
-        steps, promised = self._propose(starts, damping[going])
         # Heavy damping also makes a step small, so judge convergence by a nearly undamped one.
-        _, at_most = self._propose(starts, 1e-14 * self.traces()[starts] + 1e-30)
+        both = np.array([damping[going], 1e-14 * self.traces()[starts] + 1e-30])
+        (steps, _), (promised, at_most) = self._propose(starts, both)
         worth = (at_most > self._stop.tolerance * costs) & (promised > 1e-9 * costs)
         if not worth.any():
             return ratios
@@ -161,15 +164,15 @@ class _GaussNewton(Descent):
         return ratios
 
     def _propose(self, starts: Integers, damping: Floats) -> tuple[Floats, Floats]:
-        """The damped steps, and the decrease of the cost that the linear model predicts."""
+        """For each `damping` [..., start]: the step, and how much it promises to lower the cost."""
         points, residuals = self.points[starts], self._residuals[starts]
         jacobians, stiffness = self._jacobians[starts], damping + self._ridge
-        back = -(self._ridge / stiffness)[:, None] * points
+        back = -(self._ridge / stiffness)[..., None] * points
         shifted = residuals + (jacobians @ back[..., None])[..., 0]
         steps = back + damped_step(jacobians, shifted, stiffness)
         predicted = residuals + (jacobians @ steps[..., None])[..., 0]
         return steps, self.costs[starts] - self._cost(predicted, points + steps)
 
     def _cost(self, residuals: Floats, points: Floats) -> Floats:
-        costs = np.sum(residuals**2, axis=1) + self._ridge * np.sum(points**2, axis=1)
+        costs = np.sum(residuals**2, axis=-1) + self._ridge * np.sum(points**2, axis=-1)
         return np.asarray(np.fmin(costs, np.inf))  # NaN becomes infinite

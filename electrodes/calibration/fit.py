@@ -333,17 +333,19 @@ class _Linearised:
         spread(
             lambda seen: np.isfinite(seen.values).all() and seen.slopes(), [*dict.fromkeys(slow)]
         )
-        for number, observed in enumerate(self.at.observations):
-            if (
-                np.isfinite(observed.values).all()
-                and np.isfinite(slopes := observed.slopes()).all()
-            ):
-                by_w = slopes[:, problem.fluctuating] @ problem.fluctuations[number]
-                by_u = np.hstack([slopes @ problem.prior.root, by_w])
-                likelihood = problem.measurements[number].likelihood.about(observed.values)
-                by_field = slopes[:, problem.fluctuating[0]]
-                term = _Term(number, likelihood, observed.values, by_u, by_field)
-                yield replace(term, values=self._values(term, self.at))
+        by_error = {
+            number: slopes
+            for number, observed in enumerate(self.at.observations)
+            if np.isfinite(observed.values).all() and np.isfinite(slopes := observed.slopes()).all()
+        }
+        by_deviate = _each_times([*by_error.values()], problem.prior.root)
+        for (number, slopes), by_z in zip(by_error.items(), by_deviate, strict=True):
+            values = self.at.observations[number].values
+            by_w = slopes[:, problem.fluctuating] @ problem.fluctuations[number]
+            likelihood = problem.measurements[number].likelihood.about(values)
+            by_field = slopes[:, problem.fluctuating[0]]
+            term = _Term(number, likelihood, values, np.hstack([by_z, by_w]), by_field)
+            yield replace(term, values=self._values(term, self.at))
 
     def residuals(self, terms: Sequence[_Term], point: _Point) -> Floats:
         found = []
@@ -369,3 +371,9 @@ class _Linearised:
         noise = ambiguity @ ambiguity.T + bending @ bending.T
         block = Block(rows, residuals + rows @ self.at.unknowns, noise, term.likelihood.robust)
         return block, np.sum(ambiguity**2, axis=1)
+
+
+def _each_times(blocks: Sequence[Floats], matrix: Floats) -> list[Floats]:
+    """As one product, which reads the large matrix only once."""
+    ends = np.cumsum([len(each) for each in blocks], dtype=int)
+    return np.split(np.vstack([matrix[:0], *blocks]) @ matrix, ends)[:-1]

@@ -34,6 +34,7 @@ UNNAMED_HEAT = Nuisance("unnamed heat", 0.01, 0.005)  # quanta: 300 each second,
 
 _LEAST_QUANTA = -0.5  # A thermometer's noise can take a reading a little below zero.
 _SURE = 2.3  # One reading in a hundred is so many standard deviations too high.
+_IS_HEAT, _OF_ION = np.arange(2 * PER_ION) % PER_ION == HEAT, np.eye(2).repeat(PER_ION, axis=1)
 _TO_HARMONICS = np.block([[HARMONICS.real, -HARMONICS.imag], [HARMONICS.imag, HARMONICS.real]])
 
 
@@ -114,8 +115,7 @@ class ThermometerLikelihood(Likelihood):
             np.arcsinh(each * self.fraction / self.floor) / self.fraction
             for each in (self.readings, quanta)
         )
-        by_value = np.where(np.arange(2 * PER_ION) % PER_ION == HEAT, 1.0, 2 * values)
-        own = np.repeat(np.eye(2)[self.ions], PER_ION, axis=1) * by_value[..., None, :]
+        own = _OF_ION[self.ions] * np.where(_IS_HEAT, 1.0, 2 * values)[..., None, :]
         per_quantum = ~beyond / np.hypot(self.floor, self.fraction * quanta)
         return (read - expected) * ~beyond, -per_quantum[..., None] * own
 
