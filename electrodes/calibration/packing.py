@@ -6,6 +6,7 @@ are laid out by their kinds' names, so that kinds can be added.
 
 import io
 import json
+import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
 from datetime import datetime
@@ -71,13 +72,22 @@ def pack(state: State, model: LabModel) -> bytes:
         if is_dataclass(value):
             parts = {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.init}
             return {_NAMES[type(value)]: parts}
-        if isinstance(value, tuple) or (isinstance(value, list) and any(map(is_dataclass, value))):
+        has_records = isinstance(value, list) and any(map(is_dataclass, value[:1]))
+        if isinstance(value, tuple) or has_records:
             return {"tuple": [plain(each) for each in value]}
         return {"plain": value}
 
     header = {"layout": model.layout, "content": plain(state)}
     text = json.dumps(header, default=_as_json).encode()
-    np.savez_compressed(file := io.BytesIO(), header=np.frombuffer(text, np.uint8), **arrays)
+    return _npz({"header": np.frombuffer(text, np.uint8), **arrays})
+
+
+def _npz(arrays: Mapping[str, Any]) -> bytes:
+    """As `np.savez_compressed` makes it, but at zlib's quickest level, since a round waits."""
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as npz:
+        for name, array in arrays.items():
+            with npz.open(f"{name}.npy", "w") as member:
+                np.save(member, array, allow_pickle=False)
     return file.getvalue()
 
 
