@@ -5,15 +5,15 @@ stops them again. What is left goes with the square of that swing. A fit that st
 error has no slope to follow, and blames other errors.
 """
 
+import heapq
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dxcore.units import Floats
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import AGREES, Measurement, observe
-from electrodes.calibration.model import LabModel
+from electrodes.calibration.model import Lab, LabModel
 
 _PLAYED = 12  # So many plausible labs show whether a measurement is linear.
 _DRAWS, _RESTARTS, _WIDER = 48, 4, 1.3  # New starts are the best of so many draws, so much wider.
@@ -45,10 +45,19 @@ def other_starts(
     """The draws from the `guesses` that come nearest to explaining the `hard` measurements."""
     hard = hard[-_LATEST:]
     draws = [g.mean + _WIDER * (d - g.mean) for g in guesses for d in g.draws(random, _DRAWS)]
+    labs = [model.at(each) for each in draws]
+    # A misfit only grows with each measurement, so most draws need not be played with all of them.
+    queue, best = [(0.0, number, len(hard)) for number in range(len(labs))], list[Gaussian]()
+    while len(best) < _RESTARTS:
+        misfit, number, left = heapq.heappop(queue)
+        if left:
+            more = _misfit(labs[number], hard[left - 1])
+            heapq.heappush(queue, (misfit + more, number, left - 1))
+        else:
+            best.append(replace(guesses[0], mean=draws[number]))
+    return best
 
-    def misfit(vector: Floats) -> float:
-        pairs = zip(hard, observe(model.at(vector), hard), strict=True)
-        residuals = np.hstack([m.likelihood.residuals(seen.values)[0] for m, seen in pairs])
-        return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
-    return [replace(guesses[0], mean=each) for each in sorted(draws, key=misfit)[:_RESTARTS]]
+def _misfit(lab: Lab, measurement: Measurement) -> float:
+    residuals = measurement.likelihood.residuals(observe(lab, [measurement])[0].values)[0]
+    return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))
