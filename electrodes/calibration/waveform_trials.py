@@ -210,9 +210,7 @@ def _best_program(now: Round) -> Prediction:
     """
     model, posterior, program = now.model, now.state.posterior, now.state.candidate.program
     present = predict(model, posterior, program)
-    floor, confirmed = present.parts[FLOOR], any(now.evidence.confirmations(program))
-    motion = present.parts[MOTION] + present.parts[LATE_MOTION]
-    removable = max(motion, (present.tolerated - floor) / _AT_THE_BOUNDS)
+    removable, confirmed = _removable(present), any(now.evidence.confirmations(program))
     if not (present.total < np.inf and removable > _negligible(now, present)):
         return present
     worth_keeping = removable < _SMALL_MOTION * now.target and _is_worth_confirming(now, present)
@@ -229,16 +227,30 @@ def _best_program(now: Round) -> Prediction:
     start = min(starts, key=lambda each: each.parts[MOTION] + each.tolerated / _AT_THE_BOUNDS)
     initial = model.goal.initial_quanta
     correction = Correction(model, posterior, start.program, initial, now.random)
-    changed = [predict(model, posterior, correction.cooling(each)) for each in (True, False)]
+    changed = [small := predict(model, posterior, correction.cooling(True))]
+    # A full change takes far longer, and adds more uncertainty than a small one has already.
+    enough = max(_negligible(now, small), (1 - _REMOVABLE) * small.parts[UNCERTAINTY])
+    if not _removable(small) < enough:
+        changed.append(predict(model, posterior, correction.cooling(False)))
     # In a weak well, a large correction can make the waveform sensitive to the field.
     jitter = min(each.parts[JITTER] for each in changed)
     if jitter > _LARGE_JITTER * now.target and not model.ensemble.training:
         changed.append(predict(model, posterior, correction.cooling(False, against_jitter=True)))
-    discount = _REMOVABLE * (motion > _margin(now, present) / 2)
+    discount = _REMOVABLE * (_motion(present) > _margin(now, present) / 2)
     return min(
         [present, *changed],
         key=lambda e: e.total - discount * e.parts[UNCERTAINTY] + e.tolerated / _AT_THE_BOUNDS,
     )
+
+
+def _motion(prediction: Prediction) -> float:
+    return prediction.parts[MOTION] + prediction.parts[LATE_MOTION]
+
+
+def _removable(prediction: Prediction) -> float:
+    """The quanta that a correction could remove."""
+    at_the_bounds = prediction.tolerated - prediction.parts[FLOOR]
+    return max(_motion(prediction), at_the_bounds / _AT_THE_BOUNDS)
 
 
 def _margin(now: Round, best: Prediction) -> float:
