@@ -26,6 +26,7 @@ services:
       - data:/data
     environment:
       DXWAVE_API_KEY: ${DXWAVE_API_KEY:-}
+      DXWAVE_KEEP_WARM: ${DXWAVE_KEEP_WARM:-60}
       DXWAVE_SCHEDULER: ${DXWAVE_SCHEDULER:-}
       DXWAVE_WORKERS: ${DXWAVE_WORKERS:-2}
     healthcheck:

@@ -3,11 +3,10 @@
 import json
 import random
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks.common import FASTINO, call, seconds, service
 from tests.support.server import Server, until
@@ -42,31 +41,10 @@ def _measure(server: Server, name: str, ids: list[str]) -> None:
     )
 
 
-def print_memory(server: Server, name: str, workers: bool = True) -> None:
-    main = psutil.Process(server.process.pid)
-    each = []
-    left_out = [] if workers else server.workers()
-    for process in [main, *(child for child in main.children() if child not in left_out)]:
-        with suppress(psutil.NoSuchProcess):  # a worker that has just retired
-            each.append(process.memory_full_info())
-    resident, proportional = (
-        sum(getattr(m, key, m.rss) for m in each) / 1e6 for key in ("rss", "pss")
-    )
-    print(
-        f"  {name}: {resident:.0f} MB resident, or {proportional:.0f} MB with shared libraries "
-        "counted once"
-    )
-
-
 def run() -> None:
     with service() as server:
         id = json.loads(call(server.connection(), "/v1/waveforms", FASTINO))["id"]
         _measure(server, "idle", [id])
-        sweep = {"axes": {"stray_field_v_per_m": list(range(1, 31))}}
-        call(server.connection(), "/v1/sweeps?wait=600", sweep)
-        print_memory(server, "right after a sweep on two workers")
-        until(lambda: len(server.workers()) == 1)
-        print_memory(server, "idle again")
         for number in range(40):
             request = {"protocol": {"method": "tolerant", "initial_quanta": 10 + number / 100}}
             call(server.connection(), "/v1/waveforms?wait=0", request)

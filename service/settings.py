@@ -17,7 +17,8 @@ class Settings:
     """`workers` is the number of jobs at a time; with a Dask `scheduler`, the cluster decides.
 
     `allowed_hosts` are names, beside localhost and IP addresses, under which a browser may change
-    things when there is no `api_key`.
+    things when there is no `api_key`. An idle worker stays for `keep_warm_s`, and then frees its
+    memory.
     """
 
     data_dir: Path = field(default_factory=default_data_dir)
@@ -27,3 +28,4 @@ class Settings:
     api_key: str | None = field(default=None, repr=False)
     allowed_hosts: tuple[str, ...] = ()
     scheduler: str | None = None
+    keep_warm_s: float = 60.0

@@ -256,6 +256,12 @@ def _serve(command: argparse.ArgumentParser) -> None:
             "seconds that a job may run",
         ),
         (
+            "keep-warm",
+            _within(float, 1, 1e9),
+            Settings.keep_warm_s,
+            "seconds that an idle worker stays, before it frees its memory",
+        ),
+        (
             "allowed-hosts",
             str,
             "",

@@ -27,6 +27,7 @@ def serve(options: argparse.Namespace) -> None:
         api_key=os.environ.get("DXWAVE_API_KEY", "").strip() or None,
         allowed_hosts=tuple(options.allowed_hosts.lower().replace(",", " ").split()),
         scheduler=options.scheduler or None,
+        keep_warm_s=options.keep_warm,
     )
     listener = _bind(options.host, options.port)  # fail now, not after the warm-up
     address, port = listener.getsockname()[:2]

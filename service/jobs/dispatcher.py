@@ -43,7 +43,7 @@ class Dispatcher:
         self._cluster = (
             Cluster(settings.scheduler, settings.job_timeout_s) if settings.scheduler else None
         )
-        self._pool = ProcessPool(0 if self._cluster else settings.workers)
+        self._pool = ProcessPool(0 if self._cluster else settings.workers, settings.keep_warm_s)
         self._jobs: dict[str, Job] = {}
         self._unrecorded: dict[str, Problem] = {}  # failures that the store could not take
         self._changed = threading.Condition()
@@ -274,7 +274,10 @@ class Dispatcher:
             if isinstance(outcome, Problem):
                 self._store.journal.fail([id], outcome)
                 return outcome
-            return JOB_KINDS[order.kind].record(self._store, order, outcome)
+            kind = JOB_KINDS[order.kind]
+            if not self._cluster:
+                self._pool.expect_a_job(kind.next_within_s(outcome))
+            return kind.record(self._store, order, outcome)
         except Exception as error:
             failure = error.problem if isinstance(error, ProblemError) else _BROKEN
             if failure is not LOCKED:

@@ -14,15 +14,19 @@ from service.store.store import Store
 from service.work import calibrations, tasks
 from service.work.traps import Trap
 
+_MEASURING_S = 900.0  # A lab seldom takes longer over a round's experiments.
+
 
 @dataclass(frozen=True)
 class JobKind:
     """`task` gathers from the store what the worker needs. `record` stores the task's value and
-    closes the job, both or neither, and returns the ID of the result.
+    closes the job, both or neither, and returns the ID of the result. `next_within_s` says from
+    that value how soon a job is likely to follow, for which a worker then stays warm.
     """
 
     task: Callable[[Store, Order], Task]
     record: Callable[[Store, Order, Any], str]
+    next_within_s: Callable[[Any], float] = lambda _: 0.0
 
 
 def _trap_of(store: Store, order: Order) -> Trap:
@@ -58,8 +62,12 @@ def _keep_round(store: Store, order: Order, step: calibrations.Advance) -> str:
     return order.id
 
 
+def _next_round_within_s(step: calibrations.Advance) -> float:
+    return _MEASURING_S if step.status == "measuring" else 0.0
+
+
 JOB_KINDS = {
     "protocol": JobKind(lambda _, order: Task(tasks.design_protocol, (order,)), _keep_document),
     "waveform": JobKind(_waveform_task, _keep_document),
-    "calibration": JobKind(_round_task, _keep_round),
+    "calibration": JobKind(_round_task, _keep_round, _next_round_within_s),
 }

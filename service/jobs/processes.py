@@ -12,7 +12,7 @@ from service.jobs.worker import spawn
 from service.problems import Problem
 
 _POLL_S = 0.1
-_IDLE_S, _FIRST_IDLE_S = 20.0, 900.0  # An idle worker ends after so long; the first one later.
+_IDLE_S = 20.0  # An idle worker other than the first ends after so long.
 
 
 class Worker:
@@ -74,17 +74,23 @@ class Worker:
 
 
 class ProcessPool:
-    """Up to `size` workers and a spare. The first is kept warm for longer than the others.
+    """Up to `size` workers and a spare. The first stays for `keep_warm_s` after its last job.
 
     Only the dispatcher's thread may call `acquire` and `tend`.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, keep_warm_s: float) -> None:
         self._workers = [Worker() for _ in range(size + 1)]
+        self._keep_warm_s, self._needed_until = keep_warm_s, 0.0
 
     def start(self) -> None:
         self._workers[0].start()
         self._workers[0].wait_until_ready()
+        self._workers[0].release()
+
+    def expect_a_job(self, within_s: float) -> None:
+        """Keep the first worker for so long, even if it is idle."""
+        self._needed_until = max(self._needed_until, time.monotonic() + within_s)
 
     def acquire(self, may_use_spare: bool) -> Worker | None:
         free = [worker for worker in self._workers if not worker.busy]
@@ -96,10 +102,10 @@ class ProcessPool:
 
     def tend(self) -> None:
         """Retire idle workers. Until then, replace the first one before a job needs it."""
-        first = self._workers[0]
+        first, now = self._workers[0], time.monotonic()
+        warm_until = max(first.idle_since + self._keep_warm_s, self._needed_until)
         for worker in (each for each in self._workers if not each.busy):
-            idle_s = time.monotonic() - worker.idle_since
-            if idle_s > (_FIRST_IDLE_S if worker is first else _IDLE_S):
+            if now > (warm_until if worker is first else worker.idle_since + _IDLE_S):
                 worker.kill()
             elif worker is first and not worker.alive:
                 log.info("starting a new worker")

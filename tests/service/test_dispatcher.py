@@ -2,11 +2,11 @@
 
 import multiprocessing.context
 import threading
+import time
 
 import pytest
 
 from service import Settings
-from service.jobs import processes
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.job import Priority, Task
 from service.problems import problem
@@ -14,7 +14,9 @@ from service.request.canonical import protocol_order
 from service.schemas.request import ProtocolRequest
 from service.store import journal
 from service.store.store import Store
-from tests.support.server import until
+from tests.service.conftest import Api
+from tests.support.lab import UNFILTERED
+from tests.support.server import Server, until
 
 ORDER = protocol_order(ProtocolRequest())
 
@@ -92,10 +94,19 @@ def test_an_abandoned_task_is_stopped_and_frees_its_worker(dispatcher):
 
 def test_an_idle_worker_retires_and_the_next_task_starts_another(dispatcher, monkeypatch):
     first = dispatcher._pool._workers[0]
-    monkeypatch.setattr(processes, "_FIRST_IDLE_S", 0.0)
+    monkeypatch.setattr(dispatcher._pool, "_keep_warm_s", 0.0)
     until(lambda: not first.alive)
     monkeypatch.undo()
     assert dispatcher.submit_task(Task(callable, ())).outcome.result(60) is True
+
+
+def test_a_worker_stays_while_a_calibration_waits_for_its_measurements(tmp_path):
+    with Server(tmp_path / "data", "--keep-warm", "1") as server, Api(server) as api:
+        until(lambda: not server.workers())
+        assert api.calibration(request=UNFILTERED)["status"] == "measuring"
+        warm = server.workers()
+        time.sleep(2.5)
+        assert server.workers() == warm != []
 
 
 def test_a_refusal_is_final_only_within_its_release(tmp_path, monkeypatch):
