@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import baseline, design
+from benchmarks import design
 from benchmarks.common import call, seconds, service
-from dxcore import Constraints
 from service.client import Client
 from tests.service.conftest import AWG_BENCH, FASTINO_BENCH
 from tests.support.lab import Bench
@@ -17,7 +16,7 @@ _SEED = 1
 
 
 def run() -> None:
-    slow = seconds(lambda: baseline.optimise(Constraints(), design.DURATION_US, design.START))
+    slow = seconds(design.optimise_in_scipy)
     with service() as server:
         for name, request in (("AWG", AWG_BENCH), ("Fastino", FASTINO_BENCH)):
             client, started = Client(server.url), time.perf_counter()

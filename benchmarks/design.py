@@ -9,6 +9,7 @@ from benchmarks.common import FASTINO, RefusedError, behind, call, median_second
 from dxcore import Constraints
 from dxcore.ansatz import parameters_of, shape_of
 from dxcore.branch import Landscape
+from dxcore.units import Floats
 
 DURATION_US, START = 14.2, (6.8, 6100.0)
 
@@ -32,9 +33,14 @@ HARD = {
 }
 
 
+def optimise_in_scipy() -> tuple[Floats, int]:
+    """The baseline."""
+    return baseline.optimise(Constraints(), DURATION_US, START)
+
+
 def run() -> None:
     c, found, count = Constraints(), [], itertools.count(1)
-    slow = seconds(lambda: found.append(baseline.optimise(c, DURATION_US, START)))
+    slow = seconds(lambda: found.append(optimise_in_scipy()))
     (a, b), evaluations = found[0]
     print(f"  SciPy: {slow:.2f} s, {evaluations} evaluations, A = {a:.3f}, B = {b:.0f}")
 

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import baseline, design
+from benchmarks import design
 from benchmarks.common import seconds, service
-from dxcore import Constraints
 from electrodes import Calibration, Play, Probe, SimulatedLab
 from service import Client
 from tests.service.conftest import stored
@@ -30,10 +29,10 @@ _SEEDS = range(8000, 8003)
 
 
 def run() -> None:
-    slow = seconds(lambda: baseline.optimise(Constraints(), design.DURATION_US, design.START))
     with service() as server:
         client, waits = Client(server.url), []
         for seed in _SEEDS:
+            slow = seconds(design.optimise_in_scipy)
             document = client.start_calibration(_REQUEST, max_measurements=1000)
             bench = Bench(document, seed)
             while document["status"] == "measuring":

@@ -3,9 +3,8 @@
 import json
 import time
 
-from benchmarks import baseline, design
+from benchmarks import design
 from benchmarks.common import call, seconds, service
-from dxcore import Constraints
 
 LINES = {"type": "rc", "cutoffs_khz": [100, 330, 6000]}
 DACS = {
@@ -17,7 +16,7 @@ DACS = {
 
 
 def run() -> None:
-    slow = seconds(lambda: baseline.optimise(Constraints(), design.DURATION_US, design.START))
+    slow = seconds(design.optimise_in_scipy)
     print(f"  a baseline takes {slow:.1f} s")
     with service() as server:
         call(server.connection(), "/v1/waveforms?wait=600", {})

@@ -8,9 +8,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import electrodes
-from benchmarks import baseline, design, labs
+from benchmarks import design, labs
 from benchmarks.common import call, seconds, service
-from dxcore import Constraints
 from service.request import translation
 from service.schemas.calibration import CalibrationRequest
 from tests.service.conftest import AWG_BENCH, FASTINO_BENCH
@@ -37,7 +36,7 @@ def calibrate(seed: int) -> labs.Run:
 
 
 def run() -> None:
-    slow = seconds(lambda: baseline.optimise(Constraints(), design.DURATION_US, design.START))
+    slow = seconds(design.optimise_in_scipy)
     with service() as server:
         call(server.connection(), "/v1/waveforms?wait=600", {})
         for name, request in REQUESTS.items():
