@@ -9,6 +9,7 @@ import numpy as np
 from dxcore import CoolingRequest, DesignError
 from dxcore.constraints import inner_distance_for
 from dxcore.progress import Progress, silent
+from dxcore.work import OutOfWorkError, limited
 from electrodes.calibration.excitation import laser_errors
 from electrodes.calibration.feasibility import check_margin
 from electrodes.calibration.gaussian import Gaussian
@@ -40,6 +41,8 @@ _HEADROOM = 0.05  # This share of each channel's range is kept free at either en
 _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
 _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
 _FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under this share instead.
+# The lab is waiting, so a weaker well may take only so many times the first's work, or else this.
+_MORE_WORK, _LEAST_WORK = 2.0, 5e9
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
@@ -145,16 +148,18 @@ def redesigned(
         misfit, own = nonlinearity(*known), predict(*known, False)
         return misfit, hardness(misfit, own), own.parts[FLOOR] + own.parts[JITTER]
 
-    try:
-        best = with_well(candidate, 1.0)
-    except DesignError:
-        best = settled(first_candidate(setup, rig, silent, to_confirm))
+    with limited() as used:
+        try:
+            best = with_well(candidate, 1.0)
+        except DesignError:
+            best = settled(first_candidate(setup, rig, silent, to_confirm))
     if not _well_is_free(setup):
         return best
     misfit, effort, _ = judged(best)
-    with suppress(DesignError):
+    with suppress(DesignError, OutOfWorkError):
         while misfit > _NEARLY_LINEAR:
-            weaker, before = with_well(best, _WEAKER), effort
+            with limited(max(_MORE_WORK * used.spent, _LEAST_WORK)), limited(firm=True):
+                weaker, before = with_well(best, _WEAKER), effort
             allowed = _COMFORTABLE if misfit > _FAR_FROM_LINEAR else _AMPLE
             misfit, effort, heat = judged(weaker)
             if not (heat < allowed * setup.request.target_quanta and effort < before):

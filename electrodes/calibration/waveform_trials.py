@@ -230,7 +230,7 @@ def _best_program(now: Round) -> Prediction:
     changed = [small := predict(model, posterior, correction.cooling(True))]
     # A full change takes far longer, and adds more uncertainty than a small one has already.
     enough = max(_negligible(now, small), (1 - _REMOVABLE) * small.parts[UNCERTAINTY])
-    if not _removable(small) < enough:
+    if not (_removable(small) < enough or _is_ready(now, small, _LIKELY)):
         changed.append(predict(model, posterior, correction.cooling(False)))
     # In a weak well, a large correction can make the waveform sensitive to the field.
     jitter = min(each.parts[JITTER] for each in changed)
