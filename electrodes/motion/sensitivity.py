@@ -7,10 +7,10 @@ follows from that: a line's voltage, a code, or a coefficient of the trap's pote
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 
+from dxcore.caching import cached_property
 from dxcore.units import V_PER_M, Floats, Integers
 from dxcore.work import spend
 from electrodes.conditions import Conditions
