@@ -19,6 +19,7 @@ import numpy as np
 
 from dxcore.solver import Jacobians, Stopping, least_squares
 from dxcore.units import Flags, Floats, Integers
+from dxcore.work import spread
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.model import LabModel
 from electrodes.calibration.prediction import after_settling
@@ -55,14 +56,15 @@ class Correction:
     ) -> None:
         self.program, self.hardware = program, model.rig.hardware
         self.target, amplitude = model.goal.target_quanta, math.sqrt(initial_quanta)
-        self.objective, *others = (
-            _SettledObjective(model.player, [Trial(lab.conditions, amplitude)], program)
-            for lab in map(model.at, (posterior.mean, *posterior.draws(random, _DRAWS)))
-        )
+
+        def linearised(errors: Floats) -> tuple[Objective, Floats]:
+            trial = Trial(model.at(errors).conditions, amplitude)
+            objective = _SettledObjective(model.player, [trial], program)
+            return objective, program.transposed(objective.jacobian(program)[0])
+
+        found = spread(linearised, [posterior.mean, *posterior.draws(random, _DRAWS)])
+        (self.objective, slopes), plausible = found[0], [each for _, each in found[1:]]
         self.model, self.nominal = model, Trial(model.at(posterior.mean).conditions, amplitude)
-        slopes, *plausible = (
-            program.transposed(each.jacobian(program)[0]) for each in (self.objective, *others)
-        )
         variance = np.nan_to_num(np.mean(np.sum((np.array(plausible) - slopes) ** 2, 2), axis=0))
         # The changes of neighbouring samples go wrong together, for about a cycle.
         radians = model.player.axial_omega * self.hardware.period_us

@@ -7,9 +7,11 @@
 import copy
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dxcore.work import spread
 from electrodes.calibration import candidates, survey
 from electrodes.calibration.correction import Correction, recompensated
 from electrodes.calibration.drift import rates_by_unit
@@ -270,8 +272,8 @@ def _at_the_bounds(now: Round, best: Prediction) -> Trials:
     affordable = now.left > model.options.max_measurements * _RESERVE
     if not (field and affordable and best.parts[UNCERTAINTY] < 10 * now.target):
         return []
-    programs = (with_field(model, best.program, way * field) for way in (-1, 1))
-    bounds = [predict(model, now.state.posterior, each, False) for each in programs if each]
+    programs = [each for way in (-1, 1) if (each := with_field(model, best.program, way * field))]
+    bounds = spread(partial(predict, model, now.state.posterior, tolerating=False), programs)
     # Inherited codes have been tried at their bounds, and need that again only if much has changed.
     unknown = now.target - best.parts[FLOOR] if now.state.inherited else _KNOWN_BOUND * now.target
     least = max(unknown, best.parts[UNCERTAINTY])
@@ -322,8 +324,8 @@ def _with_offsets(now: Round, best: Prediction) -> Trials:
     for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
         if sizes := [offset.size for offset in offsets if offset.hot == hot]:
             about = Correction(model, now.state.posterior, best.program, quanta, now.random)
-            aims = [{"swap" if hot else "kick": size} for size in sizes]
-            trials += [(about.offset(**aim), quanta) for aim in aims]
+            offset = partial(about.offset, 0) if hot else about.offset
+            trials += [(program, quanta) for program in spread(offset, sizes)]
     return trials
 
 
