@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 
 SLOW_FILES = (
     "calibration",
+    "calibration_rounds",
     "layouts",
     "playback",
     "search",
