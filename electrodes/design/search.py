@@ -7,13 +7,13 @@ search takes a larger stride. It ends after a few of them, or at its limit of wo
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from numpy.linalg import LinAlgError
 
-from dxcore import Constraints, CoolingRequest, DesignError, TargetMissedError, Tolerance
+from dxcore import Constraints, CoolingRequest, DesignError, TargetMissedError
 from dxcore.branch import rough_swap_time_us
 from dxcore.constraints import INNER_DISTANCES_DC
 from dxcore.progress import Progress, portion, silent
@@ -22,12 +22,10 @@ from dxcore.work import OutOfWorkError, limited
 from electrodes.design import diagnosis
 from electrodes.design.diagnosis import PlaybackMissedError, UndersampledError, UnevenClockError
 from electrodes.design.methods import method_of
-from electrodes.design.optimisation import Optimiser, Solution, describe, margin_of
+from electrodes.design.optimisation import Optimiser, Solution, describe
+from electrodes.design.tolerance_search import largest_tolerance
 from electrodes.design.warnings import remarks_on
 from electrodes.drive import HIGHEST_Q, drive_for
-from electrodes.errors.budget import error_limits
-from electrodes.errors.ensembles import STRAY_FIELD, tolerated
-from electrodes.errors.kinds import kind_named
 from electrodes.hardware.channels import Hardware
 from electrodes.hardware.presets import dac
 from electrodes.hardware.segments import FEWEST_CUBICS, shortest_us
@@ -56,10 +54,6 @@ _WEAK_FOR_SPLINES = 0.1  # Below this share of beta_max, a spline's steps kick h
 _NYQUIST = 2.0  # With fewer samples a cycle, it is chance which settings the DAC's images spare.
 _ALIASED = 1.7  # `tolerant` was found to work from this many samples a cycle.
 _PATIENCE, _RETRIES = 3, 3  # After so many failures, so many are retried without restriction.
-
-_EASY_ETA = 0.02  # The shortest sweep tolerates this wherever the paper's protocol can be played.
-_EASY_FACTOR = 2.0  # Of other errors, it tolerates this many times what the paper's protocol does.
-_UP, _DOWN, _LEAST_SHARE = 1.6, 4.0, 1 / 300  # The tolerance search steps by these, down to this.
 
 _OF_HARDWARE = (OutOfReachError, *diagnosis.PLAYBACK_FAILURES)
 
@@ -166,7 +160,7 @@ def find_candidate(
     if request.tolerance and isinstance(refusal, TargetMissedError):
         last = portion(_labelled(progress, "reducing the tolerance: {}"), 0.9, 1)
         with limited(reserve + max(used.left, 0)):
-            best = _tolerance_search(
+            best = largest_tolerance(
                 rig, request, lambda r: _Search(rig, r, ends, smooth).run(last)
             )
         if best:
@@ -370,60 +364,6 @@ class _Search:
         with suppress(DesignError):
             return self.request.outer_is_free or with_room(self.rig, self.defaults) == self.defaults
         return False
-
-
-def _tolerance_search(
-    rig: Rig, asked: CoolingRequest, solve: Callable[[CoolingRequest], Solution]
-) -> tuple[CoolingRequest, Solution] | None:
-    """The request with the largest share of the asked tolerance that `solve` can meet.
-
-    It uses the well in which the paper's protocol can be played. The share rises from an easy one,
-    since a success is cheap and a failure is expensive.
-    """
-    tolerance = asked.tolerance
-    assert tolerance is not None
-    try:
-        plain = solve(replace(asked, method="exact", tolerate=None, duration_us=None))
-    except DesignError:
-        return None
-    well, stray = plain.candidate.protocol.constraints, tolerance.stray_field_v_per_m
-    pinned, beta = asked, well.beta_max_n_per_m3
-    if asked.beta_is_free and beta != plain.attempts[0].constraints.beta_max_n_per_m3:
-        pinned = replace(asked, beta_max_n_per_m3=beta)
-    share = min(0.5, well.stray_field_v_per_m(_EASY_ETA) / stray if stray else 1.0)
-    sizes = tolerated(tolerance, rig)
-    if kinds := [kind_named(name) for name in sizes if name != STRAY_FIELD]:
-        margin = margin_of(rig, plain.candidate, plain.verdict, asked.goal)
-        with limited():
-            easy = min(x.forgiven / sizes[x.kind.name] for x in error_limits(margin, kinds))
-        share = min(share, max(_EASY_FACTOR * easy, 2 * _LEAST_SHARE))
-    best, failed = None, False
-    while share > _LEAST_SHARE:
-        request = replace(pinned, tolerate=_scaled(tolerance, share))
-        if request == replace(asked, tolerate=tolerance):
-            break
-        try:
-            # In the request's own well, the result is only advice, and not worth any extra work.
-            with limited(firm=True) if pinned is asked else nullcontext():
-                best = request, solve(request)
-        except DesignError:
-            if best:
-                break
-            share, failed = share / _DOWN, True
-        else:
-            if failed or share == 1:
-                break
-            share = min(1.0, _UP * share)
-    return best
-
-
-def _scaled(tolerance: Tolerance, share: float) -> Tolerance:
-    def less(size: float) -> float:
-        return size if share == 1 else float(f"{share * size:.2g}")
-
-    sizes = tolerance.stray_field_v_per_m, tolerance.gain_error, tolerance.cutoff_error
-    stray, gain, cutoff = map(less, sizes)
-    return Tolerance(stray, gain, cutoff, {n: less(size) for n, size in tolerance.others.items()})
 
 
 def _defaults(rig: Rig, request: CoolingRequest) -> Constraints:
