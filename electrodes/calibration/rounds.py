@@ -3,12 +3,13 @@
 `survey.py` and `waveform_trials.py` decide which experiments those are.
 """
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dxcore import DesignError
+from dxcore import DesignError, Tolerance
 from dxcore.progress import Progress
 from dxcore.units import Floats
 from electrodes.calibration import candidates
@@ -225,6 +226,18 @@ class Round:
         self.model = candidates.model_of(self.setup, found)
         self.update(candidate=found, inherited=False)
         self.previous_posterior = state.posterior
+
+    def redesigned_for(self, tolerance: Tolerance) -> "Round":
+        """A copy whose candidate has another tolerance. It counts only if this round adopts it."""
+        other = copy.copy(self)
+        other.setup = with_tolerance(self.setup, tolerance)
+        other.update(tolerance=tolerance)
+        other.redesign()
+        return other
+
+    def adopt(self, other: "Round") -> None:
+        self.setup, self.model, self.state = other.setup, other.model, other.state
+        self.previous_posterior = other.previous_posterior
 
     def has_stalled(self, floor: float) -> bool:
         history = [each for each in self.state.history if each.measurements >= self.state.resumed]

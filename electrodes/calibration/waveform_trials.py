@@ -4,7 +4,6 @@
 2. Once it probably meets the target, it is played as it is, until `verification.py` is satisfied.
 """
 
-import copy
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -39,7 +38,6 @@ from electrodes.calibration.tolerance import (
     NOT_WIDENED,
     is_better_in_the_field,
     more_tolerant,
-    with_tolerance,
 )
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
 from electrodes.calibration.trials import HEAT, Play, observe_trial
@@ -186,20 +184,18 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
     drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
     if not (found := more_tolerant(now.setup, best, float(drift))):
         return False
-    (tolerance, remark), present = found, copy.copy(now)
-    now.setup = with_tolerance(now.setup, tolerance)
+    tolerance, remark = found
     with suppress(CalibrationFailedError):
-        now.redesign()
-        wider = predict(now.model, now.state.posterior, now.state.candidate.program, False)
+        other = now.redesigned_for(tolerance)
+        wider = predict(other.model, other.state.posterior, other.state.candidate.program, False)
         after, before = (
-            candidates.hardness(_misfit(*each), each[1]) for each in ((now, wider), (present, best))
+            candidates.hardness(_misfit(*each), each[1]) for each in ((other, wider), (now, best))
         )
-        is_tame = after <= max(now.most_uncertainty, _HARDER * before)
-        if is_tame and is_better_in_the_field(now.setup, wider, best, float(drift)):
-            remarks = (*now.state.remarks, remark)
-            now.update(tolerance=tolerance, remarks=remarks, resumed=count(now.state.log))
+        is_tame = after <= max(other.most_uncertainty, _HARDER * before)
+        if is_tame and is_better_in_the_field(other.setup, wider, best, float(drift)):
+            now.adopt(other)
+            now.update(remarks=(*now.state.remarks, remark), resumed=count(now.state.log))
             return True
-    vars(now).update(vars(present))
     now.update(is_most_tolerant=True, remarks=(*now.state.remarks, NOT_WIDENED))
     return False
 
