@@ -10,6 +10,7 @@ from electrodes.calibration.fit import Estimate, fit
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.measurements import Measurement, NormalLikelihood, Observation
 from electrodes.calibration.model import LabModel
+from electrodes.calibration.restarts import other_starts
 from electrodes.calibration.trials import PER_ION, ThermometerLikelihood
 from electrodes.calibration.weighing import Block, weigh
 from electrodes.errors.ensembles import Ensemble
@@ -149,3 +150,16 @@ def test_a_false_minimum_is_left_even_if_it_explains_the_reading(model):
     found = fit(model, prior, [trial], prior, [], np.random.default_rng(0))
     assert found.prior_chi2 == pytest.approx(1, abs=0.3)
     assert abs(found.residuals["play-1"][0]) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_other_starts_are_the_draws_that_fit_all_measurements_best(model, seed):
+    prior, readings = model.prior(), np.random.default_rng(seed).normal(0, 5, (4, 2))
+    made = [
+        FieldAndSquare(f"hold-{n}", None, NormalLikelihood(each, np.eye(2)), np.arange(2))
+        for n, each in enumerate(readings)
+    ]
+    starts = other_starts(model, [prior], made, np.random.default_rng(seed))
+    fields = 1.3 * prior.draws(np.random.default_rng(seed), 48)[:, 0]
+    misfits = np.sum((np.c_[fields, fields**2][:, None] - readings) ** 2, axis=(1, 2))
+    assert [each.mean[0] for each in starts] == pytest.approx(fields[np.argsort(misfits)[:4]])

@@ -122,7 +122,8 @@ def test_the_served_client_needs_only_the_standard_library(api, server, tmp_path
     )
 
 
-def test_the_client_raises_the_servers_message_and_reports_progress(server):
+def test_the_client_raises_the_servers_message_and_reports_progress(server, monkeypatch):
+    monkeypatch.setattr("service.client._POLL_S", 0.01)
     client, reports = Client(server.url), []
     with pytest.raises(DxwaveError, match="below the critical distance") as refusal:
         client.design({"protocol": {"inner_distance_dc": 0.5}})
@@ -131,7 +132,9 @@ def test_the_client_raises_the_servers_message_and_reports_progress(server):
         {}, {"stray_field_v_per_m": np.arange(30, 42)}, lambda *report: reports.append(report)
     )
     assert sweep["progress"]["done"] == 12
-    assert all(0 <= fraction < 1 for _, fraction in reports)
+    fractions = [fraction for _, fraction in reports]
+    assert fractions == sorted(fractions)
+    assert 0 <= fractions[0] < fractions[-1] < 1
 
 
 def test_the_client_retries_what_may_pass_and_checks_the_codes(fastino):
