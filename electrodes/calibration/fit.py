@@ -16,9 +16,10 @@ too, in `drift.py`. Fluctuations act linearly, but the axial field may drift too
 each observable is taken at the nearest of some evenly spaced fields, and only the rest is linear.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -53,10 +54,14 @@ _FIELD_SPACING = 0.4  # In V/m. Tolerant waveforms in simulated labs were linear
 
 
 class Estimate(NamedTuple):
-    """What is known of a lab: its errors, and any rates of drift that are not the typical ones."""
+    """What is known of a lab: its errors, and any rates of drift that are not the typical ones.
+
+    `past_fields` says by how much the axial field differed at each measurement, by its ID.
+    """
 
     errors: Gaussian
     drift: tuple[DriftRate, ...]
+    past_fields: Mapping[str, float] = MappingProxyType({})
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +94,7 @@ def fit(
     `foretold` the new ones, it is taken to lie in the right minimum unless they then disagree.
     """
     for _ in range(2):  # The second time is for rates of drift that turn out to be far off.
-        problem, start = _Problem(model, prior, measurements, guess.drift), guess.errors
+        problem, start = _Problem(model, prior, measurements, guess), guess.errors
         descent = _Relinearising(problem, start, random).run()
         new = [each for each in descent.disagreeing() if each.id not in suspects]
         trials = [measurements[each.number] for each in descent.linear.others]
@@ -126,7 +131,8 @@ class _Point:
 class _Problem:
     """`fluctuations` [measurement, component, w] act on the `fluctuating` components of the errors.
 
-    `walks` says of each unknown in which unit it is a part of a random walk, if it is.
+    `walks` says of each unknown in which unit it is a part of a random walk, if it is. `axial`
+    [measurement, w] is their sum for the axial field, and the `first_w` give the guess's fields.
     """
 
     def __init__(
@@ -134,11 +140,11 @@ class _Problem:
         model: LabModel,
         prior: Estimate,
         measurements: Sequence[Measurement],
-        drift: Sequence[DriftRate],
+        guess: Estimate,
     ) -> None:
         self.model, self.prior, self.measurements = model, prior.errors, measurements
         self.prior_rates = rates_by_unit(model.space.kinds, prior.drift)
-        self.rates = rates_by_unit(model.space.kinds, drift)
+        self.rates = rates_by_unit(model.space.kinds, guess.drift)
         walk = random_walk(ages := -np.array([each.minute for each in measurements]))
         jitter = np.eye(len(ages))[:, np.flatnonzero([each.need_ions for each in measurements])]
         jitter *= model.options.precisions.field_jitter_v_per_m
@@ -149,11 +155,16 @@ class _Problem:
         self.fluctuations = every.reshape(len(names), len(ages), every.shape[1]).swapaxes(0, 1)
         units = [kind.unit for kind in kinds for _ in walk.T]
         self.walks = np.array([None] * (model.size + jitter.shape[1]) + units)
+        self.axial = np.equal(self.fluctuating, self.fluctuating[0]) @ self.fluctuations
+        fields = np.array([guess.past_fields.get(each.id, np.nan) for each in measurements])
+        known = np.isfinite(fields)
+        rows = self.axial[known]
+        gram = rows @ rows.T + (_FIELD_SPACING / 20) ** 2 * np.eye(len(rows))
+        self.first_w = np.linalg.solve(gram, fields[known]) @ rows
 
     def at(self, unknowns: Floats) -> _Point:
         model, (deviates, w) = self.model, np.split(unknowns, [self.model.size])
-        axial = np.equal(self.fluctuating, self.fluctuating[0]) @ self.fluctuations @ w
-        fields = _FIELD_SPACING * np.rint(axial / _FIELD_SPACING)
+        fields = _FIELD_SPACING * np.rint(self.axial @ w / _FIELD_SPACING)
         fields *= [each.need_ions for each in self.measurements]
         errors, found = self.prior.mean + self.prior.root @ deviates, dict[int, Observation]()
         for field in np.unique(fields):
@@ -172,7 +183,7 @@ class _Relinearising(Descent):
     def __init__(self, problem: _Problem, guess: Gaussian, random: np.random.Generator) -> None:
         self.problem, self.random, self.root = problem, random, guess.root
         deviates = np.linalg.solve(problem.prior.root, guess.mean - problem.prior.mean)
-        self.here = problem.at(np.pad(deviates, (0, problem.fluctuations.shape[2])))
+        self.here = problem.at(np.r_[deviates, problem.first_w])
         self.shortenings, self.ambiguous = 0, -1
 
     def run(self, most_steps: int = _MOST_STEPS) -> Self:
@@ -304,7 +315,10 @@ class _Linearised:
         posterior, chi2 = Gaussian(mean, root).widened(root[:, :0]), float(deviates @ deviates)
         values = {id: each.values for id, each in zip(ids, point.observations, strict=True)}
         values |= {ids[term.number]: self._values(term, point) for term in self.others}
-        return Fit(Estimate(posterior, self._drift_rates()), residuals, outliers, chi2, values)
+        fields = zip(problem.measurements, problem.axial @ point.unknowns[size:], strict=True)
+        past = {each.id: float(field) for each, field in fields if each.need_ions}
+        estimate = Estimate(posterior, self._drift_rates(), past)
+        return Fit(estimate, residuals, outliers, chi2, values)
 
     def _drift_rates(self) -> tuple[DriftRate, ...]:
         """The posterior of each rate, with the other rates as they are."""

@@ -73,7 +73,7 @@ class Round:
         off = [id for id, row in state.residuals.items() if any(abs(r or 0) > AGREES for r in row)]
         prior, guess = (
             Estimate(state.prior, state.prior_drift),
-            Estimate(state.posterior, state.drift),
+            Estimate(state.posterior, state.drift, state.past_fields),
         )
         found = fit(self.model, prior, measurements, guess, off, self.random, self._foretold())
         residuals = {
@@ -97,7 +97,8 @@ class Round:
         reason = unexplained(self.model, state.prior, state.log, self.data, found)
         if reason := reason or self.evidence.fault():
             raise CalibrationFailedError(reason)
-        self.update(posterior=found.posterior.errors, drift=found.posterior.drift)
+        errors, drift, past_fields = found.posterior
+        self.update(posterior=errors, drift=drift, past_fields=past_fields)
 
     def _foretold(self) -> bool:
         """Whether the likeliest lab so far roughly gives the hot ion's result in each new trial."""

@@ -44,11 +44,11 @@ class Milestone:
 class State:
     """A calibration between two rounds. The `log` is its truth.
 
-    The `posterior`, the `drift`, the `residuals`, `outliers` and `counts` follow from the log and
-    the priors. The `candidate` is the best waveform so far. It is designed anew when its `trials`
-    begin, unless it is `inherited` from an earlier calibration. With a `tolerance`, the calibration
-    has moved to a more tolerant protocol than the request's; it `is_most_tolerant` once a further
-    such move has failed.
+    The `posterior`, the `drift` with its `past_fields`, the `residuals`, `outliers` and `counts`
+    follow from the log and the priors. The `candidate` is the best waveform so far. It is designed
+    anew when its `trials` begin, unless it is `inherited` from an earlier calibration. With a
+    `tolerance`, the calibration has moved to a more tolerant protocol than the request's; it
+    `is_most_tolerant` once a further such move has failed.
 
     The experiments that were `dropped` are not in the log, but their IDs are taken. It was last
     `resumed` after so many measurements, when it had ended or moved to another protocol.
@@ -76,3 +76,4 @@ class State:
     dropped: tuple[str, ...] = ()
     resumed: int = 0
     counts: tuple[Counts, ...] = ()
+    past_fields: Mapping[str, float] = field(default_factory=dict)

@@ -123,9 +123,8 @@ class FieldAndSquare(Measurement):
         return [Observation(np.array([field, field**2]), lambda: slopes)] * len(measurements)
 
 
-def test_a_field_that_has_drifted_far_is_not_taken_to_act_linearly(model):
-    """Linearised about the latest field, the first square would be 4 too low, or 40 error bars."""
-    made = [
+def drifted_from_0_to_2():
+    return [
         FieldAndSquare(
             f"hold-{n}",
             SampleProgram(np.eye(2)),
@@ -135,10 +134,31 @@ def test_a_field_that_has_drifted_far_is_not_taken_to_act_linearly(model):
         )
         for n, field in enumerate(np.linspace(0, 2, 9))
     ]
+
+
+def test_a_field_that_has_drifted_far_is_not_taken_to_act_linearly(model):
+    """Linearised about the latest field, the first square would be 4 too low, or 40 error bars."""
     prior = Estimate(model.prior(), ())
-    found = fit(model, prior, made, prior, [], np.random.default_rng(0))
+    found = fit(model, prior, drifted_from_0_to_2(), prior, [], np.random.default_rng(0))
     assert np.abs(list(found.residuals.values())).max() < 1
     assert found.posterior.errors.mean[0] == pytest.approx(2, abs=0.05)
+
+
+def test_a_fit_begins_in_the_past_fields_that_the_last_one_found(model, monkeypatch):
+    prior, made = Estimate(model.prior(), ()), drifted_from_0_to_2()
+    first = fit(model, prior, made, prior, [], np.random.default_rng(0)).posterior
+    assert list(first.past_fields.values()) == pytest.approx(np.linspace(-2, 0, 9), abs=0.05)
+
+    fields, observe = {}, FieldAndSquare.observe
+
+    def watched(lab, measurements):
+        for each in measurements:
+            fields.setdefault(each.id, lab.vector[0])
+        return observe(lab, measurements)
+
+    monkeypatch.setattr(FieldAndSquare, "observe", watched)
+    fit(model, prior, made, first, [], np.random.default_rng(0))
+    assert [fields[each.id] for each in made] == pytest.approx(np.linspace(0, 2, 9), abs=0.25)
 
 
 def test_a_false_minimum_is_left_even_if_it_explains_the_reading(model):
