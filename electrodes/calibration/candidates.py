@@ -27,13 +27,15 @@ from electrodes.calibration.prediction import (
 )
 from electrodes.calibration.sidebands import readable_quanta
 from electrodes.design.methods import method_of
-from electrodes.design.optimisation import Candidate, describe, player_for
+from electrodes.design.optimisation import Candidate, Solution, describe, player_for
 from electrodes.design.search import find_candidate
 from electrodes.errors.ensembles import Ensemble
 from electrodes.hardware.programs import Program
 from electrodes.motion.verdict import Start, Verdict, judge
 from electrodes.rig import Rig
 from electrodes.waveform import Spread, Waveform
+
+UNWATCHED_DRIFT = 0.2  # The field may drift by this share of the tolerated one without a check.
 
 # Against 1.05 d_c, this takes a third longer and is a hundred times less sensitive to the lines.
 _INNER_DISTANCE_DC = 1.2
@@ -43,6 +45,7 @@ _NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_ma
 _FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under this share instead.
 # The lab is waiting, so a weaker well may take only so many times the first's work, or else this.
 _MORE_WORK, _LEAST_WORK = 2.0, 5e9
+_MARGINS_WORK = 8e9  # A design with a margin for drift gets twice what a usual one needs.
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
@@ -88,7 +91,7 @@ def first_candidate(
     found: list[tuple[dict[str, float], Candidate]] = []
     for own_rig, own_request, smooth in choices:
         try:
-            solution = find_candidate(own_rig, own_request, ends_of(setup), progress, smooth)
+            solution = _solved(setup, own_rig, own_request, progress, smooth)
         except DesignError as error:
             refusal = error
             continue
@@ -101,6 +104,22 @@ def first_candidate(
     if to_confirm:
         check_margin(setup, floor)
     return candidate
+
+
+def _solved(
+    setup: CalibrationSetup, rig: Rig, request: CoolingRequest, progress: Progress, smooth: bool
+) -> Solution:
+    """If that is easy, for more than the tolerated field, because the lab's own drifts unnoticed.
+
+    Beyond the field that it was designed for, a protocol's result rises steeply.
+    """
+    tolerance, ends = request.tolerance, ends_of(setup)
+    if tolerance and tolerance.stray_field_v_per_m and not request.duration_us:
+        field = (1 + UNWATCHED_DRIFT) * tolerance.stray_field_v_per_m
+        with suppress(DesignError, OutOfWorkError), limited(_MARGINS_WORK), limited(firm=True):
+            wider = replace(request, tolerate=replace(tolerance, stray_field_v_per_m=field))
+            return find_candidate(rig, wider, ends, progress, smooth)
+    return find_candidate(rig, request, ends, progress, smooth)
 
 
 def _with_noise(rig: Rig) -> Rig:
@@ -129,7 +148,8 @@ def redesigned(
     """The same setting if the measured lab can play it, and else the first that it can.
 
     The errors of the lines act in proportion to the voltages. If they take the waveform far from
-    linear, its trials would mislead, and so the well is made weaker while the heat allows it.
+    linear, its trials would mislead, and so the well is made weaker while the heat allows it. A
+    weaker well seldom keeps a tolerance and takes long to find, so it is then the last resort.
     """
     rig = model_of(setup, candidate).measured(setup.rig, posterior.mean)
     rig = _with_noise(rig) if to_confirm else rig
@@ -140,7 +160,7 @@ def redesigned(
 
     def with_well(found: Candidate, share: float) -> Candidate:
         request = _pinned(setup.request, found, share)
-        return settled(find_candidate(rig, request, ends_of(setup), silent, smooth=True).candidate)
+        return settled(_solved(setup, rig, request, silent, smooth=True).candidate)
 
     def judged(found: Candidate) -> tuple[float, float, float]:
         """Its nonlinearity, how hard it is to calibrate, and its heat."""
@@ -156,8 +176,9 @@ def redesigned(
     if not _well_is_free(setup):
         return best
     misfit, effort, _ = judged(best)
+    bearable = _FAR_FROM_LINEAR if setup.request.tolerance else _NEARLY_LINEAR
     with suppress(DesignError, OutOfWorkError):
-        while misfit > _NEARLY_LINEAR:
+        while misfit > bearable:
             with limited(max(_MORE_WORK * used.spent, _LEAST_WORK)), limited(firm=True):
                 weaker, before = with_well(best, _WEAKER), effort
             allowed = _COMFORTABLE if misfit > _FAR_FROM_LINEAR else _AMPLE

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dxcore.units import Floats
+from electrodes.calibration.candidates import UNWATCHED_DRIFT
 from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.line_design import choose_bursts, choose_bursts_at_the_swap
 from electrodes.calibration.prediction import slopes_with
@@ -30,7 +31,6 @@ from electrodes.voltages.sampling import MappedProtocol
 STATICS_PER_ROUND, _BURSTS_PER_ROUND = 6, 8
 STATICS_ENOUGH = 3.0  # Trials remove this uncertainty, in targets, in passing.
 _RETURNING_ENOUGH = 0.1  # Codes that were calibrated before need no such trials, so this applies.
-_UNWATCHED_DRIFT = 0.2  # The field may drift by this share of the tolerated one without a check.
 _CAUTION = 1.5  # The ions must stay under so much more error at first, and after each loss.
 
 
@@ -98,7 +98,7 @@ def field_check(now: Round) -> list[Hold]:
     if not (made and now.tolerated_field and now.left > len(now.state.experiments)):
         return []
     rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].root_mean_square
-    if rate * np.sqrt(-max(each.minute for each in made)) < _UNWATCHED_DRIFT * now.tolerated_field:
+    if rate * np.sqrt(-max(each.minute for each in made)) < UNWATCHED_DRIFT * now.tolerated_field:
         return []
     observed = StaticMeasurement.observe(now.model.at(now.state.posterior.mean), made)
     field = now.model.places[STRAY_FIELD].start

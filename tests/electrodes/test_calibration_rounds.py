@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import electrodes
-from dxcore import CoolingRequest, DesignError, TargetMissedError
+from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
+from dxcore.progress import silent
 from dxcore.work import limited, spend
 from electrodes import (
     Calibration,
@@ -311,3 +312,19 @@ def test_a_weaker_well_that_cannot_be_met_does_not_keep_the_lab_waiting(first, m
     )
     assert found.protocol.constraints.beta_max_n_per_m3 == wells[0] > wells[1]
     assert 0 < sum(work) <= 5e9
+
+
+@pytest.mark.parametrize("reach", [1.0, 0.55], ids=["with a margin", "without"])
+def test_a_tolerated_field_gets_a_margin_for_drift_if_that_can_be_met(monkeypatch, reach):
+    real, fields = candidates.find_candidate, []
+
+    def within_reach(rig, request, *others):
+        if request.tolerance.stray_field_v_per_m > reach:
+            raise DesignError("tolerate", "it is out of reach.")
+        fields.append(request.tolerance.stray_field_v_per_m)
+        return real(rig, replace(request, method="exact", tolerate=None), *others)
+
+    monkeypatch.setattr(candidates, "find_candidate", within_reach)
+    setup = replace(SETUP, request=CoolingRequest(method="tolerant", tolerate=Tolerance(0.5)))
+    candidates.first_candidate(setup, RIG, silent)
+    assert fields == pytest.approx([0.6 if reach > 0.6 else 0.5])
