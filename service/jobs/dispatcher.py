@@ -144,6 +144,7 @@ class Dispatcher:
             self.cancel([job])
         found = self._store.journal.forget(id, kind)
         self._unrecorded.pop(id, None)
+        self._pool.expect_a_job(id, 0)
         return found
 
     @contextmanager
@@ -276,7 +277,7 @@ class Dispatcher:
                 return outcome
             kind = JOB_KINDS[order.kind]
             if not self._cluster:
-                self._pool.expect_a_job(kind.next_within_s(outcome))
+                self._pool.expect_a_job(id, kind.next_within_s(outcome))
             return kind.record(self._store, order, outcome)
         except Exception as error:
             failure = error.problem if isinstance(error, ProblemError) else _BROKEN

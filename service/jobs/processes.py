@@ -74,23 +74,26 @@ class Worker:
 
 
 class ProcessPool:
-    """Up to `size` workers and a spare. The first stays for `keep_warm_s` after its last job.
+    """Up to `size` workers and a spare. The first stays for `keep_warm_s` after the last job.
 
     Only the dispatcher's thread may call `acquire` and `tend`.
     """
 
     def __init__(self, size: int, keep_warm_s: float) -> None:
         self._workers = [Worker() for _ in range(size + 1)]
-        self._keep_warm_s, self._needed_until = keep_warm_s, 0.0
+        self._keep_warm_s, self._expected_until = keep_warm_s, dict[str, float]()
 
     def start(self) -> None:
         self._workers[0].start()
         self._workers[0].wait_until_ready()
         self._workers[0].release()
 
-    def expect_a_job(self, within_s: float) -> None:
-        """Keep the first worker for so long, even if it is idle."""
-        self._needed_until = max(self._needed_until, time.monotonic() + within_s)
+    def expect_a_job(self, id: str, within_s: float) -> None:
+        """Keep the first worker for so long, in place of what was expected for this ID before."""
+        if within_s:
+            self._expected_until[id] = time.monotonic() + within_s
+        else:
+            self._expected_until.pop(id, None)
 
     def acquire(self, may_use_spare: bool) -> Worker | None:
         free = [worker for worker in self._workers if not worker.busy]
@@ -103,7 +106,8 @@ class ProcessPool:
     def tend(self) -> None:
         """Retire idle workers. Until then, replace the first one before a job needs it."""
         first, now = self._workers[0], time.monotonic()
-        warm_until = max(first.idle_since + self._keep_warm_s, self._needed_until)
+        last_worked = max(now if each.busy else each.idle_since for each in self._workers)
+        warm_until = max([last_worked + self._keep_warm_s, *self._expected_until.copy().values()])
         for worker in (each for each in self._workers if not each.busy):
             if now > (warm_until if worker is first else worker.idle_since + _IDLE_S):
                 worker.kill()

@@ -9,6 +9,7 @@ import pytest
 from service import Settings
 from service.jobs.dispatcher import Dispatcher
 from service.jobs.job import Priority, Task
+from service.jobs.processes import ProcessPool
 from service.problems import problem
 from service.request.canonical import protocol_order
 from service.schemas.request import ProtocolRequest
@@ -103,10 +104,28 @@ def test_an_idle_worker_retires_and_the_next_task_starts_another(dispatcher, mon
 def test_a_worker_stays_while_a_calibration_waits_for_its_measurements(tmp_path):
     with Server(tmp_path / "data", "--keep-warm", "1") as server, Api(server) as api:
         until(lambda: not server.workers())
-        assert api.calibration(request=UNFILTERED)["status"] == "measuring"
+        calibration = api.calibration(request=UNFILTERED)
+        assert calibration["status"] == "measuring"
         warm = server.workers()
         time.sleep(2.5)
         assert server.workers() == warm != []
+        assert api.post(f"/v1/calibrations/{calibration['id']}/cancel").status_code == 200
+        until(lambda: not server.workers(), 60)
+
+
+def test_the_first_worker_stays_while_another_one_works():
+    pool = ProcessPool(1, keep_warm_s=0.0)
+    pool.start()
+    try:
+        first, second = pool.acquire(True), pool.acquire(True)
+        first.release()
+        pool.tend()
+        assert first.alive
+        second.release()
+        pool.tend()
+        assert not first.alive
+    finally:
+        pool.close()
 
 
 def test_a_refusal_is_final_only_within_its_release(tmp_path, monkeypatch):
