@@ -28,7 +28,7 @@ from electrodes.calibration.prediction import (
 from electrodes.calibration.sidebands import readable_quanta
 from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, Solution, describe, player_for
-from electrodes.design.search import find_candidate
+from electrodes.design.search import find_candidate, search_without_advice
 from electrodes.errors.ensembles import Ensemble
 from electrodes.hardware.programs import Program
 from electrodes.motion.verdict import Start, Verdict, judge
@@ -41,11 +41,11 @@ UNWATCHED_DRIFT = 0.2  # The field may drift by this share of the tolerated one 
 _INNER_DISTANCE_DC = 1.2
 _HEADROOM = 0.05  # This share of each channel's range is kept free at either end, for corrections.
 _COMFORTABLE = 0.6  # A floor above this share of the target makes a quicker protocol preferable.
-_NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # With more quanta of nonlinearity, beta_max is so reduced.
+_NEARLY_LINEAR, _WEAKER = 1.0, 0.55  # More quanta of nonlinearity call for beta_max so reduced.
 _FAR_FROM_LINEAR, _AMPLE = 15.0, 0.45  # With less, the floor must stay under this share instead.
 # The lab is waiting, so a weaker well may take only so many times the first's work, or else this.
 _MORE_WORK, _LEAST_WORK = 2.0, 5e9
-_MARGINS_WORK = 8e9  # A design with a margin for drift gets twice what a usual one needs.
+_MARGINS_WORK = 8e9  # A margin for drift may cost this, twice a design for about 1 V/m.
 _EASIER = 10.0  # Trials remove uncertainty so much more easily than they overcome nonlinearity.
 _UNSETTLED = 0.02  # At the end, the lines may still shift the well by this share of the target.
 _USUAL_HOLD = 2  # That takes about so many of their time constants.
@@ -91,7 +91,7 @@ def first_candidate(
     found: list[tuple[dict[str, float], Candidate]] = []
     for own_rig, own_request, smooth in choices:
         try:
-            solution = _solved(setup, own_rig, own_request, progress, smooth)
+            solution = find_candidate(own_rig, own_request, ends_of(setup), progress, smooth)
         except DesignError as error:
             refusal = error
             continue
@@ -106,20 +106,22 @@ def first_candidate(
     return candidate
 
 
-def _solved(
-    setup: CalibrationSetup, rig: Rig, request: CoolingRequest, progress: Progress, smooth: bool
-) -> Solution:
-    """If that is easy, for more than the tolerated field, because the lab's own drifts unnoticed.
+def _with_margin(setup: CalibrationSetup, rig: Rig, request: CoolingRequest) -> Solution | None:
+    """A design for more than the tolerated field, if that is soon found and gathers little heat.
 
-    Beyond the field that it was designed for, a protocol's result rises steeply.
+    The lab's field drifts between its checks, and beyond the field that it was designed for, a
+    protocol's result rises steeply.
     """
-    tolerance, ends = request.tolerance, ends_of(setup)
-    if tolerance and tolerance.stray_field_v_per_m and not request.duration_us:
-        field = (1 + UNWATCHED_DRIFT) * tolerance.stray_field_v_per_m
-        with suppress(DesignError, OutOfWorkError), limited(_MARGINS_WORK), limited(firm=True):
-            wider = replace(request, tolerate=replace(tolerance, stray_field_v_per_m=field))
-            return find_candidate(rig, wider, ends, progress, smooth)
-    return find_candidate(rig, request, ends, progress, smooth)
+    tolerance = request.tolerance
+    if not (tolerance and tolerance.stray_field_v_per_m) or request.duration_us:
+        return None
+    field = (1 + UNWATCHED_DRIFT) * tolerance.stray_field_v_per_m
+    with suppress(DesignError, OutOfWorkError), limited(_MARGINS_WORK), limited(firm=True):
+        wider = replace(request, tolerate=replace(tolerance, stray_field_v_per_m=field))
+        found = search_without_advice(rig, wider, ends_of(setup), smooth=True)
+        if sum(_floor(rig, found.verdict).values()) < _COMFORTABLE * request.target_quanta:
+            return found
+    return None
 
 
 def _with_noise(rig: Rig) -> Rig:
@@ -149,7 +151,8 @@ def redesigned(
 
     The errors of the lines act in proportion to the voltages. If they take the waveform far from
     linear, its trials would mislead, and so the well is made weaker while the heat allows it. A
-    weaker well seldom keeps a tolerance and takes long to find, so it is then the last resort.
+    weaker well seldom keeps a tolerance and takes long to find, so it is then tried only far
+    from linear.
     """
     rig = model_of(setup, candidate).measured(setup.rig, posterior.mean)
     rig = _with_noise(rig) if to_confirm else rig
@@ -160,7 +163,9 @@ def redesigned(
 
     def with_well(found: Candidate, share: float) -> Candidate:
         request = _pinned(setup.request, found, share)
-        return settled(_solved(setup, rig, request, silent, smooth=True).candidate)
+        solution = _with_margin(setup, rig, request) if share == 1 else None
+        solution = solution or find_candidate(rig, request, ends_of(setup), silent, smooth=True)
+        return settled(solution.candidate)
 
     def judged(found: Candidate) -> tuple[float, float, float]:
         """Its nonlinearity, how hard it is to calibrate, and its heat."""

@@ -134,13 +134,20 @@ def _gain_of_spreading(
     hardware = replace(rig.hardware, dac=replace(rig.hardware.dac, event_spreading=True))
     gain = "segments could be far shorter"
     with suppress(DesignError, OutOfWorkError), limited(_SPREADING_SHARE * _WORK):
-        found = _Search(replace(rig, hardware=hardware), request, ends, False).run(silent)
+        found = search_without_advice(replace(rig, hardware=hardware), request, ends)
         if (
             duration_us := found.candidate.program.cycles * hardware.period_us
         ) >= waveform.duration_us:
             return
         gain = f"this would last {duration_us:.3g} us in place of {waveform.duration_us:.3g}"
     yield f"With sed_spread_enable=1 on the Shuttler's satellite and dac.event_spreading, {gain}."
+
+
+def search_without_advice(
+    rig: Rig, request: CoolingRequest, ends: Ends, smooth: bool = False
+) -> Solution:
+    """For a design that is optional. The caller limits its work, and nobody reads its refusal."""
+    return _Search(rig, request, ends, smooth).run(silent)
 
 
 def find_candidate(

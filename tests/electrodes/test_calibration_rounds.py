@@ -314,17 +314,30 @@ def test_a_weaker_well_that_cannot_be_met_does_not_keep_the_lab_waiting(first, m
     assert 0 < sum(work) <= 5e9
 
 
-@pytest.mark.parametrize("reach", [1.0, 0.55], ids=["with a margin", "without"])
-def test_a_tolerated_field_gets_a_margin_for_drift_if_that_can_be_met(monkeypatch, reach):
-    real, fields = candidates.find_candidate, []
+@pytest.mark.parametrize(
+    ("obstacle", "field"), [(None, 0.6), ("refusal", 0.5), ("work", 0.5), ("heat", 0.5)]
+)
+def test_a_tolerated_field_gets_a_margin_for_drift_if_that_is_easy(
+    first, monkeypatch, obstacle, field
+):
+    state, real = first._state, candidates.find_candidate
 
-    def within_reach(rig, request, *others):
-        if request.tolerance.stray_field_v_per_m > reach:
+    def search(rig, request, ends, *_, smooth):
+        """The default method stands in, because it is quick."""
+        asked = request.tolerance.stray_field_v_per_m
+        if asked > 0.5 and obstacle == "refusal":
             raise DesignError("tolerate", "it is out of reach.")
-        fields.append(request.tolerance.stray_field_v_per_m)
-        return real(rig, replace(request, method="exact", tolerate=None), *others)
+        spend(1e10 * (asked > 0.5 and obstacle == "work"))
+        found = real(rig, replace(request, method="exact", tolerate=None), ends, silent, smooth)
+        fields.append(asked)
+        if obstacle == "heat":
+            return replace(found, verdict=replace(found.verdict, hot_heating_quanta=0.07))
+        return found
 
-    monkeypatch.setattr(candidates, "find_candidate", within_reach)
+    fields = []
+    monkeypatch.setattr(candidates, "find_candidate", search)
+    monkeypatch.setattr(candidates, "search_without_advice", search)
     setup = replace(SETUP, request=CoolingRequest(method="tolerant", tolerate=Tolerance(0.5)))
-    candidates.first_candidate(setup, RIG, silent)
-    assert fields == pytest.approx([0.6 if reach > 0.6 else 0.5])
+    described = replace(state.prior, root=state.prior.root / 1000)
+    candidates.redesigned(setup, state.candidate, described, np.random.default_rng(0))
+    assert fields[-1] == pytest.approx(field)
