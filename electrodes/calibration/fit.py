@@ -132,7 +132,8 @@ class _Problem:
     """`fluctuations` [measurement, component, w] act on the `fluctuating` components of the errors.
 
     `walks` says of each unknown in which unit it is a part of a random walk, if it is. `axial`
-    [measurement, w] is their sum for the axial field, and the `first_w` give the guess's fields.
+    [measurement, w] sums the fluctuations of the axial field. The `first_w` give the guess's
+    past fields.
     """
 
     def __init__(

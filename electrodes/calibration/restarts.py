@@ -51,13 +51,13 @@ def other_starts(
     while len(best) < _RESTARTS:
         misfit, number, left = heapq.heappop(queue)
         if left:
-            more = _misfit(labs[number], hard[left - 1])
+            more = _chi2(labs[number], hard[left - 1])
             heapq.heappush(queue, (misfit + more, number, left - 1))
         else:
             best.append(replace(guesses[0], mean=draws[number]))
     return best
 
 
-def _misfit(lab: Lab, measurement: Measurement) -> float:
+def _chi2(lab: Lab, measurement: Measurement) -> float:
     residuals = measurement.likelihood.residuals(observe(lab, [measurement])[0].values)[0]
     return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))

@@ -62,7 +62,7 @@ class Round:
         state, unreliable = self.state, self.evidence.unreliable
         measurements = [each for each in self.data.measurements if each not in unreliable]
         if not state.log:  # Every result may have been withdrawn.
-            self.update(posterior=state.prior, drift=state.prior_drift)
+            self.update(posterior=state.prior, drift=state.prior_drift, past_fields={})
             self.update(residuals={}, outliers=(), counts=())
             return
         latest = [result for each, result in state.log if KINDS[each.kind].need_ions][

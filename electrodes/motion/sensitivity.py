@@ -23,7 +23,7 @@ from electrodes.trap.taylor import LINEAR, TERMS, by_coefficient
 
 _NS = 300  # A step of one functional counts as this much work, for each node and once more.
 _BLOCK_VALUES = 2**17  # A block of one megabyte stays in the processor's cache.
-_LONGEST_STAY = 256  # So do the sensitivities to the potential at so many instants.
+_LONGEST_STAY = 256  # The potential's sensitivities at so many instants stay in the cache.
 
 
 class Sensitivity:
