@@ -8,15 +8,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from alembic import command
-from alembic.config import Config
-from alembic.script import ScriptDirectory
 from sqlalchemy import URL, Connection, Executable, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
 from service.problems import ProblemError, problem, refuse
 
 FILE_NAME = "dxwave.sqlite3"
+FORMAT = 4  # Each format is the revision of one migration.
 
 LOCKED = problem(
     503,
@@ -39,18 +37,15 @@ class Database:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
-        config = Config()
-        config.set_main_option("script_location", "service.store:migrations")
-        scripts = ScriptDirectory.from_config(config)
         with storage_errors():
             folder.mkdir(parents=True, exist_ok=True)
             found = self._stored_format()
-        if found and found not in {script.revision for script in scripts.walk_revisions()}:
+        if found and found not in map(str, range(1, FORMAT + 1)):
             raise refuse(
                 500,
                 f"{self.path} has store format {found}, from a newer release of dxwave; this one "
-                f"knows formats up to {scripts.get_current_head()}. It was left untouched: upgrade "
-                "dxwave, or use another data folder.",
+                f"knows formats up to {FORMAT}. It was left untouched: upgrade dxwave, or use "
+                "another data folder.",
             )
         self._engine = create_engine(
             URL.create("sqlite", database=str(self.path)),
@@ -58,10 +53,8 @@ class Database:
             max_overflow=-1,  # writers that wait for a lock must not starve the readers
         )
         event.listen(self._engine, "connect", _configure)
-        if found != scripts.get_current_head():
-            with self.writing() as connection:
-                config.attributes["connection"] = connection
-                command.upgrade(config, "head")
+        if found != str(FORMAT):
+            self._migrate()
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -82,6 +75,16 @@ class Database:
 
     def close(self) -> None:
         self._engine.dispose()
+
+    def _migrate(self) -> None:
+        from alembic import command  # Importing it would take a tenth of every start.
+        from alembic.config import Config
+
+        config = Config()
+        config.set_main_option("script_location", "service.store:migrations")
+        with self.writing() as connection:
+            config.attributes["connection"] = connection
+            command.upgrade(config, str(FORMAT))
 
     def _stored_format(self) -> str | None:
         if not self.path.exists():
