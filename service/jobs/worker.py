@@ -67,7 +67,7 @@ def serve(pipe: Connection, warm_up: bool) -> None:
         os.nice(10)  # a fetch matters more than any computation
     threadpool_limits(1)  # threads would only contend, and could change the last bits
     memory.keep_freed()
-    # Compiling takes a minute, which no request should wait for. Loading waits for an idle moment.
+    # Compiling takes a minute, which no request should wait for. Other kernels load when idle.
     if warm_up and not tasks.has_cached_kernels():
         tasks.warm_up()
     with contextlib.suppress(EOFError, OSError):

@@ -129,8 +129,8 @@ def trap_capability(trap: Trap, limit_v: float, progress: Progress) -> TrapCapab
 
 
 def has_cached_kernels() -> bool:
-    """Whether numba's cache has the first kernels that a design needs, and so presumably all."""
-    dxcore.design_protocol(CoolingRequest())
+    """Load the kernels of the default design, and say whether numba's cache had them all."""
+    electrodes.design_waveform()
     return not dxcore.has_compiled()
 
 
