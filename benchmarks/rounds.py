@@ -25,7 +25,7 @@ _REQUEST = {
     "heating_quanta_per_s": 200,
     "park": True,
 }
-_SEEDS = range(8000, 8003)
+_SEEDS = range(8010, 8013)
 
 
 def run() -> None:

@@ -21,7 +21,7 @@ REQUESTS = {
     "AWG, 1.1 mm apart": AWG_BENCH | {"zones_um": {"hot": -560, "coolant": 560}},
 }
 _IMAGE = Path(__file__).parents[1] / "docs" / "images" / "cycle.png"
-SEEDS = range(6200, 6204)
+SEEDS = range(6210, 6214)
 
 
 def calibrate(seed: int) -> labs.Run:
