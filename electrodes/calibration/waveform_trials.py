@@ -69,7 +69,7 @@ def ask_or_end(now: Round) -> None:
         with suppress(CalibrationFailedError):  # A correction may yet do.
             now.redesign()
     best = _best_program(now)
-    if _widen_tolerance(now, best):
+    if _is_time_to_widen(now, best) and _widen_tolerance(now, best):
         best = _best_program(now)
     elif _is_far_off(now, best):
         now.redesign()
@@ -86,7 +86,11 @@ def ask_or_end(now: Round) -> None:
         first = [] if now.evidence.trials else _with_offsets(now, best)
         trials = first or _confirming(now, best)
     if stalled and not (trials and _is_ready(now, best, _LIKELY)):
-        raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
+        # A wider tolerance may have been ruled out while the lab and its drift were hardly known.
+        if not _widen_tolerance(now, best):
+            raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
+        ask_or_end(now)
+        return
     if not (trials or _is_stuck(now, best)):
         misfit = _misfit(now, best)
         if _asks_for_statics(now, best, misfit):
@@ -171,20 +175,24 @@ def _is_far_off(now: Round, best: Prediction) -> bool:
     return now.state.trials and not left < max(now.target, best.parts[UNCERTAINTY])
 
 
-def _widen_tolerance(now: Round, best: Prediction) -> bool:
-    """Redesign if the field's jitter or drift would limit the result; whether it did."""
+def _is_time_to_widen(now: Round, best: Prediction) -> bool:
     if now.state.is_most_tolerant or _is_worth_confirming(now, best):
         return False
     if now.state.inherited and now.made(Play) < _FAIR_CHANCE:
         return False  # A new protocol would throw away all the earlier calibration's trials.
-    if now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target:
-        return False  # Until then, the sensitivity to the field is not known.
+    # While much is left or uncertain, the sensitivity to the field is not known.
+    return not (now.state.trials and best.parts[UNCERTAINTY] + best.parts[MOTION] > 2 * now.target)
+
+
+def _widen_tolerance(now: Round, best: Prediction) -> bool:
+    """Redesign if the field's jitter or drift would limit the result; whether it did."""
     minutes = np.sort([each.minute for each in now.data.measurements if each.need_ions])
     rate = rates_by_unit(now.model.space.kinds, now.state.drift)["V/m"].mean
     drift = rate * np.sqrt(-minutes[-survey.STATICS_PER_ROUND :].min(initial=0.0))
     if not (found := more_tolerant(now.setup, best, float(drift))):
         return False
     tolerance, remark = found
+    remarks = [each for each in now.state.remarks if each != NOT_WIDENED]
     with suppress(CalibrationFailedError):
         other = now.redesigned_for(tolerance)
         wider = predict(other.model, other.state.posterior, other.state.candidate.program, False)
@@ -194,9 +202,9 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
         is_tame = after <= max(other.most_uncertainty, _HARDER * before)
         if is_tame and is_better_in_the_field(other.setup, wider, best, float(drift)):
             now.adopt(other)
-            now.update(remarks=(*now.state.remarks, remark), resumed=count(now.state.log))
+            now.update(remarks=(*remarks, remark), resumed=count(now.state.log))
             return True
-    now.update(is_most_tolerant=True, remarks=(*now.state.remarks, NOT_WIDENED))
+    now.update(is_most_tolerant=True, remarks=(*remarks, NOT_WIDENED))
     return False
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import electrodes
-from dxcore import CoolingRequest, DesignError, TargetMissedError
+from dxcore import CoolingRequest, DesignError, TargetMissedError, Tolerance
 from dxcore.progress import silent
 from electrodes import (
     Calibration,
@@ -24,6 +24,8 @@ from electrodes.calibration.correction import Correction
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data
 from electrodes.calibration.rounds import Round
+from electrodes.calibration.state import CalibrationFailedError
+from electrodes.calibration.tolerance import NOT_WIDENED
 from electrodes.calibration.verification import Evidence
 from tests.support.calibration import HARDWARE, RIG, SETUP, with_hardware
 
@@ -286,6 +288,27 @@ def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
     assert is_redesigned(first._state.candidate, untried)
     assert not is_redesigned(first._state.candidate, tried)
     assert not is_redesigned(state.candidate, untried)
+
+
+@pytest.mark.parametrize("is_better", [True, False])
+def test_a_stalled_run_reconsiders_a_wider_tolerance_before_it_gives_up(
+    run, monkeypatch, is_better
+):
+    ruled_out = {"is_most_tolerant": True, "remarks": (NOT_WIDENED,)}
+    now = Round(SETUP, replace(run[1]._state, status="measuring", **ruled_out), silent)
+    monkeypatch.setattr(Round, "has_stalled", lambda self, _: not self.state.resumed)
+    monkeypatch.setattr(Round, "redesign", lambda _: None)
+    monkeypatch.setattr(waveform_trials, "_is_ready", lambda *_: False)
+    monkeypatch.setattr(waveform_trials, "more_tolerant", lambda *_: (Tolerance(0.4), "Wider."))
+    monkeypatch.setattr(waveform_trials, "is_better_in_the_field", lambda *_: is_better)
+    if is_better:
+        waveform_trials.ask_or_end(now)
+        assert (now.state.tolerance, now.state.remarks) == (Tolerance(0.4), ("Wider.",))
+        assert now.state.experiments
+    else:
+        with pytest.raises(CalibrationFailedError, match="made no progress"):
+            waveform_trials.ask_or_end(now)
+        assert (now.state.tolerance, now.state.remarks) == (None, (NOT_WIDENED,))
 
 
 def test_one_reading_cannot_be_in_the_log_twice(run):
