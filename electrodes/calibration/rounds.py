@@ -50,7 +50,7 @@ class Round:
     """A calibration while one round is computed. Each step updates its `state`."""
 
     def __init__(self, setup: CalibrationSetup, state: State, progress: Progress) -> None:
-        self.setup = with_tolerance(setup, state.tolerance)
+        self.requested, self.setup = setup, with_tolerance(setup, state.tolerance)
         self.state, self.progress, self.previous_posterior = state, progress, state.posterior
         self.model = candidates.model_of(self.setup, state.candidate)
         self.data = Data.of(state.log, self.model.at(state.posterior.mean))
@@ -228,11 +228,16 @@ class Round:
         self.update(candidate=found, inherited=False)
         self.previous_posterior = state.posterior
 
+    def tolerate(self, tolerance: Tolerance) -> None:
+        """Judge and correct the same candidate under these errors from now on."""
+        self.setup = with_tolerance(self.requested, tolerance)
+        self.model = candidates.model_of(self.setup, self.state.candidate)
+        self.update(tolerance=tolerance)
+
     def redesigned_for(self, tolerance: Tolerance) -> "Round":
         """A copy whose candidate has another tolerance. It counts only if this round adopts it."""
         other = copy.copy(self)
-        other.setup = with_tolerance(self.setup, tolerance)
-        other.update(tolerance=tolerance)
+        other.tolerate(tolerance)
         other.redesign()
         return other
 

@@ -14,6 +14,7 @@ from electrodes.calibration.prediction import (
 
 _LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
 _CLEARLY_BETTER = 0.85  # Only below this share of the present result is it worth a new start.
+_NARROWER = 0.7  # A tolerance that cannot be kept is reduced to this share.
 
 NOT_WIDENED = "The axial field's changes matter, but no more tolerant protocol would do better."
 
@@ -41,6 +42,25 @@ def more_tolerant(
     return replace(given, stray_field_v_per_m=wanted), (
         f"The axial field changes by {rms:.2g} V/m (rms) between measurements, which alone would "
         f"leave {quanta:.2g} quanta. So the protocol was made to tolerate {wanted:g} V/m."
+    )
+
+
+def less_tolerant(
+    requested: CalibrationSetup, chosen: Tolerance | None, prediction: Prediction
+) -> tuple[Tolerance, str] | None:
+    """A narrower tolerance and the reason for it, if only the one that the calibration has `chosen`
+    keeps it from its target. It is never narrower than the request's own.
+    """
+    request, jitter = requested.request, requested.options.precisions.field_jitter_v_per_m
+    if not (chosen and prediction.total < request.target_quanta <= prediction.tolerated):
+        return None
+    least = max((request.tolerance or Tolerance(0.0)).stray_field_v_per_m, jitter)
+    field = max(least, float(f"{_NARROWER * chosen.stray_field_v_per_m:.2g}"))
+    if not 0 < field < chosen.stray_field_v_per_m:
+        return None
+    return replace(chosen, stray_field_v_per_m=field), (
+        f"The codes miss the target in a field of {chosen.stray_field_v_per_m:g} V/m, which the "
+        f"request does not ask them to tolerate. So that tolerance was reduced to {field:g} V/m."
     )
 
 

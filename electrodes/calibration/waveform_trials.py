@@ -37,6 +37,7 @@ from electrodes.calibration.static_fields import recentred, with_field
 from electrodes.calibration.tolerance import (
     NOT_WIDENED,
     is_better_in_the_field,
+    less_tolerant,
     more_tolerant,
 )
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
@@ -86,10 +87,7 @@ def ask_or_end(now: Round) -> None:
         first = [] if now.evidence.trials else _with_offsets(now, best)
         trials = first or _confirming(now, best)
     if stalled and not (trials and _is_ready(now, best, _LIKELY)):
-        # A wider tolerance may have been ruled out while the lab and its drift were hardly known.
-        if not _widen_tolerance(now, best):
-            raise _failure(now, f"The last {PATIENCE} measurements made no progress.", best)
-        ask_or_end(now)
+        _retry_or_fail(now, f"The last {PATIENCE} measurements made no progress.", best)
         return
     if not (trials or _is_stuck(now, best)):
         misfit = _misfit(now, best)
@@ -103,8 +101,20 @@ def ask_or_end(now: Round) -> None:
         why = f"Too few of the {most} measurements are left, or too many were skipped."
         raise _failure(now, why, best)
     if not now.ask(trials, now.state.candidate.positions_um):
-        raise _failure(now, "No further measurement would help.", best)
+        _retry_or_fail(now, "No further measurement would help.", best)
+        return
     now.update(experiments=(*now.state.experiments, *survey.field_check(now)))
+
+
+def _retry_or_fail(now: Round, why: str, best: Prediction) -> None:
+    """The tolerance may have been chosen while the lab and its drift were hardly known."""
+    if found := less_tolerant(now.requested, now.state.tolerance, best):
+        tolerance, remark = found
+        now.tolerate(tolerance)
+        now.update(is_most_tolerant=True, remarks=(*now.state.remarks, remark))
+    elif not _widen_tolerance(now, best):
+        raise _failure(now, why, best)
+    ask_or_end(now)
 
 
 def _confirming(now: Round, best: Prediction) -> Trials:

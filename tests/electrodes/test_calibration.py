@@ -1,6 +1,7 @@
 """The whole loop on the simulated lab, its evidence, and the calibrations that follow it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,9 +24,10 @@ from electrodes.calibration import waveform_trials
 from electrodes.calibration.correction import Correction
 from electrodes.calibration.gaussian import Gaussian
 from electrodes.calibration.log import Data
+from electrodes.calibration.prediction import predict
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationFailedError
-from electrodes.calibration.tolerance import NOT_WIDENED
+from electrodes.calibration.tolerance import NOT_WIDENED, less_tolerant, with_tolerance
 from electrodes.calibration.verification import Evidence
 from tests.support.calibration import HARDWARE, RIG, SETUP, with_hardware
 
@@ -309,6 +311,42 @@ def test_a_stalled_run_reconsiders_a_wider_tolerance_before_it_gives_up(
         with pytest.raises(CalibrationFailedError, match="made no progress"):
             waveform_trials.ask_or_end(now)
         assert (now.state.tolerance, now.state.remarks) == (None, (NOT_WIDENED,))
+
+
+@pytest.mark.parametrize(
+    ("asked", "chosen", "total", "tolerated", "narrowed"),
+    [
+        (None, 0.7, 0.08, 0.11, 0.49),
+        (0.6, 1.0, 0.08, 0.11, 0.7),
+        (0.6, 0.7, 0.08, 0.11, 0.6),
+        (0.6, 0.6, 0.08, 0.11, None),
+        (0.6, None, 0.08, 0.11, None),
+        (None, 0.7, 0.08, 0.09, None),
+        (None, 0.7, 0.12, 0.13, None),
+    ],
+)
+def test_only_a_tolerance_of_its_own_choice_is_narrowed(asked, chosen, total, tolerated, narrowed):
+    setup = with_tolerance(SETUP, asked and Tolerance(asked))
+    prediction = SimpleNamespace(total=total, tolerated=tolerated)
+    found = less_tolerant(setup, chosen and Tolerance(chosen), prediction)
+    assert (found and found[0].stray_field_v_per_m) == narrowed
+
+
+def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(run, monkeypatch):
+    state = replace(run[1]._state, status="measuring", tolerance=Tolerance(0.7))
+    now = Round(SETUP, state, silent)
+
+    def uncorrected(now):
+        return predict(now.model, state.posterior, state.candidate.program)
+
+    monkeypatch.setattr(waveform_trials, "_best_program", uncorrected)
+    monkeypatch.setattr(waveform_trials, "_is_far_off", lambda *_: False)
+    monkeypatch.setattr(waveform_trials, "_at_the_bounds", lambda *_: [])
+    monkeypatch.setattr(waveform_trials, "_is_stuck", lambda *_: True)
+    waveform_trials.ask_or_end(now)
+    assert now.state.status == "done"
+    assert now.state.tolerance.stray_field_v_per_m < 0.3
+    assert "was reduced to" in now.state.remarks[-1]
 
 
 def test_one_reading_cannot_be_in_the_log_twice(run):
