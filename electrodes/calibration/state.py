@@ -48,8 +48,8 @@ class State:
     follow from the log and the priors. The `candidate` is the best waveform so far. It is designed
     anew when its `trials` begin, unless it is `inherited` from an earlier calibration. With a
     `tolerance`, the calibration has moved to a more tolerant protocol than the request's; it
-    `is_most_tolerant` once a further such move has failed, which is then tried again only to avoid
-    giving up.
+    `is_most_tolerant` once a further such move has failed or the tolerance had to be narrowed. The
+    move is then tried again only to avoid giving up.
 
     The experiments that were `dropped` are not in the log, but their IDs are taken. It was last
     `resumed` after so many measurements, when it had ended or moved to another protocol.

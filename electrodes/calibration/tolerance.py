@@ -1,6 +1,7 @@
 """When the axial field's jitter or drift calls for a more tolerant protocol."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from electrodes.calibration.prediction import (
 
 _LONGER = 0.3  # A more tolerant protocol lasts at least this share longer, and gathers heat.
 _CLEARLY_BETTER = 0.85  # Only below this share of the present result is it worth a new start.
-_NARROWER = 0.7  # A tolerance that cannot be kept is reduced to this share.
+_NARROWER = 0.7  # A tolerance that cannot be kept is reduced in steps to this share.
+_NARROWEST_V_PER_M = 0.01
 
 NOT_WIDENED = "The axial field's changes matter, but no more tolerant protocol would do better."
 
@@ -46,22 +48,29 @@ def more_tolerant(
 
 
 def less_tolerant(
-    requested: CalibrationSetup, chosen: Tolerance | None, prediction: Prediction
+    requested: CalibrationSetup,
+    chosen: Tolerance | None,
+    prediction: Prediction,
+    quanta_under: Callable[[Tolerance], float],
 ) -> tuple[Tolerance, str] | None:
-    """A narrower tolerance and the reason for it, if only the one that the calibration has `chosen`
-    keeps it from its target. It is never narrower than the request's own.
+    """A narrower tolerance that the codes keep and the reason for it, if only the field that the
+    calibration has `chosen` makes them miss the target. It is never narrower than the request's.
     """
     request, jitter = requested.request, requested.options.precisions.field_jitter_v_per_m
     if not (chosen and prediction.total < request.target_quanta <= prediction.tolerated):
         return None
-    least = max((request.tolerance or Tolerance(0.0)).stray_field_v_per_m, jitter)
-    field = max(least, float(f"{_NARROWER * chosen.stray_field_v_per_m:.2g}"))
-    if not 0 < field < chosen.stray_field_v_per_m:
-        return None
-    return replace(chosen, stray_field_v_per_m=field), (
-        f"The codes miss the target in a field of {chosen.stray_field_v_per_m:g} V/m, which the "
-        f"request does not ask them to tolerate. So that tolerance was reduced to {field:g} V/m."
-    )
+    asked = (request.tolerance or Tolerance(0.0)).stray_field_v_per_m
+    field, least = chosen.stray_field_v_per_m, max(asked, jitter, _NARROWEST_V_PER_M)
+    while field > least:
+        field = max(least, float(f"{_NARROWER * field:.2g}"))
+        narrower = replace(chosen, stray_field_v_per_m=field)
+        if quanta_under(narrower) < request.target_quanta:
+            return narrower, (
+                f"The codes miss the target in a field of {chosen.stray_field_v_per_m:g} V/m, "
+                "which the request does not ask them to tolerate. So that tolerance was reduced "
+                f"to {field:g} V/m."
+            )
+    return None
 
 
 def is_better_in_the_field(

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from dxcore import Tolerance
 from dxcore.work import spread
 from electrodes.calibration import candidates, survey
 from electrodes.calibration.correction import Correction, recompensated
@@ -39,6 +40,7 @@ from electrodes.calibration.tolerance import (
     is_better_in_the_field,
     less_tolerant,
     more_tolerant,
+    with_tolerance,
 )
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
 from electrodes.calibration.trials import HEAT, Play, observe_trial
@@ -108,11 +110,7 @@ def ask_or_end(now: Round) -> None:
 
 def _retry_or_fail(now: Round, why: str, best: Prediction) -> None:
     """The tolerance may have been chosen while the lab and its drift were hardly known."""
-    if found := less_tolerant(now.requested, now.state.tolerance, best):
-        tolerance, remark = found
-        now.tolerate(tolerance)
-        now.update(is_most_tolerant=True, remarks=(*now.state.remarks, remark))
-    elif not _widen_tolerance(now, best):
+    if not (_narrow_tolerance(now, best) or _widen_tolerance(now, best)):
         raise _failure(now, why, best)
     ask_or_end(now)
 
@@ -216,6 +214,20 @@ def _widen_tolerance(now: Round, best: Prediction) -> bool:
             return True
     now.update(is_most_tolerant=True, remarks=(*remarks, NOT_WIDENED))
     return False
+
+
+def _narrow_tolerance(now: Round, best: Prediction) -> bool:
+    """Give up as much of a tolerance that nobody asked for as the codes miss; whether it did."""
+
+    def quanta_under(tolerance: Tolerance) -> float:
+        model = candidates.model_of(with_tolerance(now.requested, tolerance), now.state.candidate)
+        return predict(model, now.state.posterior, best.program).tolerated
+
+    if found := less_tolerant(now.requested, now.state.tolerance, best, quanta_under):
+        tolerance, remark = found
+        now.tolerate(tolerance)
+        now.update(is_most_tolerant=True, remarks=(*now.state.remarks, remark))
+    return bool(found)
 
 
 def _best_program(now: Round) -> Prediction:

@@ -314,22 +314,38 @@ def test_a_stalled_run_reconsiders_a_wider_tolerance_before_it_gives_up(
 
 
 @pytest.mark.parametrize(
-    ("asked", "chosen", "total", "tolerated", "narrowed"),
+    ("asked", "chosen", "total", "kept", "narrowed"),
     [
-        (None, 0.7, 0.08, 0.11, 0.49),
-        (0.6, 1.0, 0.08, 0.11, 0.7),
-        (0.6, 0.7, 0.08, 0.11, 0.6),
-        (0.6, 0.6, 0.08, 0.11, None),
-        (0.6, None, 0.08, 0.11, None),
-        (None, 0.7, 0.08, 0.09, None),
-        (None, 0.7, 0.12, 0.13, None),
+        (None, 0.7, 0.08, 0.6, 0.49),
+        (None, 0.7, 0.08, 0.3, 0.24),
+        (None, 0.7, 0.08, 0.035, 0.03),  # This is the field's jitter.
+        (None, 0.7, 0.08, 0.02, None),
+        (0.6, 1.0, 0.08, 0.9, 0.7),
+        (0.6, 0.7, 0.08, 0.65, 0.6),
+        (0.6, 0.7, 0.08, 0.5, None),
+        (0.6, 0.6, 0.08, 0.5, None),
+        (0.6, None, 0.08, 0.5, None),
+        (None, 0.7, 0.08, 0.8, None),
+        (None, 0.7, 0.12, 0.6, None),
     ],
 )
-def test_only_a_tolerance_of_its_own_choice_is_narrowed(asked, chosen, total, tolerated, narrowed):
+def test_only_a_tolerance_of_its_own_choice_is_narrowed(asked, chosen, total, kept, narrowed):
+    def quanta_under(tolerance):
+        return 0.1 * tolerance.stray_field_v_per_m / kept
+
     setup = with_tolerance(SETUP, asked and Tolerance(asked))
-    prediction = SimpleNamespace(total=total, tolerated=tolerated)
-    found = less_tolerant(setup, chosen and Tolerance(chosen), prediction)
+    prediction = SimpleNamespace(total=total, tolerated=quanta_under(Tolerance(chosen or asked)))
+    found = less_tolerant(setup, chosen and Tolerance(chosen), prediction, quanta_under)
     assert (found and found[0].stray_field_v_per_m) == narrowed
+
+
+@pytest.mark.parametrize("jitter", [0.03, 0.0])
+def test_the_field_is_not_narrowed_for_a_miss_that_other_errors_cause(jitter):
+    options = CalibrationOptions(precisions=Precisions(field_jitter_v_per_m=jitter))
+    asked = Tolerance(0.0, gain_error=5e-4)
+    setup = with_tolerance(replace(SETUP, options=options), asked)
+    chosen, prediction = Tolerance(0.7, 5e-4), SimpleNamespace(total=0.08, tolerated=0.11)
+    assert less_tolerant(setup, chosen, prediction, lambda _: 0.11) is None
 
 
 def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(run, monkeypatch):
@@ -346,7 +362,7 @@ def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(run, 
     waveform_trials.ask_or_end(now)
     assert now.state.status == "done"
     assert now.state.tolerance.stray_field_v_per_m < 0.3
-    assert "was reduced to" in now.state.remarks[-1]
+    assert sum("was reduced to" in each for each in now.state.remarks) == 1
 
 
 def test_one_reading_cannot_be_in_the_log_twice(run):
