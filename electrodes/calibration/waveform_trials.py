@@ -75,7 +75,11 @@ def ask_or_end(now: Round) -> None:
     if _is_time_to_widen(now, best) and _widen_tolerance(now, best):
         best = _best_program(now)
     elif _is_far_off(now, best):
-        now.redesign()
+        try:
+            now.redesign()
+        except CalibrationFailedError:
+            if not _narrow_tolerance(now, best):
+                raise
         best = _best_program(now)
     now.update(trials=True, candidate=replace(now.state.candidate, program=best.program))
     now.record_prediction(best.mean)
@@ -101,7 +105,8 @@ def ask_or_end(now: Round) -> None:
     if now.left < min(len(trials), 3):
         most = now.setup.options.max_measurements
         why = f"Too few of the {most} measurements are left, or too many were skipped."
-        raise _failure(now, why, best)
+        _retry_or_fail(now, why, best)
+        return
     if not now.ask(trials, now.state.candidate.positions_um):
         _retry_or_fail(now, "No further measurement would help.", best)
         return
@@ -110,7 +115,8 @@ def ask_or_end(now: Round) -> None:
 
 def _retry_or_fail(now: Round, why: str, best: Prediction) -> None:
     """The tolerance may have been chosen while the lab and its drift were hardly known."""
-    if not (_narrow_tolerance(now, best) or _widen_tolerance(now, best)):
+    can_start_anew = now.left >= _FAIR_CHANCE
+    if not (_narrow_tolerance(now, best) or (can_start_anew and _widen_tolerance(now, best))):
         raise _failure(now, why, best)
     ask_or_end(now)
 

@@ -292,18 +292,21 @@ def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
     assert not is_redesigned(state.candidate, untried)
 
 
-@pytest.mark.parametrize("is_better", [True, False])
+@pytest.mark.parametrize(
+    ("is_better", "left", "widens"), [(True, 99, True), (False, 99, False), (True, 2, False)]
+)
 def test_a_stalled_run_reconsiders_a_wider_tolerance_before_it_gives_up(
-    run, monkeypatch, is_better
+    run, monkeypatch, is_better, left, widens
 ):
     ruled_out = {"is_most_tolerant": True, "remarks": (NOT_WIDENED,)}
     now = Round(SETUP, replace(run[1]._state, status="measuring", **ruled_out), silent)
+    monkeypatch.setattr(Round, "left", left)
     monkeypatch.setattr(Round, "has_stalled", lambda self, _: not self.state.resumed)
     monkeypatch.setattr(Round, "redesign", lambda _: None)
     monkeypatch.setattr(waveform_trials, "_is_ready", lambda *_: False)
     monkeypatch.setattr(waveform_trials, "more_tolerant", lambda *_: (Tolerance(0.4), "Wider."))
     monkeypatch.setattr(waveform_trials, "is_better_in_the_field", lambda *_: is_better)
-    if is_better:
+    if widens:
         waveform_trials.ask_or_end(now)
         assert (now.state.tolerance, now.state.remarks) == (Tolerance(0.4), ("Wider.",))
         assert now.state.experiments
@@ -348,17 +351,27 @@ def test_the_field_is_not_narrowed_for_a_miss_that_other_errors_cause(jitter):
     assert less_tolerant(setup, chosen, prediction, lambda _: 0.11) is None
 
 
-def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(run, monkeypatch):
+@pytest.mark.parametrize("obstacle", ["no trial helps", "no measurement is left", "no design"])
+def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(
+    run, monkeypatch, obstacle
+):
     state = replace(run[1]._state, status="measuring", tolerance=Tolerance(0.7))
     now = Round(SETUP, state, silent)
 
     def uncorrected(now):
         return predict(now.model, state.posterior, state.candidate.program)
 
+    def redesign(_):
+        if obstacle == "no design":
+            raise CalibrationFailedError("The lab as it was measured cannot meet the request.")
+
+    monkeypatch.setattr(Round, "redesign", redesign)
     monkeypatch.setattr(waveform_trials, "_best_program", uncorrected)
-    monkeypatch.setattr(waveform_trials, "_is_far_off", lambda *_: False)
     monkeypatch.setattr(waveform_trials, "_at_the_bounds", lambda *_: [])
-    monkeypatch.setattr(waveform_trials, "_is_stuck", lambda *_: True)
+    monkeypatch.setattr(waveform_trials, "_is_stuck", lambda *_: obstacle == "no trial helps")
+    if obstacle == "no measurement is left":
+        monkeypatch.setattr(Round, "left", 0)
+        monkeypatch.setattr(waveform_trials, "_with_offsets", lambda _, best: [(best.program, 0.0)])
     waveform_trials.ask_or_end(now)
     assert now.state.status == "done"
     assert now.state.tolerance.stray_field_v_per_m < 0.3
