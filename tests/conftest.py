@@ -6,6 +6,8 @@ from threadpoolctl import threadpool_limits
 
 SLOW_FILES = (
     "calibration",
+    "calibration_decisions",
+    "calibration_evidence",
     "calibration_rounds",
     "layouts",
     "playback",
@@ -20,10 +22,11 @@ SLOW_FILES = (
 # The files that take longest, in falling order. They start first, so that the short ones can
 # even out the two processes of `make test` at the end.
 LONGEST_FILES = (
-    "calibration",
     "calibrations",
     "counted_calibration",
     "working_lab",
+    "calibration",
+    "calibration_evidence",
     "page",
     "answers",
     "guards",

@@ -28,11 +28,6 @@ from electrodes.calibration.log import Data
 from tests.support.calibration import DAC, RIG, SETUP, with_hardware
 
 
-@pytest.fixture(scope="module")
-def first():
-    return Calibration.start(SETUP)
-
-
 def test_in_another_zone_and_from_the_other_side_all_is_in_the_traps_own_axes():
     basis = electrodes.seen_from(hoa2(), 140)
     rig = replace(
