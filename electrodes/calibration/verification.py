@@ -23,6 +23,7 @@ from electrodes.calibration.counts import CountedTrial
 from electrodes.calibration.log import Data
 from electrodes.calibration.measurements import AGREES
 from electrodes.calibration.model import LabModel
+from electrodes.calibration.probes import ProbeMeasurement
 from electrodes.calibration.trials import TrialMeasurement
 from electrodes.hardware.programs import ConstantProgram, Program
 from electrodes.hardware.segments import native
@@ -33,6 +34,7 @@ MOST_CONFIRMATIONS = 12
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
 _RECENT = 6  # That reading must be among so many last trials of other codes.
 _MOST_SATURATED = 12  # So many readings in a row at the top of the scale end a calibration.
+_MOST_SATURATED_IN_ALL = 18  # So do this many in all, unless the latest reading is on the scale.
 
 
 def warm_quanta(model: LabModel) -> float:
@@ -60,6 +62,7 @@ class Evidence:
         ]
         self.controls = [e for e in self._from_hot if not np.ptp(e.program.codes, axis=0).any()]
         self.warm_quanta = warm_quanta(model)
+        self._probed = any(isinstance(each, ProbeMeasurement) for each in data.measurements)
 
     def agrees(self, trial: TrialMeasurement) -> bool:
         own = [self.residuals[trial.id][slot] for slot in trial.slots]
@@ -79,6 +82,16 @@ class Evidence:
                 continue
             found, since = found + since * any(each in self.controls for each in since), []
         return found
+
+    def is_saturated(self, trial: TrialMeasurement) -> bool:
+        """Whether the hot ion read at the top of the thermometer's scale, or an ion was lost."""
+        return bool(trial.readings[0] >= self.model.options.hottest_quanta)
+
+    @property
+    def latest_saturated(self) -> int:
+        """The number of saturated trials since the last one on the scale. Controls do not count."""
+        latest = (each for each in reversed(self.trials) if each not in self.controls)
+        return len(list(itertools.takewhile(self.is_saturated, latest)))
 
     def _most_seen(self, trial: TrialMeasurement) -> float:
         """Of its initial energy, as far as the thermometer's scale goes."""
@@ -193,16 +206,19 @@ class Evidence:
                 f"{np.sum(cold[-1].readings):.3g}. Check the thermometer on both ions, and the "
                 "initial excitation."
             )
-        latest = [each.readings[0] for each in self.trials if each not in self.controls]
-        top, latest = self.model.options.hottest_quanta, latest[-_MOST_SATURATED:]
-        if len(latest) == _MOST_SATURATED and min(latest) >= top:
-            return (
-                f"The last {_MOST_SATURATED} trials all read at the top of the thermometer's "
-                f"scale, {top:g} quanta, though none was expected to. The lines differ from their "
-                "description by more than the ions can measure. Check the filters and the DAC's "
-                "timing, and probe the lines if you can."
-            )
-        return None
+        return self._saturation()
+
+    def _saturation(self) -> str | None:
+        in_a_row, in_all = self.latest_saturated, sum(map(self.is_saturated, self.trials))
+        if not (in_a_row >= _MOST_SATURATED or (in_a_row and in_all >= _MOST_SATURATED_IN_ALL)):
+            return None
+        advice = "how much the probe loads a line" if self._probed else "probe the lines if you can"
+        return (
+            f"{in_all} trials read at the top of the thermometer's scale, "
+            f"{self.model.options.hottest_quanta:g} quanta, or lost an ion, though none was "
+            "expected to. The lab differs from its description by more than the ions can measure. "
+            f"Check the filters and the DAC's timing, and {advice}."
+        )
 
 
 def _shows_energy(control: TrialMeasurement) -> bool:

@@ -54,6 +54,7 @@ _STATIC_SHARE = 0.1  # Static measurements resume if they could remove twice thi
 _HARDER = 3.0  # A more tolerant protocol may be at most so many times harder to calibrate.
 _OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
 _MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
+_SATURATED = 3  # After so many readings in a row at the top of the scale, bursts measure the lines.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL_UNCERTAINTY = 0.075  # With less than this share of it uncertain, a result is known.
 _NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
@@ -84,7 +85,7 @@ def ask_or_end(now: Round) -> None:
     now.update(trials=True, candidate=replace(now.state.candidate, program=best.program))
     now.record_prediction(best.mean)
     stalled = now.has_stalled(best.parts[FLOOR])
-    trials = [] if stalled else _at_the_bounds(now, best)
+    trials = [] if stalled else _bursts_after_saturation(now, best) or _at_the_bounds(now, best)
     if not trials and _is_shown_to_cool(now, best):
         _finish(now, best.program)
         return
@@ -171,12 +172,14 @@ def _is_stuck(now: Round, best: Prediction) -> bool:
 def _is_untried_and_outdated(now: Round) -> bool:
     """Whether it needs a large correction, which would make it more sensitive than a new design.
 
-    Only trials of the waveform itself teach what a new design would throw away.
+    Only the waveform's own trials, read on the scale, teach what a new design would throw away.
     """
     state, codes = now.state, now.state.candidate.program.codes
     if state.inherited or not state.trials:
         return False
-    if any(each.program.codes.shape == codes.shape for each in now.evidence.trials):
+    evidence = now.evidence
+    on_scale = (each for each in evidence.trials if not evidence.is_saturated(each))
+    if any(each.program.codes.shape == codes.shape for each in on_scale):
         return False
     lab = now.model.at(state.posterior.mean)
     left = observe_trial(lab, state.candidate.program, now.model.goal.initial_quanta).values
@@ -334,17 +337,24 @@ def _asks_for_statics(now: Round, best: Prediction, misfit: float) -> bool:
 
 def _bursts_first(now: Round, best: Prediction, misfit: float) -> Trials:
     """Bursts, if trials of the waveform would be off the scale or too far from linear."""
-    uncertainty, known = best.parts[UNCERTAINTY], (now.model, now.state.posterior)
     if misfit:
-        of_lines = line_masks(now.model).sum(axis=0)
         off_scale = misfit > _OFF_SCALE * now.model.options.hottest_quanta
         if off_scale and now.made(Play) < _MOST_NEEDED_BURSTS:
-            slopes = plausible_slopes(*known, best.program)
-            return survey.bursts(now, best.program, slopes * of_lines, needed=True)
-        return survey.bursts(now, best.program, best.slopes * of_lines)
-    return (
-        survey.bursts(now, best.program, best.slopes) if uncertainty > now.most_uncertainty else []
-    )
+            return _needed_bursts(now, best)
+        return survey.bursts(now, best.program, best.slopes * line_masks(now.model).sum(axis=0))
+    is_uncertain = best.parts[UNCERTAINTY] > now.most_uncertainty
+    return survey.bursts(now, best.program, best.slopes) if is_uncertain else []
+
+
+def _bursts_after_saturation(now: Round, best: Prediction) -> Trials:
+    """A saturated reading does not say which way the model errs, and so would only be repeated."""
+    return _needed_bursts(now, best) if now.evidence.latest_saturated >= _SATURATED else []
+
+
+def _needed_bursts(now: Round, best: Prediction) -> Trials:
+    """For a waveform that cannot be tried yet, however little the linear model expects of them."""
+    slopes = plausible_slopes(now.model, now.state.posterior, best.program)
+    return survey.bursts(now, best.program, slopes * line_masks(now.model).sum(axis=0), needed=True)
 
 
 def _with_offsets(now: Round, best: Prediction) -> Trials:

@@ -13,6 +13,7 @@ from electrodes import (
     CalibrationOptions,
     Play,
     Precisions,
+    Probe,
     Result,
     SimulatedLab,
 )
@@ -57,7 +58,8 @@ def test_a_full_correction_is_made_only_where_a_small_one_leaves_motion(
 def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
     state = run[1]._state
     untried = tuple(entry for entry in state.log if not isinstance(entry[0], Play))
-    tried = (*untried, (Play("1", first.codes, 200, 0, (-35, 35)), Result("1", hot_quanta=999)))
+    play = Play("1", first.codes, 200, 0, (-35, 35))
+    tried, saturated = ((*untried, (play, Result("1", hot_quanta=each))) for each in (999, 1000))
 
     def is_redesigned(candidate, log):
         now = Round(SETUP, replace(state, candidate=candidate, log=log), silent)
@@ -65,6 +67,7 @@ def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
 
     assert is_redesigned(first._state.candidate, untried)
     assert not is_redesigned(first._state.candidate, tried)
+    assert is_redesigned(first._state.candidate, saturated)
     assert not is_redesigned(state.candidate, untried)
 
 
@@ -152,6 +155,51 @@ def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(
     assert now.state.status == "done"
     assert now.state.tolerance.stray_field_v_per_m < 0.3
     assert sum("was reduced to" in each for each in now.state.remarks) == 1
+
+
+def after_trials(calibration, readings):
+    """Its round after more trials of its final codes. A reading of None is a lost ion."""
+    state, (play, _) = calibration._state, calibration.log[-1]
+    more = [
+        (replace(play, id=f"new-{n}"), Result(f"new-{n}", hot_quanta=each, lost=each is None))
+        for n, each in enumerate(readings)
+    ]
+    residuals = state.residuals | {each.id: [6.0, None] for each, _ in more}
+    state = replace(state, status="measuring", log=(*state.log, *more), residuals=residuals)
+    return Round(SETUP, state, silent)
+
+
+@pytest.mark.parametrize(
+    ("readings", "bursts"),
+    [([1000, None, 5000], True), ([1000, 1000], False), ([1000, 1000, 1000, 999], False)],
+)
+def test_bursts_measure_the_lines_after_three_saturated_trials(run, readings, bursts):
+    now = after_trials(run[1], readings)
+    waveform_trials.ask_or_end(now)
+    asked = [e for e in now.state.experiments if np.ptp(e.codes, axis=0).any()]  # No controls.
+    assert {len(each.codes) < len(run[1].codes) for each in asked} == {bursts}
+    assert max(run[0].measure(each).hot_quanta for each in asked) < 1000
+
+
+@pytest.mark.parametrize(
+    ("readings", "ends"),
+    [
+        ([1000] * 11, False),
+        ([1000] * 12, True),
+        ([20, *[None] * 6] * 2, False),
+        ([20, *[None] * 6] * 3, True),
+        ([*[None] * 6, 20] * 3, False),
+    ],
+)
+def test_saturation_that_bursts_do_not_cure_ends_the_run(run, readings, ends):
+    assert bool(after_trials(run[1], readings).evidence.fault()) == ends
+
+
+@pytest.mark.parametrize(("probed", "advice"), [(True, "probe loads"), (False, "probe the lines")])
+def test_only_a_lab_without_probes_is_told_to_probe_after_saturation(run, probed, advice):
+    state = after_trials(run[1], [1000] * 12).state
+    log = tuple(entry for entry in state.log if probed or not isinstance(entry[0], Probe))
+    assert advice in Round(SETUP, replace(state, log=log), silent).evidence.fault()
 
 
 def test_a_run_whose_trials_tell_nothing_stops_early(run):
