@@ -180,13 +180,18 @@ def _refitted(
     prior = candidates.model_of(before, state.candidate).laid_out(state.prior, layout)
     remarks: tuple[str, ...] = ()
     guess = state.posterior if len(state.posterior.mean) == len(prior.mean) else prior
-    log = state.log
+    state, log = replace(state, prior=prior), state.log
+    evidence = Round(before, replace(state, posterior=guess), silent).evidence
+    if reason := evidence.saturation():  # The bursts between those trials have measured the lines.
+        saturated = {each.id for each in evidence.saturated}
+        log = tuple(each for each in log if each[0].id not in saturated)
+        remarks = (f"The earlier calibration's saturated trials were left out. {reason}",)
     for kind, name in (
         ("play", "waveform trials"),
         ("hold", "static measurements"),
         ("probe", "probes"),
     ):
-        step = Round(before, replace(state, prior=prior, posterior=guess, log=log), silent)
+        step = Round(before, replace(state, posterior=guess, log=log), silent)
         try:
             with failing_on_lost_ions():
                 step.fit()

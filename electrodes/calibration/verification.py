@@ -10,6 +10,7 @@ instruments give:
 - A recent trial with a known kick must read a little above the target.
 - Every confirmation must agree with the model, and so the coolant must have gained what it should.
   Where the coolant is not read, another control trial after the confirmations takes its place.
+- Several saturated readings in a row show that the model is wrong, so confirmations begin anew.
 """
 
 import itertools
@@ -23,7 +24,6 @@ from electrodes.calibration.counts import CountedTrial
 from electrodes.calibration.log import Data
 from electrodes.calibration.measurements import AGREES
 from electrodes.calibration.model import LabModel
-from electrodes.calibration.probes import ProbeMeasurement
 from electrodes.calibration.trials import TrialMeasurement
 from electrodes.hardware.programs import ConstantProgram, Program
 from electrodes.hardware.segments import native
@@ -33,8 +33,8 @@ MOST_CONFIRMATIONS = 12
 
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
 _RECENT = 6  # That reading must be among so many last trials of other codes.
-_MOST_SATURATED = 12  # So many readings in a row at the top of the scale end a calibration.
-_MOST_SATURATED_IN_ALL = 18  # So do this many in all, unless the latest reading is on the scale.
+_OFF_SCALE = 3  # So many saturated readings in a row are no mere outliers.
+_MOST_IN_A_ROW, _MOST_IN_ALL = 12, 18  # A calibration ends after so many saturated readings.
 
 
 def warm_quanta(model: LabModel) -> float:
@@ -62,7 +62,6 @@ class Evidence:
         ]
         self.controls = [e for e in self._from_hot if not np.ptp(e.program.codes, axis=0).any()]
         self.warm_quanta = warm_quanta(model)
-        self._probed = any(isinstance(each, ProbeMeasurement) for each in data.measurements)
 
     def agrees(self, trial: TrialMeasurement) -> bool:
         own = [self.residuals[trial.id][slot] for slot in trial.slots]
@@ -83,15 +82,26 @@ class Evidence:
             found, since = found + since * any(each in self.controls for each in since), []
         return found
 
-    def is_saturated(self, trial: TrialMeasurement) -> bool:
-        """Whether the hot ion read at the top of the thermometer's scale, or an ion was lost."""
-        return bool(trial.readings[0] >= self.model.options.hottest_quanta)
+    @cached_property
+    def saturated(self) -> list[TrialMeasurement]:
+        """The trials, other than controls, that read at the top of the scale or lost an ion."""
+        top = self.model.options.hottest_quanta
+        return [e for e in self.trials if e.readings[0] >= top and e not in self.controls]
+
+    @cached_property
+    def _saturated_in_a_row(self) -> list[TrialMeasurement]:
+        """The latest series of such trials that is too long for outliers, if there is one."""
+        trials = (each for each in self.trials if each not in self.controls)
+        series = [
+            list(g) for hot, g in itertools.groupby(trials, self.saturated.__contains__) if hot
+        ]
+        return next((each for each in reversed(series) if len(each) >= _OFF_SCALE), [])
 
     @property
-    def latest_saturated(self) -> int:
-        """The number of saturated trials since the last one on the scale. Controls do not count."""
-        latest = (each for each in reversed(self.trials) if each not in self.controls)
-        return len(list(itertools.takewhile(self.is_saturated, latest)))
+    def is_off_scale(self) -> bool:
+        """Whether the latest trials are such a series."""
+        latest = [each for each in self.trials if each not in self.controls][-1:]
+        return any(each in self._saturated_in_a_row for each in latest)
 
     def _most_seen(self, trial: TrialMeasurement) -> float:
         """Of its initial energy, as far as the thermometer's scale goes."""
@@ -150,13 +160,17 @@ class Evidence:
         return native(hardware, still, self.model.player.axial_omega).quantise(), quanta
 
     def _of(self, program: Program) -> list[TrialMeasurement]:
-        """The trials of this very program, from the request's initial energy."""
+        """The trials of this very program, from the request's initial energy.
+
+        Those before a series of saturated readings can only count against it.
+        """
         initial, codes = self.model.goal.initial_quanta, program.codes
+        start = min(map(self.trials.index, self._saturated_in_a_row), default=0)
         return [
             each
-            for each in self.trials
+            for number, each in enumerate(self.trials)
             if each.initial_quanta == initial and np.array_equal(each.program.codes, codes)
-            if each not in self.unreliable
+            if each not in self.unreliable and (number >= start or not self.agrees(each))
         ]
 
     def confirmations(self, program: Program) -> tuple[int, int]:
@@ -206,18 +220,21 @@ class Evidence:
                 f"{np.sum(cold[-1].readings):.3g}. Check the thermometer on both ions, and the "
                 "initial excitation."
             )
-        return self._saturation()
+        return self.saturation()
 
-    def _saturation(self) -> str | None:
-        in_a_row, in_all = self.latest_saturated, sum(map(self.is_saturated, self.trials))
-        if not (in_a_row >= _MOST_SATURATED or (in_a_row and in_all >= _MOST_SATURATED_IN_ALL)):
+    def saturation(self) -> str | None:
+        """What to say if the trials have stayed off the scale for too long."""
+        in_a_row, in_all = len(self._saturated_in_a_row), len(self.saturated)
+        if not (self.is_off_scale and (in_a_row >= _MOST_IN_A_ROW or in_all >= _MOST_IN_ALL)):
             return None
-        advice = "how much the probe loads a line" if self._probed else "probe the lines if you can"
+        options, advice = self.model.options, "how much a probe loads its line"
+        if "probes" in options.without:
+            advice = "probe the lines if you can"
         return (
             f"{in_all} trials read at the top of the thermometer's scale, "
-            f"{self.model.options.hottest_quanta:g} quanta, or lost an ion, though none was "
-            "expected to. The lab differs from its description by more than the ions can measure. "
-            f"Check the filters and the DAC's timing, and {advice}."
+            f"{options.hottest_quanta:g} quanta, or lost an ion, though none was expected to. The "
+            "lab differs from its description by more than the ions can measure. Check the filters "
+            f"and the DAC's timing, and {advice}."
         )
 
 

@@ -54,7 +54,6 @@ _STATIC_SHARE = 0.1  # Static measurements resume if they could remove twice thi
 _HARDER = 3.0  # A more tolerant protocol may be at most so many times harder to calibrate.
 _OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
 _MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
-_SATURATED = 3  # After so many readings in a row at the top of the scale, bursts measure the lines.
 _LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL_UNCERTAINTY = 0.075  # With less than this share of it uncertain, a result is known.
 _NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
@@ -178,7 +177,7 @@ def _is_untried_and_outdated(now: Round) -> bool:
     if state.inherited or not state.trials:
         return False
     evidence = now.evidence
-    on_scale = (each for each in evidence.trials if not evidence.is_saturated(each))
+    on_scale = (each for each in evidence.trials if each not in evidence.saturated)
     if any(each.program.codes.shape == codes.shape for each in on_scale):
         return False
     lab = now.model.at(state.posterior.mean)
@@ -348,7 +347,7 @@ def _bursts_first(now: Round, best: Prediction, misfit: float) -> Trials:
 
 def _bursts_after_saturation(now: Round, best: Prediction) -> Trials:
     """A saturated reading does not say which way the model errs, and so would only be repeated."""
-    return _needed_bursts(now, best) if now.evidence.latest_saturated >= _SATURATED else []
+    return _needed_bursts(now, best) if now.evidence.is_off_scale else []
 
 
 def _needed_bursts(now: Round, best: Prediction) -> Trials:

@@ -13,11 +13,10 @@ from electrodes import (
     CalibrationOptions,
     Play,
     Precisions,
-    Probe,
     Result,
     SimulatedLab,
 )
-from electrodes.calibration import waveform_trials
+from electrodes.calibration import succession, waveform_trials
 from electrodes.calibration.correction import Correction
 from electrodes.calibration.prediction import predict
 from electrodes.calibration.rounds import Round
@@ -157,7 +156,7 @@ def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(
     assert sum("was reduced to" in each for each in now.state.remarks) == 1
 
 
-def after_trials(calibration, readings):
+def after_trials(calibration, readings, setup=SETUP):
     """Its round after more trials of its final codes. A reading of None is a lost ion."""
     state, (play, _) = calibration._state, calibration.log[-1]
     more = [
@@ -166,7 +165,7 @@ def after_trials(calibration, readings):
     ]
     residuals = state.residuals | {each.id: [6.0, None] for each, _ in more}
     state = replace(state, status="measuring", log=(*state.log, *more), residuals=residuals)
-    return Round(SETUP, state, silent)
+    return Round(setup, state, silent)
 
 
 @pytest.mark.parametrize(
@@ -178,28 +177,46 @@ def test_bursts_measure_the_lines_after_three_saturated_trials(run, readings, bu
     waveform_trials.ask_or_end(now)
     asked = [e for e in now.state.experiments if np.ptp(e.codes, axis=0).any()]  # No controls.
     assert {len(each.codes) < len(run[1].codes) for each in asked} == {bursts}
-    assert max(run[0].measure(each).hot_quanta for each in asked) < 1000
+    lab = SimulatedLab(RIG, 1)
+    assert max(lab.measure(each).hot_quanta for each in asked) < 1000
 
 
 @pytest.mark.parametrize(
     ("readings", "ends"),
-    [
+    [  # The run itself has saturated once.
         ([1000] * 11, False),
         ([1000] * 12, True),
-        ([20, *[None] * 6] * 2, False),
-        ([20, *[None] * 6] * 3, True),
-        ([*[None] * 6, 20] * 3, False),
+        ([*[None] * 8, 20, *[None] * 8], False),
+        ([*[None] * 8, 20, *[None] * 9], True),
+        ([*[None] * 8, 20, *[None] * 9, 20], False),
+        ([*[None] * 8, 20, *[None] * 9, 20, None], False),
     ],
 )
 def test_saturation_that_bursts_do_not_cure_ends_the_run(run, readings, ends):
-    assert bool(after_trials(run[1], readings).evidence.fault()) == ends
+    fault = after_trials(run[1], readings).evidence.fault()
+    assert "top of the thermometer's scale" in fault if ends else fault is None
 
 
-@pytest.mark.parametrize(("probed", "advice"), [(True, "probe loads"), (False, "probe the lines")])
-def test_only_a_lab_without_probes_is_told_to_probe_after_saturation(run, probed, advice):
-    state = after_trials(run[1], [1000] * 12).state
-    log = tuple(entry for entry in state.log if probed or not isinstance(entry[0], Probe))
-    assert advice in Round(SETUP, replace(state, log=log), silent).evidence.fault()
+@pytest.mark.parametrize(("without", "advice"), [([], "probe loads"), (["probes"], "probe the")])
+def test_only_a_lab_without_probes_is_told_to_probe_after_saturation(run, without, advice):
+    setup = replace(SETUP, options=CalibrationOptions(without=without))
+    assert advice in after_trials(run[1], [1000] * 12, setup).evidence.fault()
+
+
+@pytest.mark.parametrize(("saturated", "confirmed"), [(2, True), (3, False)])
+def test_confirmations_before_a_series_of_saturated_trials_do_not_count(run, saturated, confirmed):
+    state = after_trials(run[1], [*[1000] * saturated, 20]).state
+    old, new = state.log[: len(run[1].log)], state.log[len(run[1].log) :]
+    of_other_codes = ((replace(play, codes=play.codes + 1), result) for play, result in new)
+    evidence = Round(SETUP, replace(state, log=(*old, *of_other_codes)), silent).evidence
+    assert (evidence.measured_quanta(state.candidate.program)[0] < 0.1) == confirmed
+
+
+def test_a_successor_keeps_the_trials_that_were_on_the_scale(run):
+    failed = replace(after_trials(run[1], [1000] * 12).state, status="failed")
+    _, refitted, remarks = succession._refitted(SETUP, failed, RIG)
+    assert {each.id for each, _ in refitted.log} == set(run[2]) - {"play-9"}
+    assert ["saturated trials were left out" in each for each in remarks] == [True]
 
 
 def test_a_run_whose_trials_tell_nothing_stops_early(run):
