@@ -37,6 +37,8 @@ _UNIT_CODES = 20  # The derivatives are taken for bursts of this amplitude.
 _EACH_LINE = 0.3  # Each line's own effect counts so much, since a new design will use them anew.
 _LEAST_GAIN = 0.04  # A burst that removes a smaller share of the uncertainty is not made.
 _OF_LINES = ("channel_cutoff_errors", "pole_errors", "vacuum_pole_errors")
+# These act through the bits that change, and so not in proportion to a burst's amplitude.
+_OF_BITS = ("bit_weight_errors_steps", "glitch_nv_s")
 _KICKS = [*KICK, *(PER_ION + row for row in KICK)]
 
 
@@ -151,7 +153,8 @@ class _Bursts:
         if np.isfinite(self.effects).all():
             at_rest, *slopes = spread(lambda one: one.slopes()[_KICKS], [idle, *each])
             self.slopes += scale[..., None] * (np.array(slopes) - at_rest)
-            self.slopes[..., model.places["bit_weight_errors_steps"]] = 0  # These are not linear.
+            for name in _OF_BITS:
+                self.slopes[..., model.places[name]] = 0
 
     def program(self, amplitudes: Floats) -> Program:
         codes = self.first + self.shapes @ (self.room * amplitudes).reshape(2, -1)
