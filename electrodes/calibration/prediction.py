@@ -7,7 +7,7 @@ With the observed amplitudes a, their derivatives J and the posterior's root L,
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,7 @@ FLOOR = "noise, heating and the coolant"
 JITTER = "the field's jitter"
 MOTION = "motion that the codes cannot remove"
 LATE_MOTION = "the motion that comes after the last sample"
+RADIAL_MOTION = "radial motion"
 UNCERTAINTY = "what is still unknown of the lab"
 
 _DRAWS, _PLAYED = 2000, 12
@@ -50,10 +51,13 @@ class Prediction:
     program: Program
     quanta: Floats
     parts: dict[str, float]
-    unseen: float
     uncertainty: Floats
     slopes: Floats
     tolerated: float
+
+    @property
+    def unseen(self) -> float:
+        return self.parts[RADIAL_MOTION] + self.parts[LATE_MOTION]
 
     @property
     def mean(self) -> float:
@@ -81,10 +85,7 @@ def predict(
 
     later = after_settling(model.player).play(program.codes, [Trial(lab.conditions, initial**0.5)])
     (axial, *radial), motion = later.quanta[0, 0], float(np.sum(values[:HEAT] ** 2))
-    unseen = {
-        "radial motion": float(sum(radial)),
-        LATE_MOTION: max(float(axial) - motion, 0),
-    }
+    unseen = {RADIAL_MOTION: float(sum(radial)), LATE_MOTION: max(float(axial) - motion, 0)}
     parts = {
         FLOOR: float(values[HEAT]),
         JITTER: float(np.sum(jitter**2)),
@@ -96,10 +97,22 @@ def predict(
     if ensemble.training and tolerating:
         worst = played_quanta(under_errors(lab, program, ensemble.training))
         tolerated = parts[FLOOR] + float(np.percentile(np.minimum(worst, 1e9), ensemble.percentile))
-    unmeasured, uncertainty = sum(unseen.values()), uncertain[KICK + SWAP]
-    return Prediction(
-        program, quanta, parts | unseen, unmeasured, uncertainty, slopes[:HEAT], tolerated
-    )
+    uncertainty = uncertain[KICK + SWAP]
+    return Prediction(program, quanta, parts | unseen, uncertainty, slopes[:HEAT], tolerated)
+
+
+def with_worst_radial(model: LabModel, posterior: Gaussian, prediction: Prediction) -> Prediction:
+    """With the most radial motion that any of several plausible labs shows.
+
+    No trial would reveal it. Near a resonance, the codes cancel it in the likeliest lab alone.
+    """
+    player, amplitude = model.player, model.goal.initial_quanta**0.5
+    fine = Player(player.rig, player.positions_um, player.axial_omega, wait_us=player.wait_us)
+    labs = [posterior.mean, *posterior.draws(np.random.default_rng(0), _PLAYED)]
+    trials = (Trial(model.at(each).conditions, amplitude) for each in labs)
+    radial = fine.play(prediction.program.codes, trials).quanta[:, 0, 1:].sum(axis=1)
+    parts = prediction.parts | {RADIAL_MOTION: float(np.nan_to_num(radial, nan=np.inf).max())}
+    return replace(prediction, parts=parts)
 
 
 def nonlinearity(model: LabModel, posterior: Gaussian, program: Program) -> float:

@@ -22,6 +22,7 @@ from electrodes.calibration.prediction import (
     JITTER,
     LATE_MOTION,
     MOTION,
+    RADIAL_MOTION,
     UNCERTAINTY,
     Prediction,
     lifetime_minutes,
@@ -29,6 +30,7 @@ from electrodes.calibration.prediction import (
     plausible_slopes,
     predict,
     tolerated_quanta,
+    with_worst_radial,
 )
 from electrodes.calibration.rounds import PATIENCE, Round, Trials
 from electrodes.calibration.state import (
@@ -81,6 +83,8 @@ def ask_or_end(now: Round) -> None:
             if not _narrow_tolerance(now, best):
                 raise
         best = _best_program(now)
+    if np.median(best.quanta) < now.target:  # Only such a program can be accepted.
+        best = with_worst_radial(now.model, now.state.posterior, best)
     now.update(trials=True, candidate=replace(now.state.candidate, program=best.program))
     now.record_prediction(best.mean)
     stalled = now.has_stalled(best.parts[FLOOR])
@@ -389,6 +393,11 @@ def _failure(now: Round, why: str, best: Prediction) -> CalibrationFailedError:
     ]
     if (made := sum(now.evidence.confirmations(best.program))) >= MOST_CONFIRMATIONS:
         sentences.append(f"Its {made} trials were not clearly below the target.")
+    if name == RADIAL_MOTION:
+        sentences.append(
+            "A radial mode may be in resonance with the DAC's updates. Change dac.period_ns or the "
+            "rf amplitude, and measure the radial modes if you do not yet."
+        )
     if best.tolerated > max(now.target, best.total):
         sentences.append(f"Under the errors to be tolerated it leaves {best.tolerated:.2g}.")
     return CalibrationFailedError(" ".join([*sentences, now.disagreement() or ""]).rstrip())
