@@ -4,7 +4,7 @@ import math
 
 from dxcore import DesignError, TargetMissedError
 from electrodes.calibration.model import CalibrationSetup, LabModel
-from electrodes.calibration.verification import MOST_CONFIRMATIONS, warm_quanta
+from electrodes.calibration.verification import PLANNED_CONFIRMATIONS, warm_quanta
 
 _LAMB_DICKE = (0.005, 0.6)  # Outside, pulses last many milliseconds or the scale ends at 20 quanta.
 _LEAST_MARGIN = 0.2  # The floor must leave this share of the target.
@@ -17,9 +17,9 @@ def leaves_margin(setup: CalibrationSetup, floor: float) -> bool:
 
 
 def _resolution(setup: CalibrationSetup) -> float:
-    """Two standard errors of the most confirmations that are made."""
+    """Two standard errors of the planned confirmations."""
     target, p = setup.request.target_quanta, setup.options.precisions
-    return 2 * math.hypot(p.quanta, p.quanta_fraction * target) / math.sqrt(MOST_CONFIRMATIONS)
+    return 2 * math.hypot(p.quanta, p.quanta_fraction * target) / math.sqrt(PLANNED_CONFIRMATIONS)
 
 
 def check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
@@ -33,7 +33,7 @@ def check_margin(setup: CalibrationSetup, floor: dict[str, float]) -> None:
         field,
         f"no calibration could show that the target of {target:g} is met. The hot ion gathers "
         f"{heating:.2g} quanta from heating, {noise:.2g} from the DAC's noise and {coolant:.2g} "
-        f"from the coolant, and {MOST_CONFIRMATIONS} readings of the thermometer resolve "
+        f"from the coolant, and {PLANNED_CONFIRMATIONS} readings of the thermometer resolve "
         f"{resolution:.2g}. Reduce the largest of these, or raise target_quanta to "
         f"{1.2 * needed:.2g}.",
         total,

@@ -28,9 +28,11 @@ from electrodes.calibration.trials import TrialMeasurement
 from electrodes.hardware.programs import ConstantProgram, Program
 from electrodes.hardware.segments import native
 
-CONFIRMATIONS = 2  # So many are needed, and as many more for each one that disagrees.
-MOST_CONFIRMATIONS = 12
+PLANNED_CONFIRMATIONS = 12  # A calibration starts only if so many could confirm its target.
 
+_CONFIRMATIONS = 2  # So many are needed, and as many more for each one that disagrees.
+_FURTHER = 6  # After the planned confirmations, each round adds so many.
+_MOST_CONFIRMATIONS = 30
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
 _RECENT = 6  # That reading must be among so many last trials of other codes.
 _OFF_SCALE = 3  # So many saturated readings in a row are no mere outliers.
@@ -178,10 +180,20 @@ class Evidence:
         agreeing = [self.agrees(each) for each in self._of(program)]
         return sum(agreeing), len(agreeing) - sum(agreeing)
 
+    def more_confirmations(self, program: Program, limit: float) -> int:
+        """How many to make next, to show that it leaves fewer quanta than the `limit`."""
+        agreeing, others = self.confirmations(program)
+        if (made := agreeing + others) < PLANNED_CONFIRMATIONS:
+            # Without the coolant's reading, each round costs a control too.
+            fewest = 1 if self.reads_coolant else _CONFIRMATIONS
+            return max(fewest, _CONFIRMATIONS * (1 + others) - agreeing)
+        is_below = self.measured_quanta(program)[0] < limit
+        return int(np.clip(_MOST_CONFIRMATIONS - made, 0, _FURTHER)) * is_below
+
     def measured_quanta(self, program: Program) -> tuple[float, float]:
         """The mean of the confirmations and its standard error; infinite if they are too few."""
         agreeing = [each for each in self._of(program) if self.agrees(each)]
-        if len(agreeing) < CONFIRMATIONS * (1 + self.confirmations(program)[1]):
+        if len(agreeing) < _CONFIRMATIONS * (1 + self.confirmations(program)[1]):
             return np.inf, np.inf
         readings = [each.readings[0] for each in agreeing]
         mean, scatter = float(np.mean(readings)), float(np.std(readings, ddof=1))

@@ -46,7 +46,7 @@ from electrodes.calibration.tolerance import (
 )
 from electrodes.calibration.trial_design import HOTTER, choose_offsets
 from electrodes.calibration.trials import HEAT, Play, observe_trial
-from electrodes.calibration.verification import CONFIRMATIONS, MOST_CONFIRMATIONS
+from electrodes.calibration.verification import PLANNED_CONFIRMATIONS
 from electrodes.hardware.programs import Program
 
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
@@ -128,11 +128,8 @@ def _retry_or_fail(now: Round, why: str, best: Prediction) -> None:
 def _confirming(now: Round, best: Prediction) -> Trials:
     """Trials of the best program as it is and of the instruments, unless there were enough."""
     evidence, program = now.evidence, best.program
-    agreeing, others = evidence.confirmations(program)
-    if agreeing + others >= MOST_CONFIRMATIONS:
+    if not (number := evidence.more_confirmations(program, now.target - best.unseen)):
         return []
-    fewest = 1 if evidence.reads_coolant else CONFIRMATIONS  # Else each round costs a control too.
-    number = max(fewest, CONFIRMATIONS * (1 + others) - agreeing)
     trials = [(program, now.model.goal.initial_quanta)] * number
     if not evidence.has_warm_reading(program):
         trials += _kicked(now, best, evidence.warm_quanta)
@@ -391,7 +388,7 @@ def _failure(now: Round, why: str, best: Prediction) -> CalibrationFailedError:
         f"{now.target:g}. The largest part is {name}, with {best.parts[name]:.2g}. Reduce "
         "that or raise the target, and go on with `start_from`."
     ]
-    if (made := sum(now.evidence.confirmations(best.program))) >= MOST_CONFIRMATIONS:
+    if (made := sum(now.evidence.confirmations(best.program))) >= PLANNED_CONFIRMATIONS:
         sentences.append(f"Its {made} trials were not clearly below the target.")
     if name == RADIAL_MOTION:
         sentences.append(

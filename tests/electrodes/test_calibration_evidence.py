@@ -34,6 +34,22 @@ def test_done_rests_on_readings_of_the_final_codes(run):
     assert np.mean(readings) < 0.1
 
 
+@pytest.mark.parametrize(
+    ("made", "reading", "more"),
+    [(0, 0, 2), (11, 0.11, 1), (12, 0.11, 0), (12, 0.09, 6), (27, 0.09, 3), (30, 0.09, 0)],
+)
+def test_many_confirmations_are_made_only_while_their_mean_is_cold(run, made, reading, more):
+    final = run[1]
+    own = [e for e, _ in final.log if e.kind == "play" and np.array_equal(e.codes, final.codes)]
+    log = [entry for entry in final.log if entry[0] not in own]
+    ids = [f"again-{number}" for number in range(made)]
+    log += [
+        (replace(own[0], id=id), Result(id, hot_quanta=reading, coolant_quanta=10)) for id in ids
+    ]
+    evidence = evidence_of(final, log, **{id: [0.0, 0.0] for id in ids})
+    assert evidence.more_confirmations(final._state.candidate.program, 0.1) == more
+
+
 BROKEN = {
     "a thermometer that is stuck at zero": (
         lambda lab, play: Result(play.id, hot_quanta=0.0, coolant_quanta=0.0),
