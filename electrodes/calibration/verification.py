@@ -35,7 +35,7 @@ _FURTHER = 6  # After the planned confirmations, each round adds so many.
 _MOST_CONFIRMATIONS = 30
 _WARM = (2, 50)  # Between these multiples of the target, a reading shows that small ones are seen.
 _RECENT = 6  # That reading must be among so many last trials of other codes.
-_OFF_SCALE = 3  # So many saturated readings in a row are no mere outliers.
+_FEWEST_IN_A_ROW = 3  # So many saturated readings in a row are no mere outliers.
 _MOST_IN_A_ROW, _MOST_IN_ALL = 12, 18  # A calibration ends after so many saturated readings.
 
 
@@ -63,6 +63,7 @@ class Evidence:
             if isinstance(each, CountedTrial) and each.checks_laser
         ]
         self.controls = [e for e in self._from_hot if not np.ptp(e.program.codes, axis=0).any()]
+        self._moving = [each for each in self.trials if each not in self.controls]
         self.warm_quanta = warm_quanta(model)
 
     def agrees(self, trial: TrialMeasurement) -> bool:
@@ -88,22 +89,19 @@ class Evidence:
     def saturated(self) -> list[TrialMeasurement]:
         """The trials, other than controls, that read at the top of the scale or lost an ion."""
         top = self.model.options.hottest_quanta
-        return [e for e in self.trials if e.readings[0] >= top and e not in self.controls]
+        return [each for each in self._moving if each.readings[0] >= top]
 
     @cached_property
     def _saturated_in_a_row(self) -> list[TrialMeasurement]:
         """The latest series of such trials that is too long for outliers, if there is one."""
-        trials = (each for each in self.trials if each not in self.controls)
-        series = [
-            list(g) for hot, g in itertools.groupby(trials, self.saturated.__contains__) if hot
-        ]
-        return next((each for each in reversed(series) if len(each) >= _OFF_SCALE), [])
+        groups = itertools.groupby(self._moving, self.saturated.__contains__)
+        series = [list(group) for is_saturated, group in groups if is_saturated]
+        return next((each for each in reversed(series) if len(each) >= _FEWEST_IN_A_ROW), [])
 
     @property
     def is_off_scale(self) -> bool:
         """Whether the latest trials are such a series."""
-        latest = [each for each in self.trials if each not in self.controls][-1:]
-        return any(each in self._saturated_in_a_row for each in latest)
+        return any(each in self._saturated_in_a_row for each in self._moving[-1:])
 
     def _most_seen(self, trial: TrialMeasurement) -> float:
         """Of its initial energy, as far as the thermometer's scale goes."""
@@ -223,7 +221,7 @@ class Evidence:
                 + " Its error bar may also be too wide to show that energy."
                 * bool(last.readings[0] > last.initial_quanta / 2 >= last.lowest[0])
             )
-        hot = [each for each in self._from_hot if each not in self.controls]
+        hot = [each for each in self._moving if each.initial_quanta]
         cold = [each for each in hot if np.sum(each.readings) < self._most_seen(each) / 3]
         if len(cold) > 2 and 2 * len(cold) > len(hot):
             return (
