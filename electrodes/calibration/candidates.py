@@ -30,6 +30,7 @@ from electrodes.design.methods import method_of
 from electrodes.design.optimisation import Candidate, Solution, describe, player_for
 from electrodes.design.search import find_candidate, search_without_advice
 from electrodes.errors.ensembles import Ensemble
+from electrodes.hardware.channels import Hardware
 from electrodes.hardware.programs import Program
 from electrodes.motion.verdict import Start, Verdict, judge
 from electrodes.rig import Rig
@@ -254,7 +255,10 @@ def _settled(
     # Holding any longer would gain less than the heating that it lets in.
     heating = 1e-6 * model.rig.heating_quanta_per_s * slowest_us(hardware) / 2
     constants = np.log(variance / max(_UNSETTLED * model.goal.target_quanta, heating) + 1e-9) / 2
-    more = math.ceil(
-        slowest_us(hardware) * np.clip(constants, 0, _LONGEST_HOLD) / hardware.period_us
-    )
-    return program.held_until(hardware.dac.padded_length(len(codes) + more))
+    return held_longer(hardware, program, np.clip(constants, 0, _LONGEST_HOLD))
+
+
+def held_longer(hardware: Hardware, program: Program, constants: float = _USUAL_HOLD) -> Program:
+    """With its last codes held for so many more time constants of the slowest line."""
+    more = math.ceil(slowest_us(hardware) * constants / hardware.period_us)
+    return program.held_until(hardware.dac.padded_length(len(program.codes) + more))

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dxcore import Tolerance
+from dxcore import DesignError, Tolerance
 from dxcore.work import spread
 from electrodes.calibration import candidates, survey
 from electrodes.calibration.correction import Correction, recompensated
@@ -273,6 +273,13 @@ def _best_program(now: Round) -> Prediction:
     jitter = min(each.parts[JITTER] for each in changed)
     if jitter > _LARGE_JITTER * now.target and not model.ensemble.training:
         changed.append(predict(model, posterior, correction.cooling(False, against_jitter=True)))
+    # The last codes can hardly settle the lines. After a longer hold, that motion can be removed.
+    is_left = all(_motion(each) > _margin(now, each) / 2 for each in changed)
+    if is_left and present.parts[LATE_MOTION] > _negligible(now, present):
+        with suppress(DesignError):  # The DAC may have no room for it.
+            held = candidates.held_longer(model.rig.hardware, start.program)
+            longer = Correction(model, posterior, held, initial, now.random)
+            changed.append(predict(model, posterior, longer.cooling(False)))
     discount = _REMOVABLE * (_motion(present) > _margin(now, present) / 2)
     return min(
         [present, *changed],

@@ -18,7 +18,7 @@ from electrodes import (
 )
 from electrodes.calibration import succession, waveform_trials
 from electrodes.calibration.correction import Correction
-from electrodes.calibration.prediction import predict
+from electrodes.calibration.prediction import LATE_MOTION, MOTION, predict
 from electrodes.calibration.rounds import Round
 from electrodes.calibration.state import CalibrationFailedError
 from electrodes.calibration.tolerance import NOT_WIDENED, less_tolerant, with_tolerance
@@ -52,6 +52,33 @@ def test_a_full_correction_is_made_only_where_a_small_one_leaves_motion(
     best = waveform_trials._best_program(Round(SETUP, replace(state, candidate=kicked), silent))
     assert made == ([True] if small_one_works else [True, False])
     assert best.total < 0.2
+
+
+@pytest.mark.parametrize("is_late", [True, False])
+def test_the_last_sample_is_held_longer_only_for_motion_that_comes_after_it(
+    run, monkeypatch, is_late
+):
+    state, real, cycles = run[1]._state, Correction.cooling, len(run[1].codes)
+    about = Correction(
+        run[1]._model, state.posterior, state.candidate.program, 0.0, np.random.default_rng(0)
+    )
+    kicked = replace(state.candidate, program=about.offset(kick=0.6))
+
+    def cooling(self, *given, **named):
+        return real(self, *given, **named) if self.program.cycles > cycles else self.program
+
+    def predicted(*given):
+        found = predict(*given)
+        if not is_late or found.program.cycles > cycles:
+            return found
+        return replace(found, parts=found.parts | {MOTION: 0, LATE_MOTION: found.parts[MOTION]})
+
+    monkeypatch.setattr(Correction, "cooling", cooling)
+    monkeypatch.setattr(waveform_trials, "predict", predicted)
+    best = waveform_trials._best_program(Round(SETUP, replace(state, candidate=kicked), silent))
+    assert (best.program.cycles > cycles) == is_late
+    assert (best.parts[MOTION] + best.parts[LATE_MOTION] < 0.02) == is_late
+    assert np.array_equal(best.program.codes[0], best.program.codes[-1])
 
 
 def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
