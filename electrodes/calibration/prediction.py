@@ -41,7 +41,7 @@ _SETTLED = 8  # time constants
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """`quanta` [draw] is the axial result. On top comes what no trial measures: the `unseen` radial
-    motion, and that from lines which have yet to settle. `parts` add up to the mean of both.
+    motion, and that from lines which have yet to settle. `parts` add up to the `total`.
 
     `uncertainty` [4, any] @ z is how the kick and the swap may differ from the likeliest, and
     `slopes` are the derivatives of all amplitudes. `tolerated` is the result in the likeliest lab
@@ -105,14 +105,15 @@ def with_worst_radial(model: LabModel, posterior: Gaussian, prediction: Predicti
     """With the most radial motion that any of several plausible labs shows.
 
     No trial would reveal it. Near a resonance, the codes cancel it in the likeliest lab alone.
+    Only fine steps place such a resonance correctly.
     """
     player, amplitude = model.player, model.goal.initial_quanta**0.5
     fine = Player(player.rig, player.positions_um, player.axial_omega, wait_us=player.wait_us)
     labs = [posterior.mean, *posterior.draws(np.random.default_rng(0), _PLAYED)]
     trials = (Trial(model.at(each).conditions, amplitude) for each in labs)
     radial = fine.play(prediction.program.codes, trials).quanta[:, 0, 1:].sum(axis=1)
-    parts = prediction.parts | {RADIAL_MOTION: float(np.nan_to_num(radial, nan=np.inf).max())}
-    return replace(prediction, parts=parts)
+    worst = max(float(radial.max()), prediction.parts[RADIAL_MOTION])
+    return replace(prediction, parts=prediction.parts | {RADIAL_MOTION: worst})
 
 
 def nonlinearity(model: LabModel, posterior: Gaussian, program: Program) -> float:

@@ -386,7 +386,10 @@ def _kicked(now: Round, best: Prediction, quanta: float) -> Trials:
 def _failure(now: Round, why: str, best: Prediction) -> CalibrationFailedError:
     """With the term that limits the best program."""
     if not np.isfinite(best.total):
-        lost = "The best waveform loses an ion in the lab as it was measured."
+        where = "a lab that fits the measurements"
+        if not np.isfinite(best.mean):
+            where = "the lab as it was measured"
+        lost = f"The best waveform loses an ion in {where}."
         return CalibrationFailedError(f"{why} {lost}")
     name = max(best.parts, key=lambda each: best.parts[each])
     sentences = [

@@ -27,6 +27,15 @@ def test_a_resonance_counts_if_a_plausible_lab_has_it(first, rms, least, most):
     assert worst.total > likeliest.total
 
 
+def test_a_plausible_lab_that_loses_an_ion_is_named_as_the_reason(run):
+    now = Round(SETUP, run[1]._state, silent)
+    model, known = now.model, now.state.posterior
+    unstable = Gaussian(known.mean, 2 * np.eye(model.size)[:, model.places["rf_amplitude_error"]])
+    worst = with_worst_radial(model, unstable, predict(model, known, now.state.candidate.program))
+    assert worst.total == np.inf
+    assert "loses an ion in a lab that fits" in str(waveform_trials._failure(now, "", worst))
+
+
 def test_cold_readings_do_not_confirm_codes_that_may_excite_a_radial_mode(run, monkeypatch):
     def resonant(model, posterior, prediction):
         return replace(prediction, parts=prediction.parts | {RADIAL_MOTION: 0.5})
