@@ -85,6 +85,10 @@ def ask_or_end(now: Round) -> None:
         best = _best_program(now)
     if np.median(best.quanta) < now.target:  # Only such a program can be accepted.
         best = with_worst_radial(now.model, now.state.posterior, best)
+    if best.program.cycles > now.state.candidate.program.cycles:
+        now.update(
+            resumed=count(now.state.log)
+        )  # The history leaves out the motion that it removes.
     now.update(trials=True, candidate=replace(now.state.candidate, program=best.program))
     now.record_prediction(best.mean)
     stalled = now.has_stalled(best.parts[FLOOR])
@@ -273,18 +277,31 @@ def _best_program(now: Round) -> Prediction:
     jitter = min(each.parts[JITTER] for each in changed)
     if jitter > _LARGE_JITTER * now.target and not model.ensemble.training:
         changed.append(predict(model, posterior, correction.cooling(False, against_jitter=True)))
-    # The last codes can hardly settle the lines. After a longer hold, that motion can be removed.
-    is_left = all(_motion(each) > _margin(now, each) / 2 for each in changed)
-    if is_left and present.parts[LATE_MOTION] > _negligible(now, present):
-        with suppress(DesignError):  # The DAC may have no room for it.
-            held = candidates.held_longer(model.rig.hardware, start.program)
-            longer = Correction(model, posterior, held, initial, now.random)
-            changed.append(predict(model, posterior, longer.cooling(False)))
+    motion_remains = all(_motion(each) > _margin(now, each) / 2 for each in changed)
+    if motion_remains and (longer := _with_longer_hold(now, present)):
+        changed.append(longer)
     discount = _REMOVABLE * (_motion(present) > _margin(now, present) / 2)
     return min(
         [present, *changed],
         key=lambda e: e.total - discount * e.parts[UNCERTAINTY] + e.tolerated / _AT_THE_BOUNDS,
     )
+
+
+def _with_longer_hold(now: Round, present: Prediction) -> Prediction | None:
+    """A correction with more time for the lines to settle, if that halves the late motion.
+
+    Codes have little effect on motion that comes after them, and no trial sees it.
+    """
+    model, posterior, late = now.model, now.state.posterior, present.parts[LATE_MOTION]
+    if not late > _negligible(now, present):
+        return None
+    try:
+        held = candidates.held_longer(model.rig.hardware, present.program)
+    except DesignError:  # The DAC has no room for it.
+        return None
+    correction = Correction(model, posterior, held, model.goal.initial_quanta, now.random)
+    longer = predict(model, posterior, correction.cooling(False))
+    return longer if longer.parts[LATE_MOTION] < late / 2 else None
 
 
 def _motion(prediction: Prediction) -> float:

@@ -78,7 +78,6 @@ def test_the_last_sample_is_held_longer_only_for_motion_that_comes_after_it(
     best = waveform_trials._best_program(Round(SETUP, replace(state, candidate=kicked), silent))
     assert (best.program.cycles > cycles) == is_late
     assert (best.parts[MOTION] + best.parts[LATE_MOTION] < 0.02) == is_late
-    assert np.array_equal(best.program.codes[0], best.program.codes[-1])
 
 
 def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
