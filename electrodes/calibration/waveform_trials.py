@@ -10,17 +10,15 @@ from functools import partial
 
 import numpy as np
 
-from dxcore import DesignError, Tolerance
+from dxcore import Tolerance
 from dxcore.work import spread
 from electrodes.calibration import candidates, survey
-from electrodes.calibration.correction import Correction, recompensated
+from electrodes.calibration.correction import Correction
 from electrodes.calibration.drift import rates_by_unit
 from electrodes.calibration.line_design import line_masks
 from electrodes.calibration.log import count
 from electrodes.calibration.prediction import (
     FLOOR,
-    JITTER,
-    LATE_MOTION,
     MOTION,
     RADIAL_MOTION,
     UNCERTAINTY,
@@ -33,10 +31,19 @@ from electrodes.calibration.prediction import (
     with_worst_radial,
 )
 from electrodes.calibration.rounds import PATIENCE, Round, Trials
+from electrodes.calibration.selection import (
+    LARGE_QUANTA,
+    LIKELY,
+    SURE,
+    best_program,
+    is_ready,
+    is_worth_confirming,
+    negligible,
+)
 from electrodes.calibration.state import (
     CalibrationFailedError,
 )
-from electrodes.calibration.static_fields import recentred, with_field
+from electrodes.calibration.static_fields import with_field
 from electrodes.calibration.tolerance import (
     NOT_WIDENED,
     is_better_in_the_field,
@@ -50,19 +57,12 @@ from electrodes.calibration.verification import PLANNED_CONFIRMATIONS
 from electrodes.hardware.programs import Program
 
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
-_LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come first.
 _OUTDATED_QUANTA = 30.0  # With more motion than this, a waveform that is untried is designed anew.
 _STATIC_SHARE = 0.1  # Static measurements resume if they could remove twice this share of it.
 _HARDER = 3.0  # A more tolerant protocol may be at most so many times harder to calibrate.
 _OFF_SCALE = 0.1  # With this share of the scale as nonlinearity, many labs would read beyond it.
 _MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even then.
-_LIKELY, _SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _SMALL_UNCERTAINTY = 0.075  # With less than this share of it uncertain, a result is known.
-_NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
-_REMOVABLE = 0.8  # One round of trials removes about this share of a correction's uncertainty.
-_SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
-_LARGE_JITTER = 0.3  # Above this share of the target, a correction counts the field's jitter too.
-_AT_THE_BOUNDS = 3.0  # Quanta at the bounds of a tolerance count so many times less.
 _KNOWN_BOUND = 0.25  # With less uncertainty there, in targets, a bound needs no more trials.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
@@ -73,16 +73,16 @@ def ask_or_end(now: Round) -> None:
     if _is_untried_and_outdated(now):
         with suppress(CalibrationFailedError):  # A correction may yet do.
             now.redesign()
-    best = _best_program(now)
+    best = best_program(now)
     if _is_time_to_widen(now, best) and _widen_tolerance(now, best):
-        best = _best_program(now)
+        best = best_program(now)
     elif _is_far_off(now, best):
         try:
             now.redesign()
         except CalibrationFailedError:
             if not _narrow_tolerance(now, best):
                 raise
-        best = _best_program(now)
+        best = best_program(now)
     if np.median(best.quanta) < now.target:  # Only such a program can be accepted.
         best = with_worst_radial(now.model, now.state.posterior, best)
     if best.program.cycles > now.state.candidate.program.cycles:
@@ -96,11 +96,11 @@ def ask_or_end(now: Round) -> None:
     if not trials and _is_shown_to_cool(now, best):
         _finish(now, best.program)
         return
-    if not trials and _is_worth_confirming(now, best):
+    if not trials and is_worth_confirming(now, best):
         # The evidence needs a trial with a kick in any case, and three also measure what is left.
         first = [] if now.evidence.trials else _with_offsets(now, best)
         trials = first or _confirming(now, best)
-    if stalled and not (trials and _is_ready(now, best, _LIKELY)):
+    if stalled and not (trials and is_ready(now, best, LIKELY)):
         _retry_or_fail(now, f"The last {PATIENCE} measurements made no progress.", best)
         return
     if not (trials or _is_stuck(now, best)):
@@ -145,7 +145,7 @@ def _is_shown_to_cool(now: Round, best: Prediction) -> bool:
     evidence, program = now.evidence, best.program
     mean, error = evidence.measured_quanta(program)
     room = now.target - best.unseen - mean
-    sure = _is_ready(now, best, _SURE) or (room > 2 * error and _is_ready(now, best, 0.5))
+    sure = is_ready(now, best, SURE) or (room > 2 * error and is_ready(now, best, 0.5))
     instruments_work = evidence.shows_excitation(program) and evidence.has_warm_reading(program)
     return room > 0 and sure and instruments_work
 
@@ -154,16 +154,6 @@ def _finish(now: Round, program: Program) -> None:
     state, known = now.state, (now.model, now.state.posterior, program)
     lifetime, tolerated = lifetime_minutes(*known, state.drift), tolerated_quanta(*known)
     now.update(status="done", lifetime_minutes=lifetime, tolerated_quanta=tolerated)
-
-
-def _is_ready(now: Round, prediction: Prediction, chance: float) -> bool:
-    return prediction.chance(now.target) >= chance and prediction.tolerated < now.target
-
-
-def _is_worth_confirming(now: Round, prediction: Prediction) -> bool:
-    known = prediction.parts[UNCERTAINTY] < 2 * _negligible(now, prediction)
-    meets = max(prediction.total, prediction.tolerated) < now.target
-    return _is_ready(now, prediction, _LIKELY) or (known and meets)
 
 
 def _is_stuck(now: Round, best: Prediction) -> bool:
@@ -197,7 +187,7 @@ def _is_far_off(now: Round, best: Prediction) -> bool:
 
 
 def _is_time_to_widen(now: Round, best: Prediction) -> bool:
-    if now.state.is_most_tolerant or _is_worth_confirming(now, best):
+    if now.state.is_most_tolerant or is_worth_confirming(now, best):
         return False
     if now.state.inherited and now.made(Play) < _FAIR_CHANCE:
         return False  # A new protocol would throw away all the earlier calibration's trials.
@@ -243,88 +233,6 @@ def _narrow_tolerance(now: Round, best: Prediction) -> bool:
     return bool(found)
 
 
-def _best_program(now: Round) -> Prediction:
-    """The present program if it will do. Else the best of it, and a small and a full change.
-
-    Every changed code brings the unknown weights of its bits along, so the smaller may win. But
-    trials remove that uncertainty, so it counts less if the present program's motion is too large.
-    """
-    model, posterior, program = now.model, now.state.posterior, now.state.candidate.program
-    present = predict(model, posterior, program)
-    removable, confirmed = _removable(present), any(now.evidence.confirmations(program))
-    if not (present.total < np.inf and removable > _negligible(now, present)):
-        return present
-    worth_keeping = removable < _SMALL_MOTION * now.target and _is_worth_confirming(now, present)
-    if confirmed and (worth_keeping or _is_ready(now, present, _SURE)):
-        return present
-    starts = [present]
-    if present.parts[MOTION] > _LARGE_QUANTA and now.state.trials:
-        moved = recompensated(model, program, now.previous_posterior.mean, posterior.mean)
-        starts.append(predict(model, posterior, moved))
-    # Ramps begin and end at voltages that the request gives.
-    field = 0.0 if now.setup.ramps else now.tolerated_field
-    if field and (shifted := recentred(model.at(posterior.mean), program, field)):
-        starts.append(predict(model, posterior, shifted))
-    start = min(starts, key=lambda each: each.parts[MOTION] + each.tolerated / _AT_THE_BOUNDS)
-    initial = model.goal.initial_quanta
-    correction = Correction(model, posterior, start.program, initial, now.random)
-    changed = [small := predict(model, posterior, correction.cooling(True))]
-    # A full change takes far longer, and adds more uncertainty than a small one has already.
-    enough = max(_negligible(now, small), (1 - _REMOVABLE) * small.parts[UNCERTAINTY])
-    if not (_removable(small) < enough or _is_ready(now, small, _LIKELY)):
-        changed.append(predict(model, posterior, correction.cooling(False)))
-    # In a weak well, a large correction can make the waveform sensitive to the field.
-    jitter = min(each.parts[JITTER] for each in changed)
-    if jitter > _LARGE_JITTER * now.target and not model.ensemble.training:
-        changed.append(predict(model, posterior, correction.cooling(False, against_jitter=True)))
-    motion_remains = all(_motion(each) > _margin(now, each) / 2 for each in changed)
-    if motion_remains and (longer := _with_longer_hold(now, present)):
-        changed.append(longer)
-    discount = _REMOVABLE * (_motion(present) > _margin(now, present) / 2)
-    return min(
-        [present, *changed],
-        key=lambda e: e.total - discount * e.parts[UNCERTAINTY] + e.tolerated / _AT_THE_BOUNDS,
-    )
-
-
-def _with_longer_hold(now: Round, present: Prediction) -> Prediction | None:
-    """A correction with more time for the lines to settle, if that halves the late motion.
-
-    Codes have little effect on motion that comes after them, and no trial sees it.
-    """
-    model, posterior, late = now.model, now.state.posterior, present.parts[LATE_MOTION]
-    if not late > _negligible(now, present):
-        return None
-    try:
-        held = candidates.held_longer(model.rig.hardware, present.program)
-    except DesignError:  # The DAC has no room for it.
-        return None
-    correction = Correction(model, posterior, held, model.goal.initial_quanta, now.random)
-    longer = predict(model, posterior, correction.cooling(False))
-    return longer if longer.parts[LATE_MOTION] < late / 2 else None
-
-
-def _motion(prediction: Prediction) -> float:
-    return prediction.parts[MOTION] + prediction.parts[LATE_MOTION]
-
-
-def _removable(prediction: Prediction) -> float:
-    """The quanta that a correction could remove."""
-    at_the_bounds = prediction.tolerated - prediction.parts[FLOOR]
-    return max(_motion(prediction), at_the_bounds / _AT_THE_BOUNDS)
-
-
-def _margin(now: Round, best: Prediction) -> float:
-    """What the target leaves for motion and uncertainty."""
-    return now.target - best.parts[FLOOR] - best.parts[JITTER] - best.unseen
-
-
-def _negligible(now: Round, best: Prediction) -> float:
-    """Fewer quanta are worth neither three trials nor a correction."""
-    least, most = (share * now.target for share in _NEGLIGIBLE)
-    return float(np.clip(_margin(now, best) / 4, least, most))
-
-
 def _at_the_bounds(now: Round, best: Prediction) -> Trials:
     """Trials at a bound of the tolerated field, if the result there is the least known."""
     field, model = now.tolerated_field, now.model
@@ -343,10 +251,10 @@ def _at_the_bounds(now: Round, best: Prediction) -> Trials:
 
 def _misfit(now: Round, best: Prediction) -> float:
     """The quanta of nonlinearity, if there are enough to mislead trials, and else 0."""
-    if not (uncertainty := best.parts[UNCERTAINTY]) > _LARGE_QUANTA:
+    if not (uncertainty := best.parts[UNCERTAINTY]) > LARGE_QUANTA:
         return 0.0
     misfit = nonlinearity(now.model, now.state.posterior, best.program)
-    return misfit if misfit > max(_LARGE_QUANTA, uncertainty / 2) else 0.0
+    return misfit if misfit > max(LARGE_QUANTA, uncertainty / 2) else 0.0
 
 
 def _asks_for_statics(now: Round, best: Prediction, misfit: float) -> bool:
@@ -385,7 +293,7 @@ def _with_offsets(now: Round, best: Prediction) -> Trials:
     if not np.isfinite(best.total):
         return []
     model, initial, trials = now.model, now.model.goal.initial_quanta, []
-    floor, fine = best.parts[FLOOR], _negligible(now, best)
+    floor, fine = best.parts[FLOOR], negligible(now, best)
     offsets = choose_offsets(best.uncertainty, floor, initial, fine, model.options, now.random)
     for hot, quanta in ((False, 0.0), (True, HOTTER * initial)):
         if sizes := [offset.size for offset in offsets if offset.hot == hot]:

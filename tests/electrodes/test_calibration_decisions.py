@@ -16,7 +16,7 @@ from electrodes import (
     Result,
     SimulatedLab,
 )
-from electrodes.calibration import succession, waveform_trials
+from electrodes.calibration import selection, succession, waveform_trials
 from electrodes.calibration.correction import Correction
 from electrodes.calibration.prediction import LATE_MOTION, MOTION, predict
 from electrodes.calibration.rounds import Round
@@ -49,7 +49,7 @@ def test_a_full_correction_is_made_only_where_a_small_one_leaves_motion(
         return real(self, sparingly) if small_one_works or not sparingly else self.program
 
     monkeypatch.setattr(Correction, "cooling", cooling)
-    best = waveform_trials._best_program(Round(SETUP, replace(state, candidate=kicked), silent))
+    best = selection.best_program(Round(SETUP, replace(state, candidate=kicked), silent))
     assert made == ([True] if small_one_works else [True, False])
     assert best.total < 0.2
 
@@ -74,8 +74,8 @@ def test_the_last_sample_is_held_longer_only_for_motion_that_comes_after_it(
         return replace(found, parts=found.parts | {MOTION: 0, LATE_MOTION: found.parts[MOTION]})
 
     monkeypatch.setattr(Correction, "cooling", cooling)
-    monkeypatch.setattr(waveform_trials, "predict", predicted)
-    best = waveform_trials._best_program(Round(SETUP, replace(state, candidate=kicked), silent))
+    monkeypatch.setattr(selection, "predict", predicted)
+    best = selection.best_program(Round(SETUP, replace(state, candidate=kicked), silent))
     assert (best.program.cycles > cycles) == is_late
     assert (best.parts[MOTION] + best.parts[LATE_MOTION] < 0.02) == is_late
 
@@ -107,7 +107,8 @@ def test_a_stalled_run_reconsiders_a_wider_tolerance_before_it_gives_up(
     monkeypatch.setattr(Round, "left", left)
     monkeypatch.setattr(Round, "has_stalled", lambda self, _: not self.state.resumed)
     monkeypatch.setattr(Round, "redesign", lambda _: None)
-    monkeypatch.setattr(waveform_trials, "_is_ready", lambda *_: False)
+    for module in (selection, waveform_trials):
+        monkeypatch.setattr(module, "is_ready", lambda *_: False)
     monkeypatch.setattr(waveform_trials, "more_tolerant", lambda *_: (Tolerance(0.4), "Wider."))
     monkeypatch.setattr(waveform_trials, "is_better_in_the_field", lambda *_: is_better)
     if widens:
@@ -170,7 +171,7 @@ def test_cold_codes_are_not_given_up_for_a_tolerance_that_nobody_asked_for(
             raise CalibrationFailedError("The lab as it was measured cannot meet the request.")
 
     monkeypatch.setattr(Round, "redesign", redesign)
-    monkeypatch.setattr(waveform_trials, "_best_program", uncorrected)
+    monkeypatch.setattr(waveform_trials, "best_program", uncorrected)
     monkeypatch.setattr(waveform_trials, "_at_the_bounds", lambda *_: [])
     monkeypatch.setattr(waveform_trials, "_is_stuck", lambda *_: obstacle == "no trial helps")
     if obstacle == "no measurement is left":
