@@ -18,7 +18,7 @@ from electrodes.calibration.rounds import Round
 from electrodes.calibration.static_fields import recentred
 
 # These were tuned on simulated labs with an AWG, with a Fastino and with a stage in the vacuum.
-LIKELY, SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
+_LIKELY, SURE = 0.8, 0.95  # With these chances the candidate is tried as it is, and is accepted.
 _NEGLIGIBLE = (0.04, 0.1)  # What is negligible lies between these, in targets.
 _REMOVABLE = 0.8  # One round of trials removes about this share of a correction's uncertainty.
 _SMALL_MOTION = 0.2  # Less than this, in targets, is not worth losing the confirmations so far.
@@ -55,7 +55,7 @@ def best_program(now: Round) -> Prediction:
     changed = [small := predict(model, posterior, correction.cooling(True))]
     # A full change takes far longer, and adds more uncertainty than a small one has already.
     enough = max(negligible(now, small), (1 - _REMOVABLE) * small.parts[UNCERTAINTY])
-    if not (_removable(small) < enough or is_ready(now, small, LIKELY)):
+    if not (_removable(small) < enough or is_ready(now, small, _LIKELY)):
         changed.append(predict(model, posterior, correction.cooling(False)))
     # In a weak well, a large correction can make the waveform sensitive to the field.
     jitter = min(each.parts[JITTER] for each in changed)
@@ -95,7 +95,7 @@ def is_ready(now: Round, prediction: Prediction, chance: float) -> bool:
 def is_worth_confirming(now: Round, prediction: Prediction) -> bool:
     known = prediction.parts[UNCERTAINTY] < 2 * negligible(now, prediction)
     meets = max(prediction.total, prediction.tolerated) < now.target
-    return is_ready(now, prediction, LIKELY) or (known and meets)
+    return is_ready(now, prediction, _LIKELY) or (known and meets)
 
 
 def negligible(now: Round, best: Prediction) -> float:

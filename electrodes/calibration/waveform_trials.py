@@ -33,7 +33,6 @@ from electrodes.calibration.prediction import (
 from electrodes.calibration.rounds import PATIENCE, Round, Trials
 from electrodes.calibration.selection import (
     LARGE_QUANTA,
-    LIKELY,
     SURE,
     best_program,
     is_ready,
@@ -65,6 +64,7 @@ _MOST_NEEDED_BURSTS = 32  # After so many trials, the waveform is tried even the
 _SMALL_UNCERTAINTY = 0.075  # With less than this share of it uncertain, a result is known.
 _KNOWN_BOUND = 0.25  # With less uncertainty there, in targets, a bound needs no more trials.
 _RESERVE = 0.4  # This share of the measurements is not spent at those bounds.
+_EVEN = 0.5  # With this chance in the fit, clearly cold confirmations suffice.
 _FAIR_CHANCE = 18  # So many trials are made before a calibration is taken to be stuck.
 
 
@@ -96,11 +96,12 @@ def ask_or_end(now: Round) -> None:
     if not trials and _is_shown_to_cool(now, best):
         _finish(now, best.program)
         return
-    if not trials and is_worth_confirming(now, best):
+    is_last_chance = stalled and is_ready(now, best, _EVEN)
+    if not trials and (is_last_chance or is_worth_confirming(now, best)):
         # The evidence needs a trial with a kick in any case, and three also measure what is left.
         first = [] if now.evidence.trials else _with_offsets(now, best)
         trials = first or _confirming(now, best)
-    if stalled and not (trials and is_ready(now, best, LIKELY)):
+    if stalled and not (trials and is_last_chance):
         _retry_or_fail(now, f"The last {PATIENCE} measurements made no progress.", best)
         return
     if not (trials or _is_stuck(now, best)):
@@ -145,7 +146,7 @@ def _is_shown_to_cool(now: Round, best: Prediction) -> bool:
     evidence, program = now.evidence, best.program
     mean, error = evidence.measured_quanta(program)
     room = now.target - best.unseen - mean
-    sure = is_ready(now, best, SURE) or (room > 2 * error and is_ready(now, best, 0.5))
+    sure = is_ready(now, best, SURE) or (room > 2 * error and is_ready(now, best, _EVEN))
     instruments_work = evidence.shows_excitation(program) and evidence.has_warm_reading(program)
     return room > 0 and sure and instruments_work
 

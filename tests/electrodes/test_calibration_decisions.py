@@ -96,6 +96,23 @@ def test_only_an_untried_waveform_that_is_far_off_is_designed_anew(first, run):
     assert not is_redesigned(state.candidate, untried)
 
 
+@pytest.mark.parametrize("chance", [0.4, 0.6])
+def test_a_stalled_run_confirms_codes_that_probably_meet_the_target(run, monkeypatch, chance):
+    final = run[1]
+    log = tuple(e for e in final.log if not np.array_equal(getattr(e[0], "codes", 0), final.codes))
+    now = Round(SETUP, replace(final._state, status="measuring", log=log), silent)
+    present = predict(now.model, now.state.posterior, now.state.candidate.program)
+    quanta = np.where(np.arange(100) < 100 * chance, 0.05, 0.2)
+    monkeypatch.setattr(Round, "has_stalled", lambda *_: True)
+    monkeypatch.setattr(waveform_trials, "best_program", lambda _: replace(present, quanta=quanta))
+    if chance < 0.5:
+        with pytest.raises(CalibrationFailedError, match="made no progress"):
+            waveform_trials.ask_or_end(now)
+    else:
+        waveform_trials.ask_or_end(now)
+        assert np.array_equal(now.state.experiments[0].codes, final.codes)
+
+
 @pytest.mark.parametrize(
     ("is_better", "left", "widens"), [(True, 99, True), (False, 99, False), (True, 2, False)]
 )
