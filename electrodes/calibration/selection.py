@@ -28,7 +28,7 @@ LARGE_QUANTA = 1.0  # With more motion or nonlinearity than this, the lines come
 
 
 def best_program(now: Round) -> Prediction:
-    """The present program if it will do. Else the best of it, and a small and a full change.
+    """The present program if it will do. Else the best of it and several corrections of it.
 
     Every changed code brings the unknown weights of its bits along, so the smaller may win. But
     trials remove that uncertainty, so it counts less if the present program's motion is too large.
@@ -61,10 +61,10 @@ def best_program(now: Round) -> Prediction:
     jitter = min(each.parts[JITTER] for each in changed)
     if jitter > _LARGE_JITTER * now.target and not model.ensemble.training:
         changed.append(predict(model, posterior, correction.cooling(False, against_jitter=True)))
-    motion_remains = all(_motion(each) > _margin(now, each) / 2 for each in changed)
+    motion_remains = all(_leaves_much_motion(now, each) for each in changed)
     if motion_remains and (longer := _with_longer_hold(now, present)):
         changed.append(longer)
-    discount = _REMOVABLE * (_motion(present) > _margin(now, present) / 2)
+    discount = _REMOVABLE * _leaves_much_motion(now, present)
     return min(
         [present, *changed],
         key=lambda e: e.total - discount * e.parts[UNCERTAINTY] + e.tolerated / _AT_THE_BOUNDS,
@@ -107,6 +107,10 @@ def negligible(now: Round, best: Prediction) -> float:
 def _margin(now: Round, best: Prediction) -> float:
     """What the target leaves for motion and uncertainty."""
     return now.target - best.parts[FLOOR] - best.parts[JITTER] - best.unseen
+
+
+def _leaves_much_motion(now: Round, prediction: Prediction) -> bool:
+    return _motion(prediction) > _margin(now, prediction) / 2
 
 
 def _motion(prediction: Prediction) -> float:

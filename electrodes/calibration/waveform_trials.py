@@ -86,9 +86,8 @@ def ask_or_end(now: Round) -> None:
     if np.median(best.quanta) < now.target:  # Only such a program can be accepted.
         best = with_worst_radial(now.model, now.state.posterior, best)
     if best.program.cycles > now.state.candidate.program.cycles:
-        now.update(
-            resumed=count(now.state.log)
-        )  # The history leaves out the motion that it removes.
+        # A longer hold is progress that the history does not show, as that leaves out late motion.
+        now.update(resumed=count(now.state.log))
     now.update(trials=True, candidate=replace(now.state.candidate, program=best.program))
     now.record_prediction(best.mean)
     stalled = now.has_stalled(best.parts[FLOOR])
