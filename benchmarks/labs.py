@@ -38,7 +38,7 @@ from electrodes import (
 )
 from tests.support import trap_files
 
-SEEDS, FEWER_SEEDS = range(84000, 84022), range(6400, 6404)
+SEEDS, FEWER_SEEDS = range(84000, 84022), range(86000, 86004)
 
 _PAIRS = (
     *((ion, ion) for ion in ("40Ca+", "40Ca+", "24Mg+", "88Sr+", "171Yb+")),
